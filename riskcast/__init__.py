@@ -1,0 +1,30 @@
+"""Dynamic risk scores with confidence intervals.
+
+    model = riskcast.fit(histories, spec)
+    model.score(histories).to_frame()
+
+The names listed here, and `riskcast.examples`, are the public interface. Everything else may change.
+"""
+
+from riskcast.errors import FitError, InputError, Notice, RiskcastError
+from riskcast.intervals import Interval
+from riskcast.model import Model, fit, load
+from riskcast.portfolio import Portfolio
+from riskcast.scores import Scores
+from riskcast.spec import Spec
+from riskcast.storage import PACKAGE_VERSION
+
+__version__ = PACKAGE_VERSION
+__all__ = [
+    "FitError",
+    "InputError",
+    "Interval",
+    "Model",
+    "Notice",
+    "Portfolio",
+    "RiskcastError",
+    "Scores",
+    "Spec",
+    "fit",
+    "load",
+]

@@ -1,0 +1,31 @@
+"""Array types, and operations on rows that are sorted by subject."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+def starts_group(group: Ints) -> Flags:
+    flags = np.ones(len(group), dtype=bool)
+    np.not_equal(group[1:], group[:-1], out=flags[1:])
+    return flags
+
+
+def ends_group(group: Ints) -> Flags:
+    flags = np.ones(len(group), dtype=bool)
+    np.not_equal(group[1:], group[:-1], out=flags[:-1])
+    return flags
+
+
+def carry_forward(values: Floats, group: Ints) -> Floats:
+    """Replace each NaN by the last value before it in its group, if there is one."""
+    settled = ~np.isnan(values) | starts_group(group)
+    return values[np.maximum.accumulate(np.where(settled, np.arange(len(values)), 0))]
+
+
+def count_within(sizes: Ints) -> Ints:
+    """0, 1, ..., size − 1 for each size in turn."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -1,0 +1,50 @@
+"""What Riskcast says when something is wrong: a stable code, and a sentence with the cause and the repair."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+EXAMPLES_SHOWN = 3
+
+
+class RiskcastError(Exception):
+    """Base of every error raised on purpose. Programs read `code`; people read `detail`."""
+
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code = code
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class InputError(RiskcastError, ValueError):
+    """A spec, an option or the data cannot be used as given."""
+
+
+class FitError(RiskcastError):
+    """The data were read, but they give no estimate that can be trusted."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that travels with a result."""
+
+    code: str
+    detail: str
+
+
+def quote(value: object) -> str:
+    """A user's value as it appears in a message: escaped and short."""
+    text = repr(value if isinstance(value, str | int | float) else str(value))
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def a_few(examples: Iterable[str], total: int, shown: int = EXAMPLES_SHOWN) -> str:
+    listed = ", ".join(islice(examples, shown))
+    return listed if total <= shown else f"{listed} and {total - shown:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,6 @@
+"""Example data, each with a spec that fits it."""
+
+from riskcast.examples.loans import loan_spec, synthetic_loans
+from riskcast.examples.patients import pbc, pbc_spec
+
+__all__ = ["loan_spec", "pbc", "pbc_spec", "synthetic_loans"]

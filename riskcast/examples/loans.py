@@ -1,0 +1,90 @@
+"""A synthetic loan book. It describes no real lender or borrower."""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+_MONTHS = 48
+_TERM = 60
+_FIRST_REPORT = date(2021, 1, 31)
+
+
+def synthetic_loans(loans: int = 2000, *, seed: int = 0) -> pl.DataFrame:
+    """Month-end reports on car loans over four years.
+
+    Each borrower has a hidden, drifting level of strain, which drives both short payments and default.
+    """
+    random = np.random.default_rng(seed)
+    opened = random.integers(0, _MONTHS - 12, loans)
+    score = np.clip(random.normal(690, 55, loans), 450, 850).round().astype(np.int64)
+    used = random.random(loans) < 0.55
+    amount = random.lognormal(np.where(used, 9.6, 10.2), 0.35).round(-1)
+    weakness = (690 - score) / 55 + 0.3 * used
+    strain, missed, is_open = random.normal(size=loans), np.zeros(loans, dtype=np.int64), np.ones(loans, bool)
+
+    reports = []
+    for month in range(_MONTHS):
+        age, luck = month - opened, random.random((3, loans))
+        defaults = (age > 0) & (luck[0] < np.exp(-6.2 + 0.45 * weakness + 0.6 * strain + 0.8 * missed))
+        repays = (age > 0) & (luck[1] < np.exp(-4.8 + 0.025 * age - 0.2 * weakness - 0.5 * missed))
+        strain = 0.9 * strain + random.normal(0, 0.44, loans)
+        short = (age > 0) & (luck[2] < 1 / (1 + np.exp(3.4 - 0.5 * weakness - strain - 0.7 * missed)))
+        missed = np.where(short, missed + 1, 0)
+        report = {
+            "loan": np.arange(loans),
+            "month": month,
+            "opened": opened,
+            "status": np.select([defaults, repays], ["Default", "Paid Off"], "Current"),
+            "balance": (amount * (1 - age / _TERM) * (defaults | ~repays)).round(2),
+            "paid_share": np.where(short, random.random(loans) / 2, 1).round(2),
+            "missed_in_a_row": missed,
+            "credit_score": score,
+            "vehicle": np.where(used, "used", "new"),
+        }
+        reports.append(pl.DataFrame(report).filter(is_open & (age >= 0)))
+        is_open &= ~(defaults | repays)
+
+    return (
+        pl.concat(reports)
+        .sort("loan", "month")
+        .select(
+            ("SYN" + pl.col("loan").cast(pl.String).str.zfill(6)).alias("loan_id"),
+            _month_end("month").alias("report_date"),
+            _month_end("opened").alias("opened"),
+            pl.exclude("loan", "month", "opened"),
+        )
+    )
+
+
+def _month_end(months: str) -> pl.Expr:
+    return pl.lit(_FIRST_REPORT).dt.offset_by(pl.format("{}mo", months))
+
+
+def loan_spec() -> dict[str, Any]:
+    """Default within twelve months, with payoff as a competing exit."""
+    return {
+        "method": "forward_intensity",
+        "dataset": "synthetic_loans",
+        "data": {
+            "subject": "loan_id",
+            "time": "report_date",
+            "origin": "opened",
+            "status": "status",
+            "active_codes": ["Current"],
+        },
+        "event": {"name": "default", "codes": ["Default"]},
+        "exits": [{"name": "payoff", "codes": ["Paid Off"]}],
+        "period": "month",
+        "horizon": 12,
+        "covariates": [
+            {"column": "credit_score"},
+            {"column": "missed_in_a_row"},
+            {"name": "log_balance", "column": "balance", "transform": "log1p"},
+            {"name": "paid_level", "column": "paid_share", "summary": "level", "window": 6},
+            {"name": "paid_trend", "column": "paid_share", "summary": "trend", "window": 6},
+            {"name": "loan_age", "kind": "time_since_origin"},
+            {"column": "vehicle", "kind": "category"},
+        ],
+    }

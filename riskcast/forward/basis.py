@@ -1,0 +1,45 @@
+"""Whitened terms. The fit works in them, so that it does not feel units, offsets or collinearity."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from riskcast.arrays import Floats
+from riskcast.panel.moments import Moments
+
+PRIOR_SD = 2.5
+# Far enough that every probability has saturated, and near enough that variances stay finite.
+_FARTHEST = 1e12
+
+
+@dataclass(frozen=True)
+class Basis:
+    mean: Floats
+    whitener: Floats
+
+    @classmethod
+    def of(cls, moments: Moments) -> Self:
+        spread = moments.spread
+        correlation = moments.covariance / spread / spread[:, None]
+        return cls(moments.mean, np.linalg.inv(np.linalg.cholesky(correlation)) / spread)
+
+    def design(self, values: Floats) -> Floats:
+        """Terms by rows, whitened, under a row of ones."""
+        design = np.ones((len(self.mean) + 1, values.shape[1]))
+        np.matmul(self.whitener, values - self.mean[:, None], out=design[1:])
+        return np.clip(design, -_FARTHEST, _FARTHEST, out=design)
+
+    def to_user_units(self) -> Floats:
+        """The matrix that turns fitted coefficients into those of the terms as the user knows them."""
+        matrix = np.eye(len(self.mean) + 1)
+        matrix[1:, 1:] = self.whitener.T
+        matrix[0, 1:] = -self.whitener @ self.mean
+        return matrix
+
+    def prior_precision(self, moments: Moments) -> Floats:
+        """N(0, 2.5²) on the continuous terms once whitened, and on the step of each two-valued term."""
+        continuous = ~moments.two_valued
+        steps = np.where(moments.two_valued, moments.high - moments.low, 0)
+        by_term = moments.covariance * np.outer(continuous, continuous) + np.diag(steps**2)
+        return np.pad(self.whitener @ by_term @ self.whitener.T, (1, 0)) / PRIOR_SD**2

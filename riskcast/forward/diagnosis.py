@@ -1,0 +1,86 @@
+"""Why a fit failed, or where it is thin, in the user's terms."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from riskcast.errors import FitError, Notice, a_few, counted, quote
+from riskcast.forward.basis import Basis
+from riskcast.forward.blocks import SEPARATE_STEPS
+from riskcast.forward.newton import NoOptimumError
+from riskcast.forward.predictor import Block
+from riskcast.panel.terms import CategoryTerm
+from riskcast.panel.training import Panel
+from riskcast.spec import INTERCEPT
+
+_OUTCOMES_PER_COEFFICIENT = 5
+
+
+def explain_failure(panel: Panel, cause: int, steps: range, failure: NoOptimumError) -> FitError:
+    pull = np.abs((Basis.of(panel.moments).to_user_units() @ failure.direction)[1:]) * panel.moments.spread
+    names = panel.recipe.names
+    blamed = [names[at] for at in np.argsort(-pull) if pull[at] > 0.2 * pull.max()] or [INTERCEPT]
+    terms = a_few(map(quote, blamed), len(blamed), 5)
+    if failure.flat:
+        reason = f"the data set no bound on the effect of {terms}, as when a term separates the outcomes"
+    else:
+        reason = f"the effect of {terms} was still moving when the search ended"
+    repair = (
+        "Remove or transform these terms, or let steps share coefficients through `options.shared_steps`."
+    )
+    if panel.spec.options.penalty == "none":
+        repair = 'Use the default `options.penalty`, "weak", or remove these terms.'
+    where = f"{quote(panel.spec.causes[cause].name)} at step {steps.start}"
+    return FitError("not_converged", f"The fit of {where} did not converge: {reason}. {repair}")
+
+
+def thin_data_notices(panel: Panel, blocks: Sequence[Block]) -> Iterator[Notice]:
+    coefficients = len(panel.values) + 1
+    for cause, name in enumerate(each.name for each in panel.spec.causes):
+        own = [block for block in blocks if block.cause == name]
+        outcomes, last = own[0].outcomes, own[-1]
+        if outcomes == 0:
+            detail = f"{quote(name)} never occurs; its rate is that of half an outcome. Check its codes."
+            yield Notice("no_outcomes", detail)
+            continue
+        if outcomes < _OUTCOMES_PER_COEFFICIENT * coefficients:
+            detail = (
+                f"{quote(name)} has {counted(outcomes, 'outcome')} for {counted(coefficients, 'coefficient')} "
+                "per step, so its intervals are rough and may be too narrow."
+            )
+            yield Notice("few_outcomes", detail)
+        if empty := _levels_without(panel, cause):
+            detail = (
+                f"{quote(name)} never occurs with {a_few(empty, len(empty), 5)}; the prior sets that effect."
+            )
+            yield Notice("level_without_outcomes", detail)
+        if padded := [str(block.first_step) for block in own if block.padded]:
+            detail = f"Everyone at risk has {quote(name)} at step {a_few(padded, len(padded))}; half a survivor was added."
+            yield Notice("no_survivors", detail)
+        if last.first_step < min(last.last_step, SEPARATE_STEPS) and panel.spec.options.shared_steps in (
+            "auto",
+            "none",
+        ):
+            detail = f"{quote(name)} has too few late outcomes, so steps {last.first_step} to {last.last_step} share coefficients."
+            yield Notice("shared_steps", detail)
+    if (observed := panel.recipe.longest_history) < panel.spec.horizon:
+        detail = f"No subject was followed for over {counted(observed, 'period')}; later horizons are an extrapolation."
+        yield Notice("extrapolation", detail)
+
+
+def _levels_without(panel: Panel, cause: int) -> list[str]:
+    last_landmarks = np.ceil(panel.duration).astype(np.int64).cumsum() - 1
+    at_outcome, moments = panel.values[:, last_landmarks[panel.cause == cause]], panel.moments
+    empty, start = [], 0
+    for term in panel.recipe.terms:
+        values, label = at_outcome[start : start + len(term.names)], term.covariate.label
+        if isinstance(term, CategoryTerm):
+            empty += [name for name, flags in zip(term.names, values, strict=True) if not flags.any()]
+            if values.any(axis=0).all():
+                empty += [f"{label}={level}" for level in term.levels if level not in term.flagged]
+        elif moments.two_valued[start]:
+            empty += [
+                f"{label}={end:.6g}" for end in (moments.low[start], moments.high[start]) if end not in values
+            ]
+        start += len(values)
+    return [quote(name) for name in empty]

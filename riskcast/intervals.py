@@ -1,0 +1,81 @@
+"""Delta-method intervals and simultaneous bands."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from riskcast.arrays import Floats
+from riskcast.curves import Curve
+from riskcast.requests import ScoreOptions
+
+_TINY = 1e-300
+_BAND_DRAWS = 4096
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Each array is subjects by horizons."""
+
+    estimate: Floats
+    std_error: Floats
+    lower: Floats
+    upper: Floats
+    band_lower: Floats | None = None
+    band_upper: Floats | None = None
+
+
+def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: bool = False) -> Interval:
+    """Limits are hazard × exp(± z × the standard error of log hazard), so they stay within [0, 1]."""
+    slope = curve.gradient / np.maximum(curve.hazard, _TINY)[..., None]
+    weighted = slope @ covariance
+    log_error = np.sqrt(np.maximum(np.vecdot(weighted, slope), 0))
+    estimate = curve.probability(curve.hazard)
+    std_error = np.exp(-curve.hazard) * curve.hazard * log_error
+
+    def limits(critical: float | Floats) -> tuple[Floats, Floats]:
+        if options.interval == "symmetric":
+            return np.maximum(estimate - critical * std_error, 0), np.minimum(
+                estimate + critical * std_error, 1
+            )
+        factor = np.exp(np.minimum(critical * log_error, 600))
+        less, more = curve.probability(curve.hazard / factor), curve.probability(curve.hazard * factor)
+        return (less, more) if curve.rising else (more, less)
+
+    pointwise = limits(ndtri((1 + options.level) / 2))
+    if not band:
+        return Interval(estimate, std_error, *pointwise)
+    critical = [band_critical_value(each, options.level) for each in weighted @ slope.swapaxes(1, 2)]
+    return Interval(estimate, std_error, *pointwise, *limits(np.array(critical)[:, None]))
+
+
+def restricted_mean(survival: Curve, covariance: Floats, options: ScoreOptions) -> Interval:
+    """RMRL by the trapezoid rule, in periods. RMRL / τ is a mean survival, and gets that kind of interval."""
+    horizon = np.arange(1, survival.hazard.shape[1] + 1)
+    lost = -np.expm1(-survival.hazard)
+    lost_gradient = (1 - lost)[..., None] * survival.gradient
+    mean_lost = (lost.cumsum(axis=1) - lost / 2) / horizon
+    gradient = (lost_gradient.cumsum(axis=1) - lost_gradient / 2) / (horizon * (1 - mean_lost))[..., None]
+    mean = interval(Curve(-np.log1p(-mean_lost), gradient, rising=False), covariance, options)
+    return Interval(*(horizon * part for part in (mean.estimate, mean.std_error, mean.lower, mean.upper)))
+
+
+def band_critical_value(covariance: Floats, level: float) -> float:
+    """The `level` quantile of the largest standardised error along a curve (the paper's algorithm 3)."""
+    size = len(covariance)
+    error = np.sqrt(np.maximum(np.diag(covariance), _TINY))
+    variances, axes = np.linalg.eigh(np.clip(covariance / error / error[:, None], -1, 1))
+    # The symmetric root is unique and exists for singular matrices, so the same curve always gets the same band.
+    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    largest = np.abs(root @ _normal_points(size)).max(axis=0)
+    # The truth lies between the values for one horizon and for independent horizons (Šidák).
+    return float(
+        np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2))
+    )
+
+
+@lru_cache(maxsize=8)
+def _normal_points(size: int) -> Floats:
+    return np.ascontiguousarray(qmc.MultivariateNormalQMC(np.zeros(size), rng=0).random(_BAND_DRAWS).T)

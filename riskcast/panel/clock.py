@@ -1,0 +1,95 @@
+"""Times as floats, and the distance between them in periods."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.arrays import Floats
+from riskcast.spec import Spec
+from riskcast.tables.column import Column
+from riskcast.tables.dates import read_dates, show_date
+from riskcast.tables.numbers import read_numbers
+
+# Months are counted 30E/360, so month ends are a whole number of periods apart, and so are month starts.
+_DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 90, "year": 360}
+# How far weekends and holidays move a report from its regular day.
+_SLACK_DAYS = {"day": 0.125, "week": 1.5, "month": 4.5, "quarter": 4.5, "year": 4.5}
+_SLACK_OF_ROUNDED_NUMBERS = 0.01
+_FLOAT_NOISE = 1e-7
+_REGULAR_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Clock:
+    spec: Spec
+
+    def read(self, column: Column) -> Floats:
+        if self.spec.dated:
+            return read_dates(column, self.spec.data.date_order)
+        return read_numbers(column, hint='if they are dates, set `period` to a unit such as "month"')
+
+    def read_required(self, column: Column) -> Floats:
+        times = self.read(column)
+        if (blank := np.isnan(times)).any():
+            raise column.refuse(
+                "blank_time", blank, "has no time", "Fill in these cells, or remove their rows."
+            )
+        return times
+
+    def show(self, time: float) -> str | int | float:
+        if self.spec.dated:
+            return show_date(time)
+        return int(time) if time.is_integer() and abs(time) < 2**53 else time
+
+    def periods(self, start: Floats, stop: Floats) -> Floats:
+        period = self.spec.period
+        if period in ("month", "quarter", "year"):
+            start, stop = _days_360(start), _days_360(stop)
+        return _round_within(
+            (stop - start) / (_DAYS[period] if isinstance(period, str) else period), _FLOAT_NOISE
+        )
+
+    def is_regular(self, periods: Floats) -> bool:
+        """Whether these are the times of regular reports, each a little early or late."""
+        periods = periods[periods != 0]
+        near = np.abs(periods - np.rint(periods)) <= self._slack
+        return len(periods) > 0 and bool(near.mean() >= _REGULAR_SHARE)
+
+    def align(self, periods: Floats) -> Floats:
+        return _round_within(periods, self._slack)
+
+    def align_if_regular(self, periods: Floats) -> Floats:
+        return self.align(periods) if self.is_regular(periods) else periods
+
+    @property
+    def _slack(self) -> float:
+        period = self.spec.period
+        return _SLACK_DAYS[period] / _DAYS[period] if isinstance(period, str) else _SLACK_OF_ROUNDED_NUMBERS
+
+
+def refuse_packed_dates(column: Column, times: Floats) -> None:
+    """As plain numbers, 202412 and 202501 would be 89 periods apart."""
+    for scale in (1, 100):
+        months = times // scale
+        if ((months > 190_000) & (months < 220_000) & (months % 100 >= 1) & (months % 100 <= 12)).all():
+            repair = 'Set `period` to a unit such as "month" to read them as dates.'
+            raise column.refuse("dates_as_numbers", times > 0, "looks like dates, not numbers", repair)
+
+
+def _round_within(values: Floats, tolerance: float) -> Floats:
+    whole = np.rint(values)
+    return np.where(np.abs(values - whole) <= tolerance, whole, values)
+
+
+def _days_360(times: Floats) -> Floats:
+    days = np.floor(times).astype(np.int64)
+    if len(days) == 0:
+        return times
+    # The calendar is worked out once for each day in range, which in a book is far fewer than its rows.
+    if (span := days.max() - days.min() + 1) < len(days):
+        return _days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()]
+    dates = days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    is_month_end = (dates + 1).astype("datetime64[M]") != months
+    day = np.where(is_month_end, 30, (dates - months).astype(np.int64) + 1)
+    return np.asarray(30 * months.astype(np.int64) + day, dtype=np.float64)

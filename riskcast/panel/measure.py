@@ -1,0 +1,77 @@
+"""A covariate's value at each landmark, before anything is learned from the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.arrays import Flags, Floats, carry_forward
+from riskcast.errors import InputError, quote
+from riskcast.panel.grid import Grid
+from riskcast.spec import Covariate
+from riskcast.tables.codes import code_text
+from riskcast.tables.column import Column
+from riskcast.tables.numbers import read_numbers
+
+
+@dataclass(frozen=True)
+class Measured:
+    values: Floats
+    """NaN where nothing is known yet. For a category, a place in `spellings`."""
+    carried: Flags
+    """Where the row in force was blank, and an earlier value stood in."""
+    spellings: tuple[str, ...] = ()
+
+
+def measure(covariate: Covariate, grid: Grid) -> Measured:
+    if covariate.column is None:
+        return Measured(_time_since_origin(covariate, grid), np.zeros(len(grid.age), dtype=bool))
+    column = grid.rows.column(covariate.column)
+    spellings: tuple[str, ...] = ()
+    if covariate.kind == "category":
+        cells, index = column.distinct()
+        spellings = tuple(map(code_text, cells))
+        seen = np.where(np.array([bool(text) for text in spellings])[index], index, np.nan)
+    else:
+        seen = _transform(read_numbers(column), covariate, column)
+
+    has_blanks = np.isnan(seen).any()
+    by_row = carry_forward(seen, grid.rows.subject) if has_blanks else seen
+    if covariate.process == "constant":
+        _check_constant(by_row, spellings, grid, column)
+    values = grid.current(by_row)
+    carried = np.isnan(grid.current(seen)) & ~np.isnan(values) if has_blanks else np.zeros(len(values), bool)
+    if covariate.window:
+        trend = grid.trend(by_row, covariate.window)
+        values = trend if covariate.summary == "trend" else values - trend
+    return Measured(values, carried, spellings)
+
+
+def _transform(values: Floats, covariate: Covariate, column: Column) -> Floats:
+    if covariate.transform is None:
+        return values
+    function, floor = (np.log, 0) if covariate.transform == "log" else (np.log1p, -1)
+    if (outside := values <= floor).any():
+        problem = f"must be above {floor} under {covariate.transform}"
+        repair = "Correct or blank these cells, or change the `transform` (log1p allows zero)."
+        raise column.refuse("outside_transform", outside, problem, repair)
+    return function(values)
+
+
+def _time_since_origin(covariate: Covariate, grid: Grid) -> Floats:
+    if covariate.transform is None:
+        return grid.age
+    if (early := grid.age <= -1).any():
+        subject = quote(grid.rows.ids[grid.subject[early.argmax()]])
+        detail = f"Subject {subject} has a landmark before its origin. Correct the origin, or drop the `transform`."
+        raise InputError("outside_transform", detail)
+    return np.log1p(grid.age)
+
+
+def _check_constant(by_row: Floats, spellings: tuple[str, ...], grid: Grid, column: Column) -> None:
+    if spellings:
+        level = np.unique([text.casefold() for text in spellings], return_inverse=True)[1]
+        by_row = np.where(np.isnan(by_row), np.nan, level[np.nan_to_num(by_row).astype(np.int64)])
+    changes = np.append(False, (np.abs(np.diff(by_row)) > 0) & (np.diff(grid.rows.subject) == 0))
+    if changes.any():
+        repair = 'Correct the data, or remove "process": "constant".'
+        raise column.refuse("not_constant", changes, "changes within a subject", repair)

@@ -1,0 +1,146 @@
+"""How and when each history ends. One rule reads every layout: the first row with a closing status decides."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from riskcast.arrays import Flags, Floats, Ints, ends_group, starts_group
+from riskcast.errors import a_few, quote
+from riskcast.panel.rows import Rows
+from riskcast.spec import Spec
+from riskcast.tables.codes import code_key, code_text
+from riskcast.tables.column import Column
+
+# A cause is its place in `Spec.causes`; these stand for the rest.
+ACTIVE = -1
+UNLISTED = -2
+BLANK = -3
+
+
+@dataclass(frozen=True)
+class Histories:
+    rows: Rows
+    """In order, from each subject's entry up to its end."""
+    origin: Floats
+    entry: Floats
+    end: Floats
+    lead: Floats
+    """Periods to add to `end`, where a status tells what happens in the coming period."""
+    cause: Ints
+    """`ACTIVE` for a censored subject."""
+    duplicate_rows: int
+    rows_after_outcome: int
+    rows_without_length: int
+    gaps: int
+
+
+def read_statuses(column: Column, spec: Spec) -> Ints:
+    meaning = {"": BLANK} | {code_key(code): ACTIVE for code in spec.data.active_codes}
+    meaning |= {code_key(code): at for at, cause in enumerate(spec.causes) for code in cause.codes}
+    cells, index = column.distinct()
+    return np.array([meaning.get(code_key(cell), UNLISTED) for cell in cells], dtype=np.int64)[index]
+
+
+def read_histories(given: Rows) -> Histories:
+    data, clock = given.spec.data, given.clock
+    if data.end_time:
+        given = replace(given, end=clock.read_required(given.column(data.end_time)))
+    rows = given.in_order()
+    start_stop = data.end_time is not None and _check_spans(rows, data.end_time)
+    status = _listed_statuses(rows)
+
+    place = np.arange(len(status))
+    last = place[ends_group(rows.subject)]
+    closing = np.minimum.reduceat(np.where(status >= 0, place, len(place)), place[starts_group(rows.subject)])
+    deciding = np.minimum(closing, last)
+    end = rows.end[deciding]
+    row_end = end[rows.subject]
+    kept = rows.take((rows.time < row_end) | ((rows.time == row_end) & (place <= deciding[rows.subject])))
+
+    origin = kept.origins()
+    if data.entry == "origin":
+        _check_ends_follow(kept, origin, end)
+    return Histories(
+        rows=_begin_at(origin, kept) if data.entry == "origin" else kept,
+        origin=origin,
+        entry=origin if data.entry == "origin" else kept.first_time(),
+        end=end,
+        lead=np.where(status[deciding] == BLANK, 0.0, data.status_lead),
+        cause=np.maximum(status[deciding], ACTIVE),
+        duplicate_rows=len(given.time) - len(rows.time),
+        rows_after_outcome=len(rows.time) - len(kept.time),
+        rows_without_length=int((kept.end == kept.time).sum()) if start_stop else 0,
+        gaps=_count_gaps(kept) if start_stop or data.end_time is None else 0,
+    )
+
+
+def _listed_statuses(rows: Rows) -> Ints:
+    column = rows.column(rows.spec.data.status)
+    status = read_statuses(column, rows.spec)
+    unknown: Flags = status < ACTIVE
+    if rows.spec.data.status_lead:
+        # What follows the newest report may simply not be known yet.
+        unknown &= ~((status == BLANK) & ends_group(rows.subject))
+    if unknown.any():
+        cells, index = column.distinct()
+        codes = [quote(code_text(cells[at])) for at in np.unique(index[unknown])]
+        repair = f"Add {a_few(codes, len(codes), 10)} to `data.active_codes`, the event's codes or an exit's."
+        raise column.refuse("unknown_status", unknown, "holds a status that the spec does not list", repair)
+    return status
+
+
+def _check_spans(rows: Rows, name: str) -> bool:
+    """Refuse impossible spans. True for start/stop rows, and false for visits that repeat one end."""
+    follows = ~starts_group(rows.subject)
+    previous_end = np.roll(rows.end, 1)
+    moves = follows & (rows.end != previous_end)
+    start_stop = bool(moves.sum() > (follows & ~moves).sum())
+    # A visit dated after the end of follow-up is only a row after the outcome.
+    if (backwards := (rows.end < rows.time) & (start_stop | ~follows)).any():
+        problem = "ends before its row starts"
+        raise rows.column(name).refuse(
+            "end_before_start", backwards, problem, "Correct the start or the end."
+        )
+    if start_stop:
+        overlaps = follows & (rows.clock.periods(previous_end, rows.time) < 0)
+    else:
+        overlaps = moves & (rows.time < previous_end)
+    if overlaps.any():
+        problem = "ends a row that overlaps the one before it"
+        repair = (
+            "Start each row where the last one stopped, or repeat one end time on all of a subject's rows."
+        )
+        raise rows.column(name).refuse("overlapping_rows", overlaps, problem, repair)
+    return start_stop
+
+
+def _check_ends_follow(rows: Rows, origin: Floats, end: Floats) -> None:
+    if (backwards := (end < origin)[rows.subject] & ends_group(rows.subject)).any():
+        column = rows.column(rows.spec.data.end_time or rows.spec.data.time or "")
+        raise column.refuse(
+            "end_before_start", backwards, "ends before the origin", "Correct one of the two."
+        )
+
+
+def _begin_at(origin: Floats, rows: Rows) -> Rows:
+    """Repeat a late first row at the origin, which is sound only for values that never change."""
+    late = starts_group(rows.subject) & (rows.time > origin[rows.subject])
+    changing = [quote(each.label) for each in rows.spec.covariates if each.column and each.process is None]
+    if changing and late.any():
+        problem = (
+            f"starts after the origin, so the earlier values of {a_few(changing, len(changing))} are unknown"
+        )
+        repair = (
+            'Add a row at the origin, use "entry": "first_row", or mark fixed values "process": "constant".'
+        )
+        raise rows.column(rows.spec.data.time or "").refuse("no_row_at_entry", late, problem, repair)
+    longer = rows.take(np.repeat(np.arange(len(late)), 1 + late))
+    time = np.where(
+        starts_group(longer.subject), np.minimum(longer.time, origin[longer.subject]), longer.time
+    )
+    return replace(longer, time=time)
+
+
+def _count_gaps(rows: Rows) -> int:
+    silence = rows.clock.periods(rows.end[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
+    return int((silence > (0 if rows.spec.data.end_time else 1.5)).sum())

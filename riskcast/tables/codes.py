@@ -1,0 +1,46 @@
+"""Statuses, categories and ids: cells that are compared as text."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from riskcast.arrays import Ints
+from riskcast.tables.column import Column
+
+_DECIMAL = re.compile(r"(-?\d+)\.(\d*?)0*")
+_LARGEST_EXACT_FLOAT = 2**53
+
+
+def code_text(cell: Any) -> str:
+    """A cell as a code: 2, 2.0 and " 2 " are all "2", and a blank is ""."""
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    if isinstance(cell, float):
+        return np.format_float_positional(cell, trim="-")
+    text = " ".join(str(cell).split())
+    if decimal := _DECIMAL.fullmatch(text):
+        return f"{decimal[1]}.{decimal[2]}" if decimal[2] else decimal[1]
+    return text
+
+
+def code_key(cell: Any) -> str:
+    """Two cells are the same code when their keys are equal."""
+    return code_text(cell).casefold()
+
+
+def read_ids(column: Column) -> tuple[list[str], Ints]:
+    """The ids as typed, in order of appearance, and each row's place among them."""
+    cells, index = column.distinct()
+    rounded = np.array([isinstance(cell, float) and abs(cell) > _LARGEST_EXACT_FLOAT for cell in cells])
+    if rounded.any():
+        problem = "holds ids that lost digits as floating-point numbers"
+        raise column.refuse("rounded_id", rounded[index], problem, "Read or export the column as text.")
+    texts = [cell.strip() if isinstance(cell, str) else code_text(cell) for cell in cells]
+    if "" in texts:
+        blank = np.array([not text for text in texts])[index]
+        raise column.refuse("blank_id", blank, "names no subject", "Give these rows an id, or remove them.")
+    places: dict[str, int] = {}
+    merged = np.array([places.setdefault(text, len(places)) for text in texts], dtype=np.int64)
+    return list(places), merged[index]

@@ -1,0 +1,47 @@
+"""One column of cells as the user gave them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from riskcast.arrays import Flags, Ints
+from riskcast.errors import InputError, a_few, quote
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells are a list for JSON rows, where building a series would cost more than the scoring itself."""
+
+    name: str
+    cells: pl.Series | list[Any]
+    locate: Callable[[int], str]
+
+    def refuse(self, code: str, bad: Flags, problem: str, repair: str) -> InputError:
+        positions = np.flatnonzero(bad)
+        examples = (f"{self._show(int(at))} at {self.locate(int(at))}" for at in positions)
+        where = a_few(examples, len(positions))
+        return InputError(code, f"Column {quote(self.name)} {problem}: {where}. {repair}")
+
+    def distinct(self) -> tuple[list[Any], Ints]:
+        """The distinct cells in order of appearance, and each cell's place among them."""
+        if isinstance(self.cells, list):
+            # The type is part of the key because True == 1.
+            seen: dict[tuple[type, Any], int] = {}
+            index = [seen.setdefault((type(cell), cell), len(seen)) for cell in self.scalars()]
+            return [cell for _, cell in seen], np.array(index, dtype=np.int64)
+        cells = self.cells.unique(maintain_order=True)
+        places = pl.int_range(len(cells), eager=True)
+        return cells.to_list(), self.cells.replace_strict(cells, places, return_dtype=pl.Int64).to_numpy()
+
+    def scalars(self) -> list[Any]:
+        cells = [cell.item() if isinstance(cell, np.generic) else cell for cell in self.cells]
+        if (nested := np.array([isinstance(cell, list | dict | set | tuple) for cell in cells])).any():
+            raise self.refuse("nested_value", nested, "holds a list or an object", "Send one value per cell.")
+        return cells
+
+    def _show(self, position: int) -> str:
+        cell = self.cells[position]
+        return "a blank" if cell is None else quote(cell)

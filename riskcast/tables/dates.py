@@ -1,0 +1,135 @@
+"""Cells as dates, counted in days from 1970. Nothing is guessed: an open day and month order is refused."""
+
+import re
+from calendar import monthrange
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+from typing import Any, Literal, get_args
+
+import numpy as np
+import polars as pl
+
+from riskcast.arrays import Flags, Floats
+from riskcast.tables.codes import code_key
+from riskcast.tables.column import Column
+from riskcast.tables.numbers import BLANKS
+
+DateOrder = Literal["day_first", "month_first", "year_first"]
+ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
+
+_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (times are read as written on the wall clock)
+_YEARS = range(1850, 2200)
+_UNREADABLE = np.inf
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
+_TIME_OF_DAY = re.compile(
+    r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
+)
+_DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
+
+
+def read_dates(column: Column, order: DateOrder | None) -> Floats:
+    """The column as days, with NaN for a blank. A month, quarter or year stands for its last day."""
+    cells = column.cells
+    if isinstance(cells, pl.Series) and isinstance(cells.dtype, pl.Date | pl.Datetime):
+        stamps = cells.cast(pl.Datetime("ms")) if cells.dtype == pl.Date else cells.dt.replace_time_zone(None)
+        days = stamps.dt.epoch("ms").cast(pl.Float64).to_numpy() / 86_400_000
+        unreadable = (days < _days(_YEARS.start, 1, 1)) | (days > _days(_YEARS.stop - 1, 12, 31))
+    else:
+        distinct, index = column.distinct()
+        readings = np.array([_readings(cell) for cell in distinct]).reshape(-1, len(ORDERS))
+        days = readings[:, ORDERS.index(order or _settle_order(column, readings[index]))][index]
+        unreadable = np.isinf(days)
+    if unreadable.any():
+        repair = (
+            "Write dates like 2024-03-31, between 1850 and 2199, with day and month in one order. "
+            "If the times are plain numbers, make `period` a number."
+        )
+        raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
+    return days
+
+
+def show_date(days: float) -> str:
+    moment = _EPOCH + timedelta(seconds=round(days * 86_400))
+    return moment.isoformat().removesuffix("T00:00:00")
+
+
+def _settle_order(column: Column, readings: Floats) -> DateOrder:
+    day_first, month_first = readings[:, 0], readings[:, 1]
+    day_first_fails: Flags = np.isinf(day_first)
+    month_first_fails: Flags = np.isinf(month_first)
+    if day_first_fails.any() or month_first_fails.any():
+        return "day_first" if day_first_fails.sum() <= month_first_fails.sum() else "month_first"
+    if (differ := np.abs(day_first - month_first) > 0).any():
+        problem = "does not show whether the day or the month comes first"
+        repair = 'Set `data.date_order` to "day_first" or "month_first", or write dates like 2024-03-31.'
+        raise column.refuse("ambiguous_date", differ, problem, repair)
+    return "day_first"
+
+
+def _readings(cell: Any) -> tuple[float, ...]:
+    """The cell's day under each of `ORDERS`."""
+    # Text keeps its trailing zeros: 2024.10 is October.
+    return _parse(" ".join(cell.lower().split()) if isinstance(cell, str) else code_key(cell))
+
+
+@lru_cache(maxsize=65_536)
+def _parse(text: str) -> tuple[float, ...]:
+    if text in BLANKS or text == "nat":
+        return (np.nan,) * len(ORDERS)
+    fraction = 0.0
+    if clock := _TIME_OF_DAY.search(text):
+        hour, minute, second, half = clock.groups()
+        hours = int(hour) % 12 + (12 if half == "pm" else 0) if half else int(hour)
+        seconds = hours * 3600 + int(minute) * 60 + float(second or 0)
+        fraction = seconds / 86_400 if seconds <= 86_400 else _UNREADABLE
+        text = text[: clock.start()]
+    parts = re.findall(r"\d+|[^\W\d]+", _DECORATION.sub("", re.sub(r"^(\d{6,8})\.0+$", r"\1", text)))
+    return tuple(_day_of(parts, order) + fraction for order in ORDERS)
+
+
+def _day_of(parts: list[str], order: DateOrder) -> float:
+    try:
+        return _days(*_year_month_day(parts, order))
+    except (ValueError, OverflowError):
+        return _UNREADABLE
+
+
+def _year_month_day(parts: list[str], order: DateOrder) -> tuple[int, int, int | None]:
+    day: str | None = None
+    match parts:
+        case [digits] if len(digits) == 8:
+            fields = [digits[:2], digits[2:4], digits[4:]]
+            if int(digits[:4]) in _YEARS and int(digits[4:6]) <= 12:
+                fields = [digits[:4], digits[4:6], digits[6:]]
+            return _year_month_day(fields, order)
+        case [digits] if len(digits) == 6:
+            year_leads = int(digits[:4]) in _YEARS
+            year, month = (digits[:4], digits[4:]) if year_leads else (digits[2:], digits[:2])
+        case [year] if len(year) == 4:
+            month = "12"
+        case [year, "q", quarter] | ["q", quarter, year]:
+            month = str(3 * int(quarter))
+        case [year, month] | [year, "m", month] if len(year) == 4 and year.isdigit():
+            pass
+        case [month, year] if month in _MONTHS or len(year) == 4:
+            pass
+        case [month, day, year] if month in _MONTHS:
+            pass
+        case [year, month, day] if len(year) == 4 or (order == "year_first" and len(day) < 4):
+            pass
+        case [day, month, year] if month in _MONTHS or order == "day_first":
+            pass
+        case [month, day, year] if order == "month_first":
+            pass
+        case _:
+            raise ValueError(parts)
+    # Two-digit years follow POSIX: 69 to 99 are in the 1900s.
+    full_year = 1969 + (int(year) - 69) % 100 if len(year) == 2 else int(year)
+    return full_year, _MONTHS.get(month) or int(month), None if day is None else int(day)
+
+
+def _days(year: int, month: int, day: int | None) -> float:
+    if year not in _YEARS:
+        raise ValueError(year)
+    return (date(year, month, monthrange(year, month)[1] if day is None else day) - _EPOCH.date()).days

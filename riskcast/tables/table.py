@@ -1,0 +1,116 @@
+"""Columns by name, from a frame or from JSON rows, with the means to say where a cell came from."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any, Protocol
+
+import numpy as np
+import polars as pl
+
+from riskcast.arrays import Ints
+from riskcast.errors import InputError, a_few, quote
+from riskcast.tables.column import Column
+
+# Readers add these two columns so that an error can point into the user's own file.
+LINE = "_riskcast_line"
+FILE = "_riskcast_file"
+
+
+class Table(Protocol):
+    def has(self, name: str) -> bool: ...
+
+    def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
+        """The cells of `rows`. Unless `required`, a subject whose rows lack the column has blanks."""
+
+
+def user_columns(frame: pl.DataFrame) -> list[str]:
+    return [name for name in frame.columns if name not in (LINE, FILE)]
+
+
+def loosely(name: object) -> str:
+    return "".join(str(name).split()).casefold()
+
+
+def find_column(name: str, present: Collection[str], named: Collection[str]) -> str | None:
+    """The exact name, or else the one match ignoring case and spaces that is not itself `named`."""
+    if name in present:
+        return name
+    matches = [other for other in present if other not in named and loosely(other) == loosely(name)]
+    if len(matches) > 1:
+        found = a_few(map(quote, matches), len(matches))
+        raise InputError("ambiguous_column", f"Column {quote(name)} could be {found}. Use the exact name.")
+    return matches[0] if matches else None
+
+
+def missing_column(name: str, present: Collection[str], where: str) -> InputError:
+    spellings = {loosely(other): other for other in present if other not in (LINE, FILE)}
+    if near := get_close_matches(loosely(name), spellings, n=1):
+        hint = f"Did you mean {quote(spellings[near[0]])}? Use the same name in the spec and the data."
+    else:
+        hint = f"It has {a_few(map(quote, spellings.values()), len(spellings), 20) or 'no columns'}."
+    return InputError("missing_column", f"{where} has no column {quote(name)}. {hint}")
+
+
+@dataclass(frozen=True)
+class FrameTable:
+    frame: pl.DataFrame
+    named: Collection[str]
+    subject: str
+
+    def has(self, name: str) -> bool:
+        return find_column(name, self.frame.columns, self.named) is not None
+
+    def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
+        found = find_column(name, self.frame.columns, self.named)
+        if found is None:
+            raise missing_column(name, self.frame.columns, "The data")
+        cells = self.frame[found]
+        if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
+            detail = f"Column {quote(name)} is of type {cells.dtype}. Convert it to numbers, dates or text."
+            raise InputError("unusable_column", detail)
+        if cells.dtype == pl.Null or isinstance(cells.dtype, pl.Categorical | pl.Enum):
+            cells = cells.cast(pl.String)
+        return Column(name, cells.gather(rows), lambda at: self._locate(int(rows[at])))
+
+    def _locate(self, row: int) -> str:
+        place = f"line {self.frame[LINE][row]}" if LINE in self.frame else f"row {row + 1}"
+        if FILE in self.frame:
+            place = f"{place} of {self.frame[FILE][row]}"
+        column = find_column(self.subject, self.frame.columns, self.named)
+        subject = None if column is None else self.frame[column][row]
+        return place if subject is None else f"{place} (subject {quote(subject)})"
+
+
+class RecordTable:
+    """Histories sent as rows of names and values. Each subject's columns are matched on their own."""
+
+    def __init__(
+        self, ids: Sequence[object], histories: Sequence[Sequence[Mapping[str, Any]]], named: Collection[str]
+    ) -> None:
+        self.ids = ids
+        self.named = named
+        self.records = [record for history in histories for record in history]
+        self.names: list[set[str]] = [set().union(*history) for history in histories]
+        self.owners = [subject for subject, history in enumerate(histories) for _ in history]
+
+    @property
+    def subject(self) -> Ints:
+        return np.array(self.owners, dtype=np.int64)
+
+    def has(self, name: str) -> bool:
+        return any(find_column(name, names, self.named) for names in self.names)
+
+    def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
+        found = [find_column(name, names, self.named) for names in self.names]
+        if required and None in found:
+            subject = found.index(None)
+            where = f"The history of subject {quote(self.ids[subject])}"
+            raise missing_column(name, sorted(map(str, self.names[subject])), where)
+        keys = [key or name for key in found]
+        cells = [self.records[row].get(keys[self.owners[row]]) for row in rows.tolist()]
+        return Column(name, cells, lambda at: self._locate(int(rows[at])))
+
+    def _locate(self, row: int) -> str:
+        subject = self.owners[row]
+        return f"row {row - self.owners.index(subject) + 1} of subject {quote(self.ids[subject])}"
