@@ -102,9 +102,7 @@ def _count_coverage(data: pl.DataFrame, size: int, draws: int, run: int) -> Floa
     for landmark in LANDMARKS:
         at_risk = held_out.filter(t=landmark)
         if at_risk.height:
-            events = model.portfolio(
-                at_risk, landmark=landmark, horizons=HORIZONS, draws=draws, seed=run
-            ).events
+            events = model.portfolio(at_risk, landmark=landmark, horizons=HORIZONS, draws=draws, seed=run).events
             ends = at_risk.filter(status="event")["end"].to_numpy()
             observed = (ends[:, None] <= landmark + np.array(HORIZONS)).sum(axis=0)
             covered.append((events.lower <= observed) & (observed <= events.upper))

@@ -37,9 +37,7 @@ def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: b
 
     def limits(critical: float | Floats) -> tuple[Floats, Floats]:
         if options.interval == "symmetric":
-            return np.maximum(estimate - critical * std_error, 0), np.minimum(
-                estimate + critical * std_error, 1
-            )
+            return np.maximum(estimate - critical * std_error, 0), np.minimum(estimate + critical * std_error, 1)
         factor = np.exp(np.minimum(critical * log_error, 600))
         less, more = curve.probability(curve.hazard / factor), curve.probability(curve.hazard * factor)
         return (less, more) if curve.rising else (more, less)
@@ -71,9 +69,7 @@ def band_critical_value(covariance: Floats, level: float) -> float:
     root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
     largest = np.abs(root @ _normal_points(size)).max(axis=0)
     # The truth lies between the values for one horizon and for independent horizons (Šidák).
-    return float(
-        np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2))
-    )
+    return float(np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2)))
 
 
 @lru_cache(maxsize=8)

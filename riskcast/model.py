@@ -12,8 +12,8 @@ from riskcast.errors import InputError, Notice
 from riskcast.forward.diagnosis import thin_data_notices
 from riskcast.forward.fit import fit_forward
 from riskcast.forward.predictor import Block, ForwardPredictor
-from riskcast.panel.cohort import Cohort, Recipe, build_cohort
 from riskcast.panel.clock import Clock
+from riskcast.panel.cohort import Cohort, Recipe, build_cohort
 from riskcast.panel.selection import every_subject, listed_subjects, subjects_at_risk
 from riskcast.panel.summary import DataSummary
 from riskcast.panel.training import build_panel
@@ -36,6 +36,7 @@ from riskcast.schema import checked
 from riskcast.scores import Scores, score_intervals
 from riskcast.spec import Spec
 from riskcast.storage import pack, unpack
+from riskcast.tables.export import write_whole
 from riskcast.tables.frames import to_frame
 
 
@@ -73,9 +74,7 @@ class Model:
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail}
         options = checked(ScoreOptions, asked | {"include": include, "interval": interval}, "invalid_request")
         horizons, cohort, notices = self._prepare(data, options, at_risk_only)
-        event, survival, *extras = score_intervals(
-            self._predictor, cohort.values, self.spec, horizons, options
-        )
+        event, survival, *extras = score_intervals(self._predictor, cohort.values, self.spec, horizons, options)
         rmrl = extras.pop(0) if "rmrl" in options.include else None
         still_active = extras.pop(0) if extras else None
         return Scores(
@@ -126,7 +125,7 @@ class Model:
             draws=options.draws,
             seed=options.seed,
             shock="none",
-            warnings=[INDEPENDENCE, *notices, *pooled_warnings(cohort)],
+            warnings=[INDEPENDENCE, *notices, *pooled_warnings(cohort.ids, cohort.notices)],
         )
 
     def to_bytes(self) -> bytes:
@@ -134,23 +133,13 @@ class Model:
         return pack(self.diagnostics.data, self.warnings, self._recipe, self._predictor)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        # Written aside and renamed, so that a failure cannot destroy an earlier file.
-        draft = Path(f"{os.fspath(path)}.{os.getpid()}.part")
-        try:
-            draft.write_bytes(self.to_bytes())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        write_whole(self.to_bytes(), Path(path))
 
-    def _prepare(
-        self, data: Any, options: Outlook, at_risk_only: bool
-    ) -> tuple[tuple[int, ...], Cohort, list[Notice]]:
+    def _prepare(self, data: Any, options: Outlook, at_risk_only: bool) -> tuple[tuple[int, ...], Cohort, list[Notice]]:
         horizons, notices = options.horizons_within(self.spec.horizon, self._recipe.longest_history)
         if isinstance(data, list | tuple):
             if at_risk_only:
-                raise InputError(
-                    "invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects."
-                )
+                raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
             subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
             rows, landmarks = listed_subjects(subjects, self.spec, options.landmark)
         else:
@@ -190,10 +179,6 @@ def load(source: str | os.PathLike[str] | bytes) -> Model:
     return _assemble(*unpack(source if isinstance(source, bytes) else Path(source).read_bytes()))
 
 
-def _assemble(
-    data: DataSummary, notices: tuple[Notice, ...], recipe: Recipe, predictor: ForwardPredictor
-) -> Model:
+def _assemble(data: DataSummary, notices: tuple[Notice, ...], recipe: Recipe, predictor: ForwardPredictor) -> Model:
     diagnostics = Diagnostics(data, predictor.blocks)
-    return Model(
-        spec=predictor.spec, diagnostics=diagnostics, warnings=notices, _recipe=recipe, _predictor=predictor
-    )
+    return Model(spec=predictor.spec, diagnostics=diagnostics, warnings=notices, _recipe=recipe, _predictor=predictor)

@@ -1,7 +1,7 @@
 """The number of events in a group of subjects."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,7 +11,6 @@ import polars as pl
 from riskcast.arrays import Floats, Ints
 from riskcast.curves import Predictor
 from riskcast.errors import InputError, Notice, counted, quote
-from riskcast.panel.cohort import Cohort
 from riskcast.requests import PortfolioOptions
 
 MOST_WORK = 5 * 10**9
@@ -74,9 +73,7 @@ def count_events(
     return EventCount(expected[asked], lower, upper)
 
 
-def _draw_counts(
-    predictor: Predictor, values: Floats, reach: int, options: PortfolioOptions
-) -> Iterator[Ints]:
+def _draw_counts(predictor: Predictor, values: Floats, reach: int, options: PortfolioOptions) -> Iterator[Ints]:
     """Batches of horizons by draws."""
     generator = np.random.default_rng(options.seed)
     variances, axes = np.linalg.eigh(predictor.covariance)
@@ -96,11 +93,11 @@ def _draw_counts(
         yield counts
 
 
-def pooled_warnings(cohort: Cohort) -> list[Notice]:
+def pooled_warnings(ids: Sequence[str | int], by_subject: list[list[Notice]]) -> list[Notice]:
     """One warning for each kind that subjects have, with its first case."""
     counts: Counter[str] = Counter()
     first: dict[str, str] = {}
-    for subject, notices in zip(cohort.ids, cohort.notices, strict=True):
+    for subject, notices in zip(ids, by_subject, strict=True):
         counts.update({notice.code for notice in notices})
         for notice in notices:
             if notice.code not in first:

@@ -21,9 +21,7 @@ def _as_code(value: Any) -> Any:
 
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
-Code = Annotated[
-    str, Field(max_length=200), BeforeValidator(_as_code, json_schema_input_type=str | float | bool)
-]
+Code = Annotated[str, Field(max_length=200), BeforeValidator(_as_code, json_schema_input_type=str | float | bool)]
 CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
 Period = Annotated[
     CalendarPeriod | Annotated[StrictFloat, Field(ge=1e-100)],
@@ -185,16 +183,12 @@ class Spec(Strict):
         data = self.data
         for covariate in self.covariates:
             if covariate.column is not None and covariate.column in (data.status, data.end_time):
-                raise ValueError(
-                    f"column {quote(covariate.column)} tells the outcome; remove it from `covariates`"
-                )
+                raise ValueError(f"column {quote(covariate.column)} tells the outcome; remove it from `covariates`")
         needs_origin = data.time is None or data.entry == "origin"
         if needs_origin and data.origin is None and not self.counts_from_zero:
             raise ValueError("on a calendar, time zero is not known; name its column in `data.origin`")
         steps = self.options.shared_steps
-        if isinstance(steps, tuple) and (
-            steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))
-        ):
+        if isinstance(steps, tuple) and (steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))):
             raise ValueError("`options.shared_steps` must start at 0, rise, and stay below `horizon`")
         return self
 

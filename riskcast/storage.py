@@ -32,9 +32,7 @@ class _Document(BaseModel):
     blocks: tuple[Block, ...]
 
 
-def pack(
-    data: DataSummary, warnings: tuple[Notice, ...], recipe: Recipe, predictor: ForwardPredictor
-) -> bytes:
+def pack(data: DataSummary, warnings: tuple[Notice, ...], recipe: Recipe, predictor: ForwardPredictor) -> bytes:
     document = _Document(
         format_version=FORMAT_VERSION,
         package_version=PACKAGE_VERSION,
@@ -60,15 +58,11 @@ def unpack(content: bytes) -> tuple[DataSummary, tuple[Notice, ...], Recipe, For
             text = archive.read("model.json")
             _check_version(json.loads(text)["format_version"])
             document = _Document.model_validate_json(text)
-            arrays = [
-                np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in _ARRAYS
-            ]
+            arrays = [np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in _ARRAYS]
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
-        detail = (
-            "This is not a Riskcast model, or it is damaged. Use a file written by `riskcast fit` or `save`."
-        )
+        detail = "This is not a Riskcast model, or it is damaged. Use a file written by `riskcast fit` or `save`."
         raise InputError("unreadable_model", detail) from error
     mean, whitener, parameters, covariance = arrays
     predictor = ForwardPredictor(

@@ -1,0 +1,1 @@
+"""What jobs do, and the embedded runner that does them."""

@@ -16,13 +16,7 @@ def pbc_spec() -> dict[str, Any]:
     return {
         "method": "forward_intensity",
         "dataset": "pbc",
-        "data": {
-            "subject": "id",
-            "time": "day",
-            "end_time": "futime",
-            "status": "status",
-            "active_codes": ["0"],
-        },
+        "data": {"subject": "id", "time": "day", "end_time": "futime", "status": "status", "active_codes": ["0"]},
         "event": {"name": "death", "codes": ["2"]},
         "exits": [{"name": "transplant", "codes": ["1"]}],
         "period": 182.625,

@@ -42,4 +42,5 @@ class Basis:
         continuous = ~moments.two_valued
         steps = np.where(moments.two_valued, moments.high - moments.low, 0)
         by_term = moments.covariance * np.outer(continuous, continuous) + np.diag(steps**2)
-        return np.pad(self.whitener @ by_term @ self.whitener.T, (1, 0)) / PRIOR_SD**2
+        whitened: Floats = self.whitener @ by_term @ self.whitener.T / PRIOR_SD**2
+        return np.pad(whitened, (1, 0))

@@ -41,9 +41,7 @@ def score_products(chunk: Chunk, blocks: Sequence[FittedBlock], *, exact_time: b
 
 def sandwich(blocks: Sequence[FittedBlock], products: Floats, precision: Floats) -> Floats:
     # A padded block's scores show no spread, so its own information stands in for them.
-    filling = products + block_diag(
-        *(each.optimum.information if each.padded else precision for each in blocks)
-    )
+    filling = products + block_diag(*(each.optimum.information if each.padded else precision for each in blocks))
     inverses = np.linalg.inv([block.optimum.information for block in blocks])
     for _ in ("left", "right"):
         filling = (inverses @ filling.reshape(len(blocks), len(precision), -1)).reshape(products.shape).T

@@ -25,9 +25,7 @@ def explain_failure(panel: Panel, cause: int, steps: range, failure: NoOptimumEr
         reason = f"the data set no bound on the effect of {terms}, as when a term separates the outcomes"
     else:
         reason = f"the effect of {terms} was still moving when the search ended"
-    repair = (
-        "Remove or transform these terms, or let steps share coefficients through `options.shared_steps`."
-    )
+    repair = "Remove or transform these terms, or let steps share coefficients through `options.shared_steps`."
     if panel.spec.options.penalty == "none":
         repair = 'Use the default `options.penalty`, "weak", or remove these terms.'
     where = f"{quote(panel.spec.causes[cause].name)} at step {steps.start}"
@@ -50,19 +48,15 @@ def thin_data_notices(panel: Panel, blocks: Sequence[Block]) -> Iterator[Notice]
             )
             yield Notice("few_outcomes", detail)
         if empty := _levels_without(panel, cause):
-            detail = (
-                f"{quote(name)} never occurs with {a_few(empty, len(empty), 5)}; the prior sets that effect."
-            )
+            detail = f"{quote(name)} never occurs with {a_few(empty, len(empty), 5)}; the prior sets that effect."
             yield Notice("level_without_outcomes", detail)
         if padded := [str(block.first_step) for block in own if block.padded]:
-            detail = f"Everyone at risk has {quote(name)} at step {a_few(padded, len(padded))}; half a survivor was added."
+            steps = a_few(padded, len(padded))
+            detail = f"Everyone at risk has {quote(name)} at step {steps}; half a survivor was added."
             yield Notice("no_survivors", detail)
-        if last.first_step < min(last.last_step, SEPARATE_STEPS) and panel.spec.options.shared_steps in (
-            "auto",
-            "none",
-        ):
-            detail = f"{quote(name)} has too few late outcomes, so steps {last.first_step} to {last.last_step} share coefficients."
-            yield Notice("shared_steps", detail)
+        if last.first_step < min(last.last_step, SEPARATE_STEPS) and isinstance(panel.spec.options.shared_steps, str):
+            steps = f"{last.first_step} to {last.last_step}"
+            yield Notice("shared_steps", f"{quote(name)} has few late outcomes, so steps {steps} share coefficients.")
     if (observed := panel.recipe.longest_history) < panel.spec.horizon:
         detail = f"No subject was followed for over {counted(observed, 'period')}; later horizons are an extrapolation."
         yield Notice("extrapolation", detail)
@@ -79,8 +73,6 @@ def _levels_without(panel: Panel, cause: int) -> list[str]:
             if values.any(axis=0).all():
                 empty += [f"{label}={level}" for level in term.levels if level not in term.flagged]
         elif moments.two_valued[start]:
-            empty += [
-                f"{label}={end:.6g}" for end in (moments.low[start], moments.high[start]) if end not in values
-            ]
+            empty += [f"{label}={end:.6g}" for end in (moments.low[start], moments.high[start]) if end not in values]
         start += len(values)
     return [quote(name) for name in empty]

@@ -71,9 +71,9 @@ def _fit_blocks(
     exact_time, last = panel.spec.options.likelihood == "exact_time", None
     for steps in plan:
         likelihood = BlockLikelihood.of(chunks, cause, steps, precision, exact_time=exact_time)
-        start = (last.coefficients, last.information) if last else (likelihood.flat_start(), None)
+        start, information = (last.coefficients, last.information) if last else (likelihood.flat_start(), None)
         try:
-            last = maximise(likelihood, *start, reach)
+            last = maximise(likelihood, start, information, reach)
         except NoOptimumError as failure:
             raise explain_failure(panel, cause, steps, failure) from None
         yield FittedBlock(cause, steps, last, likelihood.padded)
@@ -86,9 +86,7 @@ def _outcomes_by_step(panel: Panel, cause: int) -> Ints:
 
 def _describe(panel: Panel, block: FittedBlock, outcomes: Ints) -> Block:
     steps, name = block.steps, panel.spec.causes[block.cause].name
-    return Block(
-        name, steps.start, steps[-1], int(outcomes[steps.start]), block.optimum.iterations, block.padded
-    )
+    return Block(name, steps.start, steps[-1], int(outcomes[steps.start]), block.optimum.iterations, block.padded)
 
 
 def _check_size(parameters: int) -> None:

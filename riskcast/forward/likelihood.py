@@ -42,9 +42,7 @@ class BlockLikelihood:
     padded: bool = False
 
     @classmethod
-    def of(
-        cls, chunks: Sequence[Chunk], cause: int, steps: range, precision: Floats, *, exact_time: bool
-    ) -> Self:
+    def of(cls, chunks: Sequence[Chunk], cause: int, steps: range, precision: Floats, *, exact_time: bool) -> Self:
         """With no outcome, or no survivor, the intercept would be infinite; half of one is added at the mean."""
         exposed = [chunk.exposure(cause, steps) for chunk in chunks if chunk.at_risk[steps.start]]
         outcomes = np.hstack([chunk.design[:, chunk.struck(cause, steps)] for chunk in chunks])

@@ -45,7 +45,7 @@ def maximise(function: Concave, start: Floats, information: Floats | None, reach
         if gradient @ inverse @ gradient > _FAST_CONTRACTION * last_decrement:
             inverse = _invert(function.information(point))
         step = inverse @ gradient
-        last_decrement, move = gradient @ step, np.abs(step) @ reach
+        last_decrement, move = float(gradient @ step), np.abs(step) @ reach
         # Under separation the gradient vanishes while the steps stay long, so both must be small.
         if last_decrement < _SMALL_DECREMENT and move < _SMALL_MOVE:
             information = function.information(point + step)
@@ -64,9 +64,7 @@ def _invert(information: Floats) -> Floats:
     return np.asarray((axes / curvatures) @ axes.T)
 
 
-def _advance(
-    function: Concave, point: Floats, value: float, step: Floats, gain: float
-) -> tuple[Floats, float, Floats]:
+def _advance(function: Concave, point: Floats, value: float, step: Floats, gain: float) -> tuple[Floats, float, Floats]:
     """Halve the step until it delivers part of the gain that it promises."""
     rounding = 1e-12 * (1 + abs(value))
     for length in 0.5 ** np.arange(60):

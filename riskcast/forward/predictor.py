@@ -97,9 +97,7 @@ class ForwardPredictor:
         d_rates = rates[..., None] * is_block
         survival = Curve(rates[:, 0].cumsum(axis=1), d_rates[:, 0].cumsum(axis=1), rising=False)
         if not self.spec.exits:
-            return Curves(
-                [Curve(survival.hazard, survival.gradient, rising=True)], survival, survival, covariance
-            )
+            return Curves([Curve(survival.hazard, survival.gradient, rising=True)], survival, survival, covariance)
         total, d_total = rates.sum(axis=1), d_rates.sum(axis=1)
         active = Curve(total.cumsum(axis=1), d_total.cumsum(axis=1), rising=False)
         # `before` is the hazard survived by the time a cause has its turn in a step.

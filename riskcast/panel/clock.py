@@ -31,9 +31,7 @@ class Clock:
     def read_required(self, column: Column) -> Floats:
         times = self.read(column)
         if (blank := np.isnan(times)).any():
-            raise column.refuse(
-                "blank_time", blank, "has no time", "Fill in these cells, or remove their rows."
-            )
+            raise column.refuse("blank_time", blank, "has no time", "Fill in these cells, or remove their rows.")
         return times
 
     def show(self, time: float) -> str | int | float:
@@ -45,9 +43,7 @@ class Clock:
         period = self.spec.period
         if period in ("month", "quarter", "year"):
             start, stop = _days_360(start), _days_360(stop)
-        return _round_within(
-            (stop - start) / (_DAYS[period] if isinstance(period, str) else period), _FLOAT_NOISE
-        )
+        return _round_within((stop - start) / (_DAYS[period] if isinstance(period, str) else period), _FLOAT_NOISE)
 
     def is_regular(self, periods: Floats) -> bool:
         """Whether these are the times of regular reports, each a little early or late."""
@@ -87,7 +83,7 @@ def _days_360(times: Floats) -> Floats:
         return times
     # The calendar is worked out once for each day in range, which in a book is far fewer than its rows.
     if (span := days.max() - days.min() + 1) < len(days):
-        return _days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()]
+        return np.asarray(_days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()])
     dates = days.astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
     is_month_end = (dates + 1).astype("datetime64[M]") != months

@@ -71,7 +71,7 @@ def _up_to_landmarks(rows: Rows, landmarks: Floats) -> tuple[Floats, Rows]:
     rows = rows.take(rows.time <= landmarks[rows.subject])
     unseen = np.flatnonzero(np.bincount(rows.subject, minlength=len(landmarks)) == 0)
     if len(unseen):
-        subjects = a_few((quote(rows.ids[at]) for at in unseen), len(unseen))
+        subjects = a_few((quote(rows.ids[at]) for at in unseen.tolist()), len(unseen))
         detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
         raise InputError("no_row_at_landmark", detail)
     if (name := rows.spec.data.end_time) and rows.table.has(name):
@@ -97,18 +97,14 @@ def _warn(notices: list[list[Notice]], code: str, flags: Flags, detail: Callable
 
 def _warn_of_values(notices: list[list[Notice]], term: Term, measured: Measured) -> None:
     name, values = quote(term.covariate.label), measured.values
-    _warn(
-        notices, "carried_forward", measured.carried, lambda _: f"{name} is blank; used its last known value."
-    )
+    _warn(notices, "carried_forward", measured.carried, lambda _: f"{name} is blank; used its last known value.")
     _warn(notices, "filled", np.isnan(values), lambda _: f"{name} has no value; used {term.fill_shown}.")
     if isinstance(term, NumberTerm):
         _warn(
             notices,
             "out_of_range",
             term.out_of_range(values),
-            lambda at: (
-                f"{name} is {values[at]:.6g}, outside the fit's range of {term.low:.6g} to {term.high:.6g}."
-            ),
+            lambda at: f"{name} is {values[at]:.6g}, outside the fit's range of {term.low:.6g} to {term.high:.6g}.",
         )
 
 
@@ -126,7 +122,5 @@ def _warn_of_times(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> N
         notices,
         "stale_history",
         grid.silence >= recipe.longest_silence + 1,
-        lambda at: (
-            f"The last row is {grid.silence[at]:.6g} periods before the landmark, older than any in the fit."
-        ),
+        lambda at: f"The last row is {grid.silence[at]:.6g} periods before the landmark, older than any in the fit.",
     )

@@ -98,18 +98,14 @@ def _check_spans(rows: Rows, name: str) -> bool:
     # A visit dated after the end of follow-up is only a row after the outcome.
     if (backwards := (rows.end < rows.time) & (start_stop | ~follows)).any():
         problem = "ends before its row starts"
-        raise rows.column(name).refuse(
-            "end_before_start", backwards, problem, "Correct the start or the end."
-        )
+        raise rows.column(name).refuse("end_before_start", backwards, problem, "Correct the start or the end.")
     if start_stop:
         overlaps = follows & (rows.clock.periods(previous_end, rows.time) < 0)
     else:
         overlaps = moves & (rows.time < previous_end)
     if overlaps.any():
         problem = "ends a row that overlaps the one before it"
-        repair = (
-            "Start each row where the last one stopped, or repeat one end time on all of a subject's rows."
-        )
+        repair = "Start each row where the last one stopped, or repeat one end time on all of a subject's rows."
         raise rows.column(name).refuse("overlapping_rows", overlaps, problem, repair)
     return start_stop
 
@@ -117,9 +113,7 @@ def _check_spans(rows: Rows, name: str) -> bool:
 def _check_ends_follow(rows: Rows, origin: Floats, end: Floats) -> None:
     if (backwards := (end < origin)[rows.subject] & ends_group(rows.subject)).any():
         column = rows.column(rows.spec.data.end_time or rows.spec.data.time or "")
-        raise column.refuse(
-            "end_before_start", backwards, "ends before the origin", "Correct one of the two."
-        )
+        raise column.refuse("end_before_start", backwards, "ends before the origin", "Correct one of the two.")
 
 
 def _begin_at(origin: Floats, rows: Rows) -> Rows:
@@ -127,17 +121,11 @@ def _begin_at(origin: Floats, rows: Rows) -> Rows:
     late = starts_group(rows.subject) & (rows.time > origin[rows.subject])
     changing = [quote(each.label) for each in rows.spec.covariates if each.column and each.process is None]
     if changing and late.any():
-        problem = (
-            f"starts after the origin, so the earlier values of {a_few(changing, len(changing))} are unknown"
-        )
-        repair = (
-            'Add a row at the origin, use "entry": "first_row", or mark fixed values "process": "constant".'
-        )
+        problem = f"starts after the origin, so the earlier values of {a_few(changing, len(changing))} are unknown"
+        repair = 'Add a row at the origin, use "entry": "first_row", or mark fixed values "process": "constant".'
         raise rows.column(rows.spec.data.time or "").refuse("no_row_at_entry", late, problem, repair)
     longer = rows.take(np.repeat(np.arange(len(late)), 1 + late))
-    time = np.where(
-        starts_group(longer.subject), np.minimum(longer.time, origin[longer.subject]), longer.time
-    )
+    time = np.where(starts_group(longer.subject), np.minimum(longer.time, origin[longer.subject]), longer.time)
     return replace(longer, time=time)
 
 

@@ -91,9 +91,7 @@ class Rows:
         if (unknown := np.isnan(origin)[self.subject]).any():
             raise column.refuse("blank_time", unknown, "gives no origin", "Fill it in on one row or more.")
         if (moved := times > origin[self.subject]).any():
-            raise column.refuse(
-                "moving_origin", moved, "changes within a subject", "Give each subject one origin."
-            )
+            raise column.refuse("moving_origin", moved, "changes within a subject", "Give each subject one origin.")
         return origin
 
     def _refuse_conflicts(self, repeats: Ints) -> None:
@@ -115,9 +113,7 @@ class Rows:
                 shown = np.isin(np.arange(len(values)), [first, first + len(repeats)])
                 when = quote(self.clock.show(float(pairs.time[first])))
                 problem = f"differs between two rows of one subject at time {when}"
-                repair = (
-                    f"Keep one row for each subject and time ({differ.sum():,} to settle in this column)."
-                )
+                repair = f"Keep one row for each subject and time ({differ.sum():,} to settle in this column)."
                 raise column.refuse("conflicting_rows", shown, problem, repair)
 
 

@@ -17,9 +17,7 @@ from riskcast.tables.column import Column
 from riskcast.tables.table import RecordTable
 
 
-def listed_subjects(
-    subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None
-) -> tuple[Rows, Floats]:
+def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None) -> tuple[Rows, Floats]:
     ids = [subject.id for subject in subjects]
     histories: list[Sequence[Mapping[str, Any]]] = [subject.history for subject in subjects]
     table = RecordTable(ids, histories, spec.columns)
@@ -34,14 +32,10 @@ def every_subject(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) ->
     return rows, np.full(len(rows.ids), np.nan if landmark is None else _read_landmark(landmark, rows.clock))
 
 
-def subjects_at_risk(
-    frame: pl.DataFrame, spec: Spec, landmark: Landmark | None
-) -> tuple[Rows, Floats, list[Notice]]:
+def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> tuple[Rows, Floats, list[Notice]]:
     """Those who had entered by the landmark, and had neither closed nor dropped out of sight."""
     if landmark is None and not spec.on_calendar:
-        detail = (
-            "On an age clock there is no latest date. Give a `landmark`, in the units of the time column."
-        )
+        detail = "On an age clock there is no latest date. Give a `landmark`, in the units of the time column."
         raise InputError("landmark_required", detail)
     histories = read_histories(Rows.from_frame(frame, spec))
     clock = histories.rows.clock
@@ -72,9 +66,7 @@ def _report_interval(rows: Rows, time: float) -> float:
     known = (np.diff(rows.subject) == 0) & (rows.time[1:] <= time)
     if rows.spec.data.end_time or not known.any():
         return 1.0
-    return max(
-        1.0, float(np.rint(np.median(rows.clock.periods(rows.time[:-1][known], rows.time[1:][known]))))
-    )
+    return max(1.0, float(np.rint(np.median(rows.clock.periods(rows.time[:-1][known], rows.time[1:][known])))))
 
 
 def _read_landmark(landmark: Landmark, clock: Clock) -> float:

@@ -102,11 +102,9 @@ class CategoryTerm:
         if (level < 0).any():
             column = grid.rows.column(self.covariate.column or "")
             unseen = np.isin(column.distinct()[1], spelling[level < 0])
-            raise column.refuse(
-                "unknown_level", unseen, "holds a level that the fit never saw", _choices(self.levels)
-            )
+            raise column.refuse("unknown_level", unseen, "holds a level that the fit never saw", _choices(self.levels))
         flagged = np.array([places[name.casefold()] for name in self.flagged], dtype=np.int64)
-        return np.equal.outer(flagged, level).astype(np.float64)
+        return np.asarray(flagged[:, None] == level, dtype=np.float64)
 
 
 Term = NumberTerm | CategoryTerm

@@ -69,9 +69,7 @@ def build_panel(frame: pl.DataFrame, spec: Spec) -> Panel:
         rows=frame.height,
         subjects=len(cause),
         person_periods=len(grid.point),
-        outcomes=tuple(
-            OutcomeCount(each.name, int((cause == at).sum())) for at, each in enumerate(spec.causes)
-        ),
+        outcomes=tuple(OutcomeCount(each.name, int((cause == at).sum())) for at, each in enumerate(spec.causes)),
         censored=int((cause == ACTIVE).sum()),
         duplicate_rows=histories.duplicate_rows,
         rows_after_outcome=histories.rows_after_outcome,
@@ -121,9 +119,7 @@ def _learn_terms(spec: Spec, grid: Grid) -> tuple[list[Term], Floats, tuple[Blan
 
 def _check_size(person_periods: float, terms: int) -> None:
     if terms > MOST_TERMS:
-        raise InputError(
-            "too_large", f"The model has over {MOST_TERMS} terms. Use fewer covariates or levels."
-        )
+        raise InputError("too_large", f"The model has over {MOST_TERMS} terms. Use fewer covariates or levels.")
     if person_periods > min(MOST_PERSON_PERIODS, MOST_CELLS / (terms + 1)):
         detail = (
             f"The data make {person_periods:.3g} person-periods; the limits are {MOST_PERSON_PERIODS:,}, and "

@@ -22,9 +22,7 @@ _YEARS = range(1850, 2200)
 _UNREADABLE = np.inf
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
-_TIME_OF_DAY = re.compile(
-    r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$"
-)
+_TIME_OF_DAY = re.compile(r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
 _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
 
 
@@ -33,7 +31,7 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
     cells = column.cells
     if isinstance(cells, pl.Series) and isinstance(cells.dtype, pl.Date | pl.Datetime):
         stamps = cells.cast(pl.Datetime("ms")) if cells.dtype == pl.Date else cells.dt.replace_time_zone(None)
-        days = stamps.dt.epoch("ms").cast(pl.Float64).to_numpy() / 86_400_000
+        days: Floats = stamps.dt.epoch("ms").cast(pl.Float64).to_numpy() / 86_400_000
         unreadable = (days < _days(_YEARS.start, 1, 1)) | (days > _days(_YEARS.stop - 1, 12, 31))
     else:
         distinct, index = column.distinct()

@@ -22,9 +22,7 @@ _SAMPLE_ROWS = 200
 def read_delimited(content: bytes, decimal: DecimalMark | None) -> tuple[pl.DataFrame, list[Notice]]:
     separator, header_line, header = _find_header(content[:_SAMPLE_BYTES].decode(errors="ignore"))
     if len(header) > MOST_COLUMNS:
-        raise InputError(
-            "too_large", f"The file has over {MOST_COLUMNS:,} columns. Keep those that you need."
-        )
+        raise InputError("too_large", f"The file has over {MOST_COLUMNS:,} columns. Keep those that you need.")
     body = content.split(b"\n", header_line - 1)[-1]
     cells, notices = _read_cells(body, separator, len(header), header_line)
     names = cells.row(0)
@@ -68,18 +66,14 @@ def _find_header(sample: str) -> tuple[str, int, list[str]]:
     return separator, line, header + [""] * (width - len(header))
 
 
-def _read_cells(
-    body: bytes, separator: str, width: int, first_line: int
-) -> tuple[pl.DataFrame, list[Notice]]:
+def _read_cells(body: bytes, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:
     schema = {str(at): pl.String for at in range(width)}
     try:
         cells = pl.read_csv(body, has_header=False, separator=separator, schema=schema)
     except pl.exceptions.PolarsError:
         return _read_ragged(body.decode(), separator, width, first_line)
     # Polars pads short rows silently, and keeps quotation marks that follow a space.
-    in_cells = sum(
-        column.str.count_matches(separator, literal=True).sum() for column in cells if b'"' in body
-    )
+    in_cells = sum(column.str.count_matches(separator, literal=True).sum() for column in cells if b'"' in body)
     if body.count(separator.encode()) - in_cells != cells.height * (width - 1) or b' "' in body:
         return _read_ragged(body.decode(), separator, width, first_line)
     return _trim(cells), []
@@ -87,7 +81,8 @@ def _read_cells(
 
 def _read_ragged(body: str, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:
     """The slow way, which can name the lines that are wrong."""
-    records, short, lines_read = [], [], 0
+    records: list[list[str]] = []
+    short, lines_read = [], 0
     for line, record in _records(body, separator):
         lines_read = line
         if "".join(record[width:]).strip():
@@ -104,7 +99,7 @@ def _read_ragged(body: str, separator: str, width: int, first_line: int) -> tupl
         raise InputError("unreadable_file", detail)
     cells = pl.DataFrame(records, schema={str(at): pl.String for at in range(width)}, orient="row")
     lines = a_few(map(str, short), len(short))
-    detail = f"{counted(len(short), 'row')} had fewer cells than the header (line {lines}); the rest were read as blank."
+    detail = f"{counted(len(short), 'row')} had too few cells (line {lines}); the last columns were left blank."
     return _trim(cells), [Notice("short_rows", detail)] if short else []
 
 
@@ -117,9 +112,7 @@ def _name_columns(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:
     repeated = [name for name, count in Counter([*names, LINE, FILE]).items() if name and count > 1]
     if repeated:
         listed = a_few(map(quote, repeated), len(repeated))
-        detail = (
-            f"The header names {listed} more than once. Start the file with one distinct name per column."
-        )
+        detail = f"The header names {listed} more than once. Start the file with one distinct name per column."
         raise InputError("duplicate_column", detail)
     named = [cells[str(at)].alias(name) for at, name in enumerate(names) if name]
     if not named or all(re.fullmatch(r"[-+\d.,/: ]*", name) for name in names):

@@ -17,20 +17,14 @@ _BYTES_PER_CELL = 4
 
 
 def read_file(
-    content: bytes,
-    *,
-    encoding: str | None = None,
-    decimal: DecimalMark | None = None,
-    limit: int = LARGEST_FILE,
+    content: bytes, *, encoding: str | None = None, decimal: DecimalMark | None = None, limit: int = LARGEST_FILE
 ) -> tuple[pl.DataFrame, list[Notice]]:
     """CSV, gzipped CSV or Parquet as a frame. `limit` bounds the size after decompression, in bytes."""
     if content.startswith(b"\x1f\x8b"):
         content = _gunzip(content, limit)
     _check_size(len(content), limit)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(
-            "unreadable_file", "The file is a workbook or a zip archive. Save it as CSV or Parquet."
-        )
+        raise InputError("unreadable_file", "The file is a workbook or a zip archive. Save it as CSV or Parquet.")
     notices: list[Notice] = []
     if content.startswith(b"PAR1") and b"\x00" in content:
         frame = _read_parquet(content, limit)
@@ -38,9 +32,7 @@ def read_file(
         content, guess = to_utf8(content, encoding)
         frame, notices = read_delimited(content, decimal)
         if guess:
-            detail = (
-                f"The file is not UTF-8 and was read as {guess}. If accents look wrong, name its `encoding`."
-            )
+            detail = f"The file is not UTF-8 and was read as {guess}. If accents look wrong, name its `encoding`."
             notices.append(Notice("encoding_guessed", detail))
     if frame.is_empty():
         raise InputError("no_rows", "The file has column names but no rows. Export it again with its data.")
@@ -56,28 +48,20 @@ def _gunzip(content: bytes, limit: int) -> bytes:
                 _check_size(size, limit)
                 pieces.append(piece)
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            "unreadable_file", "The gzip file is damaged or cut short. Compress it again."
-        ) from error
+        raise InputError("unreadable_file", "The gzip file is damaged or cut short. Compress it again.") from error
     return b"".join(pieces)
 
 
 def _read_parquet(content: bytes, limit: int) -> pl.DataFrame:
     try:
         scan = pl.scan_parquet(io.BytesIO(content))
-        _check_size(
-            scan.select(pl.len()).collect().item() * len(scan.collect_schema()) * _BYTES_PER_CELL, limit
-        )
+        _check_size(scan.select(pl.len()).collect().item() * len(scan.collect_schema()) * _BYTES_PER_CELL, limit)
         return scan.collect().drop(LINE, FILE, strict=False)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise InputError(
-            "unreadable_file", "The Parquet file is damaged or cut short. Write it again."
-        ) from error
+        raise InputError("unreadable_file", "The Parquet file is damaged or cut short. Write it again.") from error
 
 
 def _check_size(size: int, limit: int) -> None:
     if size > limit:
-        detail = (
-            f"The file holds more than the limit of {limit:,} bytes once unpacked. Split it, or drop columns."
-        )
+        detail = f"The file holds more than the limit of {limit:,} bytes once unpacked. Split it, or drop columns."
         raise InputError("too_large", detail)

@@ -28,9 +28,7 @@ def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Rows of several files together. A column whose type differs between them becomes text."""
     names = dict.fromkeys(name for frame in frames for name in frame.columns)
     mixed = {name for name in names if len({frame[name].dtype for frame in frames if name in frame}) > 1}
-    as_text = [
-        frame.with_columns(_as_text(frame[name]) for name in mixed if name in frame) for frame in frames
-    ]
+    as_text = [frame.with_columns(_as_text(frame[name]) for name in mixed if name in frame) for frame in frames]
     return pl.concat(as_text, how="diagonal")
 
 

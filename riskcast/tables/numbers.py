@@ -36,9 +36,7 @@ def read_numbers(column: Column, hint: str = 'for a column of labels, set "kind"
     else:
         values = _parse(column, hint)
     if (huge := np.abs(values) > LARGEST).any():
-        raise column.refuse(
-            "not_finite", huge, "is infinite or beyond 1e100", "Correct or blank these cells."
-        )
+        raise column.refuse("not_finite", huge, "is infinite or beyond 1e100", "Correct or blank these cells.")
     return values
 
 
@@ -86,9 +84,7 @@ def _parse(column: Column, hint: str) -> Floats:
     text = text.str.strip_chars().str.to_lowercase().replace(_TRUTHS)
     text = text.set(text.is_in(BLANKS).fill_null(False), None)
     plain = text.cast(pl.Float64, strict=False)
-    return (
-        plain.to_numpy() if plain.null_count() == text.null_count() else _parse_formatted(column, text, hint)
-    )
+    return plain.to_numpy() if plain.null_count() == text.null_count() else _parse_formatted(column, text, hint)
 
 
 def _parse_formatted(column: Column, text: pl.Series, hint: str) -> Floats:
@@ -116,8 +112,6 @@ def _decimal_mark(column: Column, text: pl.Series, fits: dict[DecimalMark, pl.Se
     doubtful = text.str.contains(r",|(?:€|eur).*\.|\..*(?:€|eur)") & ~text.str.contains("[$£]")
     if doubtful.any():
         problem = "does not show whether its mark is for decimals or for thousands"
-        repair = (
-            'Write the numbers without thousands marks, or read the file with `decimal` set to "." or ",".'
-        )
+        repair = 'Write the numbers without thousands marks, or read the file with `decimal` set to "." or ",".'
         raise column.refuse("ambiguous_number", doubtful.fill_null(False).to_numpy(), problem, repair)
     return "."

@@ -1,0 +1,95 @@
+"""Commands and flags. The work is imported only when a command runs, so that --help is instant."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    help="Dynamic risk scores with confidence intervals.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Host = Annotated[str, typer.Option(help="Beyond loopback, RISKCAST_API_KEY must be set.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")]
+DataFile = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="CSV, gzipped CSV or Parquet.")]
+Encoding = Annotated[str | None, typer.Option(help="The data file's encoding, if it is guessed wrongly.")]
+Decimal = Annotated[str | None, typer.Option(help='The data file\'s decimal mark, "." or ",", if it is unclear.')]
+
+
+@app.command()
+def serve(host: Host = "127.0.0.1", port: Port = 8000) -> None:
+    """Migrate the database, then serve the API and run its jobs."""
+    from riskcast_service import server
+    from riskcast_service.settings import read_settings
+
+    server.serve(read_settings(), host, port, lambda url: print(f"Riskcast is serving on {url}", flush=True))
+
+
+@app.command()
+def demo(port: Port = 8000) -> None:
+    """Fit the examples through the API on a throw-away database, and keep serving."""
+    from riskcast_service.cli.demo import run_demo
+
+    run_demo(port)
+
+
+@app.command()
+def fit(
+    data: DataFile,
+    spec: Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = Path("model.riskcast"),
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Fit a model to a local file, with no server."""
+    from riskcast_service.cli import local
+
+    local.fit(local.Source(data, encoding, decimal), spec, out)
+
+
+@app.command()
+def score(
+    data: DataFile,
+    model: Annotated[Path, typer.Option(exists=True, dir_okay=False, help="A model saved by `fit`.")] = Path(
+        "model.riskcast"
+    ),
+    landmark: Annotated[
+        str | None, typer.Option(help="The time to predict from; by default each subject's last row.")
+    ] = None,
+    at_risk_only: Annotated[
+        bool, typer.Option("--at-risk-only", help="Only subjects at risk at the landmark, by their statuses.")
+    ] = False,
+    horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12; by default all.")] = None,
+    level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
+    include: Annotated[str | None, typer.Option(help="Any of rmrl,bands,exits, as columns in --out.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
+    ] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Score the subjects of a local file, with no server."""
+    from riskcast_service.cli import local
+
+    try:
+        periods = [int(part) for part in horizons.split(",")] if horizons else None
+    except ValueError:
+        raise typer.BadParameter("use whole numbers, such as 3,6,12", param_hint="--horizons") from None
+    extras = [part.strip() for part in include.split(",")] if include else []
+    options = {"landmark": landmark, "at_risk_only": at_risk_only, "horizons": periods, "level": level}
+    local.score(local.Source(data, encoding, decimal), model, out, options | {"include": extras})
+
+
+def main() -> None:
+    try:
+        app()
+    except Exception as error:
+        from riskcast import RiskcastError
+
+        if not isinstance(error, RiskcastError | OSError):
+            raise
+        sys.exit(f"Error: {error}")

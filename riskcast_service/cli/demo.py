@@ -1,0 +1,106 @@
+"""`riskcast demo`: the whole flow, as a client would drive it, against a server of its own."""
+
+import json
+import os
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import httpx
+import polars as pl
+
+from riskcast import RiskcastError, examples
+from riskcast_service.cli import display
+from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.server import serve
+from riskcast_service.settings import Settings
+
+PATIENT = {
+    "subjects": [
+        {"id": "97", "history": [{"day": 0, "age": 71.9, "edema": 0.5, "bili": 2.0, "albumin": 3.26, "protime": 11.4}]}
+    ],
+    "horizons": [2, 4],
+}
+
+
+def run_demo(port: int) -> None:
+    failures: list[Exception] = []
+
+    def tour(url: str) -> None:
+        try:
+            with httpx.Client(base_url=url, timeout=300, trust_env=False) as client:
+                _show_patients(client)
+                _show_loans(client)
+            _show_next_steps(url)
+        except Exception as error:
+            failures.append(error)
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with tempfile.TemporaryDirectory(prefix="riskcast-demo-") as folder:
+        settings = Settings(database_url=f"sqlite:///{folder}/demo.db", api_key=None)
+        try:
+            serve(
+                settings, "127.0.0.1", port, lambda url: threading.Thread(target=tour, args=[url], daemon=True).start()
+            )
+        finally:
+            if failures:
+                raise RiskcastError("demo_failed", f"The demo stopped: {failures[0]}")
+
+
+def _show_patients(client: httpx.Client) -> None:
+    display.say(
+        "Model 'pbc': real data from the Mayo Clinic trial in primary biliary cirrhosis (Murtaugh et al. 1994)."
+    )
+    _fit(client, "pbc", examples.pbc(), examples.pbc_spec())
+    answer = _call(client.post, "/v1/models/pbc/score", json={"subjects": PATIENT["subjects"]})
+    curves = [answer["subjects"][0][name] for name in ("event_probability", "survival")]
+    rows = (
+        [
+            f"{6 * horizon} months",
+            *(display.with_limits(*(curve[part][at] for part in ("estimate", "lower", "upper"))) for curve in curves),
+        ]
+        for at, horizon in enumerate(answer["horizons"])
+    )
+    display.table("Patient 97 at enrolment, with 95% intervals", ["within", "death F", "survival S"], rows)
+
+
+def _show_loans(client: httpx.Client) -> None:
+    display.say("Model 'synthetic_loans': a synthetic book of car loans, from a seeded generator.")
+    _fit(client, "synthetic_loans", examples.synthetic_loans(), examples.loan_spec())
+    request = {"dataset": "synthetic_loans", "horizons": [3, 6, 12]}
+    answer = _call(client.post, "/v1/models/synthetic_loans/portfolio", json=request)
+    events = answer["events"]
+    rows = (
+        [f"{horizon} months", f"{events['expected'][at]:.1f}", f"{events['lower'][at]} to {events['upper'][at]}"]
+        for at, horizon in enumerate(answer["horizons"])
+    )
+    title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, taken as independent"
+    display.table(title, ["within", "expected", "95% prediction interval"], rows)
+
+
+def _show_next_steps(url: str) -> None:
+    display.say("Score the patient yourself:\n")
+    display.say(f"curl -s {url}/v1/models/pbc/score -H 'Content-Type: application/json' -d '{json.dumps(PATIENT)}'")
+    display.say(f"\nRiskcast is serving on {url}, with API docs at /docs. Ctrl-C stops it and discards its data.")
+
+
+def _fit(client: httpx.Client, name: str, frame: pl.DataFrame, spec: dict[str, Any]) -> None:
+    upload = _call(client.post, f"/v1/datasets/{spec['dataset']}/versions", files={"file": frame.write_csv().encode()})
+    _call(client.put, f"/v1/models/{name}", json=spec)
+    job = _call(client.post, f"/v1/models/{name}/refits")
+    while job["state"] in UNFINISHED:
+        time.sleep(0.1)
+        job = _call(client.get, f"/v1/jobs/{job['id']}")
+    if job["state"] != "succeeded":
+        raise RiskcastError("demo_failed", f"the refit ended as {job['state']}: {job['error']}")
+    display.say(f"Uploaded {upload['rows']:,} rows; refit job {job['id']} made snapshot {job['result']['snapshot']}.")
+
+
+def _call(method: Callable[..., httpx.Response], path: str, **arguments: Any) -> Any:
+    response = method(path, **arguments)
+    if response.is_error:
+        raise RiskcastError("demo_failed", f"{path} answered {response.text}")
+    return response.json()

@@ -1,0 +1,1 @@
+"""Uploaded histories, in immutable versions."""

@@ -1,0 +1,87 @@
+from functools import partial
+from hashlib import sha256
+from typing import Annotated
+
+from fastapi import Depends, File, Form, Request, UploadFile
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from riskcast import InputError
+from riskcast.tables.files import read_file
+from riskcast.tables.numbers import DecimalMark
+from riskcast_service.datasets import store
+from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode
+from riskcast_service.gate import gated_router
+from riskcast_service.orm import Dataset
+from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, VersionInPath
+
+router = gated_router("datasets")
+
+
+async def _refuse_unknown_fields(request: Request) -> None:
+    """A misspelt `mode` must not replace a dataset that was meant to grow."""
+    form = await request.form()
+    if unknown := sorted({*form, *request.query_params} - ({"file", "mode", "encoding", "decimal"} & {*form})):
+        detail = f"Unknown field {unknown[0][:60]!r}. Send `file`, `mode`, `encoding` and `decimal` as form fields."
+        raise InputError("invalid_request", detail)
+    if len(form.getlist("file")) > 1:
+        raise InputError("invalid_request", 'Send one `file` at a time, and the later ones with `mode` "append".')
+
+
+@router.post("/datasets/{name}/versions", status_code=201, dependencies=[Depends(_refuse_unknown_fields)])
+def upload_dataset(
+    request: Request,
+    session: Transaction,
+    name: NameInPath,
+    file: Annotated[UploadFile, File(description="CSV, gzipped CSV or Parquet")],
+    mode: Annotated[Mode, Form()] = "replace",
+    encoding: Annotated[str | None, Form(max_length=40)] = None,
+    decimal: Annotated[DecimalMark | None, Form()] = None,
+) -> DatasetVersionView:
+    """Store a file as the dataset's next version, alone or after the latest version's rows."""
+    content, limit = file.file.read(), request.app.state.settings.max_upload_bytes
+    frame, notices = read_file(content, encoding=encoding, decimal=decimal, limit=limit)
+    digest = sha256(content)
+    digest.update(f"{encoding or ''}{decimal or ''}".encode())
+    version = store.add_version(
+        session, name=name, frame=frame, notices=notices, file_hash=digest.hexdigest(), append=mode == "append"
+    )
+    return DatasetVersionView.of(version)
+
+
+@router.get("/datasets")
+def list_datasets(session: Transaction, paging: Paging) -> Page[DatasetView]:
+    return paging.of(session, select(Dataset).order_by(Dataset.name), partial(_show, session))
+
+
+@router.get("/datasets/{name}")
+def get_dataset(session: Transaction, name: NameInPath) -> DatasetView:
+    return _show(session, store.get(session, name=name))
+
+
+@router.delete("/datasets/{name}", status_code=204)
+def delete_dataset(session: Transaction, name: NameInPath) -> None:
+    """Refused while a model, a snapshot or an unfinished job uses it."""
+    store.delete_dataset(session, name=name)
+
+
+@router.get("/datasets/{name}/versions")
+def list_dataset_versions(session: Transaction, name: NameInPath, paging: Paging) -> Page[DatasetVersionView]:
+    return paging.of(session, store.newest_first(store.get(session, name=name)), DatasetVersionView.of)
+
+
+@router.get("/datasets/{name}/versions/{version}")
+def get_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> DatasetVersionView:
+    return DatasetVersionView.of(store.get_version(session, name=name, version=version))
+
+
+@router.delete("/datasets/{name}/versions/{version}", status_code=204)
+def delete_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
+    """Refused while a snapshot, an unfinished job or an appended version uses it."""
+    store.delete_version(session, name=name, version=version)
+
+
+def _show(session: Session, dataset: Dataset) -> DatasetView:
+    latest = store.latest(session, dataset)
+    shown = DatasetVersionView.of(latest) if latest else None
+    return DatasetView(name=dataset.name, latest=shown, created_at=dataset.created_at)

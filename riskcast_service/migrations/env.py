@@ -1,0 +1,21 @@
+"""Riskcast passes its own connection. The `alembic` command, for writing migrations, uses RISKCAST_DATABASE_URL."""
+
+from alembic import context
+from sqlalchemy import Connection
+
+from riskcast_service.database import connect
+from riskcast_service.orm import Base
+from riskcast_service.settings import read_settings
+
+
+def run(connection: Connection) -> None:
+    context.configure(connection=connection, target_metadata=Base.metadata, render_as_batch=True)
+    with context.begin_transaction():
+        context.run_migrations()
+
+
+if given := context.config.attributes.get("connection"):
+    run(given)
+else:
+    with connect(read_settings().database_url).begin() as own:
+        run(own)

@@ -1,0 +1,20 @@
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from riskcast import Spec
+from riskcast_service.parameters import Name
+
+
+class ModelSpec(Spec):
+    dataset: Name
+    """The dataset that refits read."""
+
+
+class ModelView(BaseModel):
+    name: str
+    spec: ModelSpec
+    """What the next refit will use. Each snapshot keeps the spec that it was fitted with."""
+    live_snapshot: int | None
+    created_at: datetime
+    updated_at: datetime

@@ -1,0 +1,50 @@
+"""What routes have in common: names, version numbers, paging, and one transaction per request."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Generic, TypeVar
+
+from fastapi import Depends, Path, Query, Request
+from pydantic import BaseModel, Field, StrictInt
+from sqlalchemy import Select, func, select
+from sqlalchemy.orm import Session
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$"
+_LARGEST_INTEGER = 2**31 - 1
+
+NameInPath = Annotated[str, Path(pattern=NAME_PATTERN)]
+VersionInPath = Annotated[int, Path(ge=1, le=_LARGEST_INTEGER)]
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+Version = Annotated[StrictInt, Field(ge=1, le=_LARGEST_INTEGER)]
+
+
+def _transaction(request: Request) -> Iterator[Session]:
+    with request.app.state.sessions.begin() as session:
+        yield session
+
+
+# The function scope commits before the answer is sent, so an answer never promises what then fails to be stored.
+Transaction = Annotated[Session, Depends(_transaction, scope="function")]
+
+Item = TypeVar("Item")
+
+
+class Page(BaseModel, Generic[Item]):
+    items: list[Item]
+    total: int
+    limit: int
+    offset: int
+
+
+@dataclass(frozen=True)
+class _Paging:
+    limit: Annotated[int, Query(ge=1, le=500)] = 50
+    offset: Annotated[int, Query(ge=0, le=_LARGEST_INTEGER)] = 0
+
+    def of(self, session: Session, query: Select[Any], show: Callable[[Any], Item]) -> Page[Item]:
+        total = session.scalars(select(func.count()).select_from(query.subquery())).one()
+        rows = session.scalars(query.limit(self.limit).offset(self.offset)).all()
+        return Page(items=[show(row) for row in rows], total=total, limit=self.limit, offset=self.offset)
+
+
+Paging = Annotated[_Paging, Depends()]

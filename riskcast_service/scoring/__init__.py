@@ -1,0 +1,1 @@
+"""Scores and portfolios from cached snapshots."""

@@ -1,0 +1,1 @@
+"""Fitted models, and the log of which one is live."""

@@ -1,0 +1,72 @@
+from functools import partial
+
+from sqlalchemy import select
+
+import riskcast
+from riskcast_service.gate import gated_router
+from riskcast_service.models import store as models
+from riskcast_service.orm import Model, Promotion, Snapshot
+from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, VersionInPath
+from riskcast_service.snapshots import store
+from riskcast_service.snapshots.cache import REFRESHES_CACHE
+from riskcast_service.snapshots.schemas import (
+    Coefficient,
+    LiveRequest,
+    PromotionView,
+    Provenance,
+    SnapshotSummary,
+    SnapshotView,
+)
+
+router = gated_router("snapshots")
+
+
+@router.get("/models/{name}/snapshots")
+def list_snapshots(session: Transaction, name: NameInPath, paging: Paging) -> Page[SnapshotSummary]:
+    model = models.get(session, name=name)
+    query = select(Snapshot).filter_by(model_id=model.id).order_by(Snapshot.version.desc())
+    return paging.of(session, query, partial(_summary, model, store.last_promotion(session, model)))
+
+
+@router.get("/models/{name}/snapshots/{version}")
+def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> SnapshotView:
+    model = models.get(session, name=name)
+    snapshot = store.get(session, model, version=version)
+    fitted = riskcast.load(snapshot.content)
+    return SnapshotView(
+        **dict(_summary(model, store.last_promotion(session, model), snapshot)),
+        spec=fitted.spec,
+        diagnostics=fitted.diagnostics,
+        warnings=list(fitted.warnings),
+        coefficients=[Coefficient(**row) for row in fitted.coefficients().iter_rows(named=True)],
+    )
+
+
+@router.delete("/models/{name}/snapshots/{version}", status_code=204, dependencies=[REFRESHES_CACHE])
+def delete_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
+    """Refused for a snapshot that has ever been live."""
+    store.delete_snapshot(session, models.get(session, name=name, lock=True), version=version)
+
+
+@router.put("/models/{name}/live", dependencies=[REFRESHES_CACHE])
+def set_live(session: Transaction, name: NameInPath, body: LiveRequest) -> PromotionView:
+    """Promote or roll back. Every API process follows within a second."""
+    model = models.get(session, name=name, lock=True)
+    snapshot = store.get(session, model, version=body.snapshot)
+    return PromotionView.of(store.promote(session, model, snapshot=snapshot, reason="requested"))
+
+
+@router.get("/models/{name}/live")
+def get_live(session: Transaction, name: NameInPath) -> PromotionView:
+    return PromotionView.of(store.live_promotion(session, models.get(session, name=name)))
+
+
+@router.get("/models/{name}/live/history")
+def list_promotions(session: Transaction, name: NameInPath, paging: Paging) -> Page[PromotionView]:
+    """Which snapshot was live from when, newest first."""
+    return paging.of(session, store.promotions(models.get(session, name=name)), PromotionView.of)
+
+
+def _summary(model: Model, live: Promotion | None, snapshot: Snapshot) -> SnapshotSummary:
+    is_live = live is not None and live.snapshot_id == snapshot.id
+    return SnapshotSummary(model=model.name, version=snapshot.version, live=is_live, provenance=Provenance.of(snapshot))

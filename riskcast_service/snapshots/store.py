@@ -1,0 +1,68 @@
+from sqlalchemy import Select, delete, select
+from sqlalchemy.orm import Session
+
+import riskcast
+from riskcast.storage import FORMAT_VERSION
+from riskcast_service.errors import ConflictError, NotFoundError
+from riskcast_service.orm import Job, Model, Promotion, Snapshot
+
+
+def get(session: Session, model: Model, *, version: int | None) -> Snapshot:
+    """The live one, if `version` is None."""
+    if version is None:
+        return live_promotion(session, model).snapshot
+    if snapshot := session.scalar(select(Snapshot).filter_by(model_id=model.id, version=version)):
+        return snapshot
+    raise NotFoundError("snapshot_not_found", f"Model {model.name!r} has no snapshot {version}. See its /snapshots.")
+
+
+def promotions(model: Model) -> Select[Promotion]:
+    return select(Promotion).filter_by(model_id=model.id).order_by(Promotion.id.desc())
+
+
+def last_promotion(session: Session, model: Model) -> Promotion | None:
+    return session.scalar(promotions(model).limit(1))
+
+
+def live_promotion(session: Session, model: Model) -> Promotion:
+    if promotion := last_promotion(session, model):
+        return promotion
+    detail = f"Model {model.name!r} has not been fitted. POST /v1/models/{model.name}/refits, and wait for the job."
+    raise ConflictError("no_live_snapshot", detail)
+
+
+def add(session: Session, model: Model, *, job: Job, content: bytes) -> tuple[Snapshot, bool]:
+    """The new snapshot, and whether it went live, as a model's first does. `model` must be locked."""
+    model.snapshots_made += 1
+    snapshot = Snapshot(
+        model_id=model.id,
+        version=model.snapshots_made,
+        job_id=job.id,
+        dataset_version_id=job.dataset_version_id,
+        seed=job.arguments["seed"],
+        package_version=riskcast.__version__,
+        format_version=FORMAT_VERSION,
+        content=content,
+    )
+    session.add(snapshot)
+    if first := last_promotion(session, model) is None:
+        promote(session, model, snapshot=snapshot, reason="first_snapshot")
+    return snapshot, first
+
+
+def promote(session: Session, model: Model, *, snapshot: Snapshot, reason: str) -> Promotion:
+    """`model` must be locked, so that the log's order is the order of commits."""
+    promotion = last_promotion(session, model)
+    if promotion is None or promotion.snapshot_id != snapshot.id:
+        promotion = Promotion(model_id=model.id, snapshot=snapshot, reason=reason)
+        session.add(promotion)
+        session.flush()
+    return promotion
+
+
+def delete_snapshot(session: Session, model: Model, *, version: int) -> None:
+    snapshot = get(session, model, version=version)
+    if session.scalar(select(Promotion.id).filter_by(snapshot_id=snapshot.id).limit(1)):
+        detail = f"Snapshot {version} is or was live, and stays as the record of those scores. It goes with its model."
+        raise ConflictError("in_use", detail)
+    session.execute(delete(Snapshot).filter_by(id=snapshot.id))
