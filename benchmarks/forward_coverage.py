@@ -9,6 +9,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -81,23 +82,23 @@ def probes() -> tuple[pl.DataFrame, Floats, Floats]:
     return frame, (1 - survival**2) / (1 + survival[:, :1]), survival
 
 
-def one_run(size: int, draws: int, run: int) -> Floats:
+def one_run(spec: dict[str, Any], size: int, draws: int, run: int) -> Floats:
     """`MEASURES` by `HORIZONS`: the share of landmarks at which the truth was covered."""
     data = simulate(size, np.random.default_rng([size, run]))
     subjects, true_f, true_s = probes()
-    scores = riskcast.fit(data, SPEC).score(subjects, include=["bands"])
+    scores = riskcast.fit(data, spec).score(subjects, include=["bands"])
     shown = np.array(HORIZONS) - 1
     pointwise, bands = [], []
     for curve, truth in ((scores.event_probability, true_f), (scores.survival, true_s)):
         pointwise.append(((curve.lower <= truth) & (truth <= curve.upper))[:, shown].mean(axis=0))
         whole_curve = ((curve.band_lower <= truth) & (truth <= curve.band_upper)).all(axis=1)
         bands.append(np.full(len(shown), whole_curve.mean()))
-    return np.array([*pointwise, *bands, _count_coverage(data, size, draws, run)])
+    return np.array([*pointwise, *bands, _count_coverage(data, spec, size, draws, run)])
 
 
-def _count_coverage(data: pl.DataFrame, size: int, draws: int, run: int) -> Floats:
+def _count_coverage(data: pl.DataFrame, spec: dict[str, Any], size: int, draws: int, run: int) -> Floats:
     """Fit on one half of the subjects, and predict the other half's events."""
-    model = riskcast.fit(data.filter(pl.col("id") < size // 2), SPEC)
+    model = riskcast.fit(data.filter(pl.col("id") < size // 2), spec)
     held_out, covered = data.filter(pl.col("id") >= size // 2), []
     for landmark in LANDMARKS:
         at_risk = held_out.filter(t=landmark)
@@ -118,13 +119,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--sizes", type=int, nargs="+", default=[50, 100, 200, 500])
+    parser.add_argument("--covariance", choices=["adjusted", "plain"], help="by default, the library's default")
     arguments = parser.parse_args()
+    spec = SPEC | {"options": {"covariance": arguments.covariance}}
     os.environ.update(OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
     print(f"| n | τ | {' | '.join(MEASURES)} |\n|{'---|' * (len(MEASURES) + 2)}")
     missed = []
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for size in arguments.sizes:
-            runs = pool.map(partial(one_run, size, DRAWS), range(arguments.runs), chunksize=10)
+            runs = pool.map(partial(one_run, spec, size, DRAWS), range(arguments.runs), chunksize=10)
             coverage = np.nanmean(list(runs), axis=0)
             for horizon, row in zip(HORIZONS, coverage.T, strict=True):
                 print(f"| {size} | {horizon} | {' | '.join(f'{value:.3f}' for value in row)} |", flush=True)

@@ -1,4 +1,6 @@
-"""Array types, and operations on rows that are sorted by subject."""
+"""Array types and small operations. A `group` is sorted, as subjects are."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,3 +31,12 @@ def carry_forward(values: Floats, group: Ints) -> Floats:
 def count_within(sizes: Ints) -> Ints:
     """0, 1, ..., size − 1 for each size in turn."""
     return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
+def matrix_function(symmetric: Floats, function: Callable[[Floats], Floats]) -> Floats:
+    """Apply a function to the eigenvalues of a positive semi-definite matrix.
+
+    With `np.sqrt` this is the one symmetric root, which exists for singular matrices too.
+    """
+    values, axes = np.linalg.eigh(symmetric)
+    return np.asarray((axes * function(np.maximum(values, 0))) @ axes.T)

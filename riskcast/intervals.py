@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Floats, matrix_function
 from riskcast.curves import Curve
 from riskcast.requests import ScoreOptions
 
@@ -64,9 +64,7 @@ def band_critical_value(covariance: Floats, level: float) -> float:
     """The `level` quantile of the largest standardised error along a curve (the paper's algorithm 3)."""
     size = len(covariance)
     error = np.sqrt(np.maximum(np.diag(covariance), _TINY))
-    variances, axes = np.linalg.eigh(np.clip(covariance / error / error[:, None], -1, 1))
-    # The symmetric root is unique and exists for singular matrices, so the same curve always gets the same band.
-    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    root = matrix_function(np.clip(covariance / error / error[:, None], -1, 1), np.sqrt)
     largest = np.abs(root @ _normal_points(size)).max(axis=0)
     # The truth lies between the values for one horizon and for independent horizons (Šidák).
     return float(np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2)))

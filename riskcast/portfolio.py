@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Floats, Ints
+from riskcast.arrays import Floats, Ints, matrix_function
 from riskcast.curves import Predictor
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.requests import PortfolioOptions
@@ -76,8 +76,7 @@ def count_events(
 def _draw_counts(predictor: Predictor, values: Floats, reach: int, options: PortfolioOptions) -> Iterator[Ints]:
     """Batches of horizons by draws."""
     generator = np.random.default_rng(options.seed)
-    variances, axes = np.linalg.eigh(predictor.covariance)
-    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    root = matrix_function(predictor.covariance, np.sqrt)
     for done in range(0, options.draws, _DRAWS_AT_ONCE):
         draws = min(_DRAWS_AT_ONCE, options.draws - done)
         parameters = predictor.parameters.ravel() + generator.standard_normal((draws, len(root))) @ root

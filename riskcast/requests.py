@@ -3,6 +3,7 @@
 from datetime import date, datetime
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field, StrictFloat, StrictInt, StrictStr
 
 from riskcast.errors import InputError, Notice
@@ -14,9 +15,11 @@ DEFAULT_DRAWS = 2000
 
 def _plain(value: Any) -> Any:
     """Dates and NumPy scalars, as they come out of a frame."""
+    if isinstance(value, np.datetime64):
+        return str(value)
     if isinstance(value, date):
         return value.isoformat()
-    return _plain(value.item()) if hasattr(value, "dtype") and hasattr(value, "item") else value
+    return value.item() if isinstance(value, np.generic) else value
 
 
 Landmark = date | datetime | float | str

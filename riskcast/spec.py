@@ -125,6 +125,12 @@ class Options(Strict):
     """Whether an outcome is known only to its period, or to the moment."""
     shared_steps: SharedSteps = "auto"
     """Which neighbouring steps share their coefficients."""
+    covariance: Literal["adjusted", "plain"] | None = None
+    """`adjusted` widens intervals where data are thin. It is the default, unless `penalty` is `none`."""
+
+    @property
+    def adjusts_covariance(self) -> bool:
+        return self.covariance == "adjusted" if self.covariance else self.penalty != "none"
 
 
 class Spec(Strict):

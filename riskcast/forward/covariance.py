@@ -1,16 +1,23 @@
-"""The sandwich H⁻¹ (B + P) H⁻¹ over all causes and steps, clustered by subject."""
+"""The sandwich H⁻¹ (B + P) H⁻¹ over all causes and steps, clustered by subject.
+
+On thin data B is too small, for two reasons that the `adjusted` covariance mends:
+a subject pulls the fit towards itself, and outcomes that never happened show no spread.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.sparse import csc_array
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Floats, matrix_function
 from riskcast.forward.likelihood import outcome_terms, rate
 from riskcast.forward.newton import Optimum
 from riskcast.forward.risk_sets import Chunk
+from riskcast.spec import Options
+
+# Scores are trusted where they show at least this share of the variance that the model implies.
+_CREDIBLE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -21,28 +28,50 @@ class FittedBlock:
     padded: bool
 
 
-def score_products(chunk: Chunk, blocks: Sequence[FittedBlock], *, exact_time: bool) -> Floats:
+def score_products(chunk: Chunk, blocks: Sequence[FittedBlock], options: Options) -> Floats:
     """A chunk's part of B: the sum of the outer products of its subjects' stacked scores."""
     rows = np.ascontiguousarray(chunk.design.T)
-    subject, columns = chunk.subject.astype(np.int32), np.arange(len(rows) + 1, dtype=np.int32)
-    scores = np.empty((chunk.subject_count, len(blocks), rows.shape[1]))
+    scores = np.hstack([_subject_scores(chunk, rows, block, options) for block in blocks])
+    return scores.T @ scores
+
+
+def _subject_scores(chunk: Chunk, rows: Floats, block: FittedBlock, options: Options) -> Floats:
+    design, exposure = chunk.exposure(block.cause, block.steps)
+    size, struck = len(exposure), chunk.struck(block.cause, block.steps)
+    rows, subject = rows[:size], chunk.subject[:size]
+    predictor = block.optimum.coefficients @ design
+    _, slope, curvature = outcome_terms(predictor[struck], exact_time=options.likelihood == "exact_time")
+    weight = exposure * rate(predictor)
+    by_subject = csc_array((-weight, subject, np.arange(size + 1)), shape=(chunk.subject_count, size))
+    by_subject.data[struck] += slope
+    scores: Floats = by_subject @ rows
+    if options.adjusts_covariance:
+        # To first order, the score at the fit that leaves the subject out: s + H_subject H⁻¹ s.
+        weight[struck] += curvature
+        by_subject.data = weight * np.einsum("ij,ij->i", rows, (scores @ block.optimum.inverse).take(subject, axis=0))
+        scores += by_subject @ rows
+    return scores
+
+
+def sandwich(blocks: Sequence[FittedBlock], products: Floats, precision: Floats, options: Options) -> Floats:
+    terms = len(precision)
+    filling = products + np.kron(np.eye(len(blocks)), precision)
+    # One column of shortfalls per cause: its steps lack the same outcomes, so they err together.
+    shortfalls = np.zeros((len(blocks), terms, blocks[-1].cause + 1, terms))
     for at, block in enumerate(blocks):
-        design, exposure = chunk.exposure(block.cause, block.steps)
-        predictor, size = block.optimum.coefficients @ design, len(exposure)
-        struck = chunk.struck(block.cause, block.steps)
-        _, slope, _ = outcome_terms(predictor[struck], exact_time=exact_time)
-        residual = -exposure * rate(predictor)
-        residual[struck] += slope
-        by_subject = csc_array((residual, subject[:size], columns[: size + 1]), shape=(len(scores), size))
-        scores[:, at] = by_subject @ rows[:size]
-    stacked = scores.reshape(len(scores), -1)
-    return stacked.T @ stacked
-
-
-def sandwich(blocks: Sequence[FittedBlock], products: Floats, precision: Floats) -> Floats:
-    # A padded block's scores show no spread, so its own information stands in for them.
-    filling = products + block_diag(*(each.optimum.information if each.padded else precision for each in blocks))
-    inverses = np.linalg.inv([block.optimum.information for block in blocks])
+        if options.adjusts_covariance or block.padded:
+            own = slice(at * terms, (at + 1) * terms)
+            shortfalls[at, :, block.cause] = _shortfall_root(filling[own, own], block.optimum.information)
+    roots = shortfalls.reshape(len(filling), -1)
+    filling += roots @ roots.T
+    inverses = np.array([block.optimum.inverse for block in blocks])
     for _ in ("left", "right"):
-        filling = (inverses @ filling.reshape(len(blocks), len(precision), -1)).reshape(products.shape).T
+        filling = (inverses @ filling.reshape(len(blocks), terms, -1)).reshape(products.shape).T
     return np.asarray((filling + filling.T) / 2)
+
+
+def _shortfall_root(shown: Floats, information: Floats) -> Floats:
+    """A root of the variance to add: none where `shown` is credible, rising to all of H where it is zero."""
+    root = matrix_function(information, np.sqrt)
+    shares = np.linalg.solve(root, np.linalg.solve(root, shown).T)
+    return root @ matrix_function(shares, lambda share: np.sqrt(np.maximum(1 - share / _CREDIBLE_SHARE, 0)))

@@ -34,7 +34,7 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
     block_count = sum(map(len, plans))
     _check_size(block_count * (len(panel.values) + 1))
     precision = basis.prior_precision(panel.moments) * (spec.options.penalty != "none")
-    exact_time, finished = spec.options.likelihood == "exact_time", count(1)
+    finished = count(1)
 
     parts = plan_chunks(panel)
     with _threads(len(parts)) as each:
@@ -50,9 +50,7 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
 
         blocks = [block for fitted in each(fit_cause, range(len(plans))) for block in fitted]
         products = np.zeros((block_count * len(precision),) * 2)
-        for done, part in enumerate(
-            each(lambda chunk: score_products(chunk, blocks, exact_time=exact_time), chunks), 1
-        ):
+        for done, part in enumerate(each(lambda chunk: score_products(chunk, blocks, spec.options), chunks), 1):
             products += part
             progress(0.8 + 0.2 * done / len(chunks), "covariance")
     return ForwardPredictor(
@@ -60,7 +58,7 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
         basis=basis,
         blocks=tuple(_describe(panel, block, outcomes[block.cause]) for block in blocks),
         parameters=np.array([block.optimum.coefficients for block in blocks]),
-        covariance=sandwich(blocks, products, precision),
+        covariance=sandwich(blocks, products, precision, spec.options),
     )
 
 

@@ -25,6 +25,7 @@ class Concave(Protocol):
 class Optimum:
     coefficients: Floats
     information: Floats
+    inverse: Floats
     iterations: int
 
 
@@ -49,8 +50,7 @@ def maximise(function: Concave, start: Floats, information: Floats | None, reach
         # Under separation the gradient vanishes while the steps stay long, so both must be small.
         if last_decrement < _SMALL_DECREMENT and move < _SMALL_MOVE:
             information = function.information(point + step)
-            _invert(information)
-            return Optimum(point + step, information, iteration)
+            return Optimum(point + step, information, _invert(information), iteration)
         if last_decrement < _SINGULAR * move**2 / (reach @ reach):
             raise NoOptimumError(step, flat=True)
         point, value, gradient = _advance(function, point, value, step, last_decrement)

@@ -94,7 +94,7 @@ def _check_spans(rows: Rows, name: str) -> bool:
     follows = ~starts_group(rows.subject)
     previous_end = np.roll(rows.end, 1)
     moves = follows & (rows.end != previous_end)
-    start_stop = bool(moves.sum() > (follows & ~moves).sum())
+    start_stop = bool(moves.any() and moves.sum() >= (follows & ~moves).sum())
     # A visit dated after the end of follow-up is only a row after the outcome.
     if (backwards := (rows.end < rows.time) & (start_stop | ~follows)).any():
         problem = "ends before its row starts"

@@ -37,7 +37,7 @@ class Column:
         return cells.to_list(), self.cells.replace_strict(cells, places, return_dtype=pl.Int64).to_numpy()
 
     def scalars(self) -> list[Any]:
-        cells = [cell.item() if isinstance(cell, np.generic) else cell for cell in self.cells]
+        cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in self.cells]
         if (nested := np.array([isinstance(cell, list | dict | set | tuple) for cell in cells])).any():
             raise self.refuse("nested_value", nested, "holds a list or an object", "Send one value per cell.")
         return cells

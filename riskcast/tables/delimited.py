@@ -58,12 +58,13 @@ def _find_header(sample: str) -> tuple[str, int, list[str]]:
     if not tables:
         detail = "The file holds no table. It needs a header row, and commas, semicolons, tabs or pipes."
         raise InputError("unreadable_file", detail)
-    _, width, separator, rows = max(tables, key=lambda table: table[:2])
+    _, _, separator, rows = max(tables, key=lambda table: table[:2])
     # A title row may be padded with separators, so it is the filled cells that are counted.
     filled = [sum(bool(cell.strip()) for cell in record) for _, record in rows]
     enough = min(max(2, max(filled) * 0.6), max(filled))
     line, header = next(row for row, count in zip(rows, filled, strict=True) if count >= enough)
-    return separator, line, header + [""] * (width - len(header))
+    # Rows may end in spare separators that the header lacks; a value beyond the header is refused later.
+    return separator, line, header
 
 
 def _read_cells(body: bytes, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:

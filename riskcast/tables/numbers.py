@@ -43,7 +43,7 @@ def read_numbers(column: Column, hint: str = 'for a column of labels, set "kind"
 def spelt_with(text: pl.Series) -> dict[DecimalMark, pl.Series]:
     """For each decimal mark, which cells are numbers when read with it."""
     bare = _bare(text)
-    return {mark: bare.str.contains(pattern).fill_null(False) for mark, pattern in _SPELLINGS.items()}
+    return {mark: bare.str.contains(f"(?-u){pattern}").fill_null(False) for mark, pattern in _SPELLINGS.items()}
 
 
 def marks_shown(fits: dict[DecimalMark, pl.Series]) -> set[DecimalMark]:

@@ -1,0 +1,40 @@
+import os
+from uuid import uuid4
+
+import pytest
+from hypothesis import HealthCheck, settings
+from sqlalchemy import create_engine, make_url
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+POSTGRES = os.environ.get("RISKCAST_TEST_POSTGRES_URL")
+
+
+def pytest_report_header():
+    return (
+        f"databases: SQLite{' and PostgreSQL' if POSTGRES else ' (set RISKCAST_TEST_POSTGRES_URL to add PostgreSQL)'}"
+    )
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_settings(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("RISKCAST_")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture(params=["sqlite", "postgresql"] if POSTGRES else ["sqlite"])
+def database_url(request, tmp_path):
+    """An empty database."""
+    if request.param == "sqlite":
+        yield f"sqlite:///{tmp_path / 'test.db'}"
+        return
+    schema, admin = f"test_{uuid4().hex}", create_engine(POSTGRES, isolation_level="AUTOCOMMIT")
+    with admin.connect() as connection:
+        connection.exec_driver_sql(f"CREATE SCHEMA {schema}")
+        url = make_url(POSTGRES).update_query_dict({"options": f"-csearch_path={schema} -ctimezone=Asia/Tokyo"})
+        yield url.render_as_string(hide_password=False)
+        connection.exec_driver_sql(f"DROP SCHEMA {schema} CASCADE")
+    admin.dispose()

@@ -1,0 +1,89 @@
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+from riskcast.tables.column import Column
+from riskcast.tables.dates import read_dates, show_date
+from riskcast.tables.numbers import read_numbers
+from tests.books import refused
+
+
+@pytest.fixture(params=[list, pl.Series])
+def column(request):
+    """JSON rows and files follow the same rules."""
+    return lambda *cells: Column("c", request.param(cells), lambda at: f"row {at + 1}")
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["12.5%", "3 %", "0"], [0.125, 0.03, 0]),
+        (["$1,200.50", "($300)", "-$4", "$ 5"], [1200.5, -300, -4, 5]),
+        (["$1,200"], [1200]),
+        (["1.200,50", "1.200", "0,5 €"], [1200.5, 1200, 0.5]),
+        (["1,200", "2.5"], [1200, 2.5]),
+        (["1,200", "0,125"], [1.2, 0.125]),
+        (["1.200"], [1.2]),
+        (["1 200,5", "1\u00a0000\u202f000"], [1200.5, 1e6]),
+        (["1'200.5", "12,34,567", "300-", "−2", "+1E3"], [1200.5, 1234567, -300, -2, 1000]),
+        (["TRUE", "false", " 7 ", "NA", ".", None], [1, 0, 7, np.nan, np.nan, np.nan]),
+    ],
+)
+def test_numbers_are_read_as_meant(column, cells, expected):
+    assert_allclose(read_numbers(column(*cells)), expected)
+
+
+@pytest.mark.parametrize(
+    ("cells", "code"),
+    [
+        (["1,200", "3"], "ambiguous_number"),
+        (["€1.200"], "ambiguous_number"),
+        (["1,5", "1.5"], "ambiguous_number"),
+        (["12%", "12"], "ambiguous_number"),
+        (["1", "1 2"], "not_a_number"),
+        (["<0.5"], "not_a_number"),
+        (["١٢", "5%"], "not_a_number"),
+        (["1.2.3"], "not_a_number"),
+        (["$"], "not_a_number"),
+        (["inf"], "not_finite"),
+        (["1e999"], "not_finite"),
+    ],
+)
+def test_numbers_that_could_be_misread_are_refused(column, cells, code):
+    with refused(code, "row"):
+        read_numbers(column(*cells))
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("2024-03-31", "2024/3/31", "31/03/2024", "3/31/2024", "31.03.24", "20240331", "31032024", "31MAR2024"),
+        *("31-Mar-24", "March 31st, 2024", "Sunday, 31 March 2024", "31MAR2024:00:00:00", "3/31/2024 12:00 AM"),
+        *("2024-03-31T00:00:00+09:00", "2024-03-31 00:00:00.000", "2024-03", "202403", "032024", "03/2024"),
+        *("Mar-2024", "Mar-24", "2024Q1", "Q1 2024", "2024m3", 202403, 20240331.0),
+    ],
+)
+def test_dates_are_read_as_meant(column, cell):
+    assert show_date(read_dates(column(cell), None)[0]) == "2024-03-31"
+
+
+def test_the_column_or_the_option_settles_day_and_month(column):
+    def first(*cells, order=None):
+        return show_date(read_dates(column(*cells), order)[0])
+
+    assert first("01/02/2024", "13/02/2024") == "2024-02-01"
+    assert first("01/02/2024", "02/13/2024") == "2024-01-02"
+    assert first("01/02/2024", order="month_first") == "2024-01-02"
+    assert first("01/02/24", order="year_first") == "2001-02-24"
+    assert first("05/05/2024") == "2024-05-05"
+    with refused("ambiguous_date", "'01/02/2024'", "data.date_order"):
+        first("01/02/2024", "01/03/2024", None)
+    with refused("not_a_date", "'02/13/2024' at row 3"):
+        first("13/02/2024", "14/02/2024", "02/13/2024")
+
+
+@pytest.mark.parametrize("cell", ["2023-02-29", "45382", "9999-12-31", "soon", "12", "2024-13", "2024-03-31 25:00"])
+def test_what_is_not_a_date_is_refused(column, cell):
+    with refused("not_a_date", cell):
+        read_dates(column(cell), None)

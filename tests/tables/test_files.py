@@ -1,0 +1,125 @@
+import gzip
+import io
+import re
+
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import riskcast
+from riskcast.tables.export import write_file
+from riskcast.tables.files import read_file
+from tests import books
+from tests.books import codes, refused
+
+BOOK = books.tape(books.start_stop(subjects=60)).with_columns(
+    pl.col("x").round(2), pl.col("grade").replace({"A": "Café", "B": "Müller, B"}), amount=pl.col("t") * 250 + 1000
+)
+SPEC = books.spec("x", "amount", {"column": "grade", "kind": "category"})
+TEXT = BOOK.write_csv()
+SEMICOLONS = BOOK.write_csv(separator=";", decimal_comma=True)
+
+
+def parquet(frame):
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "plain": TEXT.encode(),
+    "gzip": gzip.compress(TEXT.encode()),
+    "parquet": parquet(BOOK),
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    "crlf": TEXT.replace("\n", "\r\n").encode(),
+    "cr": TEXT.replace("\n", "\r").encode(),
+    "no last line end": TEXT.rstrip().encode(),
+    "tab": BOOK.write_csv(separator="\t").encode(),
+    "pipe": BOOK.write_csv(separator="|").encode(),
+    "decimal comma": SEMICOLONS.encode(),
+    "thousands point": re.sub(r";(\d)(\d{3})\n", r";\1.\2\n", SEMICOLONS).encode(),
+    "thousands comma": re.sub(r",(\d)(\d{3})\n", r',"\1,\2"\n', TEXT).encode(),
+    "separator hint": f"sep=;\n{SEMICOLONS}".encode(),
+    "all quoted": BOOK.write_csv(quote_style="always").encode(),
+    "spaces after commas": BOOK.write_csv(separator="|", quote_style="non_numeric").replace("|", ", ").encode(),
+    "titles": f"Loan tape\nExported 3 May, 2024\n\n{TEXT}".encode(),
+    "padded titles": f"Loan tape,,,,,,\n,,,,,,\n{TEXT}".encode(),
+    "empty rows": (TEXT.replace("\ns2", "\n\n,,,,,,\ns2") + "\n\n").encode(),
+    "index column": BOOK.with_row_index("").write_csv().encode(),
+    "trailing separators": TEXT.replace("\n", ",\n").encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_ordinary_file_gives_the_clean_files_fit(form):
+    model, clean = riskcast.fit(read_file(FORMS[form])[0], SPEC), riskcast.fit(BOOK, SPEC)
+    assert model.coefficients()["term"].equals(clean.coefficients()["term"])
+    assert_allclose(books.estimates(model), books.estimates(clean))
+
+
+def test_a_guess_is_reported_and_can_be_overridden():
+    assert codes(read_file(FORMS["cp1252"])[1]) == ["encoding_guessed"]
+    frame, notices = read_file("id,city\n1,Łódź\n".encode("cp1250"), encoding="cp1250")
+    assert (frame["city"][0], notices) == ("Łódź", [])
+    assert codes(read_file(b"id;x\n1;1.200\n")[1]) == ["decimal_mark_guessed"]
+    assert read_file(b"id;x\n1;1.200\n", decimal=",")[0]["x"][0] == "1200"
+
+
+def test_a_bad_cell_far_down_is_refused_by_its_line(tmp_path):
+    rows = "".join(f"{at},0,1,default,{at}\n" for at in range(100_000))
+    (tmp_path / "book.csv").write_text(f"Title\n\nid,t,stop,status,x\n\n{rows}last,0,1,current,oops\n")
+    with refused("not_a_number", "'oops' at line 100005 (subject 'last')"):
+        riskcast.fit(tmp_path / "book.csv", books.spec("x", end_time="stop"))
+
+
+def test_short_rows_are_reported():
+    frame, notices = read_file(b"a,b,c\n1,2,3\n4,5\n6,7,8\n")
+    assert frame["c"].to_list() == ["3", None, "8"]
+    assert "line 3" in notices[0].detail
+
+
+@pytest.mark.parametrize(
+    ("content", "code", "phrase"),
+    [
+        (b"", "unreadable_file", "no table"),
+        (b"a,b\n", "no_rows", "no rows"),
+        (b"1,2\n3,4\n", "unreadable_file", "no header"),
+        (b"a,b,a\n1,2,3\n", "duplicate_column", "'a'"),
+        (b"a,b\n1,2\n3,4,5\n6,7\n", "unreadable_file", "Line 3 has 3 cells"),
+        (b"a,b\n1,2,3\n4,5,6\n", "unreadable_file", "Line 2 has 3 cells"),
+        (b'a,b\n1,2\n3,"4\n5,6\n', "unreadable_file", "line 3"),
+        (b"PK\x03\x04...", "unreadable_file", "workbook"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "unreadable_file", "not text"),
+        (FORMS["gzip"][:-20], "unreadable_file", "gzip"),
+        (FORMS["parquet"][:-20], "unreadable_file", "Parquet"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_broken_file_is_refused_with_its_cause(content, code, phrase):
+    with refused(code, phrase):
+        read_file(content)
+
+
+@pytest.mark.parametrize("pack", [lambda frame: gzip.compress(frame.write_csv().encode()), parquet])
+def test_a_small_file_that_unpacks_past_the_limit_is_refused(pack):
+    content = pack(pl.DataFrame({"a": [0] * 500_000, "b": 0}))
+    assert len(content) < 100_000
+    with refused("too_large", "100,000 bytes"):
+        read_file(content, limit=100_000)
+
+
+@settings(max_examples=400)
+@given(st.binary() | st.text('ab1.,;"\n\r\t *^$é').map(str.encode))
+def test_any_bytes_give_a_table_or_a_refusal(content):
+    try:
+        frame, _ = read_file(content)
+    except riskcast.InputError:
+        return
+    assert frame.height > 0
+
+
+def test_exported_text_is_never_a_formula(tmp_path):
+    write_file(pl.DataFrame({"id": ["=1+1", "@x", "a-b"], "value": -1.5}), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "id,value\n'=1+1,-1.5\n'@x,-1.5\na-b,-1.5\n"
