@@ -5,6 +5,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from sqlalchemy import create_engine, make_url
 
+pytest.register_assert_rewrite("tests.api", "tests.books")
+from tests import api  # noqa: E402
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
@@ -38,3 +41,17 @@ def database_url(request, tmp_path):
         yield url.render_as_string(hide_password=False)
         connection.exec_driver_sql(f"DROP SCHEMA {schema} CASCADE")
     admin.dispose()
+
+
+@pytest.fixture
+def client(database_url):
+    with api.in_thread(database_url) as client:
+        yield client
+
+
+@pytest.fixture
+def fitted(client):
+    """A service whose model `m` has a live snapshot of the dataset `book`."""
+    client.upload()
+    assert client.refit()["state"] == "succeeded"
+    return client

@@ -1,0 +1,121 @@
+"""A real server on a spare loopback port, and a client with the steps that tests repeat."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from datetime import timedelta
+
+import httpx
+import uvicorn
+
+from riskcast_service.app import create_app
+from riskcast_service.database import connect, migrate
+from riskcast_service.settings import Settings
+from riskcast_workers.runner import run_next
+from tests import books
+
+BOOK = books.tape(books.start_stop())
+SPEC = books.spec("x", {"column": "grade", "kind": "category"}) | {"dataset": "book"}
+REQUEST = {"subjects": books.one({"t": 0, "x": 0.5, "grade": "A"})}
+LEASE = timedelta(seconds=30)
+COMMAND = [sys.executable, "-P", "-c", "from riskcast_service.cli.app import main; main()"]
+
+
+class Client(httpx.Client):
+    sessions = None
+    """Set where the test itself plays the runner."""
+
+    def __init__(self, url):
+        super().__init__(base_url=url, timeout=60, trust_env=False)
+
+    def ok(self, method, path, **arguments):
+        response = self.request(method, path, **arguments)
+        assert response.is_success, response.text
+        return response.json() if response.content else None
+
+    def upload(self, frame=BOOK, name="book", **fields):
+        content = frame if isinstance(frame, bytes) else frame.write_csv().encode()
+        return self.post(f"/v1/datasets/{name}/versions", files={"file": ("upload", content)}, data=fields)
+
+    def queue(self, spec=SPEC, name="m", **body):
+        self.ok("PUT", f"/v1/models/{name}", json=spec)
+        return self.ok("POST", f"/v1/models/{name}/refits", json=body or None)
+
+    def refit(self, spec=SPEC, name="m", **body):
+        job = self.queue(spec, name, **body)
+        if self.sessions:
+            run_next(self.sessions, LEASE)
+        return self.wait(job)
+
+    def job(self, job):
+        return self.ok("GET", f"/v1/jobs/{job['id']}")
+
+    def wait(self, job):
+        until(lambda: self.job(job)["state"] not in ("queued", "running"))
+        return self.job(job)
+
+    def score(self, name="m", **fields):
+        return self.post(f"/v1/models/{name}/score", json=REQUEST | fields)
+
+
+def until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return result
+
+
+def assert_problem(response, status, code, *phrases):
+    assert (response.status_code, response.headers["content-type"]) == (status, "application/problem+json"), (
+        response.text
+    )
+    problem = response.json()
+    assert (problem["status"], problem["code"]) == (status, code), problem
+    for phrase in phrases:
+        assert phrase in problem["detail"]
+
+
+@contextmanager
+def in_thread(database_url, migrated=True, **settings):
+    """The API alone, with no runner."""
+    if migrated:
+        engine = connect(database_url)
+        migrate(engine)
+        engine.dispose()
+    app = create_app(Settings(database_url=database_url, **settings))
+    server = uvicorn.Server(uvicorn.Config(app, log_level="critical", ws="none"))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        thread = threading.Thread(target=server.run, args=[[listener]])
+        thread.start()
+        try:
+            until(lambda: server.started)
+            with Client(url) as client:
+                client.sessions = app.state.sessions
+                yield client
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+@contextmanager
+def in_process(*arguments, cwd=None, **environment):
+    """A `riskcast` command that serves. Yields a client, the process, and what it printed while starting."""
+    command = [*COMMAND, *arguments, "--port", "0"]
+    with subprocess.Popen(command, cwd=cwd, env=os.environ | environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            printed = ""
+            while not (serving := re.search(r"serving on (http://[\d.:]+\d)", printed)):
+                line = process.stdout.readline()
+                assert line, f"the command ended after printing: {printed}"
+                printed += line
+            with Client(serving[1]) as client:
+                yield client, process, printed
+        finally:
+            process.terminate()

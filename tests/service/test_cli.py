@@ -1,0 +1,78 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import riskcast
+from riskcast_service.cli.app import main
+from tests import books
+from tests.api import BOOK, SPEC
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    BOOK.with_columns(pl.col("id").replace("s0", "=[bold]\x1b[2J")).write_csv("book.csv")
+    Path("spec.json").write_text(json.dumps(SPEC), encoding="utf-16")
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["riskcast", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, capsys.readouterr()
+
+    return run
+
+
+def test_fit_and_score_need_no_server(run):
+    model = riskcast.fit("book.csv", SPEC)
+    code, printed = run("fit book.csv --spec spec.json")
+    assert code == 0
+    assert f"{model.coefficients().filter(term='x')['estimate'][0]:.4g}" in printed.out
+    assert "fitting..." in printed.err
+
+    code, printed = run("score book.csv --landmark 3 --horizons 1,3 --include rmrl --out scores.csv")
+    expected = model.score("book.csv", landmark=3, horizons=[1, 3], include=["rmrl"])
+    written = pl.read_csv("scores.csv")
+    assert code == 0
+    assert f"{expected.event_probability.estimate[0, 1]:.4f}" in printed.out
+    assert "=[bold]?[2J" in printed.out
+    assert "Its status is not active" in printed.err
+    assert written["id"][0].startswith("'=")
+    assert_allclose(written["rmrl"], expected.rmrl.estimate.ravel())
+
+    run("score book.csv --landmark 3 --at-risk-only --out scores.parquet")
+    assert_allclose(
+        pl.read_parquet("scores.parquet").sort("id", "horizon").drop("id", "landmark", "warnings"),
+        books.curves(model.score("book.csv", landmark=3, at_risk_only=True)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "phrase"),
+    [
+        ("fit book.csv --spec book.csv", "not valid JSON"),
+        ("fit spec.json --spec spec.json", "Error: "),
+        ("fit book.csv --spec spec.json --out book.csv", "would overwrite"),
+        ("fit book.csv --spec spec.json --out absent/model", "does not exist"),
+        ("fit book.csv --spec spec.json --decimal x", "--decimal"),
+        ("score book.csv --model spec.json", "not a Riskcast model"),
+        ("score book.csv --model spec.json --out scores.xlsx", ".csv or .parquet"),
+    ],
+)
+def test_a_mistake_is_one_sentence_and_writes_nothing(run, line, phrase):
+    assert phrase in run(line)[0]
+    assert {path.name for path in Path().iterdir()} == {"book.csv", "spec.json"}
+
+
+def test_help_imports_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-c", "from riskcast_service.cli.app import main; main()", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "serve" in result.stdout
+    assert "typer" in result.stderr
+    assert "numpy" not in result.stderr
+    assert "polars" not in result.stderr

@@ -1,0 +1,106 @@
+import json
+import math
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import riskcast
+from riskcast_service.scoring.schemas import PortfolioAnswer, ScoreAnswer
+from tests import books
+from tests.api import BOOK, REQUEST, SPEC, assert_problem
+
+MODEL = riskcast.fit(BOOK, SPEC)
+ROW = REQUEST["subjects"][0]["history"][0]
+JSON = {"content-type": "application/json"}
+
+
+def documented(schema, response):
+    answer = response.json()
+    assert schema.model_validate(answer).model_dump(exclude_unset=True) == answer
+    return answer
+
+
+def test_scores_are_the_librarys_in_the_documented_shape(fitted):
+    subjects = [
+        {"id": each, "history": [ROW | {"x": at}]} for at, each in enumerate(["007", 1234567890123456789, "<b>"])
+    ]
+    options = {"include": ["rmrl", "bands", "exits"], "horizons": [3, 1], "level": 0.9}
+    answer, expected = (
+        documented(ScoreAnswer, fitted.score(subjects=subjects, **options)),
+        MODEL.score(subjects, **options),
+    )
+    assert [each["id"] for each in answer["subjects"]] == ["007", 1234567890123456789, "<b>"]
+    assert (answer["model"], answer["snapshot"], answer["level"], answer["horizons"]) == ("m", 1, 0.9, [3, 1])
+    for at, subject in enumerate(answer["subjects"]):
+        assert_allclose(subject["survival"]["band_upper"], expected.survival.band_upper[at])
+        assert_allclose(subject["rmrl"]["lower"], expected.rmrl.lower[at])
+        assert_allclose(subject["exits"][0]["estimate"], expected.exits["payoff"].estimate[at])
+    assert set(fitted.score().json()["subjects"][0]) == {"id", "landmark", "warnings", "event_probability", "survival"}
+
+
+def test_a_portfolio_of_a_dataset_equals_one_of_its_subjects_at_risk(fitted):
+    at_risk = MODEL.score(BOOK, landmark=2, at_risk_only=True).ids
+    subjects = [{"id": each, "history": BOOK.filter(id=each).to_dicts()} for each in at_risk]
+    stored, listed = (
+        documented(PortfolioAnswer, fitted.post("/v1/models/m/portfolio", json=source | {"landmark": 2, "seed": 5}))
+        for source in ({"dataset": "book"}, {"subjects": subjects})
+    )
+    assert stored["events"] == listed["events"]
+    assert (stored["subject_count"], stored["method"], stored["seed"], stored["shock"]) == (
+        len(at_risk),
+        "resample",
+        5,
+        "none",
+    )
+    assert_problem(fitted.post("/v1/models/m/portfolio", json={}), 422, "invalid_request", "either")
+    assert_problem(fitted.post("/v1/models/m/portfolio", json={"dataset": "book"}), 422, "landmark_required")
+
+
+def test_bad_requests_are_answered_with_their_cause(fitted):
+    for fields, code, phrase in [
+        ({"horizons": [4]}, "horizon_too_long", "at most 3"),
+        ({"horizons": [0]}, "invalid_request", "`horizons[0]`"),
+        ({"horizon": 2}, "invalid_request", "`horizon`: unknown field"),
+        ({"level": 95}, "invalid_request", "`level`"),
+        ({"subjects": []}, "invalid_request", "`subjects`"),
+        ({"subjects": books.one([])}, "invalid_request", "`subjects[0].history`"),
+        ({"subjects": books.one(ROW | {"grade": "Z"})}, "unknown_level", "'Z'"),
+        ({"subjects": books.one({"t": 0, "xx": 1, "grade": "A"})}, "missing_column", "Did you mean 'xx'"),
+        ({"snapshot": 2**40}, "invalid_request", "`snapshot`"),
+    ]:
+        assert_problem(fitted.score(**fields), 422, code, phrase)
+    for value in ("NaN", "Infinity", "1e999", '"\\ud800"', "[" * 5000):
+        body = json.dumps(REQUEST).replace("0.5", value)
+        assert_problem(fitted.post("/v1/models/m/score", content=body, headers=JSON), 422, "invalid_json", "column")
+    many = {"subjects": REQUEST["subjects"] * 101, "horizons": [600], "tail": "flat", "include": ["bands"]}
+    assert_problem(fitted.score(**many), 413, "too_large", "with bands")
+    assert_problem(fitted.score("absent"), 404, "model_not_found")
+
+
+cells = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
+cells |= st.sampled_from(["A", "NA", "1,5", "2024-01-31", "default", 1e308, -1e99, [], {}])
+rows = st.fixed_dictionaries(
+    {name: st.just(value) | st.just(value) | cells for name, value in ROW.items()}, optional={"status": cells}
+)
+subjects = st.fixed_dictionaries(
+    {"id": st.just("a"), "history": st.lists(rows, min_size=1, max_size=2)}, optional={"landmark": cells}
+)
+
+
+@pytest.mark.parametrize("route", ["score", "portfolio"])
+@settings(max_examples=150)
+@given(subject=subjects)
+def test_any_history_gives_finite_numbers_or_a_problem(fitted, route, subject):
+    options = {"include": ["rmrl", "bands", "exits"]} if route == "score" else {"draws": 100}
+    response = fitted.post(
+        f"/v1/models/m/{route}", content=json.dumps({"subjects": [subject], **options}), headers=JSON
+    )
+    if response.is_error:
+        assert (response.status_code, response.headers["content-type"]) == (422, "application/problem+json")
+    elif route == "score":
+        event = documented(ScoreAnswer, response)["subjects"][0]["event_probability"]
+        assert all(0 <= value <= 1 for part in ("estimate", "lower", "upper") for value in event[part])
+    else:
+        assert all(map(math.isfinite, documented(PortfolioAnswer, response)["events"]["expected"]))
