@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, StrictFloat, StrictInt, StrictStr
 
 from riskcast.errors import InputError, Notice
-from riskcast.schema import Strict, or_say
+from riskcast.schema import WHOLE, Strict, or_say
 from riskcast.spec import LONGEST_HORIZON
 
 DEFAULT_DRAWS = 2000
@@ -24,8 +24,8 @@ def _plain(value: Any) -> Any:
 
 Landmark = date | datetime | float | str
 LandmarkField = Annotated[StrictFloat | StrictStr, BeforeValidator(_plain), or_say("use a number or a date")]
-Horizon = Annotated[StrictInt, BeforeValidator(_plain), Field(ge=1, le=LONGEST_HORIZON)]
-Seed = Annotated[StrictInt, Field(ge=0, lt=2**53)]
+Horizon = Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
+Seed = Annotated[StrictInt, Field(ge=0, lt=2**53), WHOLE]
 Extra = Literal["rmrl", "bands", "exits"]
 IntervalScale = Literal["log_log", "symmetric"]
 Tail = Literal["refuse", "flat"]
@@ -34,7 +34,7 @@ Shock = Literal["auto", "none"]
 
 
 class Subject(Strict):
-    id: Annotated[StrictStr | StrictInt, BeforeValidator(_plain), or_say("use text or a whole number")]
+    id: Annotated[StrictStr | StrictInt, WHOLE, or_say("use text or a whole number")]
     history: list[dict[str, Any]] = Field(min_length=1)
     """Rows with the dataset's own column names, in any order. No status is needed."""
     landmark: LandmarkField | None = None
@@ -82,6 +82,6 @@ class ScoreOptions(Outlook):
 
 class PortfolioOptions(Outlook):
     method: PortfolioMethod = "auto"
-    draws: Annotated[StrictInt, Field(ge=100, le=200_000)] = DEFAULT_DRAWS
+    draws: Annotated[StrictInt, Field(ge=100, le=200_000), WHOLE] = DEFAULT_DRAWS
     seed: Seed = 0
     shock: Shock = "auto"

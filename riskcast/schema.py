@@ -3,7 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from riskcast.errors import InputError
 
@@ -15,6 +23,15 @@ class Strict(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer() and abs(value) < 2**53):
+        return int(value)
+    return value
+
+
+# As in JSON Schema, 3.0 is a whole number, but "3" and true are not. Put it after any bounds, so they are documented.
+WHOLE = BeforeValidator(_whole)
 
 Checked = TypeVar("Checked", bound=BaseModel)
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictFloat, StrictInt, model_validator
 
 from riskcast.errors import quote
-from riskcast.schema import Strict, or_say
+from riskcast.schema import WHOLE, Strict, or_say
 from riskcast.tables.codes import code_key, code_text
 from riskcast.tables.dates import DateOrder
 
@@ -28,7 +28,7 @@ Period = Annotated[
     or_say('use a positive number, or "day", "week", "month", "quarter" or "year" for dates'),
 ]
 SharedSteps = Annotated[
-    Literal["auto", "none"] | tuple[StrictInt, ...],
+    Literal["auto", "none"] | tuple[Annotated[StrictInt, WHOLE], ...],
     or_say('use "auto", "none", or the list of steps at which new coefficients start, such as [0, 1, 3, 6]'),
 ]
 
@@ -85,7 +85,7 @@ class Covariate(Strict):
     """Applied to each value, before any summary."""
     summary: Literal["level", "trend"] | None = None
     """`level` is the mean over the window; `trend` is the value minus that mean."""
-    window: Annotated[StrictInt, Field(ge=2, le=LONGEST_WINDOW)] | None = None
+    window: Annotated[StrictInt, Field(ge=2, le=LONGEST_WINDOW), WHOLE] | None = None
     """In periods, counting the landmark itself."""
     reference: Code | None = None
     """The level of a category that the others are compared with; by default the commonest."""
@@ -145,7 +145,7 @@ class Spec(Strict):
     """Other outcomes that end a history, such as payoff."""
     period: Period
     """A number in the units of `time`, or a calendar unit for dates."""
-    horizon: Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON)]
+    horizon: Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
     """How many periods ahead the model predicts."""
     covariates: tuple[Covariate, ...] = Field(default=(), max_length=300)
     options: Options = Options()

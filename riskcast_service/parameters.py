@@ -9,13 +9,15 @@ from pydantic import BaseModel, Field, StrictInt
 from sqlalchemy import Select, func, select
 from sqlalchemy.orm import Session
 
+from riskcast.schema import WHOLE
+
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$"
 _LARGEST_INTEGER = 2**31 - 1
 
 NameInPath = Annotated[str, Path(pattern=NAME_PATTERN)]
 VersionInPath = Annotated[int, Path(ge=1, le=_LARGEST_INTEGER)]
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
-Version = Annotated[StrictInt, Field(ge=1, le=_LARGEST_INTEGER)]
+Version = Annotated[StrictInt, Field(ge=1, le=_LARGEST_INTEGER), WHOLE]
 
 
 def _transaction(request: Request) -> Iterator[Session]:

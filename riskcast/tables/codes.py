@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def code_text(cell: Any) -> str:
         return ""
     if isinstance(cell, float):
         return np.format_float_positional(cell, trim="-")
-    text = " ".join(str(cell).split())
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
     if decimal := _DECIMAL.fullmatch(text):
         return f"{decimal[1]}.{decimal[2]}" if decimal[2] else decimal[1]
     return text

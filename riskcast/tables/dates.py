@@ -41,7 +41,7 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
     if unreadable.any():
         repair = (
             "Write dates like 2024-03-31, between 1850 and 2199, with day and month in one order. "
-            "If the times are plain numbers, make `period` a number."
+            "A spreadsheet's day counts must be formatted as dates; for plain numbers, make `period` a number."
         )
         raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
     return days

@@ -25,13 +25,14 @@ def to_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str | None]:
     try:
         try:
             text = content.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
             if encoding:
                 raise
+            _refuse_damaged_utf8(content, error.start)
             encoding = guess = _guess_code_page(content)
             text = content.decode(guess)
         encoded = text.lstrip("\ufeff").rstrip("\x1a").encode()
-    except (ValueError, LookupError) as error:
+    except (UnicodeError, LookupError) as error:
         detail = f"The file cannot be read as {quote(encoding)}. Save it as UTF-8, or name its `encoding`."
         raise InputError("unreadable_file", detail) from error
     if _RARE_IN_TEXT.search(text, 0, 4096):
@@ -51,6 +52,16 @@ def _marked_encoding(content: bytes) -> str | None:
         if high_bytes.count(0) > len(head) / 4:
             return encoding
     return None
+
+
+def _refuse_damaged_utf8(content: bytes, position: int) -> None:
+    """Reading it in a code page would garble every accent that is sound."""
+    text = content.decode(errors="replace")
+    damaged = text.count("\ufffd")
+    if content.startswith(codecs.BOM_UTF8) or len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged:
+        line = len(content[: position + 1].splitlines())
+        detail = f"The file is UTF-8 except for a byte at line {line}. Correct that line, or name the `encoding`."
+        raise InputError("unreadable_file", detail)
 
 
 def _guess_code_page(content: bytes) -> str:

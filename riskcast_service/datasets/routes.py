@@ -35,7 +35,7 @@ def upload_dataset(
     name: NameInPath,
     file: Annotated[UploadFile, File(description="CSV, gzipped CSV or Parquet")],
     mode: Annotated[Mode, Form()] = "replace",
-    encoding: Annotated[str | None, Form(max_length=40)] = None,
+    encoding: Annotated[str | None, Form(pattern=r"^[\w -]{1,40}$")] = None,
     decimal: Annotated[DecimalMark | None, Form()] = None,
 ) -> DatasetVersionView:
     """Store a file as the dataset's next version, alone or after the latest version's rows."""

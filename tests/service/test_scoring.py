@@ -26,7 +26,7 @@ def test_scores_are_the_librarys_in_the_documented_shape(fitted):
     subjects = [
         {"id": each, "history": [ROW | {"x": at}]} for at, each in enumerate(["007", 1234567890123456789, "<b>"])
     ]
-    options = {"include": ["rmrl", "bands", "exits"], "horizons": [3, 1], "level": 0.9}
+    options = {"include": ["rmrl", "bands", "exits"], "horizons": [3.0, 1], "level": 0.9}
     answer, expected = (
         documented(ScoreAnswer, fitted.score(subjects=subjects, **options)),
         MODEL.score(subjects, **options),

@@ -90,6 +90,7 @@ def test_short_rows_are_reported():
         (b"a,b\n1,2\n3,4,5\n6,7\n", "unreadable_file", "Line 3 has 3 cells"),
         (b"a,b\n1,2,3\n4,5,6\n", "unreadable_file", "Line 2 has 3 cells"),
         (b'a,b\n1,2\n3,"4\n5,6\n', "unreadable_file", "line 3"),
+        ("a,b\né,è\nà,".encode() + b"\xe9\n", "unreadable_file", "byte at line 3"),
         (b"PK\x03\x04...", "unreadable_file", "workbook"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "unreadable_file", "not text"),
         (FORMS["gzip"][:-20], "unreadable_file", "gzip"),
