@@ -13,9 +13,11 @@ from riskcast.portfolio import Portfolio
 from riskcast.scores import Scores
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
+from riskcast.tables.files import File
 
 __version__ = PACKAGE_VERSION
 __all__ = [
+    "File",
     "FitError",
     "InputError",
     "Interval",

@@ -37,6 +37,8 @@ class Notice:
 
 def quote(value: object) -> str:
     """A user's value as it appears in a message: escaped and short."""
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
     text = repr(value if isinstance(value, str | int | float) else str(value))
     return text if len(text) <= 60 else f"{text[:57]}..."
 

@@ -14,7 +14,7 @@ from riskcast.forward.fit import fit_forward
 from riskcast.forward.predictor import Block, ForwardPredictor
 from riskcast.panel.clock import Clock
 from riskcast.panel.cohort import Cohort, Recipe, build_cohort
-from riskcast.panel.selection import every_subject, listed_subjects, subjects_at_risk
+from riskcast.panel.selection import listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.panel.summary import DataSummary
 from riskcast.panel.training import build_panel
 from riskcast.portfolio import INDEPENDENCE, Portfolio, count_events, pooled_warnings
@@ -68,8 +68,8 @@ class Model:
     ) -> Scores:
         """Each subject's curves, from the landmark or else from its last row.
 
-        `data` is a frame, a file's path, or a list of `{"id", "history", "landmark"}`. With `at_risk_only`,
-        the statuses in a frame or file decide who is scored.
+        `data` is a frame, a file, or a list of `{"id", "history", "landmark"}`. Of a frame or file, subjects
+        that have closed are left out; with `at_risk_only`, so are those not under watch at the landmark.
         """
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail}
         options = checked(ScoreOptions, asked | {"include": include, "interval": interval}, "invalid_request")
@@ -114,6 +114,7 @@ class Model:
         options = checked(PortfolioOptions, asked | drawing, "invalid_request")
         at_risk_only = not isinstance(data, list | tuple) if at_risk_only is None else at_risk_only
         horizons, cohort, notices = self._prepare(data, options, at_risk_only)
+        refuse_repeated_ids(cohort.ids)
         first = float(cohort.landmarks[0])
         return Portfolio(
             subject_count=len(cohort.ids),
@@ -141,16 +142,12 @@ class Model:
             if at_risk_only:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
             subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
-            rows, landmarks = listed_subjects(subjects, self.spec, options.landmark)
+            chosen = listed_subjects(subjects, self.spec, options.landmark)
         else:
             frame, file_notices = to_frame(data, self.spec.columns)
             notices += file_notices
-            if at_risk_only:
-                rows, landmarks, left_out = subjects_at_risk(frame, self.spec, options.landmark)
-                notices += left_out
-            else:
-                rows, landmarks = every_subject(frame, self.spec, options.landmark)
-        return horizons, build_cohort(rows, landmarks, self._recipe), notices
+            chosen = (subjects_at_risk if at_risk_only else open_subjects)(frame, self.spec, options.landmark)
+        return horizons, build_cohort(chosen.rows, chosen.landmarks, self._recipe), notices + chosen.notices
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def describe(errors: Sequence[Mapping[str, Any]]) -> str:
     problems = []
     for error in errors[:_PROBLEMS_SHOWN]:
         path = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:60]}" for part in error["loc"])
-        message = error["msg"].removeprefix("Value error, ").rstrip(".")
+        message = error["msg"].removeprefix("Value error, ").replace("valid tuple", "list").rstrip(".")
         if error["type"] == "extra_forbidden":
             message = "unknown field; check its spelling or remove it"
         problems.append(f"`{path.lstrip('.')}`: {message}." if path else f"{message}.")

@@ -1,8 +1,5 @@
 """The FastAPI application."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-
 from fastapi import FastAPI
 from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
@@ -23,23 +20,15 @@ from riskcast_service.snapshots.cache import SnapshotCache
 
 def create_app(settings: Settings) -> FastAPI:
     """The database must already be migrated."""
-    engine = connect(settings.database_url)
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        yield
-        engine.dispose()
-
     app = FastAPIOffline(
         title="Riskcast",
         summary="Dynamic risk scores with confidence intervals",
         version=riskcast.__version__,
         redoc_url=None,
-        lifespan=lifespan,
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.settings = settings
-    app.state.sessions = sessionmaker(engine, expire_on_commit=False)
+    app.state.sessions = sessionmaker(connect(settings.database_url), expire_on_commit=False)
     app.state.snapshots = SnapshotCache(app.state.sessions)
     handle_errors(app)
     for resource in (scoring, datasets, models, jobs, snapshots, health):

@@ -3,19 +3,20 @@
 import sqlite3
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import Engine, create_engine, event, func, make_url, select
+from sqlalchemy import Engine, create_engine, event, func, make_url, select, update
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.orm import Session
 
 from riskcast import InputError
-from riskcast_service.orm import Base
+from riskcast_service.orm import Base, Dataset, Model
 
 _MIGRATION_LOCK = 0x7269736B
+Named = TypeVar("Named", Dataset, Model)
 
 
 def connect(url: str) -> Engine:
@@ -57,6 +58,13 @@ def migrate(engine: Engine) -> None:
         except CommandError as error:
             detail = f"The database belongs to a newer Riskcast or another program ({error}). Upgrade, or use another."
             raise InputError("unknown_schema", detail) from error
+
+
+def find_by_name(session: Session, table: type[Named], name: str, *, lock: bool) -> Named | None:
+    """`lock` holds the row until the commit. It is an UPDATE because SQLite has no SELECT FOR UPDATE."""
+    if lock:
+        session.execute(update(table).filter_by(name=name).values(created_at=table.created_at))
+    return session.scalar(select(table).filter_by(name=name).execution_options(populate_existing=lock))
 
 
 def insert_if_absent(session: Session, table: type[Base], **values: Any) -> bool:

@@ -1,4 +1,4 @@
-"""What every /v1 request passes before its body is parsed: the key, the size limit and strict JSON."""
+"""What every /v1 request passes before its body is parsed: the key, known options, size and strict JSON."""
 
 import codecs
 from collections.abc import Callable, Coroutine
@@ -7,9 +7,12 @@ from typing import Any
 
 import orjson
 from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.dependencies.models import Dependant
 from fastapi.routing import APIRoute
+from polars.exceptions import PanicException
 from starlette.types import Message, Receive
 
+from riskcast.errors import quote
 from riskcast_service.errors import DOCUMENTED, problem
 from riskcast_service.settings import Settings
 
@@ -37,12 +40,18 @@ class GatedRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
         expected = getattr(self.body_field and self.body_field.field_info, "media_type", None)
+        declared = _query_names(self.dependant)
 
         async def gate(request: Request) -> Response:
             settings: Settings = request.app.state.settings
             if not _authorised(request, settings):
                 detail = "Send the service's key in the header `Authorization: Bearer ...`."
                 return problem(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
+            if request.scope["query_string"] and (unknown := sorted(request.query_params.keys() - declared)):
+                takes = ", ".join(sorted(declared)) or "none; send options in the body"
+                return problem(
+                    422, "invalid_request", f"Unknown query parameter {quote(unknown[0])}. This route takes {takes}."
+                )
             length = int(request.headers.get("content-length", 0))
             has_body = length > 0 or "transfer-encoding" in request.headers
             if expected and has_body and not request.headers.get("content-type", "").lower().startswith(expected):
@@ -53,12 +62,19 @@ class GatedRoute(APIRoute):
                 return await handle(_JsonRequest(request.scope, _limited(request.receive, limit)))
             except _NotJsonError as error:
                 return problem(422, "invalid_json", error.detail)
+            except PanicException as panic:
+                # Not an Exception, so it would pass every handler.
+                raise RuntimeError("polars failed") from panic
 
         return gate
 
 
 def gated_router(tag: str) -> APIRouter:
     return APIRouter(prefix="/v1", tags=[tag], route_class=GatedRoute, responses=DOCUMENTED)
+
+
+def _query_names(dependant: Dependant) -> set[str]:
+    return {field.alias for field in dependant.query_params}.union(*map(_query_names, dependant.dependencies))
 
 
 def _authorised(request: Request, settings: Settings) -> bool:

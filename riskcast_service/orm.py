@@ -135,6 +135,8 @@ class Job(Base):
     """Fixed when the job is accepted, so that a later change of spec cannot alter it."""
     state: Mapped[str] = mapped_column(default="queued", index=True)
     attempt: Mapped[int] = mapped_column(default=0)
+    losses: Mapped[int] = mapped_column(default=0)
+    """Attempts whose runner fell silent, as opposed to handing the job back."""
     lease_expires_at: Mapped[datetime | None]
     progress: Mapped[float] = mapped_column(default=0.0)
     stage: Mapped[str | None]

@@ -28,9 +28,11 @@ def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str]
     """Serve until interrupted. `on_listening` gets the URL once connections are being queued."""
     # Uvicorn raises a stopping signal again after its own shutdown; this lets ours run as well.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
     with _listen(host, port, guarded=settings.api_key is not None) as listener:
         _prepare_database(settings)
-        server = uvicorn.Server(uvicorn.Config(create_app(settings), log_level="warning"))
+        server = uvicorn.Server(uvicorn.Config(create_app(settings), log_level="warning", lifespan="off"))
         with embedded_runner(settings):
             on_listening(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
             server.run([listener])
@@ -83,6 +85,9 @@ def _supervise(settings: Settings, stopping: threading.Event) -> None:
         with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, start_new_session=True) as child:
             while child.poll() is None and not stopping.wait(0.2):
                 pass
-            child.terminate()
+            try:
+                child.communicate(timeout=5)
+            except subprocess.TimeoutExpired:
+                child.kill()
         if not stopping.wait(1):
-            log.warning("The job runner ended with status %s; starting another.", child.returncode)
+            log.warning("The job runner ended (status %s); starting another.", child.returncode)

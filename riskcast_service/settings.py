@@ -1,7 +1,9 @@
 """Settings, read from RISKCAST_* environment variables."""
 
+from pathlib import Path
+
 from platformdirs import user_data_path
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 from sqlalchemy import make_url
 from sqlalchemy.exc import ArgumentError
@@ -22,7 +24,7 @@ class Settings(BaseSettings):
     api_key: SecretStr | None = None
     max_upload_bytes: PositiveInt = 2**30
     max_json_bytes: PositiveInt = 2**27
-    job_lease_seconds: PositiveFloat = 30
+    job_lease_seconds: float = Field(default=30, ge=1, le=86_400)
 
     @field_validator("database_url")
     @classmethod
@@ -33,9 +35,9 @@ class Settings(BaseSettings):
             raise ValueError("write it like sqlite:///riskcast.db or postgresql://user@host/name") from None
         if url.get_backend_name() in ("postgres", "postgresql"):
             return url.set(drivername="postgresql+psycopg").render_as_string(hide_password=False)
-        if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
-            raise ValueError("use PostgreSQL or a SQLite file, which the API and the runner can share")
-        return text
+        if url.drivername not in ("sqlite", "sqlite+pysqlite") or not url.database or url.database == ":memory:":
+            raise ValueError("use postgresql:// or a sqlite:/// file, which the API and the runner can share")
+        return url.set(database=str(Path(url.database).expanduser())).render_as_string()
 
 
 def read_settings() -> Settings:

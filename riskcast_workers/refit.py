@@ -1,6 +1,7 @@
 """The refit job."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from sqlalchemy.orm import Session, sessionmaker
@@ -20,8 +21,10 @@ Store = Callable[[Session], dict[str, Any]]
 def refit(sessions: sessionmaker[Session], job: Job, progress: Progress) -> Store:
     spec = riskcast.Spec.model_validate(job.arguments["spec"])
     with sessions() as session:
-        frame = datasets.read_rows(session, session.get_one(DatasetVersion, job.dataset_version_id), named=spec.columns)
+        version = session.get_one(DatasetVersion, job.dataset_version_id)
+        frame, file_notices = datasets.read_rows(session, version, named=spec.columns)
     fitted = riskcast.fit(frame, spec, progress=progress)
+    fitted = replace(fitted, warnings=(*file_notices, *fitted.warnings))
     content = fitted.to_bytes()
 
     def store(session: Session) -> dict[str, Any]:

@@ -16,7 +16,7 @@ import uvicorn
 from riskcast_service.app import create_app
 from riskcast_service.database import connect, migrate
 from riskcast_service.settings import Settings
-from riskcast_workers.runner import run_next
+from riskcast_workers.runner import Runner
 from tests import books
 
 BOOK = books.tape(books.start_stop())
@@ -49,7 +49,7 @@ class Client(httpx.Client):
     def refit(self, spec=SPEC, name="m", **body):
         job = self.queue(spec, name, **body)
         if self.sessions:
-            run_next(self.sessions, LEASE)
+            Runner(self.sessions, LEASE).run_next()
         return self.wait(job)
 
     def job(self, job):
@@ -102,6 +102,7 @@ def in_thread(database_url, migrated=True, **settings):
         finally:
             server.should_exit = True
             thread.join()
+            app.state.sessions.kw["bind"].dispose()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Small random books in every layout, and a plain stacking of them that shares no code with the library."""
 
 import copy
+import io
 import math
 from contextlib import contextmanager
 
@@ -91,6 +92,12 @@ def risk_set(book, cause, step, order, exact_time=False):
         exposure = 1.0 if ends_now and not exact_time else min(row["left"] - step, 1.0)
         rows.append(row | {"y": int(ends_now and row["status"] == cause), "exposure": exposure})
     return pl.DataFrame(rows)
+
+
+def parquet(frame):
+    buffer = io.BytesIO()
+    frame.write_parquet(buffer)
+    return buffer.getvalue()
 
 
 def estimates(model):

@@ -44,7 +44,7 @@ def test_a_pandas_frame_gives_the_polars_frames_fit(change):
 def test_pandas_blanks_are_blanks(dtype):
     frame = as_pandas()
     frame["credit_score"] = frame.credit_score.where(frame.loan_id != "SYN000000").astype(dtype)
-    assert books.codes(MODEL.score(frame).subject_warnings[0])[0] == "filled"
+    assert books.codes(MODEL.score(frame.drop(columns="status")).subject_warnings[0])[0] == "filled"
 
 
 def test_a_saved_model_scores_exactly_the_same(tmp_path):
@@ -88,3 +88,16 @@ def test_what_is_not_data_is_refused():
 def test_the_synthetic_book_depends_only_on_its_seed():
     assert examples.synthetic_loans(400).equals(LOANS)
     assert not examples.synthetic_loans(400, seed=1).equals(LOANS)
+
+
+def test_a_frames_closed_subjects_are_left_out_and_counted():
+    scores, last = MODEL.score(LOANS), LOANS.group_by("loan_id", maintain_order=True).last()
+    assert scores.ids == last.filter(status="Current")["loan_id"].to_list()
+    assert f"Left out {last.height - len(scores.ids)} subjects" in scores.warnings[0].detail
+
+
+@pytest.mark.parametrize("column", ["loan_id", "opened", "balance"])
+def test_a_date_that_no_calendar_has_is_refused(column):
+    for endless in (pl.lit(2**31 - 1).cast(pl.Date), pl.lit(2**62).cast(pl.Datetime("us"))):
+        with refused("not_a_date", column, "row 1"):
+            MODEL.score(LOANS.with_columns(endless.alias(column)))

@@ -84,3 +84,25 @@ def test_subjects_warnings_are_pooled():
     portfolio = MODEL.portfolio(subjects)
     assert portfolio.landmark is None
     assert portfolio.warnings[-1].detail.startswith("2 subjects, such as 1: 'x' has no value")
+
+
+def test_on_a_calendar_nothing_after_the_landmark_decides_who_counts():
+    april = date(2024, 4, 30)
+    gappy = TAPE.filter((pl.col("t") != april) | (pl.col("x") > 0))
+    spoilt = gappy.with_columns(status=pl.when(pl.col("t") > april).then(pl.lit("unheard of")).otherwise("status"))
+    known = DATED.score(gappy.filter(pl.col("t") <= april), landmark=april, at_risk_only=True)
+    assert DATED.score(spoilt, landmark=april, at_risk_only=True).to_frame().equals(known.to_frame())
+
+
+def test_a_date_as_landmark_takes_in_that_days_timestamped_rows():
+    evenings = TAPE.with_columns(pl.col("t").cast(pl.Datetime).dt.offset_by("18h"))
+    for at_risk_only in (True, False):
+        one, other = (DATED.score(rows, landmark="2024-04-30", at_risk_only=at_risk_only) for rows in (evenings, TAPE))
+        assert one.to_frame().equals(other.to_frame())
+
+
+def test_a_stray_latest_date_and_a_repeated_subject_do_not_pass_unremarked():
+    stray = pl.concat([TAPE, TAPE.head(1).with_columns(id=pl.lit("stray"), t=date(2031, 1, 31))])
+    assert "sparse_landmark" in codes(DATED.portfolio(stray).warnings)
+    with refused("repeated_id", "'a'"):
+        MODEL.portfolio(books.one({"t": 0, "x": 0}) * 2)

@@ -41,6 +41,6 @@ class Basis:
         """N(0, 2.5²) on the continuous terms once whitened, and on the step of each two-valued term."""
         continuous = ~moments.two_valued
         steps = np.where(moments.two_valued, moments.high - moments.low, 0)
-        by_term = moments.covariance * np.outer(continuous, continuous) + np.diag(steps**2)
+        by_term = moments.typical_covariance * np.outer(continuous, continuous) + np.diag(steps**2)
         whitened: Floats = self.whitener @ by_term @ self.whitener.T / PRIOR_SD**2
         return np.pad(whitened, (1, 0))

@@ -1,12 +1,13 @@
 """Why a fit failed, or where it is thin, in the user's terms."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
 from riskcast.errors import FitError, Notice, a_few, counted, quote
 from riskcast.forward.basis import Basis
-from riskcast.forward.blocks import SEPARATE_STEPS
+from riskcast.forward.blocks import planned_starts
 from riskcast.forward.newton import NoOptimumError
 from riskcast.forward.predictor import Block
 from riskcast.panel.terms import CategoryTerm
@@ -28,6 +29,8 @@ def explain_failure(panel: Panel, cause: int, steps: range, failure: NoOptimumEr
     repair = "Remove or transform these terms, or let steps share coefficients through `options.shared_steps`."
     if panel.spec.options.penalty == "none":
         repair = 'Use the default `options.penalty`, "weak", or remove these terms.'
+    if outlying := [quote(name) for name in blamed if name in compress(names, panel.moments.outlying)]:
+        repair = f"A few extreme values dominate {outlying[0]}: blank any that stand for 'unknown', or transform it."
     where = f"{quote(panel.spec.causes[cause].name)} at step {steps.start}"
     return FitError("not_converged", f"The fit of {where} did not converge: {reason}. {repair}")
 
@@ -50,12 +53,14 @@ def thin_data_notices(panel: Panel, blocks: Sequence[Block]) -> Iterator[Notice]
         if empty := _levels_without(panel, cause):
             detail = f"{quote(name)} never occurs with {a_few(empty, len(empty), 5)}; the prior sets that effect."
             yield Notice("level_without_outcomes", detail)
-        if padded := [str(block.first_step) for block in own if block.padded]:
+        if padded := [str(block.first_step) for block in own if block.padded and block.outcomes]:
             steps = a_few(padded, len(padded))
             detail = f"Everyone at risk has {quote(name)} at step {steps}; half a survivor was added."
             yield Notice("no_survivors", detail)
-        if last.first_step < min(last.last_step, SEPARATE_STEPS) and isinstance(panel.spec.options.shared_steps, str):
-            steps = f"{last.first_step} to {last.last_step}"
+        steps = f"{last.first_step} to {last.last_step}"
+        if last.outcomes == 0:
+            yield Notice("no_outcomes", f"{quote(name)} never occurs at steps {steps}; half an outcome was added.")
+        elif len(own) < len(planned_starts(panel.spec)):
             yield Notice("shared_steps", f"{quote(name)} has few late outcomes, so steps {steps} share coefficients.")
     if (observed := panel.recipe.longest_history) < panel.spec.horizon:
         detail = f"No subject was followed for over {counted(observed, 'period')}; later horizons are an extrapolation."
@@ -70,7 +75,7 @@ def _levels_without(panel: Panel, cause: int) -> list[str]:
         values, label = at_outcome[start : start + len(term.names)], term.covariate.label
         if isinstance(term, CategoryTerm):
             empty += [name for name, flags in zip(term.names, values, strict=True) if not flags.any()]
-            if values.any(axis=0).all():
+            if term.flagged and values.any(axis=0).all():
                 empty += [f"{label}={level}" for level in term.levels if level not in term.flagged]
         elif moments.two_valued[start]:
             empty += [f"{label}={end:.6g}" for end in (moments.low[start], moments.high[start]) if end not in values]

@@ -23,14 +23,17 @@ from riskcast.forward.predictor import Block, ForwardPredictor
 from riskcast.forward.risk_sets import Chunk, build_chunk, plan_chunks
 from riskcast.panel.training import Panel
 from riskcast.progress import Progress, silent
+from riskcast.spec import LONGEST_HORIZON
 
 MOST_PARAMETERS = 5000
 
 
 def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
     spec, basis = panel.spec, Basis.of(panel.moments)
-    outcomes = [_outcomes_by_step(panel, cause) for cause in range(len(spec.causes))]
-    plans = [plan_blocks(spec, counts, has_terms=len(panel.values) > 0) for counts in outcomes]
+    steps_seen = np.ceil(panel.duration).astype(np.int64)
+    outcomes = [_reaching(steps_seen[panel.cause == cause])[: spec.horizon] for cause in range(len(spec.causes))]
+    at_risk = _reaching(steps_seen)[::-1].cumsum()[::-1][: spec.horizon]
+    plans = [plan_blocks(spec, counts, at_risk, has_terms=len(panel.values) > 0) for counts in outcomes]
     block_count = sum(map(len, plans))
     _check_size(block_count * (len(panel.values) + 1))
     precision = basis.prior_precision(panel.moments) * (spec.options.penalty != "none")
@@ -77,9 +80,9 @@ def _fit_blocks(
         yield FittedBlock(cause, steps, last, likelihood.padded)
 
 
-def _outcomes_by_step(panel: Panel, cause: int) -> Ints:
-    durations = np.sort(panel.duration[panel.cause == cause])
-    return len(durations) - np.searchsorted(durations, np.arange(panel.spec.horizon), side="right")
+def _reaching(steps_seen: Ints) -> Ints:
+    """By step: how many of these subjects were still there when it began, counted from entry."""
+    return np.bincount(steps_seen - 1, minlength=LONGEST_HORIZON)[::-1].cumsum()[::-1]
 
 
 def _describe(panel: Panel, block: FittedBlock, outcomes: Ints) -> Block:

@@ -12,11 +12,12 @@ from riskcast.tables.numbers import read_numbers
 
 # Months are counted 30E/360, so month ends are a whole number of periods apart, and so are month starts.
 _DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 90, "year": 360}
-# How far weekends and holidays move a report from its regular day.
-_SLACK_DAYS = {"day": 0.125, "week": 1.5, "month": 4.5, "quarter": 4.5, "year": 4.5}
+# How far holidays, or a rule such as "the last Friday", move a report from its regular day.
+_SLACK_DAYS = {"day": 0.125, "week": 1.5, "month": 8.5, "quarter": 8.5, "year": 8.5}
 _SLACK_OF_ROUNDED_NUMBERS = 0.01
 _FLOAT_NOISE = 1e-7
 _REGULAR_SHARE = 0.9
+_LAST_MOMENT = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,9 @@ class Clock:
     def align(self, periods: Floats) -> Floats:
         return _round_within(periods, self._slack)
 
-    def align_if_regular(self, periods: Floats) -> Floats:
-        return self.align(periods) if self.is_regular(periods) else periods
+    def last_moment(self, landmarks: Floats) -> Floats:
+        """A landmark that is a plain date takes in the whole of that day."""
+        return np.where(landmarks % 1 == 0, landmarks + _LAST_MOMENT, landmarks) if self.spec.dated else landmarks
 
     @property
     def _slack(self) -> float:

@@ -1,17 +1,18 @@
 """Subjects to be scored: each one's terms at a single landmark, built as the fit built them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from riskcast.arrays import Flags, Floats
-from riskcast.errors import InputError, Notice, a_few, quote
+from riskcast.errors import Notice, quote
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
-from riskcast.panel.outcomes import ACTIVE, BLANK, read_statuses
+from riskcast.panel.outcomes import doubtful_statuses
 from riskcast.panel.rows import Rows
 from riskcast.panel.terms import NumberTerm, Term
+from riskcast.tables.numbers import refuse_open_points
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Recipe:
     terms: tuple[Term, ...]
     regular: bool
     """Whether rows were regular reports, which are aligned to the grid."""
+    decimal_comma: bool
     longest_follow_up: float
     """In periods from the origin."""
     longest_history: int
@@ -42,52 +44,30 @@ class Cohort:
 
 
 def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort:
-    """A NaN landmark stands for the time of the subject's last row."""
-    landmarks, rows = _up_to_landmarks(rows, landmarks)
+    """`rows` are in order, and stop at each subject's landmark."""
     clock, first = rows.clock, rows.first_time()
     align = clock.align if recipe.regular else np.asarray
-    position = align(clock.periods(landmarks[rows.subject], rows.time))
+    position = np.minimum(align(clock.periods(landmarks[rows.subject], rows.time)), 0)
     age = clock.periods(rows.origins(), first) + align(clock.periods(first, landmarks))
     grid = Grid.lay(rows, position, np.ones(len(landmarks), dtype=np.int64), age)
 
     notices: list[list[Notice]] = [[] for _ in rows.ids]
     columns = [np.empty((0, len(landmarks)))]
     for term in recipe.terms:
+        name = term.covariate.column
+        if name and not term.names and not rows.table.has(name):
+            continue
+        if name and recipe.decimal_comma and isinstance(term, NumberTerm):
+            refuse_open_points(grid.rows.column(name))
         measured = measure(term.covariate, grid)
         columns.append(term.encode(measured, grid))
         _warn_of_values(notices, term, measured)
     _warn_of_times(notices, grid, recipe)
-    _warn(notices, "already_closed", _closed(rows, landmarks), lambda _: _CLOSED)
+    _warn_of_windows(notices, grid, recipe)
+    closed, unlisted = doubtful_statuses(rows, landmarks)
+    _warn(notices, "already_closed", closed, lambda _: "It has closed; the curves are for a subject still at risk.")
+    _warn(notices, "unknown_status", unlisted, lambda _: "It has a status that the spec does not list; is it active?")
     return Cohort(rows.ids, landmarks, np.concatenate(columns).T, notices)
-
-
-_CLOSED = "Its status is not active by the landmark; the curves are those of a subject that is still at risk."
-
-
-def _up_to_landmarks(rows: Rows, landmarks: Floats) -> tuple[Floats, Rows]:
-    latest = np.full(len(landmarks), -np.inf)
-    np.maximum.at(latest, rows.subject, rows.time)
-    landmarks = np.where(np.isnan(landmarks), latest, landmarks)
-    rows = rows.take(rows.time <= landmarks[rows.subject])
-    unseen = np.flatnonzero(np.bincount(rows.subject, minlength=len(landmarks)) == 0)
-    if len(unseen):
-        subjects = a_few((quote(rows.ids[at]) for at in unseen.tolist()), len(unseen))
-        detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
-        raise InputError("no_row_at_landmark", detail)
-    if (name := rows.spec.data.end_time) and rows.table.has(name):
-        end = rows.clock.read(rows.column(name, required=False))
-        rows = replace(rows, end=np.where(np.isnan(end), np.inf, end))
-    return landmarks, rows.in_order()
-
-
-def _closed(rows: Rows, landmarks: Floats) -> Flags:
-    data, closed = rows.spec.data, np.zeros(len(landmarks), dtype=bool)
-    if rows.table.has(data.status) and (data.end_time is None or rows.table.has(data.end_time)):
-        status = read_statuses(rows.column(data.status, required=False), rows.spec)
-        landmark = landmarks[rows.subject]
-        over = rows.clock.periods(rows.end, landmark) >= 1 if data.status_lead else rows.end <= landmark
-        closed[rows.subject[over & (status != ACTIVE) & (status != BLANK)]] = True
-    return closed
 
 
 def _warn(notices: list[list[Notice]], code: str, flags: Flags, detail: Callable[[int], str]) -> None:
@@ -124,3 +104,16 @@ def _warn_of_times(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> N
         grid.silence >= recipe.longest_silence + 1,
         lambda at: f"The last row is {grid.silence[at]:.6g} periods before the landmark, older than any in the fit.",
     )
+
+
+def _warn_of_windows(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> None:
+    if window := max((term.covariate.window or 0 for term in recipe.terms), default=0):
+        spec, sent = grid.rows.spec, grid.points_behind + 1
+        # With no origin to go by, a young subject looks the same as an old one whose past was left out.
+        may_be_older = (grid.age >= sent) | (spec.data.origin is None and not spec.counts_from_zero)
+        _warn(
+            notices,
+            "short_history",
+            (sent < window) & may_be_older,
+            lambda at: f"The rows cover {sent[at]} of the {window} periods in a window. Send any earlier ones too.",
+        )

@@ -1,5 +1,6 @@
 """The terms' means, spreads and correlations over all landmarks, and which terms add nothing."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +11,8 @@ from riskcast.arrays import Flags, Floats
 _LANDMARKS_AT_ONCE = 2**13
 # A term is redundant if those before it leave less than this share of its variance unexplained.
 _UNEXPLAINED = 1e-9
+# In widths of the central 90%: about ten standard deviations of normal data.
+_FENCE = 3
 
 
 @dataclass(frozen=True)
@@ -18,19 +21,26 @@ class Moments:
     low: Floats
     high: Floats
     covariance: Floats
+    typical_covariance: Floats
+    """With values far beyond the rest pulled in, so that a code such as 999999 does not set the scale."""
     two_valued: Flags
 
     @classmethod
     def of(cls, values: Floats) -> Self:
         """`values` is terms by landmarks."""
-        mean, low, high = values.mean(axis=1), values.min(axis=1), values.max(axis=1)
-        products, two_valued = np.zeros((len(mean), len(mean))), np.ones(len(mean), dtype=bool)
-        for start in range(0, values.shape[1], _LANDMARKS_AT_ONCE):
-            part = values[:, start : start + _LANDMARKS_AT_ONCE]
-            centred = part - mean[:, None]
-            products += centred @ centred.T
-            two_valued &= ((part == low[:, None]) | (part == high[:, None])).all(axis=1)
-        return cls(mean, low, high, products / values.shape[1], two_valued)
+        low, high = values.min(axis=1), values.max(axis=1)
+        two_valued = [bool(((term == a) | (term == b)).all()) for term, a, b in zip(values, low, high, strict=True)]
+        fences = np.array([_fences(term) for term in values]).reshape(-1, 2).T
+        mean, covariance = _within(values, low, high)
+        typical = _within(values, *fences)[1] if ((low < fences[0]) | (high > fences[1])).any() else covariance
+        return cls(mean, low, high, covariance, typical, np.array(two_valued, dtype=bool))
+
+    @property
+    def outlying(self) -> Flags:
+        """The terms whose spread comes mostly from a few extreme values."""
+        reach = np.maximum(self.high - self.mean, self.mean - self.low)
+        stretched = np.diag(self.covariance) > 4 * np.diag(self.typical_covariance)
+        return (stretched | (reach > 30 * self.spread)) & ~self.two_valued
 
     @property
     def spread(self) -> Floats:
@@ -52,5 +62,28 @@ class Moments:
         return keep
 
     def take(self, keep: Flags) -> Self:
-        covariance = self.covariance[np.ix_(keep, keep)]
-        return type(self)(self.mean[keep], self.low[keep], self.high[keep], covariance, self.two_valued[keep])
+        square = np.ix_(keep, keep)
+        covariances = self.covariance[square], self.typical_covariance[square]
+        return type(self)(self.mean[keep], self.low[keep], self.high[keep], *covariances, self.two_valued[keep])
+
+
+def _fences(term: Floats) -> tuple[float, float]:
+    lower, middle, upper = np.quantile(term, [0.05, 0.5, 0.95])
+    # A term that is nearly always the same has its meaning in its rare values.
+    width = _FENCE * (upper - lower) if upper > lower else np.inf
+    return middle - width, middle + width
+
+
+def _within(values: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of the values cut off at these bounds."""
+    count = values.shape[1]
+
+    def parts() -> Iterator[Floats]:
+        for start in range(0, count, _LANDMARKS_AT_ONCE):
+            yield np.clip(values[:, start : start + _LANDMARKS_AT_ONCE].T, low, high)
+
+    mean = np.sum([part.sum(axis=0) for part in parts()], axis=0) / count
+    products = np.zeros((len(mean), len(mean)))
+    for centred in (part - mean for part in parts()):
+        products += centred.T @ centred
+    return mean, products / count

@@ -6,6 +6,7 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats, Ints, ends_group, starts_group
 from riskcast.errors import a_few, quote
+from riskcast.panel.clock import refuse_packed_dates
 from riskcast.panel.rows import Rows
 from riskcast.spec import Spec
 from riskcast.tables.codes import code_key, code_text
@@ -32,6 +33,8 @@ class Histories:
     rows_after_outcome: int
     rows_without_length: int
     gaps: int
+    status_repeated: bool
+    """Whether start/stop rows seem to carry the final status throughout."""
 
 
 def read_statuses(column: Column, spec: Spec) -> Ints:
@@ -41,23 +44,39 @@ def read_statuses(column: Column, spec: Spec) -> Ints:
     return np.array([meaning.get(code_key(cell), UNLISTED) for cell in cells], dtype=np.int64)[index]
 
 
+def doubtful_statuses(rows: Rows, landmarks: Floats) -> tuple[Flags, Flags]:
+    """Scoring needs no status. If there is one: who has closed by the landmark, and who has an unlisted status."""
+    data, (closed, unlisted) = rows.spec.data, np.zeros((2, len(landmarks)), dtype=bool)
+    if rows.table.has(data.status):
+        status = read_statuses(rows.column(data.status, required=False), rows.spec)
+        unlisted[rows.subject[status == UNLISTED]] = True
+        if data.status_lead:
+            over = rows.clock.align(rows.clock.periods(rows.end, landmarks[rows.subject])) >= 1
+        else:
+            over = rows.end <= rows.clock.last_moment(landmarks)[rows.subject]
+        closed[rows.subject[over & (status >= 0)]] = True
+    return closed, unlisted
+
+
 def read_histories(given: Rows) -> Histories:
     data, clock = given.spec.data, given.clock
     if data.end_time:
         given = replace(given, end=clock.read_required(given.column(data.end_time)))
+        if not given.spec.dated:
+            refuse_packed_dates(given.column(data.end_time), given.end)
     rows = given.in_order()
     start_stop = data.end_time is not None and _check_spans(rows, data.end_time)
     status = _listed_statuses(rows)
 
     place = np.arange(len(status))
-    last = place[ends_group(rows.subject)]
-    closing = np.minimum.reduceat(np.where(status >= 0, place, len(place)), place[starts_group(rows.subject)])
+    first, last = place[starts_group(rows.subject)], place[ends_group(rows.subject)]
+    closing = np.minimum.reduceat(np.where(status >= 0, place, len(place)), first)
     deciding = np.minimum(closing, last)
     end = rows.end[deciding]
     row_end = end[rows.subject]
     kept = rows.take((rows.time < row_end) | ((rows.time == row_end) & (place <= deciding[rows.subject])))
 
-    origin = kept.origins()
+    origin, closed_later = kept.origins(), (last > first) & (status[last] >= 0)
     if data.entry == "origin":
         _check_ends_follow(kept, origin, end)
     return Histories(
@@ -71,6 +90,8 @@ def read_histories(given: Rows) -> Histories:
         rows_after_outcome=len(rows.time) - len(kept.time),
         rows_without_length=int((kept.end == kept.time).sum()) if start_stop else 0,
         gaps=_count_gaps(kept) if start_stop or data.end_time is None else 0,
+        status_repeated=start_stop
+        and bool((closing == first)[closed_later].sum() >= max(5, 0.95 * closed_later.sum())),
     )
 
 
@@ -96,7 +117,7 @@ def _check_spans(rows: Rows, name: str) -> bool:
     moves = follows & (rows.end != previous_end)
     start_stop = bool(moves.any() and moves.sum() >= (follows & ~moves).sum())
     # A visit dated after the end of follow-up is only a row after the outcome.
-    if (backwards := (rows.end < rows.time) & (start_stop | ~follows)).any():
+    if (backwards := (rows.end < rows.time) & (start_stop | ~follows | moves)).any():
         problem = "ends before its row starts"
         raise rows.column(name).refuse("end_before_start", backwards, problem, "Correct the start or the end.")
     if start_stop:

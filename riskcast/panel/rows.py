@@ -11,10 +11,10 @@ from riskcast.arrays import Flags, Floats, Ints, starts_group
 from riskcast.errors import InputError, quote
 from riskcast.panel.clock import Clock, refuse_packed_dates
 from riskcast.spec import Spec
-from riskcast.tables.codes import code_key, read_ids
+from riskcast.tables.codes import code_key, read_ids, refuse_respelt_ids
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import read_numbers
-from riskcast.tables.table import FrameTable, Table
+from riskcast.tables.table import FILE, FrameTable, Table
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,14 @@ class Rows:
         if frame.is_empty():
             raise InputError("no_rows", "The data has no rows. Pass at least one.")
         table = FrameTable(frame, spec.columns, spec.data.subject)
-        rows = cls.read(table, spec, *read_ids(table.column(spec.data.subject, np.arange(frame.height))))
-        if spec.data.time and not spec.dated:
-            refuse_packed_dates(rows.column(spec.data.time), rows.time)
+        source = np.arange(frame.height)
+        column = table.column(spec.data.subject, source)
+        ids, subject = read_ids(column)
+        if FILE in frame:
+            refuse_respelt_ids(column, ids, subject, table.column(FILE, source).distinct()[1])
+        rows = cls.read(table, spec, ids, subject)
+        if not spec.dated and (name := spec.data.time or spec.data.origin):
+            refuse_packed_dates(rows.column(name), rows.time)
         return rows
 
     @property
@@ -58,8 +63,9 @@ class Rows:
         arrays = (self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen])
         return type(self)(self.table, self.clock, self.ids, *arrays)
 
-    def of_subjects(self, chosen: Flags) -> Self:
-        rows = self.take(chosen[self.subject])
+    def of_subjects(self, chosen: Flags, among: Flags | bool = True) -> Self:
+        """The chosen subjects, numbered afresh. `among` narrows their rows."""
+        rows = self.take(chosen[self.subject] & among)
         ids = [self.ids[at] for at in np.flatnonzero(chosen).tolist()]
         return replace(rows, ids=ids, subject=(np.cumsum(chosen) - 1)[rows.subject])
 

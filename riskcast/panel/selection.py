@@ -1,72 +1,134 @@
-"""Whom to score, and at which landmark."""
+"""Whom to score, at which landmark, and on which rows."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from riskcast.arrays import Flags, Floats
-from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.errors import InputError, Notice, a_few, counted, quote
 from riskcast.panel.clock import Clock
-from riskcast.panel.outcomes import ACTIVE, Histories, read_histories
+from riskcast.panel.outcomes import ACTIVE, Histories, doubtful_statuses, read_histories
 from riskcast.panel.rows import Rows
 from riskcast.requests import Landmark, Subject
 from riskcast.spec import Spec
+from riskcast.tables.codes import code_text
 from riskcast.tables.column import Column
 from riskcast.tables.table import RecordTable
 
 
-def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None) -> tuple[Rows, Floats]:
+@dataclass(frozen=True)
+class Selection:
+    rows: Rows
+    """In order, and none after its subject's landmark."""
+    landmarks: Floats
+    notices: list[Notice]
+
+
+def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None) -> Selection:
     ids = [subject.id for subject in subjects]
-    histories: list[Sequence[Mapping[str, Any]]] = [subject.history for subject in subjects]
-    table = RecordTable(ids, histories, spec.columns)
+    for subject in subjects:
+        _refuse_mixed_history(subject, spec.data.subject)
+    table = RecordTable(ids, [subject.history for subject in subjects], spec.columns)
     given = [landmark if subject.landmark is None else subject.landmark for subject in subjects]
     landmarks = Clock(spec).read(Column("landmark", given, lambda at: f"subject {quote(ids[at])}"))
     _refuse_blank(landmarks[[each is not None for each in given]])
-    return Rows.read(table, spec, ids, table.subject), landmarks
+    return _up_to(Rows.read(table, spec, ids, table.subject), landmarks)
 
 
-def every_subject(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> tuple[Rows, Floats]:
+def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> Selection:
+    """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
     rows = Rows.from_frame(frame, spec)
-    return rows, np.full(len(rows.ids), np.nan if landmark is None else _read_landmark(landmark, rows.clock))
+    time = np.nan if landmark is None else _read_landmark(landmark, rows.clock)
+    everyone = _up_to(rows, np.full(len(rows.ids), time))
+    closed, _ = doubtful_statuses(everyone.rows, everyone.landmarks)
+    if closed.all():
+        raise InputError("nobody_at_risk", "Every subject has closed by its landmark. Give an earlier `landmark`.")
+    notice = Notice("already_closed", f"Left out {counted(int(closed.sum()), 'subject')} that had already closed.")
+    return Selection(everyone.rows.of_subjects(~closed), everyone.landmarks[~closed], [notice] if closed.any() else [])
 
 
-def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> tuple[Rows, Floats, list[Notice]]:
+def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> Selection:
     """Those who had entered by the landmark, and had neither closed nor dropped out of sight."""
     if landmark is None and not spec.on_calendar:
         detail = "On an age clock there is no latest date. Give a `landmark`, in the units of the time column."
         raise InputError("landmark_required", detail)
-    histories = read_histories(Rows.from_frame(frame, spec))
-    clock = histories.rows.clock
-    time = float(histories.end.max()) if landmark is None else _read_landmark(landmark, clock)
-    entered, followed = histories.entry <= time, _still_followed(histories, time)
+    rows = Rows.from_frame(frame, spec)
+    clock = rows.clock
+    time = float(read_histories(rows).end.max()) if landmark is None else _read_landmark(landmark, clock)
+    cutoff = float(clock.last_moment(np.array(time)))
+    # On a calendar, who counts must not hang on rows that had not yet arrived.
+    known = (rows.time <= cutoff) | (not spec.on_calendar or spec.data.entry == "origin")
+    if not known.any():
+        raise _nobody_at_risk(rows, time)
+    histories = read_histories(rows.of_subjects(np.bincount(rows.subject, known) > 0, among=known))
+    entered, followed = histories.entry <= cutoff, _still_followed(histories, time, cutoff)
     if not (at_risk := entered & followed).any():
-        first, last = clock.show(float(histories.entry.min())), clock.show(float(histories.end.max()))
-        detail = f"No subject is at risk at landmark {clock.show(time)}. The data run from {first} to {last}."
-        raise InputError("nobody_at_risk", detail)
-    lost = int((entered & ~followed & (histories.cause == ACTIVE)).sum())
-    detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
-    notices = [Notice("censored_before_landmark", detail)] if lost else []
-    return histories.rows.of_subjects(at_risk), np.full(at_risk.sum(), time), notices
+        raise _nobody_at_risk(rows, time)
+
+    selection = _up_to(histories.rows.of_subjects(at_risk), np.full(at_risk.sum(), time))
+    if lost := int((entered & ~followed & (histories.cause == ACTIVE)).sum()):
+        detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
+        selection.notices.append(Notice("censored_before_landmark", detail))
+    if landmark is None and lost > at_risk.sum():
+        detail = f"Most open subjects were last seen before {clock.show(time)}. If it is a stray date, give `landmark`."
+        selection.notices.append(Notice("sparse_landmark", detail))
+    return selection
 
 
-def _still_followed(histories: Histories, time: float) -> Flags:
-    clock, landmark = histories.rows.clock, np.full(len(histories.end), time)
-    left = clock.periods(landmark, histories.end)
-    open_ = np.where(histories.lead > 0, clock.align(left) + histories.lead > 0, histories.end > time)
-    # On a calendar, a subject stays in the book until its next report is due.
-    awaited = left + histories.lead > -_report_interval(histories.rows, time)
-    return np.where(histories.cause == ACTIVE, awaited | (left + histories.lead >= 0), open_)
+def refuse_repeated_ids(ids: Sequence[str | int]) -> None:
+    if repeated := [each for each, count in Counter(map(str, ids)).items() if count > 1]:
+        subjects = a_few(map(quote, repeated), len(repeated))
+        raise InputError("repeated_id", f"Subject {subjects} would be counted more than once. Give each its own id.")
 
 
-def _report_interval(rows: Rows, time: float) -> float:
+def _up_to(rows: Rows, landmarks: Floats) -> Selection:
+    """A NaN landmark stands for the time of the subject's last row."""
+    latest = np.full(len(landmarks), -np.inf)
+    np.maximum.at(latest, rows.subject, rows.time)
+    landmarks = np.where(np.isnan(landmarks), latest, landmarks)
+    rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
+    if unseen := np.flatnonzero(np.bincount(rows.subject, minlength=len(landmarks)) == 0).tolist():
+        subjects = a_few((quote(rows.ids[at]) for at in unseen), len(unseen))
+        detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
+        raise InputError("no_row_at_landmark", detail)
+    if name := rows.spec.data.end_time:
+        end = rows.clock.read(rows.column(name, required=False)) if rows.table.has(name) else rows.time * np.nan
+        rows = replace(rows, end=np.where(np.isnan(end), np.inf, end))
+    return Selection(rows.in_order(), landmarks, [])
+
+
+def _still_followed(histories: Histories, time: float, cutoff: float) -> Flags:
+    clock, lead = histories.rows.clock, histories.lead
+    left = clock.periods(np.full(len(lead), time), histories.end)
+    not_yet_closed = np.where(lead > 0, clock.align(left) + lead > 0, histories.end > cutoff)
+    in_sight = (left + lead >= 0) | (left + lead > -_report_interval(histories.rows))
+    return np.where(histories.cause == ACTIVE, in_sight, not_yet_closed)
+
+
+def _report_interval(rows: Rows) -> float:
+    """On a calendar, a subject stays in the book until its next report is overdue."""
     if not rows.spec.on_calendar:
         return 0.0
-    known = (np.diff(rows.subject) == 0) & (rows.time[1:] <= time)
-    if rows.spec.data.end_time or not known.any():
+    waits = rows.clock.periods(rows.time[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
+    if rows.spec.data.end_time or len(waits) == 0:
         return 1.0
-    return max(1.0, float(np.rint(np.median(rows.clock.periods(rows.time[:-1][known], rows.time[1:][known])))))
+    return max(1.0, float(np.quantile(waits, 0.95, method="higher")))
+
+
+def _nobody_at_risk(rows: Rows, time: float) -> InputError:
+    first, last, landmark = (rows.clock.show(float(each)) for each in (rows.time.min(), rows.time.max(), time))
+    return InputError("nobody_at_risk", f"No subject is at risk at {landmark}. The rows run from {first} to {last}.")
+
+
+def _refuse_mixed_history(subject: Subject, column: str) -> None:
+    named = [row[column] for row in subject.history if isinstance(row.get(column), str | int | float)]
+    if len(ids := sorted({code_text(each) for each in set(named)} - {""})) > 1:
+        found = a_few(map(quote, ids), len(ids))
+        detail = f"The history of subject {quote(subject.id)} has rows of {found}. Send each as a subject of its own."
+        raise InputError("mixed_history", detail)
 
 
 def _read_landmark(landmark: Landmark, clock: Clock) -> float:

@@ -89,10 +89,11 @@ class CategoryTerm:
     def fill_shown(self) -> str:
         return f"the fit's commonest level, {quote(self.fill)}"
 
-    def without(self, names: Collection[str]) -> Self | None:
+    def without(self, names: Collection[str]) -> Self:
+        """Kept even with no term left, so that an unseen level is still caught."""
         pairs = zip(self.flagged, self.names, strict=True)
         flagged = tuple(level for level, name in pairs if name not in names)
-        return replace(self, flagged=flagged) if flagged else None
+        return replace(self, flagged=flagged)
 
     def encode(self, measured: Measured, grid: Grid) -> Floats:
         places = {level.casefold(): at for at, level in enumerate(self.levels)}

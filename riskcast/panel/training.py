@@ -17,11 +17,12 @@ from riskcast.panel.rows import Rows
 from riskcast.panel.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.panel.terms import Term, learn_term
 from riskcast.spec import Spec
+from riskcast.tables.table import DECIMAL
 
 MOST_PERSON_PERIODS = 50_000_000
 MOST_CELLS = 500_000_000
 MOST_TERMS = 500
-_OUTLYING_SPREADS = 30
+_ENDS_THAT_SHOW_A_PATTERN = 20
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def build_panel(frame: pl.DataFrame, spec: Spec) -> Panel:
     position = clock.periods(histories.entry[rows.subject], rows.time)
     regular = clock.is_regular(position)
     position = clock.align(position) if regular else position
-    duration = _durations(histories, position)
+    duration = _durations(histories, position, regular)
     exposed = duration > 0
     cause = histories.cause[exposed]
     _check_size(np.ceil(duration).sum(), len(spec.covariates))
@@ -61,6 +62,7 @@ def build_panel(frame: pl.DataFrame, spec: Spec) -> Panel:
     recipe = Recipe(
         terms=tuple(filter(None, (term.without(dropped) for term in terms))),
         regular=regular,
+        decimal_comma=DECIMAL in frame and "," in frame[DECIMAL],
         longest_follow_up=float((first_age + duration)[exposed].max()),
         longest_history=int(np.ceil(duration.max())),
         longest_silence=float(grid.silence.max()),
@@ -83,19 +85,20 @@ def build_panel(frame: pl.DataFrame, spec: Spec) -> Panel:
         *summary.notices(),
         *(Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level),
         *_term_notices(names, moments, keep),
-        *_origin_notices(spec),
+        *_layout_notices(histories, regular or not position.any()),
     )
     values = values if keep.all() else values[keep]
     return Panel(spec, recipe, values, moments.take(keep), duration[exposed], cause, summary, notices)
 
 
-def _durations(histories: Histories, position: Floats) -> Floats:
+def _durations(histories: Histories, position: Floats, regular: bool) -> Floats:
     rows, closed = histories.rows, histories.cause != ACTIVE
     exact = rows.clock.periods(histories.entry, histories.end)
     duration = exact.copy()
-    # Outcomes may carry exact dates where reports are regular, or the other way round.
-    for group in (closed, ~closed):
-        duration[group] = rows.clock.align_if_regular(exact[group])
+    # One cause may be dated to the day while another shows only in the regular reports.
+    for group in (histories.cause == cause for cause in np.unique(histories.cause)):
+        if (regular or group.sum() >= _ENDS_THAT_SHOW_A_PATTERN) and rows.clock.is_regular(exact[group]):
+            duration[group] = rows.clock.align(exact[group])
     last_seen = np.zeros(len(exact))
     earlier = rows.time < histories.end[rows.subject]
     np.maximum.at(last_seen, rows.subject[earlier], position[earlier])
@@ -148,13 +151,11 @@ def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:
 
 
 def _term_notices(names: list[str], moments: Moments, keep: Flags) -> Iterator[Notice]:
-    reach = np.maximum(moments.high - moments.mean, moments.mean - moments.low)
-    outlying = (reach > _OUTLYING_SPREADS * moments.spread) & ~moments.two_valued
     for at, name in enumerate(map(quote, names)):
         if not keep[at]:
             reason = "it never varies" if moments.constant[at] else "the terms before it determine it"
             yield Notice("dropped_term", f"Dropped {name}: {reason}.")
-        elif outlying[at]:
+        elif moments.outlying[at]:
             detail = (
                 f"{name} runs from {moments.low[at]:.6g} to {moments.high[at]:.6g}, and a few extreme values "
                 "dominate its effect. Blank any that stand for 'unknown', or use a `transform`."
@@ -162,7 +163,20 @@ def _term_notices(names: list[str], moments: Moments, keep: Flags) -> Iterator[N
             yield Notice("outliers", detail)
 
 
-def _origin_notices(spec: Spec) -> Iterator[Notice]:
+def _layout_notices(histories: Histories, regular: bool) -> Iterator[Notice]:
+    spec = histories.rows.spec
+    if histories.status_repeated:
+        detail = (
+            f"Column {quote(spec.data.status)} closes nearly every history on its first start/stop row. If it repeats "
+            "the final status, outcomes are dated far too early: use a column that says how each row ends."
+        )
+        yield Notice("status_repeated", detail)
+    if not regular and spec.data.end_time is None:
+        detail = (
+            "Reports are not whole periods apart, so each landmark uses the last report before it, and outcomes "
+            "count from when they were reported. If reports are meant to be regular, check `period` and the times."
+        )
+        yield Notice("irregular_reports", detail)
     counts_time = any(covariate.kind == "time_since_origin" for covariate in spec.covariates)
     if counts_time and spec.data.origin is None and not spec.counts_from_zero:
         detail = (

@@ -10,13 +10,15 @@ import numpy as np
 from riskcast.arrays import Ints
 from riskcast.tables.column import Column
 
-_DECIMAL = re.compile(r"(-?\d+)\.(\d*?)0*")
+_DECIMAL = re.compile(r"(-?\d+)(?:\.|,(?!\d{3}$))(\d*?)0*")
 _LARGEST_EXACT_FLOAT = 2**53
+# By name, since pandas may not be installed.
+_BLANK_TYPES = ("NoneType", "NAType", "NaTType")
 
 
 def code_text(cell: Any) -> str:
     """A cell as a code: 2, 2.0 and " 2 " are all "2", and a blank is ""."""
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+    if type(cell).__name__ in _BLANK_TYPES or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, float):
         return np.format_float_positional(cell, trim="-")
@@ -45,3 +47,20 @@ def read_ids(column: Column) -> tuple[list[str], Ints]:
     places: dict[str, int] = {}
     merged = np.array([places.setdefault(text, len(places)) for text in texts], dtype=np.int64)
     return list(places), merged[index]
+
+
+def refuse_respelt_ids(column: Column, ids: list[str], subject: Ints, file: Ints) -> None:
+    """007 and 7 are two subjects within a file, but in files of their own they are one that was saved two ways."""
+    spellings: dict[str, list[int]] = {}
+    for at, text in enumerate(ids):
+        spellings.setdefault(code_text(text).lstrip("0"), []).append(at)
+    pairs = [places[:2] for places in spellings.values() if len(places) > 1]
+    if pairs:
+        rows = np.flatnonzero(np.isin(subject, pairs))
+        files: dict[int, set[int]] = {}
+        for at, source in set(zip(subject[rows].tolist(), file[rows].tolist(), strict=True)):
+            files.setdefault(at, set()).add(source)
+        if apart := next((pair for pair in pairs if not files[pair[0]] & files[pair[1]]), None):
+            shown = np.isin(np.arange(len(subject)), [np.argmax(subject == at) for at in apart])
+            problem = "spells one id two ways in different files"
+            raise column.refuse("respelt_id", shown, problem, "Export the ids the same way each time, or as one file.")

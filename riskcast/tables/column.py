@@ -18,6 +18,9 @@ class Column:
     name: str
     cells: pl.Series | list[Any]
     locate: Callable[[int], str]
+    decimal_comma: Flags | None = None
+    """Where a cell's file is known to use a decimal comma."""
+    decimal_point: Flags | None = None
 
     def refuse(self, code: str, bad: Flags, problem: str, repair: str) -> InputError:
         positions = np.flatnonzero(bad)
@@ -38,7 +41,7 @@ class Column:
 
     def scalars(self) -> list[Any]:
         cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in self.cells]
-        if (nested := np.array([isinstance(cell, list | dict | set | tuple) for cell in cells])).any():
+        if (nested := np.array([isinstance(cell, list | dict | set | tuple | np.ndarray) for cell in cells])).any():
             raise self.refuse("nested_value", nested, "holds a list or an object", "Send one value per cell.")
         return cells
 

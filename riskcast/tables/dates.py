@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Flags, Floats
+from riskcast.arrays import Floats
 from riskcast.tables.codes import code_key
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import BLANKS
@@ -23,6 +23,7 @@ _UNREADABLE = np.inf
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _TIME_OF_DAY = re.compile(r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
+_NAMED_MONTH = re.compile(r"\s*\d+\W*[A-Za-z]{3}")
 _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
 
 
@@ -36,7 +37,8 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
     else:
         distinct, index = column.distinct()
         readings = np.array([_readings(cell) for cell in distinct]).reshape(-1, len(ORDERS))
-        days = readings[:, ORDERS.index(order or _settle_order(column, readings[index]))][index]
+        order = order or _settle_order(column, readings[index], distinct)
+        days = readings[:, ORDERS.index(order)][index]
         unreadable = np.isinf(days)
     if unreadable.any():
         repair = (
@@ -52,17 +54,29 @@ def show_date(days: float) -> str:
     return moment.isoformat().removesuffix("T00:00:00")
 
 
-def _settle_order(column: Column, readings: Floats) -> DateOrder:
-    day_first, month_first = readings[:, 0], readings[:, 1]
-    day_first_fails: Flags = np.isinf(day_first)
-    month_first_fails: Flags = np.isinf(month_first)
-    if day_first_fails.any() or month_first_fails.any():
-        return "day_first" if day_first_fails.sum() <= month_first_fails.sum() else "month_first"
-    if (differ := np.abs(day_first - month_first) > 0).any():
-        problem = "does not show whether the day or the month comes first"
-        repair = 'Set `data.date_order` to "day_first" or "month_first", or write dates like 2024-03-31.'
-        raise column.refuse("ambiguous_date", differ, problem, repair)
-    return "day_first"
+def _settle_order(column: Column, readings: Floats, distinct: list[Any]) -> DateOrder:
+    """The one order that reads every cell or, if none does, the most."""
+    # 17-05-31 may start with its year, but nobody writes 31-Mar-24 that way unasked.
+    names_months = any(isinstance(cell, str) and _NAMED_MONTH.match(cell) for cell in distinct)
+    failures = np.isinf(readings[:, : 2 if names_months else 3]).sum(axis=0)
+    best = np.flatnonzero(failures == failures.min())
+    # In 31/03/24 the year is taken to come last only if the days then look like days, and otherwise would not.
+    if failures.min() == 0 and best[-1] == 2 != best[0]:
+        last, first = (_has_natural_days(readings[:, order]) for order in (best[0], 2))
+        best = best[:-1] if last and not first else best
+    if failures.min() == 0 and (differ := np.ptp(readings[:, best], axis=1) > 0).any():
+        choices = " or ".join(f'"{ORDERS[at]}"' for at in best)
+        repair = f"Set `data.date_order` to {choices}, or write dates like 2024-03-31."
+        raise column.refuse("ambiguous_date", differ, "does not show the order of day, month and year", repair)
+    return ORDERS[int(best[0])]
+
+
+def _has_natural_days(days: Floats) -> bool:
+    """Real dates keep to one day of the month, or to its end, or else spread over most of it."""
+    dates = np.unique(days[~np.isnan(days)].astype(np.int64)).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    used = len(np.unique(np.where((dates + 1).astype("datetime64[M]") == months, (dates - months).astype(int), -1)))
+    return used == 1 or used >= 20
 
 
 def _readings(cell: Any) -> tuple[float, ...]:

@@ -10,13 +10,14 @@ from itertools import islice
 import polars as pl
 
 from riskcast.errors import InputError, Notice, a_few, counted, quote
-from riskcast.tables.numbers import DecimalMark, marks_shown, spelt_with, with_decimal_point
-from riskcast.tables.table import FILE, LINE
+from riskcast.tables.numbers import DecimalMark, marks_shown, spelt_with
+from riskcast.tables.table import ADDED, DECIMAL, LINE
 
 SEPARATORS = ",;\t|"
 MOST_COLUMNS = 2000
 _SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
+_SAMPLE_CELLS = 200_000
 
 
 def read_delimited(content: bytes, decimal: DecimalMark | None) -> tuple[pl.DataFrame, list[Notice]]:
@@ -25,24 +26,26 @@ def read_delimited(content: bytes, decimal: DecimalMark | None) -> tuple[pl.Data
         raise InputError("too_large", f"The file has over {MOST_COLUMNS:,} columns. Keep those that you need.")
     body = content.split(b"\n", header_line - 1)[-1]
     cells, notices = _read_cells(body, separator, len(header), header_line)
-    names = cells.row(0)
-    cells = cells.with_row_index(LINE, header_line).slice(1)
-    frame = _name_columns(cells, [(name or "").strip() for name in names])
-    frame = frame.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
-    frame, mark_notices = _settle_decimal_mark(frame, decimal, separator)
-    return frame, notices + mark_notices
+    names = [(name or "").strip() for name in cells.row(0)[:-1]]
+    cells = cells.slice(1).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+    columns = _name_columns(cells, names)
+    mark, mark_notices = (decimal, []) if decimal else _find_decimal_mark(columns, separator)
+    marks = pl.repeat(mark, cells.height, dtype=pl.String, eager=True).alias(DECIMAL)
+    return pl.DataFrame([*columns, cells[LINE], marks]), notices + mark_notices
 
 
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    text: str, separator: str, first_line: int = 1, *, strict: bool = False
+) -> Iterator[tuple[int, list[str]]]:
     """Each record with the line that it starts on."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    line = 1
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+    line = first_line
     try:
         for record in reader:
             yield line, record
-            line = reader.line_num + 1
+            line = reader.line_num + first_line
     except csv.Error as error:
-        detail = f"A quotation mark opens at line {line} and never closes. Close or remove it."
+        detail = f"A quotation mark that opens at line {line} does not close at the end of a cell. Close or remove it."
         raise InputError("unreadable_file", detail) from error
 
 
@@ -58,13 +61,15 @@ def _find_header(sample: str) -> tuple[str, int, list[str]]:
     if not tables:
         detail = "The file holds no table. It needs a header row, and commas, semicolons, tabs or pipes."
         raise InputError("unreadable_file", detail)
-    _, _, separator, rows = max(tables, key=lambda table: table[:2])
+    _, width, separator, rows = max(tables, key=lambda table: table[:2])
     # A title row may be padded with separators, so it is the filled cells that are counted.
     filled = [sum(bool(cell.strip()) for cell in record) for _, record in rows]
     enough = min(max(2, max(filled) * 0.6), max(filled))
-    line, header = next(row for row, count in zip(rows, filled, strict=True) if count >= enough)
-    # Rows may end in spare separators that the header lacks; a value beyond the header is refused later.
-    return separator, line, header
+    full = [row for row, count in zip(rows, filled, strict=True) if count >= enough]
+    # A title with commas in it is narrower than the table, and is followed by a row of names.
+    while len(full) > 2 and len(full[0][1]) < width and all(re.match(r"\s*[^\W\d]", cell) for cell in full[1][1]):
+        full.pop(0)
+    return separator, *full[0]
 
 
 def _read_cells(body: bytes, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:
@@ -73,75 +78,71 @@ def _read_cells(body: bytes, separator: str, width: int, first_line: int) -> tup
         cells = pl.read_csv(body, has_header=False, separator=separator, schema=schema)
     except pl.exceptions.PolarsError:
         return _read_ragged(body.decode(), separator, width, first_line)
-    # Polars pads short rows silently, and keeps quotation marks that follow a space.
+    # Polars pads short rows silently, keeps quotation marks that follow a space, and does not count lines.
     in_cells = sum(column.str.count_matches(separator, literal=True).sum() for column in cells if b'"' in body)
-    if body.count(separator.encode()) - in_cells != cells.height * (width - 1) or b' "' in body:
+    is_even = body.count(separator.encode()) - in_cells == cells.height * (width - 1)
+    if not is_even or b' "' in body or cells.height != body.count(b"\n") + (not body.endswith(b"\n")):
         return _read_ragged(body.decode(), separator, width, first_line)
-    return _trim(cells), []
+    return _trim(cells).with_columns(pl.int_range(first_line, first_line + cells.height).alias(LINE)), []
 
 
 def _read_ragged(body: str, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:
     """The slow way, which can name the lines that are wrong."""
-    records: list[list[str]] = []
-    short, lines_read = [], 0
-    for line, record in _records(body, separator):
-        lines_read = line
+    records: dict[int, list[str]] = {}
+    short = []
+    for line, record in _records(body, separator, first_line, strict=True):
         if "".join(record[width:]).strip():
             detail = (
-                f"Line {line + first_line - 1} has {len(record)} cells, but the header has {width}. "
+                f"Line {line} has {len(record)} cells, but the header has {width}. "
                 f"Put quotation marks around any cell that holds {quote(separator)}."
             )
             raise InputError("unreadable_file", detail)
-        if records and len(record) < width and "".join(record).strip():
-            short.append(line + first_line - 1)
-        records.append((record + [""] * width)[:width])
-    if body.count('"') % 2 and body.rstrip("\n").count("\n") >= lines_read:
-        detail = f"A quotation mark opens at line {lines_read + first_line - 1} and never closes. Close or remove it."
-        raise InputError("unreadable_file", detail)
-    cells = pl.DataFrame(records, schema={str(at): pl.String for at in range(width)}, orient="row")
+        if len(record) < width and "".join(record).strip():
+            short.append(line)
+        records[line] = (record + [""] * width)[:width]
+    cells = pl.DataFrame(list(records.values()), schema={str(at): pl.String for at in range(width)}, orient="row")
     lines = a_few(map(str, short), len(short))
     detail = f"{counted(len(short), 'row')} had too few cells (line {lines}); the last columns were left blank."
-    return _trim(cells), [Notice("short_rows", detail)] if short else []
+    return _trim(cells).with_columns(pl.Series(LINE, list(records))), [Notice("short_rows", detail)] if short else []
 
 
 def _trim(cells: pl.DataFrame) -> pl.DataFrame:
     return cells.select(pl.all().str.strip_chars().replace("", None))
 
 
-def _name_columns(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+def _name_columns(cells: pl.DataFrame, names: list[str]) -> list[pl.Series]:
     """Columns without a name, such as a saved index, are left out."""
-    repeated = [name for name, count in Counter([*names, LINE, FILE]).items() if name and count > 1]
+    repeated = [name for name, count in Counter([*names, *ADDED]).items() if name and count > 1]
     if repeated:
         listed = a_few(map(quote, repeated), len(repeated))
         detail = f"The header names {listed} more than once. Start the file with one distinct name per column."
         raise InputError("duplicate_column", detail)
-    named = [cells[str(at)].alias(name) for at, name in enumerate(names) if name]
-    if not named or all(re.fullmatch(r"[-+\d.,/: ]*", name) for name in names):
+    if all(re.fullmatch(r"[-+\d.,/: ]*", name) for name in names):
         raise InputError("unreadable_file", "The file has no header row. Add one that names the columns.")
-    return pl.DataFrame([*named, cells[LINE]])
+    return [cells[str(at)].alias(name) for at, name in enumerate(names) if name]
 
 
-def _settle_decimal_mark(
-    frame: pl.DataFrame, mark: DecimalMark | None, separator: str
-) -> tuple[pl.DataFrame, list[Notice]]:
-    """Rewrite numbers with a decimal point, so that `1.200` in one column is read as the others imply."""
-    text = frame.drop(LINE).get_columns()
-    has_commas = [column.str.contains(",", literal=True).any() for column in text]
-    if mark is None and separator != ";" and not any(has_commas):
-        return frame, []
-    fits = [spelt_with(column) for column in text]
-    shown = [marks_shown(fit) for fit in fits]
-    in_file = {mark} if mark else set().union(*shown)
-    notices = []
-    for column, fit, own in zip(text, fits, shown, strict=True):
-        marks = own or in_file
-        if len(marks) == 1:
-            (settled,) = marks
-            frame = frame.with_columns(with_decimal_point(column, settled).zip_with(fit[settled], column))
-        elif not own and (fit["."] & column.str.contains(".", literal=True)).any():
-            detail = (
-                f"Points in column {quote(column.name)} were read as decimal points. "
-                'If they mark thousands, read the file with `decimal` set to ",".'
-            )
-            notices.append(Notice("decimal_mark_guessed", detail))
-    return frame, notices
+def _find_decimal_mark(columns: list[pl.Series], separator: str) -> tuple[str | None, list[Notice]]:
+    """The mark that the first rows show, for columns such as `1.200` that show none of their own.
+
+    It is None if the file leaves it open, and "" if a comma-separated file does, which inherits from no other.
+    """
+    samples = [column.head(_SAMPLE_CELLS // len(columns)).alias("") for column in columns]
+    shown: set[DecimalMark] = set()
+    open_columns = []
+    for column, sample in zip(columns, samples, strict=True):
+        if sample.str.contains("[.,]").any():
+            fits = spelt_with(sample)
+            shown |= (own := marks_shown(fits))
+            if not own and (fits["."] & sample.str.contains(".", literal=True)).any():
+                open_columns.append(quote(column.name))
+    names = a_few(open_columns, len(open_columns))
+    # In a comma-separated file, "1,2" is more likely a list than a sign of decimal commas.
+    if shown == {","} and separator != ",":
+        detail = f'The file has decimal commas, so points in {names} mark thousands. If not, set `decimal` to ".".'
+        return ",", [Notice("decimal_mark_guessed", detail)] if open_columns else []
+    if shown == {"."}:
+        return ".", []
+    detail = f"The file does not show whether points in {names} mark decimals or thousands. Set `decimal` to say."
+    doubtful = open_columns and (shown or separator == ";")
+    return "" if separator == "," else None, [Notice("decimal_mark_guessed", detail)] if doubtful else []

@@ -3,6 +3,8 @@
 import gzip
 import io
 import zlib
+from dataclasses import KW_ONLY, dataclass
+from os import PathLike
 
 import polars as pl
 
@@ -10,10 +12,24 @@ from riskcast.errors import InputError, Notice
 from riskcast.tables.delimited import read_delimited
 from riskcast.tables.encoding import to_utf8
 from riskcast.tables.numbers import DecimalMark
-from riskcast.tables.table import FILE, LINE
+from riskcast.tables.table import ADDED
 
 LARGEST_FILE = 2**31
 _BYTES_PER_CELL = 4
+
+
+@dataclass(frozen=True)
+class File:
+    """A CSV or Parquet file, with what a bare path would leave Riskcast to work out."""
+
+    path: str | PathLike[str]
+    _: KW_ONLY
+    encoding: str | None = None
+    decimal: DecimalMark | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError("invalid_request", '`decimal` must be "." or ",".')
 
 
 def read_file(
@@ -56,7 +72,7 @@ def _read_parquet(content: bytes, limit: int) -> pl.DataFrame:
     try:
         scan = pl.scan_parquet(io.BytesIO(content))
         _check_size(scan.select(pl.len()).collect().item() * len(scan.collect_schema()) * _BYTES_PER_CELL, limit)
-        return scan.collect().drop(LINE, FILE, strict=False)
+        return pl.DataFrame([column for column in scan.collect() if column.name not in ADDED])
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError("unreadable_file", "The Parquet file is damaged or cut short. Write it again.") from error
 

@@ -8,16 +8,17 @@ from typing import Any
 import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
-from riskcast.tables.files import read_file
-from riskcast.tables.table import loosely
+from riskcast.tables.files import File, read_file
+from riskcast.tables.table import DECIMAL, loosely, readable
 
 
 def to_frame(data: Any, named: Collection[str]) -> tuple[pl.DataFrame, list[Notice]]:
     """A polars or pandas frame, or a file's path. `named` are the columns that will be read."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect(), []
-    if isinstance(data, str | PathLike):
-        return read_file(Path(data).read_bytes())
+    if isinstance(data, str | PathLike | File):
+        file = data if isinstance(data, File) else File(data)
+        return read_file(Path(file.path).read_bytes(), encoding=file.encoding, decimal=file.decimal)
     if hasattr(data, "iloc") and hasattr(data, "columns"):
         return _from_pandas(data, named), []
     detail = f"The data is a {type(data).__name__}. Pass a polars or pandas frame, or the path of a file."
@@ -28,15 +29,19 @@ def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Rows of several files together. A column whose type differs between them becomes text."""
     names = dict.fromkeys(name for frame in frames for name in frame.columns)
     mixed = {name for name in names if len({frame[name].dtype for frame in frames if name in frame}) > 1}
-    as_text = [frame.with_columns(_as_text(frame[name]) for name in mixed if name in frame) for frame in frames]
-    return pl.concat(as_text, how="diagonal")
+    parts = []
+    for frame in frames:
+        columns = [_as_text(column) if column.name in mixed else column for column in frame]
+        typed = [pl.repeat(".", frame.height, eager=True).alias(DECIMAL)] if DECIMAL not in frame else []
+        parts.append(pl.DataFrame(columns + typed))
+    # A file that shows no decimal mark takes that of the file before it.
+    return pl.concat(parts, how="diagonal").with_columns(pl.col(DECIMAL).forward_fill())
 
 
 def _as_text(column: pl.Series) -> pl.Series:
-    if column.dtype.is_float():
-        # An id stored as 7.0 in one file is the 7 of another.
-        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    return column.cast(pl.String)
+    text = readable(column).cast(pl.String)
+    # An id stored as 7.0 in one file is the 7 of another.
+    return text.str.replace(r"\.0+$", "").replace("NaN", None) if column.dtype.is_numeric() else text
 
 
 def _from_pandas(frame: Any, named: Collection[str]) -> pl.DataFrame:

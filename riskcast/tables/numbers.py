@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Flags, Floats
 from riskcast.tables.column import Column
 
 DecimalMark = Literal[".", ","]
@@ -14,6 +14,7 @@ BLANKS = ("", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n
 # Squares and sums of anything smaller stay finite.
 LARGEST = 1e100
 
+_SET_DECIMAL = 'For a file, set `decimal` to "." or ",".'
 _TRUTHS = {"true": "1", "false": "0"}
 _PLAIN_TYPES = frozenset({int, float, type(None)})
 _UNITS = r"[$€£¥₹%]|\b(?:usd|eur|gbp|chf)\b"
@@ -40,6 +41,17 @@ def read_numbers(column: Column, hint: str = 'for a column of labels, set "kind"
     return values
 
 
+def refuse_open_points(column: Column) -> None:
+    """For cells of unknown origin that may follow a decimal-comma file, where `1.200` is twelve hundred."""
+    if any(isinstance(cell, str) for cell in column.cells):
+        text = _as_text(column)
+        fits = spelt_with(text)
+        doubtful = (fits["."] & fits[","] & text.str.contains(".", literal=True)).to_numpy() & ~_settled(column)
+        if doubtful.any() and not marks_shown(fits):
+            problem = "may use the point for thousands, as the fitted data did"
+            raise column.refuse("ambiguous_number", doubtful, problem, f"Send numbers, not text. {_SET_DECIMAL}")
+
+
 def spelt_with(text: pl.Series) -> dict[DecimalMark, pl.Series]:
     """For each decimal mark, which cells are numbers when read with it."""
     bare = _bare(text)
@@ -50,13 +62,6 @@ def marks_shown(fits: dict[DecimalMark, pl.Series]) -> set[DecimalMark]:
     """The marks that some cell can only be read with."""
     either = fits["."] & fits[","]
     return {mark for mark, fit in fits.items() if (fit & ~either).any()}
-
-
-def with_decimal_point(text: pl.Series, mark: DecimalMark) -> pl.Series:
-    """Drop the thousands marks, and write the decimal mark as a point."""
-    if mark == ".":
-        return text.str.replace_all(",", "", literal=True)
-    return text.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
 
 
 def _bare(text: pl.Series) -> pl.Series:
@@ -73,18 +78,30 @@ def _bare(text: pl.Series) -> pl.Series:
     )
 
 
+def _as_text(column: Column) -> pl.Series:
+    if isinstance(column.cells, pl.Series):
+        return column.cells.cast(pl.String)
+    cells = [None if cell is None else str(cell).encode(errors="replace").decode() for cell in column.scalars()]
+    return pl.Series(cells, dtype=pl.String)
+
+
+def _settled(column: Column) -> Flags:
+    """Where a cell's file has a known decimal mark."""
+    if column.decimal_comma is None or column.decimal_point is None:
+        return np.zeros(len(column.cells), dtype=bool)
+    return column.decimal_comma | column.decimal_point
+
+
 def _parse(column: Column, hint: str) -> Floats:
-    if isinstance(column.cells, list):
-        text = pl.Series([None if cell is None else str(cell) for cell in column.scalars()], dtype=pl.String)
-    else:
-        text = column.cells.cast(pl.String)
-    plain = text.cast(pl.Float64, strict=False)
-    if plain.null_count() == text.null_count():
+    text = _as_text(column)
+    may_be_plain = column.decimal_comma is None or not column.decimal_comma.any()
+    if may_be_plain and (plain := text.cast(pl.Float64, strict=False)).null_count() == text.null_count():
         return plain.to_numpy()
     text = text.str.strip_chars().str.to_lowercase().replace(_TRUTHS)
     text = text.set(text.is_in(BLANKS).fill_null(False), None)
-    plain = text.cast(pl.Float64, strict=False)
-    return plain.to_numpy() if plain.null_count() == text.null_count() else _parse_formatted(column, text, hint)
+    if may_be_plain and (plain := text.cast(pl.Float64, strict=False)).null_count() == text.null_count():
+        return plain.to_numpy()
+    return _parse_formatted(column, text, hint)
 
 
 def _parse_formatted(column: Column, text: pl.Series, hint: str) -> Floats:
@@ -92,26 +109,33 @@ def _parse_formatted(column: Column, text: pl.Series, hint: str) -> Floats:
     if (unread := text.is_not_null() & ~fits["."] & ~fits[","]).any():
         repair = f"Correct these cells; {hint}."
         raise column.refuse("not_a_number", unread.to_numpy(), "holds text where a number is needed", repair)
-    bare = with_decimal_point(_bare(text), _decimal_mark(column, text, fits))
+    bare = _bare(text)
+    from_comma = bare.str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True)
+    from_point = bare.str.replace_all(",", "", literal=True)
+    values = from_comma.zip_with(pl.Series(_uses_comma(column, text, fits)), from_point).cast(pl.Float64).to_numpy()
     percent = text.str.contains("%", literal=True).fill_null(False).to_numpy()
-    values = bare.cast(pl.Float64).to_numpy()
     if percent.any() and (unmarked := ~percent & (np.abs(values) > 1)).any():
         problem = "mixes percentages with numbers that have no % sign"
         raise column.refuse("ambiguous_number", unmarked, problem, "Write every cell the same way.")
     return np.where(percent, values / 100, values)
 
 
-def _decimal_mark(column: Column, text: pl.Series, fits: dict[DecimalMark, pl.Series]) -> DecimalMark:
-    shown = marks_shown(fits)
-    if len(shown) == 2:
-        odd = min(fits["."] & ~fits[","], fits[","] & ~fits["."], key=pl.Series.sum)
+def _uses_comma(column: Column, text: pl.Series, fits: dict[DecimalMark, pl.Series]) -> Flags:
+    """Each cell's decimal mark: its file's if it can be read that way, and otherwise the one its column shows."""
+    point, comma = fits["."].to_numpy(), fits[","].to_numpy()
+    by_file = np.zeros(len(point), dtype=bool) if column.decimal_comma is None else column.decimal_comma
+    settled = _settled(column)
+    # One cell that contradicts its file shows that this column was written some other way.
+    if (settled & np.where(by_file, point & ~comma, comma & ~point)).any():
+        settled = np.zeros_like(settled)
+    only_point, only_comma = point & ~comma & ~settled, comma & ~point & ~settled
+    if only_point.any() and only_comma.any():
+        odd = min(only_point, only_comma, key=np.count_nonzero)
         problem = "mixes decimal points and decimal commas"
-        raise column.refuse("ambiguous_number", odd.to_numpy(), problem, "Write every cell the same way.")
-    if shown:
-        return shown.pop()
-    doubtful = text.str.contains(r",|(?:€|eur).*\.|\..*(?:€|eur)") & ~text.str.contains("[$£]")
-    if doubtful.any():
-        problem = "does not show whether its mark is for decimals or for thousands"
-        repair = 'Write the numbers without thousands marks, or read the file with `decimal` set to "." or ",".'
-        raise column.refuse("ambiguous_number", doubtful.fill_null(False).to_numpy(), problem, repair)
-    return "."
+        raise column.refuse("ambiguous_number", odd, problem, "Write every cell the same way.")
+    if not only_point.any() and not only_comma.any():
+        open_ = text.str.contains(r",|(?:€|eur).*\.|\..*(?:€|eur)") & ~text.str.contains("[$£]")
+        if (doubtful := open_.fill_null(False).to_numpy() & ~settled).any():
+            problem = "does not show whether its mark is for decimals or for thousands"
+            raise column.refuse("ambiguous_number", doubtful, problem, f"Leave out thousands marks. {_SET_DECIMAL}")
+    return np.where(settled, by_file, only_comma.any())

@@ -12,9 +12,14 @@ from riskcast.arrays import Ints
 from riskcast.errors import InputError, a_few, quote
 from riskcast.tables.column import Column
 
-# Readers add these two columns so that an error can point into the user's own file.
+# Readers add these columns, so that every cell stays as typed and still knows its line, file and decimal mark.
 LINE = "_riskcast_line"
 FILE = "_riskcast_file"
+DECIMAL = "_riskcast_decimal"
+ADDED = (LINE, FILE, DECIMAL)
+
+# The days from 1970 between which Python can hold a date.
+_FIRST_DAY, _LAST_DAY = -719_160, 2_932_896
 
 
 class Table(Protocol):
@@ -25,7 +30,7 @@ class Table(Protocol):
 
 
 def user_columns(frame: pl.DataFrame) -> list[str]:
-    return [name for name in frame.columns if name not in (LINE, FILE)]
+    return [name for name in frame.columns if name not in ADDED]
 
 
 def loosely(name: object) -> str:
@@ -44,12 +49,27 @@ def find_column(name: str, present: Collection[str], named: Collection[str]) -> 
 
 
 def missing_column(name: str, present: Collection[str], where: str) -> InputError:
-    spellings = {loosely(other): other for other in present if other not in (LINE, FILE)}
+    spellings = {loosely(other): other for other in present if other not in ADDED}
     if near := get_close_matches(loosely(name), spellings, n=1):
         hint = f"Did you mean {quote(spellings[near[0]])}? Use the same name in the spec and the data."
     else:
         hint = f"It has {a_few(map(quote, spellings.values()), len(spellings), 20) or 'no columns'}."
     return InputError("missing_column", f"{where} has no column {quote(name)}. {hint}")
+
+
+def readable(cells: pl.Series) -> pl.Series:
+    """The column as numbers, dates or text."""
+    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
+        detail = f"Column {quote(cells.name)} is of type {cells.dtype}. Convert it to numbers, dates or text."
+        raise InputError("unusable_column", detail)
+    if cells.dtype.is_temporal():
+        ticks = {"ms": 1e3, "us": 1e6, "ns": 1e9}[cells.dtype.time_unit] if isinstance(cells.dtype, pl.Datetime) else 0
+        days = cells.to_physical() / (86_400 * ticks or 1)
+        if len(beyond := ((days < _FIRST_DAY) | (days > _LAST_DAY)).arg_true()):
+            detail = f"Column {quote(cells.name)} holds an endless date at row {beyond[0] + 1}. Correct or blank it."
+            raise InputError("not_a_date", detail)
+    is_text = cells.dtype == pl.Null or isinstance(cells.dtype, pl.Categorical | pl.Enum)
+    return cells.cast(pl.String) if is_text else cells
 
 
 @dataclass(frozen=True)
@@ -65,13 +85,11 @@ class FrameTable:
         found = find_column(name, self.frame.columns, self.named)
         if found is None:
             raise missing_column(name, self.frame.columns, "The data")
-        cells = self.frame[found]
-        if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
-            detail = f"Column {quote(name)} is of type {cells.dtype}. Convert it to numbers, dates or text."
-            raise InputError("unusable_column", detail)
-        if cells.dtype == pl.Null or isinstance(cells.dtype, pl.Categorical | pl.Enum):
-            cells = cells.cast(pl.String)
-        return Column(name, cells.gather(rows), lambda at: self._locate(int(rows[at])))
+        cells = readable(self.frame[found]).gather(rows)
+        marks = {}
+        if DECIMAL in self.frame and cells.dtype == pl.String:
+            marks = {mark: self.frame[DECIMAL].eq_missing(mark).to_numpy()[rows] for mark in ",."}
+        return Column(name, cells, lambda at: self._locate(int(rows[at])), marks.get(","), marks.get("."))
 
     def _locate(self, row: int) -> str:
         place = f"line {self.frame[LINE][row]}" if LINE in self.frame else f"row {row + 1}"

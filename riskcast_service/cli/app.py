@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -17,7 +17,7 @@ Host = Annotated[str, typer.Option(help="Beyond loopback, RISKCAST_API_KEY must 
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")]
 DataFile = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="CSV, gzipped CSV or Parquet.")]
 Encoding = Annotated[str | None, typer.Option(help="The data file's encoding, if it is guessed wrongly.")]
-Decimal = Annotated[str | None, typer.Option(help='The data file\'s decimal mark, "." or ",", if it is unclear.')]
+Decimal = Annotated[Literal[".", ","] | None, typer.Option(help="The data file's decimal mark, if it is unclear.")]
 
 
 @app.command()
@@ -46,9 +46,10 @@ def fit(
     decimal: Decimal = None,
 ) -> None:
     """Fit a model to a local file, with no server."""
+    from riskcast import File
     from riskcast_service.cli import local
 
-    local.fit(local.Source(data, encoding, decimal), spec, out)
+    local.fit(File(data, encoding=encoding, decimal=decimal), spec, out)
 
 
 @app.command()
@@ -61,10 +62,11 @@ def score(
         str | None, typer.Option(help="The time to predict from; by default each subject's last row.")
     ] = None,
     at_risk_only: Annotated[
-        bool, typer.Option("--at-risk-only", help="Only subjects at risk at the landmark, by their statuses.")
+        bool, typer.Option("--at-risk-only", help="Only those under watch at the landmark or the latest date.")
     ] = False,
     horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12; by default all.")] = None,
     level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
+    tail: Annotated[Literal["refuse", "flat"], typer.Option(help="For horizons past the fitted one.")] = "refuse",
     include: Annotated[str | None, typer.Option(help="Any of rmrl,bands,exits, as columns in --out.")] = None,
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
@@ -73,6 +75,7 @@ def score(
     decimal: Decimal = None,
 ) -> None:
     """Score the subjects of a local file, with no server."""
+    from riskcast import File
     from riskcast_service.cli import local
 
     try:
@@ -81,7 +84,7 @@ def score(
         raise typer.BadParameter("use whole numbers, such as 3,6,12", param_hint="--horizons") from None
     extras = [part.strip() for part in include.split(",")] if include else []
     options = {"landmark": landmark, "at_risk_only": at_risk_only, "horizons": periods, "level": level}
-    local.score(local.Source(data, encoding, decimal), model, out, options | {"include": extras})
+    local.score(File(data, encoding=encoding, decimal=decimal), model, out, options | {"include": extras, "tail": tail})
 
 
 def main() -> None:

@@ -1,9 +1,8 @@
 """`riskcast fit` and `riskcast score`."""
 
 import json
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any
 
 import polars as pl
 
@@ -14,34 +13,16 @@ from riskcast.portfolio import pooled_warnings
 from riskcast.schema import checked
 from riskcast.tables.encoding import to_utf8
 from riskcast.tables.export import write_file
-from riskcast.tables.files import read_file
-from riskcast.tables.numbers import DecimalMark
 from riskcast_service.cli import display
 
 _ROWS_SHOWN = 40
 
 
-@dataclass(frozen=True)
-class Source:
-    path: Path
-    encoding: str | None
-    decimal: str | None
-
-    def read(self) -> pl.DataFrame:
-        if self.decimal not in (None, *get_args(DecimalMark)):
-            raise InputError("invalid_request", '--decimal must be "." or ",".')
-        decimal = cast(DecimalMark | None, self.decimal)
-        frame, notices = read_file(self.path.read_bytes(), encoding=self.encoding, decimal=decimal)
-        display.warn(notices)
-        return frame
-
-
-def fit(source: Source, spec_path: Path, out: Path) -> None:
-    _check_target(out, source.path, spec_path)
+def fit(source: riskcast.File, spec_path: Path, out: Path) -> None:
+    _check_target(out, Path(source.path), spec_path)
     spec = _read_spec(spec_path)
     with display.progress_bar() as progress:
-        progress(0, "reading")
-        model = riskcast.fit(source.read(), spec, progress=progress)
+        model = riskcast.fit(source, spec, progress=progress)
     model.save(out)
     data = model.diagnostics.data
     display.say(f"Fitted {data.subjects:,} subjects over {data.person_periods:,} person-periods.")
@@ -50,17 +31,15 @@ def fit(source: Source, spec_path: Path, out: Path) -> None:
     display.say(f"Saved the model to {out}.")
 
 
-def score(source: Source, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+def score(source: riskcast.File, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
     if out:
-        _check_target(out, source.path, model_path)
+        _check_target(out, Path(source.path), model_path)
         if out.suffix.lower() not in (".csv", ".parquet"):
             raise InputError("invalid_request", "--out must end in .csv or .parquet.")
     model = riskcast.load(model_path)
     with display.progress_bar() as progress:
-        progress(0, "reading")
-        frame = source.read()
-        progress(0.5, "scoring")
-        scores = model.score(frame, **options)
+        progress(0, "scoring")
+        scores = model.score(source, **options)
     results = scores.to_frame()
     if out:
         write_file(results, out)

@@ -7,6 +7,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from riskcast import InputError
+from riskcast.errors import quote
 from riskcast.tables.files import read_file
 from riskcast.tables.numbers import DecimalMark
 from riskcast_service.datasets import store
@@ -18,17 +19,18 @@ from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, V
 router = gated_router("datasets")
 
 
-async def _refuse_unknown_fields(request: Request) -> None:
-    """A misspelt `mode` must not replace a dataset that was meant to grow."""
+async def _check_form(request: Request) -> None:
+    """A misspelt, blank or repeated `mode` must not replace a dataset that was meant to grow."""
     form = await request.form()
-    if unknown := sorted({*form, *request.query_params} - ({"file", "mode", "encoding", "decimal"} & {*form})):
-        detail = f"Unknown field {unknown[0][:60]!r}. Send `file`, `mode`, `encoding` and `decimal` as form fields."
-        raise InputError("invalid_request", detail)
-    if len(form.getlist("file")) > 1:
-        raise InputError("invalid_request", 'Send one `file` at a time, and the later ones with `mode` "append".')
+    for name in form:
+        if name not in ("file", "mode", "encoding", "decimal"):
+            detail = f"Unknown field {quote(name)}. The fields are `file`, `mode`, `encoding` and `decimal`."
+            raise InputError("invalid_request", detail)
+        if len(form.getlist(name)) > 1 or (name == "mode" and not form[name]):
+            raise InputError("invalid_request", f"Send `{name}` once, with a value. Upload files one at a time.")
 
 
-@router.post("/datasets/{name}/versions", status_code=201, dependencies=[Depends(_refuse_unknown_fields)])
+@router.post("/datasets/{name}/versions", status_code=201, dependencies=[Depends(_check_form)])
 def upload_dataset(
     request: Request,
     session: Transaction,

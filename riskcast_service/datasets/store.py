@@ -6,14 +6,14 @@ from dataclasses import asdict
 from hashlib import sha256
 
 import polars as pl
-from sqlalchemy import Select, delete, select, update
+from sqlalchemy import Select, delete, select
 from sqlalchemy.orm import Session
 
 from riskcast import InputError, Notice
 from riskcast.errors import a_few, quote
 from riskcast.tables.frames import stack
-from riskcast.tables.table import FILE, LINE, find_column, loosely, user_columns
-from riskcast_service.database import insert_if_absent
+from riskcast.tables.table import ADDED, FILE, LINE, find_column, loosely, user_columns
+from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.orm import Dataset, DatasetChunk, DatasetVersion, Job, Model, Snapshot
@@ -21,8 +21,9 @@ from riskcast_service.orm import Dataset, DatasetChunk, DatasetVersion, Job, Mod
 _CELLS_PER_CHUNK = 4_000_000
 
 
-def get(session: Session, *, name: str) -> Dataset:
-    if dataset := session.scalar(select(Dataset).filter_by(name=name)):
+def get(session: Session, *, name: str, lock: bool = False) -> Dataset:
+    """Whatever adds, deletes or comes to depend on a version takes the `lock` first."""
+    if dataset := find_by_name(session, Dataset, name, lock=lock):
         return dataset
     detail = f"There is no dataset {name!r}. Upload a file to /v1/datasets/{name}/versions."
     raise NotFoundError("dataset_not_found", detail)
@@ -36,9 +37,9 @@ def latest(session: Session, dataset: Dataset) -> DatasetVersion | None:
     return session.scalar(newest_first(dataset).limit(1))
 
 
-def get_version(session: Session, *, name: str, version: int | None) -> DatasetVersion:
+def get_version(session: Session, *, name: str, version: int | None, lock: bool = False) -> DatasetVersion:
     """The latest, if `version` is None."""
-    query = newest_first(get(session, name=name))
+    query = newest_first(get(session, name=name, lock=lock))
     if found := session.scalar((query.filter_by(version=version) if version else query).limit(1)):
         return found
     missing = f"version {version}" if version else "version"
@@ -50,13 +51,11 @@ def add_version(
 ) -> DatasetVersion:
     # Encoded before the first write, to hold the lock briefly.
     chunks = list(_encode(frame))
-    if append:
-        get_version(session, name=name, version=None)
-    insert_if_absent(session, Dataset, name=name)
-    # Counting locks the dataset's row, so two appends at once form a chain and neither is lost.
-    counting = update(Dataset).filter_by(name=name).values(versions_made=Dataset.versions_made + 1)
-    dataset = session.scalars(counting.returning(Dataset)).one()
-    parent = latest(session, dataset) if append else None
+    if not append:
+        insert_if_absent(session, Dataset, name=name)
+    dataset = get(session, name=name, lock=True)
+    dataset.versions_made += 1
+    parent = get_version(session, name=name, version=None) if append else None
     if parent:
         _check_same_columns(user_columns(frame), parent.columns)
     version = DatasetVersion(
@@ -74,25 +73,30 @@ def add_version(
     return version
 
 
-def read_rows(session: Session, version: DatasetVersion, *, named: Collection[str]) -> pl.DataFrame:
-    """All of a version's rows. Columns that are not `named` are left blank, for their names alone."""
+def read_rows(
+    session: Session, version: DatasetVersion, *, named: Collection[str]
+) -> tuple[pl.DataFrame, list[Notice]]:
+    """A version's rows, and its files' warnings. Columns that are not `named` are blank, kept for their names."""
     chain = [version]
-    while chain[-1].parent_id is not None:
-        chain.append(session.get_one(DatasetVersion, chain[-1].parent_id))
+    while chain[0].parent_id and (parent := session.get(DatasetVersion, chain[0].parent_id)):
+        chain.insert(0, parent)
     wanted = {loosely(name) for name in named}
     needed = [name for name in version.columns if loosely(name) in wanted]
-    frames = []
-    for part in reversed(chain):
+    frames, notices = [], []
+    for part in chain:
+        label = [pl.lit(f"version {part.version}").alias(FILE)] if len(chain) > 1 else []
         chunks = select(DatasetChunk.parquet).filter_by(version_id=part.id).order_by(DatasetChunk.position)
-        for chunk in session.scalars(chunks):
-            frame = _decode(chunk, needed, version.columns)
-            frames.append(frame.with_columns(pl.lit(f"version {part.version}").alias(FILE)) if chain[1:] else frame)
+        frames += [_decode(chunk, needed, version.columns).with_columns(label) for chunk in session.scalars(chunks)]
+        notices += [Notice(each["code"], f"Version {part.version}: {each['detail']}") for each in part.warnings]
+    # Reading takes no lock, so a deletion may have cut it short.
+    if sum(frame.height for frame in frames) != version.rows:
+        raise NotFoundError("dataset_version_not_found", f"Version {version.version} has just been deleted.")
     unread = [name for name in version.columns if name not in needed]
-    return stack(frames).with_columns(pl.lit(None).alias(name) for name in unread)
+    return stack(frames).with_columns(pl.lit(None).alias(name) for name in unread), notices
 
 
 def delete_version(session: Session, *, name: str, version: int) -> None:
-    found = get_version(session, name=name, version=version)
+    found = get_version(session, name=name, version=version, lock=True)
     if child := session.scalar(select(DatasetVersion).filter_by(parent_id=found.id).limit(1)):
         raise ConflictError("in_use", f"Version {child.version} appends to version {version}. Delete it first.")
     _check_unused(session, [found.id])
@@ -100,7 +104,7 @@ def delete_version(session: Session, *, name: str, version: int) -> None:
 
 
 def delete_dataset(session: Session, *, name: str) -> None:
-    dataset = get(session, name=name)
+    dataset = get(session, name=name, lock=True)
     if model := session.scalar(select(Model.name).filter_by(dataset=name).limit(1)):
         raise ConflictError("in_use", f"Model {model!r} uses this dataset. Change or delete the model first.")
     _check_unused(session, session.scalars(select(DatasetVersion.id).filter_by(dataset_id=dataset.id)).all())
@@ -135,6 +139,8 @@ def _check_same_columns(new: list[str], old: list[str]) -> None:
 
 
 def _encode(frame: pl.DataFrame) -> Iterator[bytes]:
+    if LINE not in frame:
+        frame = frame.with_columns(pl.int_range(1, frame.height + 1).alias(LINE))
     for part in frame.iter_slices(max(1, _CELLS_PER_CHUNK // frame.width)):
         buffer = io.BytesIO()
         part.write_parquet(buffer, statistics=False)
@@ -145,6 +151,6 @@ def _decode(chunk: bytes, needed: list[str], every: list[str]) -> pl.DataFrame:
     """An appended file may spell a column's name with other case or spacing."""
     present = list(pl.read_parquet_schema(io.BytesIO(chunk)))
     names = {find_column(name, present, every) or name: name for name in needed}
-    names |= {LINE: LINE} if LINE in present else {}
-    places = [present.index(name) for name in names] or [0]
-    return pl.read_parquet(io.BytesIO(chunk), columns=places).rename(names)
+    kept = names | {name: name for name in ADDED if name in present}
+    frame = pl.read_parquet(io.BytesIO(chunk), columns=[present.index(name) for name in kept])
+    return pl.DataFrame([column.alias(kept[column.name]) for column in frame])

@@ -8,7 +8,8 @@ from sqlalchemy.orm import Session
 
 from riskcast_service.orm import Job, now
 
-MOST_ATTEMPTS = 3
+MOST_LOSSES = 3
+_QUEUED = {"state": "queued", "progress": 0.0, "stage": None}
 
 
 class LeaseLostError(Exception):
@@ -41,20 +42,23 @@ def fail(session: Session, job: Job, *, code: str, detail: str) -> None:
     _guarded(session, job, state="failed", error={"code": code, "detail": detail}, finished_at=now())
 
 
+def hand_back(session: Session, job: Job) -> None:
+    _guarded(session, job, **_QUEUED)
+
+
 def sweep(session: Session) -> None:
     """Queue again the jobs whose runner fell silent, and give up on those that keep losing theirs."""
     expired = (Job.state == "running", Job.lease_expires_at < now())
     if session.scalar(select(Job.id).where(*expired).limit(1)) is None:
         return
     detail = (
-        f"The process running this job ended {MOST_ATTEMPTS} times, most likely for lack of memory. "
+        f"The process running this job ended {MOST_LOSSES} times, most likely for lack of memory. "
         "Give it more, or fit fewer rows or terms."
     )
     given_up = {"state": "failed", "error": {"code": "runner_lost", "detail": detail}, "finished_at": now()}
-    session.execute(update(Job).where(*expired, Job.attempt >= MOST_ATTEMPTS).values(given_up))
-    session.execute(
-        update(Job).where(*expired, Job.attempt < MOST_ATTEMPTS).values(state="queued", progress=0.0, stage=None)
-    )
+    lost = update(Job).where(*expired).values(losses=Job.losses + 1)
+    session.execute(lost.where(Job.losses + 1 >= MOST_LOSSES).values(given_up))
+    session.execute(lost.where(Job.losses + 1 < MOST_LOSSES).values(_QUEUED))
 
 
 def _guarded(session: Session, job: Job, **values: Any) -> None:

@@ -19,7 +19,7 @@ def get(session: Session, *, job_id: str) -> Job:
 
 
 def add_refit(session: Session, model: Model, *, request: RefitRequest) -> Job:
-    version = datasets.get_version(session, name=model.dataset, version=request.dataset_version)
+    version = datasets.get_version(session, name=model.dataset, version=request.dataset_version, lock=True)
     arguments = {"spec": model.spec, "seed": request.seed}
     job = Job(kind="refit", model=model, dataset_version_id=version.id, arguments=arguments)
     session.add(job)

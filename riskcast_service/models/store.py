@@ -1,7 +1,7 @@
 from sqlalchemy import delete, select, update
 from sqlalchemy.orm import Session
 
-from riskcast_service.database import insert_if_absent
+from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.models.schemas import ModelSpec
@@ -9,9 +9,7 @@ from riskcast_service.orm import Job, Model, Promotion, Snapshot, now
 
 
 def get(session: Session, *, name: str, lock: bool = False) -> Model:
-    """`lock` holds the model's row until the commit, on SQLite too, which has no SELECT FOR UPDATE."""
-    locking = update(Model).filter_by(name=name).values(snapshots_made=Model.snapshots_made).returning(Model)
-    if model := session.scalar(locking if lock else select(Model).filter_by(name=name)):
+    if model := find_by_name(session, Model, name, lock=lock):
         return model
     raise NotFoundError("model_not_found", f"There is no model {name!r}. Define it with PUT /v1/models/{name}.")
 

@@ -5,7 +5,7 @@ from typing import Any
 import orjson
 from sqlalchemy.orm import Session, sessionmaker
 
-from riskcast import InputError, Interval, Scores
+from riskcast import InputError, Interval, Notice, Scores
 from riskcast.requests import PortfolioOptions, ScoreOptions
 from riskcast_service.datasets import store as datasets
 from riskcast_service.scoring.schemas import PortfolioRequest, ScoreRequest
@@ -32,14 +32,17 @@ def score(name: str, snapshot: Loaded, request: ScoreRequest) -> bytes:
 
 def portfolio(name: str, snapshot: Loaded, request: PortfolioRequest, sessions: sessionmaker[Session]) -> bytes:
     data: Any = request.subjects
+    notices: list[Notice] = []
     answer: dict[str, Any] = {"model": name, "snapshot": snapshot.version, "dataset_version": None}
     if request.dataset:
         with sessions() as session:
             version = datasets.get_version(session, name=request.dataset, version=request.dataset_version)
-            data = datasets.read_rows(session, version, named=snapshot.model.spec.columns)
+            data, notices = datasets.read_rows(session, version, named=snapshot.model.spec.columns)
         answer["dataset_version"] = version.version
     options = {field: getattr(request, field) for field in PortfolioOptions.model_fields}
-    return orjson.dumps(answer | vars(snapshot.model.portfolio(data, **options)), option=orjson.OPT_SERIALIZE_NUMPY)
+    answer |= vars(snapshot.model.portfolio(data, **options))
+    answer["warnings"] += notices
+    return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def _check_size(request: ScoreRequest, fitted: int) -> None:

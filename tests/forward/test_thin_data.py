@@ -30,6 +30,12 @@ def test_a_continuous_term_that_separates_fails_too():
         fit(leaky, "flag", "leak", penalty="none")
 
 
+def test_a_code_too_extreme_to_fit_around_is_named():
+    never = BOOK.group_by("id", maintain_order=True).last().filter(status="current")["id"][0]
+    with refused("not_converged", "extreme values dominate 'x'"):
+        fit(BOOK.with_columns(x=pl.when(id=never).then(-1e12).otherwise("x")), "x")
+
+
 def test_a_search_that_runs_out_of_iterations_fails(monkeypatch):
     monkeypatch.setattr(newton, "MOST_ITERATIONS", 2)
     with refused("not_converged", "still moving"):
@@ -106,3 +112,14 @@ def test_too_many_coefficients_are_refused_before_fitting():
     many = BOOK.with_columns(group=pl.col("id").str.slice(1).cast(pl.Int64) % 190)
     with refused("too_large", "coefficients", "shared_steps"):
         fit(many.with_columns(pl.col("t", "stop") * 20), {"column": "group", "kind": "category"}, horizon=40)
+
+
+@pytest.mark.parametrize("rule", ["auto", "none", [0, 1, 2]])
+def test_later_steps_with_no_outcomes_do_not_dilute_the_step_that_has_them(rule):
+    book = pl.DataFrame({"id": range(1000), "t": 0, "stop": [1] * 200 + [12] * 800})
+    book = book.with_columns(status=pl.col("stop").replace_strict({1: "default", 12: "current"}))
+    model = fit(book, exits=0, horizon=12, shared_steps=rule)
+    event = model.score(books.one({"t": 0})).event_probability.estimate[0]
+    assert event[0] == pytest.approx(200 / (200 + 12 * 800))
+    assert event[-1] == pytest.approx(event[0], rel=0.01)
+    assert codes(model.warnings) == ["no_outcomes"]

@@ -15,6 +15,7 @@ from tests.books import codes, refused
 BOOK = books.start_stop()
 TAPE = books.tape(BOOK)
 CLEAN = books.estimates(riskcast.fit(TAPE, books.spec("x")))
+VISITS = [("b", day, 5, "default", 1) for day in range(3)]
 OTHER = ("other", 0, 1, "default", 7)
 
 
@@ -120,6 +121,7 @@ def first_weekday(day):
         lambda day: day.replace(day=min(29, day.day)),
         last_weekday,
         first_weekday,
+        lambda day: day - timedelta(days=(day.weekday() - 4) % 7),
         lambda day: int(f"{day:%Y%m}"),
         lambda day: f"{day:%m/%Y}",
         lambda day: f"{day:%b-%Y}",
@@ -171,6 +173,7 @@ def test_an_outcome_days_after_a_regular_report_stays_after_it():
         ([("a", 0, 3, "current", 1), ("a", 2, 5, "current", 1)], "overlapping_rows", ["row 2 (subject 'a')"]),
         ([("a", 4, 3, "current", 1)], "end_before_start", ["row 1 (subject 'a')"]),
         ([("a", 0, 3, "current", 1), ("a", 3, 2, "current", 1)], "end_before_start", ["row 2"]),
+        ([("a", 3, 4, "current", 1), ("a", 5, 2, "current", 1), *VISITS], "end_before_start", ["row 2"]),
         ([("a", None, 3, "current", 1)], "blank_time", ["'t'"]),
         ([("a", 0, None, "current", 1)], "blank_time", ["'stop'"]),
         ([(" ", 0, 1, "current", 1)], "blank_id", ["row 1"]),
@@ -201,3 +204,29 @@ def test_column_names_match_exactly_first_and_then_loosely():
         riskcast.fit(confusing.with_columns(STATUS=0), books.spec("x"))
     with refused("missing_column", "'grades'", "Did you mean 'grade'"):
         riskcast.fit(TAPE, books.spec("grades"))
+
+
+def test_one_cause_dated_to_the_day_does_not_unsettle_the_others():
+    dated = books.month_ends(TAPE, start=(2022, 11))
+    days = [
+        day - timedelta(days=10 + at % 8) if status == "payoff" else last_weekday(day)
+        for at, (day, status) in enumerate(dated["t", "status"].rows())
+    ]
+    model = riskcast.fit(dated.with_columns(t=pl.Series(days)), books.spec("x", period="month"))
+    assert_allclose(books.estimates(model), CLEAN)
+
+
+def test_layouts_that_are_probably_mistakes_are_warned_of():
+    def warnings(frame, **fields):
+        return codes(riskcast.fit(frame, books.spec(horizon=1, **fields)).warnings)
+
+    assert warnings(BOOK, end_time="stop") == warnings(TAPE) == []
+    assert "status_repeated" in warnings(BOOK.with_columns(pl.col("status").last().over("id")), end_time="stop")
+    assert "irregular_reports" in warnings(TAPE, period=0.7)
+
+
+def test_packed_dates_are_caught_in_every_time_column():
+    frame = pl.DataFrame({"id": [1, 2], "opened": [201911, 201912], "stop": [202003, 202004], "status": "default"})
+    for data in ({"origin": "opened"}, {}):
+        with refused("dates_as_numbers"):
+            riskcast.fit(frame, books.spec(time=None, end_time="stop", **data))

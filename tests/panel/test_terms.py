@@ -53,7 +53,8 @@ def test_scoring_builds_the_terms_that_fitting_did_at_every_landmark():
         for (name,), rows in visits.group_by("id", maintain_order=True)
         for landmark in np.arange(rows["t"][0], rows["stop"][0])
     ]
-    cohort = build_cohort(*listed_subjects(subjects, built.spec, None), built.recipe)
+    chosen = listed_subjects(subjects, built.spec, None)
+    cohort = build_cohort(chosen.rows, chosen.landmarks, built.recipe)
     assert_allclose(cohort.values, built.values.T, atol=1e-9)
 
 
@@ -103,11 +104,27 @@ def test_constant_and_duplicated_columns_are_dropped_by_name():
     assert_allclose(books.curves(model.score(one(ROW))), books.curves(MODEL.score(one(ROW))))
 
 
-def test_a_few_extreme_values_in_a_fit_are_warned_of():
-    book = books.start_stop(subjects=400).with_row_index()
-    spoilt = book.with_columns(x=pl.when(index=0).then(9999999).otherwise("x"))
-    assert codes(panel(spoilt, "x").notices) == ["outliers"]
-    assert codes(panel(book, "x").notices) == []
+@pytest.mark.parametrize("subjects", [1, 8])
+def test_a_code_for_unknown_is_warned_of_and_does_not_tighten_the_prior(subjects):
+    book = books.start_stop(subjects=400)
+    never = book.group_by("id", maintain_order=True).last().filter(status="current")["id"][:subjects].to_list()
+    spoilt = book.with_columns(x=pl.when(pl.col("id").is_in(never)).then(-999999).otherwise("x"))
+    clean, model = (riskcast.fit(each, books.spec("x", end_time="stop")) for each in (book, spoilt))
+    assert (codes(clean.warnings), codes(model.warnings)) == ([], ["outliers"])
+    slopes = [each.coefficients().filter(cause="default", term="x")["estimate"] for each in (model, clean)]
+    assert_allclose(*slopes, rtol=0.1)
+
+
+def test_a_category_with_one_level_still_catches_another():
+    model = riskcast.fit(BOOK.with_columns(grade=pl.lit("A")), books.spec(GRADE, end_time="stop"))
+    with refused("unknown_level", "'B'"):
+        model.score(one(ROW | {"grade": "B"}))
+
+
+def test_a_history_too_short_for_its_window_is_warned_of_unless_the_subject_is_new():
+    model = riskcast.fit(BOOK, books.spec(windowed("level"), end_time="stop"))
+    for times, expected in (([5], ["short_history"]), ([3, 5], []), ([0, 1], [])):
+        assert codes(model.score(one([ROW | {"t": t} for t in times])).subject_warnings[0]) == expected
 
 
 def test_levels_match_whatever_their_case_spacing_or_number_spelling():
@@ -127,6 +144,8 @@ def test_levels_match_whatever_their_case_spacing_or_number_spelling():
         (one(ROW | {"size": 10**400}), "not_finite", ["'size'"]),
         (one(ROW | {"size": "big"}), "not_a_number", ["'big'"]),
         (one(ROW | {"size": [1]}), "nested_value", ["'size'"]),
+        (one([ROW | {"id": 5}, ROW | {"id": 6, "t": 1}]), "mixed_history", ["'5', '6'"]),
+        (one(ROW | {"size": "\ud800"}), "not_a_number", ["'size'"]),
         (one(ROW | {"t": None}), "blank_time", ["'t'"]),
         (one(ROW, landmark=-1), "no_row_at_landmark", ["'a'"]),
         (one(ROW, landmark=""), "blank_time", ["landmark"]),
@@ -146,6 +165,7 @@ def test_a_history_that_cannot_be_scored_is_refused(subjects, code, phrases):
         (one(ROW | {"t": BOOK["stop"].max()}), ["extrapolation"]),
         (one(ROW, landmark=5), ["stale_history"]),
         (one(ROW | {"stop": 0.5, "status": "default"}, landmark=0.5), ["already_closed"]),
+        (one(ROW | {"status": "charged off"}), ["unknown_status"]),
         (one(ROW | {"stop": 4, "status": "default"}), []),
     ],
 )

@@ -41,6 +41,8 @@ def test_odd_names_and_bodies_are_problems_on_every_route(fitted):
                     assert response.status_code in (404, 415, 422), (method, path, response.text)
                     assert response.headers["content-type"] == "application/problem+json"
     assert_problem(fitted.get("/v1/jobs?limit=0"), 422, "invalid_request", "`limit`")
+    assert_problem(fitted.get("/v1/jobs?status=failed"), 422, "invalid_request", "limit, model, offset, state")
+    assert_problem(fitted.post("/v1/models/m/refits?dataset_version=1"), 422, "invalid_request", "in the body")
     assert_problem(fitted.get("/v2"), 404, "route_not_found", "/docs")
     assert_problem(fitted.get("/v1/models/m/score"), 405, "method_not_allowed")
     assert_problem(fitted.post("/v1/models/m/score", data={"a": 1}), 415, "unsupported_media_type", "application/json")
@@ -84,7 +86,7 @@ def test_migrations_started_at_once_build_the_tables_that_the_code_expects(datab
         engine.dispose()
 
 
-@pytest.mark.parametrize("url", ["nonsense", "sqlite://", "mysql://user:secret@host/name"])
+@pytest.mark.parametrize("url", ["nonsense", "sqlite://", "sqlite+aiosqlite:///x.db", "mysql://user:secret@host/name"])
 def test_an_unusable_database_setting_is_named(url, monkeypatch):
     monkeypatch.setenv("RISKCAST_DATABASE_URL", url)
     with refused("invalid_setting", "RISKCAST_DATABASE_URL"):

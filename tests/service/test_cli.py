@@ -41,7 +41,7 @@ def test_fit_and_score_need_no_server(run):
     assert code == 0
     assert f"{expected.event_probability.estimate[0, 1]:.4f}" in printed.out
     assert "=[bold]?[2J" in printed.out
-    assert "Its status is not active" in printed.err
+    assert "that had already closed" in printed.err
     assert written["id"][0].startswith("'=")
     assert_allclose(written["rmrl"], expected.rmrl.estimate.ravel())
 
@@ -59,7 +59,7 @@ def test_fit_and_score_need_no_server(run):
         ("fit spec.json --spec spec.json", "Error: "),
         ("fit book.csv --spec spec.json --out book.csv", "would overwrite"),
         ("fit book.csv --spec spec.json --out absent/model", "does not exist"),
-        ("fit book.csv --spec spec.json --decimal x", "--decimal"),
+        ("fit book.csv --spec spec.json --encoding utf-32", "cannot be read as"),
         ("score book.csv --model spec.json", "not a Riskcast model"),
         ("score book.csv --model spec.json --out scores.xlsx", ".csv or .parquet"),
     ],

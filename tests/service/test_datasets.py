@@ -1,4 +1,3 @@
-import io
 from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
 
@@ -9,6 +8,7 @@ import riskcast
 from riskcast_service.datasets import store
 from tests import books
 from tests.api import BOOK, SPEC, assert_problem
+from tests.books import parquet
 
 
 def test_an_upload_is_described_listed_and_hashed(client):
@@ -33,10 +33,9 @@ def test_appended_files_of_any_kind_equal_one_clean_file(client, monkeypatch):
     monkeypatch.setattr(store, "_CELLS_PER_CHUNK", 1000)
     book = books.month_ends(BOOK).with_columns(pl.col("id").str.slice(1), pl.lit("?").alias("^.*$"))
     month = pl.col("t").rank("dense")
-    middle, late = io.BytesIO(), book.filter(month >= 7).with_columns(pl.col("t").dt.strftime("%d/%m/%Y"))
-    book.filter(month.is_between(4, 8)).cast({"id": pl.Float64}).write_parquet(middle)
+    late = book.filter(month >= 7).with_columns(pl.col("t").dt.strftime("%d/%m/%Y"))
     client.upload(book.filter(month <= 4))
-    client.upload(middle.getvalue(), mode="append")
+    client.upload(parquet(book.filter(month.is_between(4, 8)).cast({"id": pl.Float64})), mode="append")
     reordered = late[late.columns[::-1]].rename({"status": "Status"})
     last = client.upload(reordered.write_csv(separator=";", decimal_comma=True).encode(), mode="append").json()
     assert (last["version"], last["mode"], last["columns"]) == (3, "append", book.columns)
@@ -74,7 +73,9 @@ def test_a_refused_upload_stores_nothing(client):
     )
     assert_problem(client.upload(mod="append"), 422, "invalid_request", "'mod'")
     misplaced = client.post("/v1/datasets/book/versions?mode=append", files={"file": b"a,b\n1,2\n"})
-    assert_problem(misplaced, 422, "invalid_request", "form fields")
+    assert_problem(misplaced, 422, "invalid_request", "'mode'")
+    for mode in ("", ["append", "replace"]):
+        assert_problem(client.upload(mode=mode), 422, "invalid_request", "`mode` once")
     assert client.upload().json()["version"] == 2
 
 
@@ -96,3 +97,52 @@ def test_data_that_something_depends_on_cannot_be_deleted(fitted):
     fitted.ok("DELETE", "/v1/datasets/book")
     assert_problem(fitted.get("/v1/datasets/book"), 404, "dataset_not_found")
     assert fitted.ok("GET", "/v1/jobs")["total"] == 0
+
+
+def test_an_append_never_splits_a_subject_in_two(client):
+    book = BOOK.with_columns(pl.col("id").str.slice(1).cast(pl.Int64))
+    early, late = book.filter(pl.col("t") < 4), book.filter(pl.col("t") >= 4)
+    client.upload(early)
+    client.upload(parquet(late.cast({"id": pl.Decimal(12, 2)})), mode="append")
+    client.refit()
+    assert client.ok("GET", "/v1/models/m/snapshots/1")["diagnostics"]["data"]["subjects"] == 200
+    for respelt in (pl.col("id").cast(pl.Float64), pl.col("id").cast(pl.String).str.zfill(6)):
+        client.upload(early)
+        client.upload(late.with_columns(respelt), mode="append")
+        assert client.refit()["error"]["code"] == "respelt_id"
+
+
+def test_an_append_inherits_the_decimal_mark_and_its_warnings_reach_the_snapshot(client):
+    book = BOOK.with_columns(x=(pl.col("x").clip(-3, 3) * 1000 + 5000).cast(pl.Int64))
+    dotted = book.with_columns(pl.col("x").cast(pl.String).str.replace(r"^(\d)", "${1}."))
+    client.upload(dotted.head(500).write_csv(separator=";").encode(), decimal=",")
+    client.upload(dotted.slice(500).write_csv(separator=";").encode(), mode="append")
+    assert client.refit()["result"]["warnings"][0]["detail"].startswith("Version 2: ")
+    found = pl.DataFrame(client.ok("GET", "/v1/models/m/snapshots/1")["coefficients"])["estimate", "std_error"]
+    assert_allclose(found, books.estimates(riskcast.fit(book, SPEC)))
+
+
+def test_an_appended_column_of_no_usable_type_is_refused_when_it_is_read(client):
+    client.upload()
+    client.upload(parquet(BOOK.with_columns(pl.concat_list("x"))), mode="append")
+    assert client.refit()["error"]["code"] == "unusable_column"
+
+
+def test_a_version_deleted_while_it_is_read_gives_no_partial_rows(client):
+    client.upload()
+    client.upload(mode="append")
+    with client.sessions() as session:
+        version = store.get_version(session, name="book", version=2)
+        client.ok("DELETE", "/v1/datasets/book/versions/2")
+        with books.refused("dataset_version_not_found"):
+            store.read_rows(session, version, named=["id"])
+
+
+def test_a_refit_and_the_deletion_of_its_data_never_both_succeed(client):
+    client.ok("PUT", "/v1/models/m", json=SPEC)
+    with ThreadPoolExecutor(2) as pool:
+        for version in range(1, 16):
+            client.upload(BOOK.head(2))
+            refit = pool.submit(client.post, "/v1/models/m/refits", json={"dataset_version": version})
+            deletion = pool.submit(client.delete, f"/v1/datasets/book/versions/{version}")
+            assert (refit.result().status_code, deletion.result().status_code) in ((202, 409), (404, 204))

@@ -74,6 +74,8 @@ def test_bad_requests_are_answered_with_their_cause(fitted):
     for value in ("NaN", "Infinity", "1e999", '"\\ud800"', "[" * 5000):
         body = json.dumps(REQUEST).replace("0.5", value)
         assert_problem(fitted.post("/v1/models/m/score", content=body, headers=JSON), 422, "invalid_json", "column")
+    nested = json.dumps(REQUEST).replace("0.5", "[" * 1000 + "]" * 1000)
+    assert_problem(fitted.post("/v1/models/m/score", content=nested, headers=JSON), 422, "nested_value", "a list")
     many = {"subjects": REQUEST["subjects"] * 101, "horizons": [600], "tail": "flat", "include": ["bands"]}
     assert_problem(fitted.score(**many), 413, "too_large", "with bands")
     assert_problem(fitted.score("absent"), 404, "model_not_found")

@@ -1,3 +1,5 @@
+from datetime import date
+
 import numpy as np
 import polars as pl
 import pytest
@@ -58,7 +60,17 @@ def test_numbers_that_could_be_misread_are_refused(column, cells, code):
 @pytest.mark.parametrize(
     "cell",
     [
-        *("2024-03-31", "2024/3/31", "31/03/2024", "3/31/2024", "31.03.24", "20240331", "31032024", "31MAR2024"),
+        *(
+            "2024-03-31",
+            "2024/3/31",
+            "31/03/2024",
+            "3/31/2024",
+            "31.03.2024",
+            "3/31/24",
+            "20240331",
+            "31032024",
+            "31MAR2024",
+        ),
         *("31-Mar-24", "March 31st, 2024", "Sunday, 31 March 2024", "31MAR2024:00:00:00", "3/31/2024 12:00 AM"),
         *("2024-03-31T00:00:00+09:00", "2024-03-31 00:00:00.000", "2024-03", "202403", "032024", "03/2024"),
         *("Mar-2024", "Mar-24", "2024Q1", "Q1 2024", "2024m3", 202403, 20240331.0),
@@ -87,3 +99,13 @@ def test_the_column_or_the_option_settles_day_and_month(column):
 def test_what_is_not_a_date_is_refused(column, cell):
     with refused("not_a_date", cell):
         read_dates(column(cell), None)
+
+
+@pytest.mark.parametrize("step", ["1mo", "11d"])
+def test_a_two_digit_year_comes_last_only_where_the_days_show_it(column, step):
+    days = pl.date_range(date(2017, 5, 31), date(2023, 6, 30), step, eager=True)
+    assert_allclose(read_dates(column(*days.dt.strftime("%d/%m/%y")), None), days.to_physical())
+    for spelling in ("%y-%m-%d", "%y/%m/%d"):
+        with refused("ambiguous_date", '"year_first"'):
+            read_dates(column(*days.dt.strftime(spelling)), None)
+        assert_allclose(read_dates(column(*days.dt.strftime(spelling)), "year_first"), days.to_physical())

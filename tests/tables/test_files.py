@@ -1,7 +1,7 @@
 import gzip
-import io
 import re
 
+import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given, settings
@@ -11,8 +11,10 @@ from numpy.testing import assert_allclose
 import riskcast
 from riskcast.tables.export import write_file
 from riskcast.tables.files import read_file
+from riskcast.tables.numbers import read_numbers
+from riskcast.tables.table import FrameTable
 from tests import books
-from tests.books import codes, refused
+from tests.books import codes, parquet, refused
 
 BOOK = books.tape(books.start_stop(subjects=60)).with_columns(
     pl.col("x").round(2), pl.col("grade").replace({"A": "Café", "B": "Müller, B"}), amount=pl.col("t") * 250 + 1000
@@ -20,12 +22,6 @@ BOOK = books.tape(books.start_stop(subjects=60)).with_columns(
 SPEC = books.spec("x", "amount", {"column": "grade", "kind": "category"})
 TEXT = BOOK.write_csv()
 SEMICOLONS = BOOK.write_csv(separator=";", decimal_comma=True)
-
-
-def parquet(frame):
-    buffer = io.BytesIO()
-    frame.write_parquet(buffer)
-    return buffer.getvalue()
 
 
 FORMS = {
@@ -45,6 +41,7 @@ FORMS = {
     "all quoted": BOOK.write_csv(quote_style="always").encode(),
     "spaces after commas": BOOK.write_csv(separator="|", quote_style="non_numeric").replace("|", ", ").encode(),
     "titles": f"Loan tape\nExported 3 May, 2024\n\n{TEXT}".encode(),
+    "title with commas": f"Loans, cars, all pools, as of May 3, 2024\n{TEXT}".encode(),
     "padded titles": f"Loan tape,,,,,,\n,,,,,,\n{TEXT}".encode(),
     "empty rows": (TEXT.replace("\ns2", "\n\n,,,,,,\ns2") + "\n\n").encode(),
     "index column": BOOK.with_row_index("").write_csv().encode(),
@@ -63,8 +60,37 @@ def test_a_guess_is_reported_and_can_be_overridden():
     assert codes(read_file(FORMS["cp1252"])[1]) == ["encoding_guessed"]
     frame, notices = read_file("id,city\n1,Łódź\n".encode("cp1250"), encoding="cp1250")
     assert (frame["city"][0], notices) == ("Łódź", [])
-    assert codes(read_file(b"id;x\n1;1.200\n")[1]) == ["decimal_mark_guessed"]
-    assert read_file(b"id;x\n1;1.200\n", decimal=",")[0]["x"][0] == "1200"
+
+
+def numbers(content, **options):
+    frame, notices = read_file(content, **options)
+    return read_numbers(FrameTable(frame, (), "id").column("x", np.arange(frame.height))).tolist(), codes(notices)
+
+
+def test_a_column_that_shows_no_decimal_mark_takes_its_files_and_says_so():
+    guessed = ["decimal_mark_guessed"]
+    assert numbers(b"id;x\n1;1.200\n") == ([1.2], guessed)
+    assert numbers(b"id;x\n1;1.200\n", decimal=",") == ([1200], [])
+    assert numbers(b"id;x;y\n1;1.200;0,5\n") == ([1200], guessed)
+    assert numbers(b"id;x;y\n1;1,200;0.5\n") == ([1200], [])
+    assert numbers(b"id;x\n1;1.200\n2;1.5\n", decimal=",") == ([1.2, 1.5], [])
+    assert numbers(b'id,x,flags\n1,4.125,"1,2"\n') == ([4.125], guessed)
+
+
+def test_a_decimal_mark_leaves_ids_and_odd_names_alone():
+    frame, _ = read_file(b"id;^a.*$;*\n1.100;2,5;1\n1100;9,5;2\n")
+    assert (frame["id"].to_list(), frame.columns[1:3]) == (["1.100", "1100"], ["^a.*$", "*"])
+
+
+def test_a_model_of_a_decimal_comma_file_does_not_guess_at_text_with_a_point(tmp_path):
+    (tmp_path / "book.csv").write_bytes(FORMS["thousands point"])
+    model = riskcast.fit(riskcast.File(tmp_path / "book.csv", decimal=","), SPEC)
+    row = {"t": 0, "x": "0,5", "grade": "C"}
+    as_number = books.curves(model.score(books.one(row | {"amount": 1250})))
+    assert_allclose(books.curves(model.score(books.one(row | {"amount": "1.250,00"}))), as_number)
+    assert_allclose(books.curves(model.score(tmp_path / "book.csv")), books.curves(model.score(BOOK)))
+    with refused("ambiguous_number", "'1.250'"):
+        model.score(books.one(row | {"amount": "1.250"}))
 
 
 def test_a_bad_cell_far_down_is_refused_by_its_line(tmp_path):
@@ -91,6 +117,7 @@ def test_short_rows_are_reported():
         (b"a,b\n1,2,3\n4,5,6\n", "unreadable_file", "Line 2 has 3 cells"),
         (b'a,b\n1,2\n3,"4\n5,6\n', "unreadable_file", "line 3"),
         ("a,b\né,è\nà,".encode() + b"\xe9\n", "unreadable_file", "byte at line 3"),
+        (b'id,d,x\n1,"Big Al,5\n2,ok,6\n3,"Bob,7\n4,a,8', "unreadable_file", "line 2"),
         (b"PK\x03\x04...", "unreadable_file", "workbook"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "unreadable_file", "not text"),
         (FORMS["gzip"][:-20], "unreadable_file", "gzip"),

@@ -9,7 +9,7 @@ import pytest
 from riskcast_service.jobs import leases
 from riskcast_workers import attempt as attempts
 from riskcast_workers.attempt import attempt
-from riskcast_workers.runner import run_next
+from riskcast_workers.runner import Runner
 from tests import books
 from tests.api import BOOK, LEASE, SPEC, assert_problem, until
 
@@ -32,8 +32,8 @@ def test_a_job_fits_the_spec_and_data_as_they_were_when_it_was_accepted(client):
     assert (job["state"], job["progress"], job["result"], job["error"]) == ("queued", 0, None, None)
     client.upload(BOOK.head(3))
     client.ok("PUT", "/v1/models/m", json=SPEC | {"horizon": 1})
-    assert run_next(client.sessions, LEASE)
-    assert not run_next(client.sessions, LEASE)
+    assert Runner(client.sessions, LEASE).run_next()
+    assert not Runner(client.sessions, LEASE).run_next()
     done = client.job(job)
     assert (done["state"], done["progress"], done["result"]["live"]) == ("succeeded", 1, True)
     assert client.score().json()["horizons"] == [1, 2, 3]
@@ -51,7 +51,7 @@ def test_a_fit_that_does_not_converge_fails_and_leaves_the_live_snapshot(fitted)
 
 def test_a_spec_that_names_no_column_of_the_data_fails_with_a_hint(fitted):
     fitted.upload(BOOK.rename(lambda name: f"my_{name}"))
-    assert fitted.refit()["error"]["code"] == "missing_column"
+    assert "no column 'id'. It has 'my_id', 'my_t'" in fitted.refit()["error"]["detail"]
 
 
 def test_an_unexpected_fault_fails_the_job_and_rolls_back_what_it_wrote(client, monkeypatch):

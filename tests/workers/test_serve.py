@@ -2,11 +2,13 @@
 
 import socket
 import subprocess
+from functools import partial
 
 import psutil
 import pytest
 
-from tests import api
+from riskcast import examples
+from tests import api, books
 from tests.api import until
 
 
@@ -46,3 +48,26 @@ def test_a_busy_port_or_an_open_address_without_a_key_is_refused(host, phrase, t
     assert result.returncode == 1
     assert phrase in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_a_running_job_outlives_any_number_of_clean_stops_and_a_killed_runner(tmp_path):
+    environment = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/jobs.db"}
+    long_fit = examples.loan_spec() | {"horizon": 36, "options": {"shared_steps": "none"}}
+    job = None
+    for attempt in (1, 2, 3):
+        # The lease outlasts the test, so only a job that was handed back can start again.
+        with api.in_process("serve", **environment, RISKCAST_JOB_LEASE_SECONDS="9000") as (client, _, _):
+            if job is None:
+                client.upload(books.parquet(examples.synthetic_loans(20_000)), "synthetic_loans")
+                job = client.queue(long_fit)
+            until(partial(has_begun, client, job, attempt))
+    with api.in_process("serve", **environment, RISKCAST_JOB_LEASE_SECONDS="3") as (client, process, _):
+        until(partial(has_begun, client, job, 4))
+        runner_of(process).kill()
+        done = client.wait(job)
+        assert (done["state"], done["attempt"]) == ("succeeded", 5)
+        assert client.ok("GET", "/v1/models/m/snapshots")["total"] == 1
+
+
+def has_begun(client, job, attempt):
+    return client.job(job)["attempt"] == attempt

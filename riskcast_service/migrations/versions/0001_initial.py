@@ -66,6 +66,7 @@ def upgrade() -> None:
         sa.Column("arguments", sa.JSON(none_as_null=True), nullable=False),
         sa.Column("state", sa.String(), nullable=False),
         sa.Column("attempt", sa.Integer(), nullable=False),
+        sa.Column("losses", sa.Integer(), nullable=False),
         sa.Column("lease_expires_at", sa.DateTime(timezone=True), nullable=True),
         sa.Column("progress", sa.Double(), nullable=False),
         sa.Column("stage", sa.String(), nullable=True),
