@@ -144,5 +144,5 @@ def _find_decimal_mark(columns: list[pl.Series], separator: str) -> tuple[str | 
     if shown == {"."}:
         return ".", []
     detail = f"The file does not show whether points in {names} mark decimals or thousands. Set `decimal` to say."
-    doubtful = open_columns and (shown or separator == ";")
+    doubtful = open_columns and (shown or separator != ",")
     return "" if separator == "," else None, [Notice("decimal_mark_guessed", detail)] if doubtful else []

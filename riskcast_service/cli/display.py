@@ -27,13 +27,14 @@ def warn(notices: Iterable[Notice]) -> None:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    shown = Table(box=box.SIMPLE_HEAD)
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for at, name in enumerate(header):
         shown.add_column(_printable(name), justify="right" if at else "left", overflow="fold")
     for row in rows:
         shown.add_row(*(_printable(str(cell)) for cell in row))
-    say(f"\n{title}")
+    say(title)
     _console.print(shown)
+    say()
 
 
 def with_limits(estimate: float, lower: float, upper: float) -> str:

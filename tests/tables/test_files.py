@@ -69,7 +69,7 @@ def numbers(content, **options):
 
 def test_a_column_that_shows_no_decimal_mark_takes_its_files_and_says_so():
     guessed = ["decimal_mark_guessed"]
-    assert numbers(b"id;x\n1;1.200\n") == ([1.2], guessed)
+    assert numbers(b"id;x\n1;1.200\n") == numbers(b"id\tx\n1\t1.200\n") == ([1.2], guessed)
     assert numbers(b"id;x\n1;1.200\n", decimal=",") == ([1200], [])
     assert numbers(b"id;x;y\n1;1.200;0,5\n") == ([1200], guessed)
     assert numbers(b"id;x;y\n1;1,200;0.5\n") == ([1200], [])
