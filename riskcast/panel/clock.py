@@ -7,7 +7,7 @@ import numpy as np
 from riskcast.arrays import Floats
 from riskcast.spec import Spec
 from riskcast.tables.column import Column
-from riskcast.tables.dates import read_dates, show_date
+from riskcast.tables.dates import calendar_parts, read_dates, show_date
 from riskcast.tables.numbers import read_numbers
 
 # Months are counted 30E/360, so month ends are a whole number of periods apart, and so are month starts.
@@ -86,8 +86,5 @@ def _days_360(times: Floats) -> Floats:
     # The calendar is worked out once for each day in range, which in a book is far fewer than its rows.
     if (span := days.max() - days.min() + 1) < len(days):
         return np.asarray(_days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()])
-    dates = days.astype("datetime64[D]")
-    months = dates.astype("datetime64[M]")
-    is_month_end = (dates + 1).astype("datetime64[M]") != months
-    day = np.where(is_month_end, 30, (dates - months).astype(np.int64) + 1)
-    return np.asarray(30 * months.astype(np.int64) + day, dtype=np.float64)
+    month, day, is_month_end = calendar_parts(times)
+    return np.asarray(30 * month + np.where(is_month_end, 30, day), dtype=np.float64)

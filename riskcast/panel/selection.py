@@ -72,8 +72,8 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None)
     if lost := int((entered & ~followed & (histories.cause == ACTIVE)).sum()):
         detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
         selection.notices.append(Notice("censored_before_landmark", detail))
-    if landmark is None and lost > at_risk.sum():
-        detail = f"Most open subjects were last seen before {clock.show(time)}. If it is a stray date, give `landmark`."
+    if landmark is None and lost > 9 * at_risk.sum():
+        detail = f"Few open subjects reach the latest date, {clock.show(time)}. If it is a stray, give a `landmark`."
         selection.notices.append(Notice("sparse_landmark", detail))
     return selection
 

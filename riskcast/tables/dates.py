@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Flags, Floats, Ints
 from riskcast.tables.codes import code_key
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import BLANKS
@@ -49,6 +49,13 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
     return days
 
 
+def calendar_parts(days: Floats) -> tuple[Ints, Ints, Flags]:
+    """Months since 1970, the day of the month, and whether that is the month's last day."""
+    whole = np.floor(days).astype(np.int64)
+    month, month_tomorrow = np.array([whole, whole + 1]).astype("datetime64[D]").astype("datetime64[M]")
+    return month.astype(np.int64), whole - month.astype("datetime64[D]").astype(np.int64) + 1, month != month_tomorrow
+
+
 def show_date(days: float) -> str:
     moment = _EPOCH + timedelta(seconds=round(days * 86_400))
     return moment.isoformat().removesuffix("T00:00:00")
@@ -73,9 +80,8 @@ def _settle_order(column: Column, readings: Floats, distinct: list[Any]) -> Date
 
 def _has_natural_days(days: Floats) -> bool:
     """Real dates keep to one day of the month, or to its end, or else spread over most of it."""
-    dates = np.unique(days[~np.isnan(days)].astype(np.int64)).astype("datetime64[D]")
-    months = dates.astype("datetime64[M]")
-    used = len(np.unique(np.where((dates + 1).astype("datetime64[M]") == months, (dates - months).astype(int), -1)))
+    _, day, is_month_end = calendar_parts(np.unique(days[~np.isnan(days)]))
+    used = len(np.unique(np.where(is_month_end, 0, day)))
     return used == 1 or used >= 20
 
 
