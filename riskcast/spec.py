@@ -168,6 +168,11 @@ class Spec(Strict):
         return self.data.origin is None and not self.dated and not self.on_calendar
 
     @property
+    def counts_from_first_row(self) -> bool:
+        """Whether each subject's first row stands in for its origin."""
+        return self.data.origin is None and not self.counts_from_zero
+
+    @property
     def columns(self) -> frozenset[str]:
         data = self.data
         names = [data.subject, data.time, data.end_time, data.status, data.origin]
@@ -191,7 +196,7 @@ class Spec(Strict):
             if covariate.column is not None and covariate.column in (data.status, data.end_time):
                 raise ValueError(f"column {quote(covariate.column)} tells the outcome; remove it from `covariates`")
         needs_origin = data.time is None or data.entry == "origin"
-        if needs_origin and data.origin is None and not self.counts_from_zero:
+        if needs_origin and self.counts_from_first_row:
             raise ValueError("on a calendar, time zero is not known; name its column in `data.origin`")
         steps = self.options.shared_steps
         if isinstance(steps, tuple) and (steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))):

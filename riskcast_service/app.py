@@ -3,11 +3,10 @@
 from fastapi import FastAPI
 from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
-from sqlalchemy.orm import sessionmaker
 
 import riskcast
 from riskcast_service import health
-from riskcast_service.database import connect
+from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
 from riskcast_service.errors import handle_errors
 from riskcast_service.jobs import routes as jobs
@@ -28,7 +27,7 @@ def create_app(settings: Settings) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.settings = settings
-    app.state.sessions = sessionmaker(connect(settings.database_url), expire_on_commit=False)
+    app.state.sessions = open_sessions(settings.database_url)
     app.state.snapshots = SnapshotCache(app.state.sessions)
     handle_errors(app)
     for resource in (scoring, datasets, models, jobs, snapshots, health):

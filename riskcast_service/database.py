@@ -10,7 +10,7 @@ from alembic.config import Config
 from alembic.util import CommandError
 from sqlalchemy import Engine, create_engine, event, func, make_url, select, update
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast import InputError
 from riskcast_service.orm import Base, Dataset, Model
@@ -30,18 +30,17 @@ def connect(url: str) -> Engine:
     return engine
 
 
+def open_sessions(url: str) -> sessionmaker[Session]:
+    """Rows stay readable after their commit: a runner works from the job that it claimed."""
+    return sessionmaker(connect(url), expire_on_commit=False)
+
+
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     connection.execute("PRAGMA foreign_keys = ON")
     # WAL lets scoring read while a job writes. The switch does not wait for a lock, but if
     # it is refused then another process is making it, and it stays with the file.
     with suppress(sqlite3.OperationalError):
         connection.execute("PRAGMA journal_mode = WAL")
-
-
-def alembic_config() -> Config:
-    config = Config()
-    config.set_main_option("script_location", "riskcast_service:migrations")
-    return config
 
 
 def migrate(engine: Engine) -> None:
@@ -51,7 +50,8 @@ def migrate(engine: Engine) -> None:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
         else:
             connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-        config = alembic_config()
+        config = Config()
+        config.set_main_option("script_location", "riskcast_service:migrations")
         config.attributes["connection"] = connection
         try:
             command.upgrade(config, "head")

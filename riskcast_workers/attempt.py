@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 
+from polars.exceptions import PanicException
 from sqlalchemy.exc import OperationalError
 from sqlalchemy.orm import Session, sessionmaker
 
@@ -31,10 +32,7 @@ def attempt(sessions: sessionmaker[Session], job: Job, lease: timedelta) -> None
                 leases.succeed(session, job, result=store(session))
         except (LeaseLostError, OperationalError):
             raise
-        except BaseException as error:
-            # A panic in polars is not an Exception, and must fail the job all the same.
-            if isinstance(error, KeyboardInterrupt | SystemExit):
-                raise
+        except (Exception, PanicException) as error:
             code, detail = _explain(job, error)
             with sessions.begin() as session:
                 leases.fail(session, job, code=code, detail=detail)

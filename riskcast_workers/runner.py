@@ -14,7 +14,7 @@ from functools import partial
 from sqlalchemy.exc import OperationalError
 from sqlalchemy.orm import Session, sessionmaker
 
-from riskcast_service.database import connect
+from riskcast_service.database import open_sessions
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.orm import Job
@@ -60,7 +60,7 @@ class Runner:
 
 def main() -> None:
     settings = read_settings()
-    sessions = sessionmaker(connect(settings.database_url), expire_on_commit=False)
+    sessions = open_sessions(settings.database_url)
     runner = Runner(sessions, timedelta(seconds=settings.job_lease_seconds))
     ending = threading.Event()
 

@@ -108,9 +108,9 @@ def _warn_of_times(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> N
 
 def _warn_of_windows(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> None:
     if window := max((term.covariate.window or 0 for term in recipe.terms), default=0):
-        spec, sent = grid.rows.spec, grid.points_behind + 1
+        sent = grid.points_behind + 1
         # With no origin to go by, a young subject looks the same as an old one whose past was left out.
-        may_be_older = (grid.age >= sent) | (spec.data.origin is None and not spec.counts_from_zero)
+        may_be_older = (grid.age >= sent) | grid.rows.spec.counts_from_first_row
         _warn(
             notices,
             "short_history",

@@ -61,9 +61,10 @@ def doubtful_statuses(rows: Rows, landmarks: Floats) -> tuple[Flags, Flags]:
 def read_histories(given: Rows) -> Histories:
     data, clock = given.spec.data, given.clock
     if data.end_time:
-        given = replace(given, end=clock.read_required(given.column(data.end_time)))
+        ends = given.column(data.end_time)
+        given = replace(given, end=clock.read_required(ends))
         if not given.spec.dated:
-            refuse_packed_dates(given.column(data.end_time), given.end)
+            refuse_packed_dates(ends, given.end)
     rows = given.in_order()
     start_stop = data.end_time is not None and _check_spans(rows, data.end_time)
     status = _listed_statuses(rows)

@@ -63,9 +63,9 @@ class Rows:
         arrays = (self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen])
         return type(self)(self.table, self.clock, self.ids, *arrays)
 
-    def of_subjects(self, chosen: Flags, among: Flags | bool = True) -> Self:
-        """The chosen subjects, numbered afresh. `among` narrows their rows."""
-        rows = self.take(chosen[self.subject] & among)
+    def of_subjects(self, chosen: Flags) -> Self:
+        """The chosen subjects, numbered afresh."""
+        rows = self.take(chosen[self.subject])
         ids = [self.ids[at] for at in np.flatnonzero(chosen).tolist()]
         return replace(rows, ids=ids, subject=(np.cumsum(chosen) - 1)[rows.subject])
 

@@ -57,13 +57,13 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None)
         raise InputError("landmark_required", detail)
     rows = Rows.from_frame(frame, spec)
     clock = rows.clock
-    time = float(read_histories(rows).end.max()) if landmark is None else _read_landmark(landmark, clock)
+    if landmark is None:
+        histories = read_histories(rows)
+        time = float(histories.end.max())
+    else:
+        time = _read_landmark(landmark, clock)
+        histories = read_histories(_known_at(rows, time))
     cutoff = float(clock.last_moment(np.array(time)))
-    # On a calendar, who counts must not hang on rows that had not yet arrived.
-    known = (rows.time <= cutoff) | (not spec.on_calendar or spec.data.entry == "origin")
-    if not known.any():
-        raise _nobody_at_risk(rows, time)
-    histories = read_histories(rows.of_subjects(np.bincount(rows.subject, known) > 0, among=known))
     entered, followed = histories.entry <= cutoff, _still_followed(histories, time, cutoff)
     if not (at_risk := entered & followed).any():
         raise _nobody_at_risk(rows, time)
@@ -98,6 +98,16 @@ def _up_to(rows: Rows, landmarks: Floats) -> Selection:
         end = rows.clock.read(rows.column(name, required=False)) if rows.table.has(name) else rows.time * np.nan
         rows = replace(rows, end=np.where(np.isnan(end), np.inf, end))
     return Selection(rows.in_order(), landmarks, [])
+
+
+def _known_at(rows: Rows, time: float) -> Rows:
+    """On a calendar, who counts must not hang on rows that had not yet arrived."""
+    if not rows.spec.on_calendar or rows.spec.data.entry == "origin":
+        return rows
+    known = rows.time <= rows.clock.last_moment(np.array(time))
+    if not known.any():
+        raise _nobody_at_risk(rows, time)
+    return rows.take(known).of_subjects(np.bincount(rows.subject, known) > 0)
 
 
 def _still_followed(histories: Histories, time: float, cutoff: float) -> Flags:

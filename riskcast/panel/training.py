@@ -151,11 +151,12 @@ def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:
 
 
 def _term_notices(names: list[str], moments: Moments, keep: Flags) -> Iterator[Notice]:
+    outlying = moments.outlying
     for at, name in enumerate(map(quote, names)):
         if not keep[at]:
             reason = "it never varies" if moments.constant[at] else "the terms before it determine it"
             yield Notice("dropped_term", f"Dropped {name}: {reason}.")
-        elif moments.outlying[at]:
+        elif outlying[at]:
             detail = (
                 f"{name} runs from {moments.low[at]:.6g} to {moments.high[at]:.6g}, and a few extreme values "
                 "dominate its effect. Blank any that stand for 'unknown', or use a `transform`."
@@ -178,7 +179,7 @@ def _layout_notices(histories: Histories, regular: bool) -> Iterator[Notice]:
         )
         yield Notice("irregular_reports", detail)
     counts_time = any(covariate.kind == "time_since_origin" for covariate in spec.covariates)
-    if counts_time and spec.data.origin is None and not spec.counts_from_zero:
+    if counts_time and spec.counts_from_first_row:
         detail = (
             "Time since origin counts from each subject's first row, so scoring needs whole histories. "
             "Name a column in `data.origin` to lift this."

@@ -43,7 +43,8 @@ def read_numbers(column: Column, hint: str = 'for a column of labels, set "kind"
 
 def refuse_open_points(column: Column) -> None:
     """For cells of unknown origin that may follow a decimal-comma file, where `1.200` is twelve hundred."""
-    if any(isinstance(cell, str) for cell in column.cells):
+    cells = column.cells
+    if cells.dtype == pl.String if isinstance(cells, pl.Series) else any(isinstance(cell, str) for cell in cells):
         text = _as_text(column)
         fits = spelt_with(text)
         doubtful = (fits["."] & fits[","] & text.str.contains(".", literal=True)).to_numpy() & ~_settled(column)

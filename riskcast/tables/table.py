@@ -3,12 +3,13 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Ints
+from riskcast.arrays import Flags, Ints
 from riskcast.errors import InputError, a_few, quote
 from riskcast.tables.column import Column
 
@@ -86,10 +87,13 @@ class FrameTable:
         if found is None:
             raise missing_column(name, self.frame.columns, "The data")
         cells = readable(self.frame[found]).gather(rows)
-        marks = {}
-        if DECIMAL in self.frame and cells.dtype == pl.String:
-            marks = {mark: self.frame[DECIMAL].eq_missing(mark).to_numpy()[rows] for mark in ",."}
-        return Column(name, cells, lambda at: self._locate(int(rows[at])), marks.get(","), marks.get("."))
+        marks = [flags[rows] for flags in self._decimal_marks] if cells.dtype == pl.String else []
+        return Column(name, cells, lambda at: self._locate(int(rows[at])), *marks)
+
+    @cached_property
+    def _decimal_marks(self) -> list[Flags]:
+        """The rows from a file with a decimal comma, and those from one with a point."""
+        return [self.frame[DECIMAL].eq_missing(mark).to_numpy() for mark in ",."] if DECIMAL in self.frame else []
 
     def _locate(self, row: int) -> str:
         place = f"line {self.frame[LINE][row]}" if LINE in self.frame else f"row {row + 1}"
