@@ -11,12 +11,15 @@ from riskcast.intervals import Interval
 from riskcast.model import Model, fit, load
 from riskcast.portfolio import Portfolio
 from riskcast.scores import Scores
+from riskcast.simulation.design import Design
+from riskcast.simulation.histories import simulate
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.tables.files import File
 
 __version__ = PACKAGE_VERSION
 __all__ = [
+    "Design",
     "File",
     "FitError",
     "InputError",
@@ -29,4 +32,5 @@ __all__ = [
     "Spec",
     "fit",
     "load",
+    "simulate",
 ]

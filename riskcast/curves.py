@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from riskcast.arrays import Floats
+
+Known = TypeVar("Known", contravariant=True)
+"""What a method needs to know of the subjects."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,11 @@ class Curves:
     still_active: Curve
     covariance: Floats
     """For each subject, of the estimated quantities that its curves depend on."""
+    count: Curve | None = None
+    """A count's expected jumps, which are its cumulative hazard."""
 
 
-class Predictor(Protocol):
+class Predictor(Protocol[Known]):
     @property
     def parameters(self) -> Floats: ...
 
@@ -42,8 +47,11 @@ class Predictor(Protocol):
     def covariance(self) -> Floats:
         """Of the flattened parameters."""
 
-    def curves(self, values: Floats, horizon: int) -> Iterator[Curves]:
-        """Horizons 1 to `horizon` for `values` (subjects by terms), in batches of bounded size."""
+    def curves(self, known: Known, horizon: int, /) -> Iterator[Curves]:
+        """Horizons 1 to `horizon`, in batches of bounded size."""
+
+    def for_portfolio(self, known: Known, horizon: int, /) -> Floats:
+        """A row of values for each subject, in an order that does not depend on how the subjects arrived."""
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         """For each horizon in turn, F as draws by subjects, given a row of flattened parameters per draw.

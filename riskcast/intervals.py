@@ -29,9 +29,7 @@ class Interval:
 
 def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: bool = False) -> Interval:
     """Limits are hazard × exp(± z × the standard error of log hazard), so they stay within [0, 1]."""
-    slope = curve.gradient / np.maximum(curve.hazard, _TINY)[..., None]
-    weighted = slope @ covariance
-    log_error = np.sqrt(np.maximum(np.vecdot(weighted, slope), 0))
+    slope, weighted, log_error = _on_log_scale(curve, covariance)
     estimate = curve.probability(curve.hazard)
     std_error = np.exp(-curve.hazard) * curve.hazard * log_error
 
@@ -60,6 +58,15 @@ def restricted_mean(survival: Curve, covariance: Floats, options: ScoreOptions) 
     return Interval(*(horizon * part for part in (mean.estimate, mean.std_error, mean.lower, mean.upper)))
 
 
+def expected_count(count: Curve, covariance: Floats, options: ScoreOptions) -> Interval:
+    estimate, log_error = count.hazard, _on_log_scale(count, covariance)[2]
+    reach = ndtri((1 + options.level) / 2) * log_error
+    if options.interval == "symmetric":
+        return Interval(estimate, estimate * log_error, estimate * np.maximum(1 - reach, 0), estimate * (1 + reach))
+    factor = np.exp(np.minimum(reach, 600))
+    return Interval(estimate, estimate * log_error, estimate / factor, estimate * factor)
+
+
 def band_critical_value(covariance: Floats, level: float) -> float:
     """The `level` quantile of the largest standardised error along a curve (the paper's algorithm 3)."""
     size = len(covariance)
@@ -68,6 +75,13 @@ def band_critical_value(covariance: Floats, level: float) -> float:
     largest = np.abs(root @ _normal_points(size)).max(axis=0)
     # The truth lies between the values for one horizon and for independent horizons (Šidák).
     return float(np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2)))
+
+
+def _on_log_scale(curve: Curve, covariance: Floats) -> tuple[Floats, Floats, Floats]:
+    """The gradient of the log hazard, that times the covariance, and the standard error."""
+    slope = curve.gradient / np.maximum(curve.hazard, _TINY)[..., None]
+    weighted = slope @ covariance
+    return slope, weighted, np.sqrt(np.maximum(np.vecdot(weighted, slope), 0))
 
 
 @lru_cache(maxsize=8)

@@ -8,15 +8,18 @@ from typing import Any
 
 import polars as pl
 
+from riskcast.curves import Predictor
 from riskcast.errors import InputError, Notice
-from riskcast.forward.diagnosis import thin_data_notices
-from riskcast.forward.fit import fit_forward
-from riskcast.forward.predictor import Block, ForwardPredictor
+from riskcast.forward.fitted import ForwardFitted
+from riskcast.forward.predictor import Block
+from riskcast.joint.estimate import JointFit
+from riskcast.joint.fitted import JointFitted
+from riskcast.joint.report import BASELINE_COLUMNS, PROCESS_COLUMNS
+from riskcast.joint.scenarios import check_scenario
 from riskcast.panel.clock import Clock
-from riskcast.panel.cohort import Cohort, Recipe, build_cohort
+from riskcast.panel.cohort import Cohort
 from riskcast.panel.selection import listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.panel.summary import DataSummary
-from riskcast.panel.training import build_panel
 from riskcast.portfolio import INDEPENDENCE, Portfolio, count_events, pooled_warnings
 from riskcast.progress import Progress, between, silent
 from riskcast.requests import (
@@ -28,6 +31,8 @@ from riskcast.requests import (
     PortfolioMethod,
     PortfolioOptions,
     ScoreOptions,
+    Seeded,
+    Series,
     Shock,
     Subjects,
     Tail,
@@ -35,7 +40,7 @@ from riskcast.requests import (
 from riskcast.schema import checked
 from riskcast.scores import Scores, score_intervals
 from riskcast.spec import Spec
-from riskcast.storage import pack, unpack
+from riskcast.storage import METHODS, Fitted, pack, unpack
 from riskcast.tables.export import write_whole
 from riskcast.tables.frames import to_frame
 
@@ -47,12 +52,21 @@ class Model:
     spec: Spec = field(repr=False)
     diagnostics: "Diagnostics"
     warnings: tuple[Notice, ...]
-    _recipe: Recipe = field(repr=False)
-    _predictor: ForwardPredictor = field(repr=False)
+    _fitted: Fitted = field(repr=False)
 
     def coefficients(self) -> pl.DataFrame:
         """`cause`, `step`, `term`, `estimate` and `std_error`, for log rates per period in the data's units."""
-        return self._predictor.coefficients(self._recipe.names)
+        return self._fitted.coefficients()
+
+    def processes(self) -> pl.DataFrame:
+        """The parameters of a joint model's random paths; slopes and reversion are per period."""
+        fitted = self._fitted
+        return fitted.processes() if isinstance(fitted, JointFitted) else pl.DataFrame(schema=PROCESS_COLUMNS)
+
+    def baselines(self, *, centred: bool = False) -> pl.DataFrame:
+        """A joint model's cumulative baseline rates, with every term at 0 or, if `centred`, at its mean."""
+        fitted = self._fitted
+        return fitted.baselines(centred) if isinstance(fitted, JointFitted) else pl.DataFrame(schema=BASELINE_COLUMNS)
 
     def score(
         self,
@@ -65,17 +79,24 @@ class Model:
         include: Sequence[Extra] = (),
         interval: IntervalScale = "log_log",
         tail: Tail = "refuse",
+        scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
     ) -> Scores:
         """Each subject's curves, from the landmark or else from its last row.
 
         `data` is a frame, a file, or a list of `{"id", "history", "landmark"}`. Of a frame or file, subjects
         that have closed are left out; with `at_risk_only`, so are those not under watch at the landmark.
         """
-        asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail}
+        asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         options = checked(ScoreOptions, asked | {"include": include, "interval": interval}, "invalid_request")
+        if "future_count" in options.include and not self.spec.following("count"):
+            raise InputError(
+                "invalid_request", "The model has no `count` process. Remove `future_count` from `include`."
+            )
         horizons, cohort, notices = self._prepare(data, options, at_risk_only)
-        event, survival, *extras = score_intervals(self._predictor, cohort.values, self.spec, horizons, options)
+        reach = options.reach(horizons, self.spec.horizon)
+        event, survival, *extras = score_intervals(self._predictor, cohort.known, reach, horizons, options)
         rmrl = extras.pop(0) if "rmrl" in options.include else None
+        future_count = extras.pop(0) if "future_count" in options.include else None
         still_active = extras.pop(0) if extras else None
         return Scores(
             ids=cohort.ids,
@@ -87,6 +108,7 @@ class Model:
             rmrl=rmrl,
             exits={cause.name: curve for cause, curve in zip(self.spec.exits, extras, strict=False)},
             still_active=still_active,
+            future_count=future_count,
             subject_warnings=cohort.notices,
             warnings=notices,
         )
@@ -104,12 +126,13 @@ class Model:
         seed: int = 0,
         shock: Shock = "auto",
         tail: Tail = "refuse",
+        scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
     ) -> Portfolio:
         """The number of events within each horizon, with a prediction interval.
 
         By default a frame or file counts those at risk at the landmark, and a list counts all its subjects.
         """
-        asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail}
+        asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         drawing = {"method": method, "draws": draws, "seed": seed, "shock": shock}
         options = checked(PortfolioOptions, asked | drawing, "invalid_request")
         at_risk_only = not isinstance(data, list | tuple) if at_risk_only is None else at_risk_only
@@ -121,7 +144,7 @@ class Model:
             landmark=Clock(self.spec).show(first) if (cohort.landmarks == first).all() else None,
             horizons=horizons,
             level=options.level,
-            events=count_events(self._predictor, cohort.values, horizons, options),
+            events=count_events(self._predictor, cohort, horizons, options),
             method="resample",
             draws=options.draws,
             seed=options.seed,
@@ -131,44 +154,56 @@ class Model:
 
     def to_bytes(self) -> bytes:
         """JSON and plain arrays in a zip archive, which `load` reads."""
-        return pack(self.diagnostics.data, self.warnings, self._recipe, self._predictor)
+        return pack(self.spec, self.diagnostics.data, self.warnings, self._fitted)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_whole(self.to_bytes(), Path(path))
 
-    def _prepare(self, data: Any, options: Outlook, at_risk_only: bool) -> tuple[tuple[int, ...], Cohort, list[Notice]]:
-        horizons, notices = options.horizons_within(self.spec.horizon, self._recipe.longest_history)
+    @property
+    def _predictor(self) -> Predictor[Any]:
+        return self._fitted.predictor
+
+    def _prepare(
+        self, data: Any, options: Outlook, at_risk_only: bool
+    ) -> tuple[tuple[int, ...], Cohort[Any], list[Notice]]:
+        horizons, notices = options.horizons_within(self.spec.horizon, self._fitted.recipe.longest_history)
         if isinstance(data, list | tuple):
             if at_risk_only:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
             subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
             chosen = listed_subjects(subjects, self.spec, options.landmark)
+            scenarios = [options.scenario + subject.scenario for subject in subjects]
         else:
             frame, file_notices = to_frame(data, self.spec.columns)
             notices += file_notices
             chosen = (subjects_at_risk if at_risk_only else open_subjects)(frame, self.spec, options.landmark)
-        return horizons, build_cohort(chosen.rows, chosen.landmarks, self._recipe), notices + chosen.notices
+            scenarios = [options.scenario] * len(chosen.landmarks)
+        for scenario in filter(None, scenarios):
+            check_scenario(scenario, self.spec)
+        cohort = self._fitted.cohort(chosen, options.reach(horizons, self.spec.horizon), scenarios)
+        return horizons, cohort, notices + chosen.notices
 
 
 @dataclass(frozen=True)
 class Diagnostics:
     data: DataSummary
     blocks: tuple[Block, ...] = field(repr=False)
+    """Of a forward-intensity model."""
+    joint: JointFit | None
 
 
-def fit(data: Any, spec: Spec | Mapping[str, Any], *, progress: Progress = silent) -> Model:
+def fit(data: Any, spec: Spec | Mapping[str, Any], *, seed: int = 0, progress: Progress = silent) -> Model:
     """Fit `spec` to a polars or pandas frame, or to the CSV or Parquet file at a path.
 
-    Raises `InputError` if the spec or the data cannot be used, and `FitError` if the fit does not converge.
+    `seed` fixes a joint model's draws. Raises `InputError` if the spec or the data cannot be used, and `FitError` if
+    the fit does not converge.
     """
-    spec = checked(Spec, spec, "invalid_spec")
+    spec, seed = checked(Spec, spec, "invalid_spec"), checked(Seeded, {"seed": seed}, "invalid_request").seed
     progress(0.0, "reading")
     frame, file_notices = to_frame(data, spec.columns)
     progress(0.1, "preparing")
-    panel = build_panel(frame, spec)
-    predictor = fit_forward(panel, between(progress, 0.3, 1.0))
-    notices = (*file_notices, *panel.notices, *thin_data_notices(panel, predictor.blocks))
-    return _assemble(panel.summary, notices, panel.recipe, predictor)
+    fitted, summary, notices = METHODS[spec.method].fit(frame, spec, seed, between(progress, 0.1, 1.0))
+    return _assemble(spec, summary, (*file_notices, *notices), fitted)
 
 
 def load(source: str | os.PathLike[str] | bytes) -> Model:
@@ -176,6 +211,9 @@ def load(source: str | os.PathLike[str] | bytes) -> Model:
     return _assemble(*unpack(source if isinstance(source, bytes) else Path(source).read_bytes()))
 
 
-def _assemble(data: DataSummary, notices: tuple[Notice, ...], recipe: Recipe, predictor: ForwardPredictor) -> Model:
-    diagnostics = Diagnostics(data, predictor.blocks)
-    return Model(spec=predictor.spec, diagnostics=diagnostics, warnings=notices, _recipe=recipe, _predictor=predictor)
+def _assemble(spec: Spec, data: DataSummary, notices: tuple[Notice, ...], fitted: Fitted) -> Model:
+    if isinstance(fitted, ForwardFitted):
+        diagnostics = Diagnostics(data, fitted.predictor.blocks, None)
+    else:
+        diagnostics = Diagnostics(data, (), fitted.predictor.estimate.fit)
+    return Model(spec=spec, diagnostics=diagnostics, warnings=notices, _fitted=fitted)

@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
 from riskcast.arrays import Floats, Ints, matrix_function
-from riskcast.curves import Predictor
+from riskcast.curves import Known, Predictor
 from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.panel.cohort import Cohort
 from riskcast.requests import PortfolioOptions
 
 MOST_WORK = 5 * 10**9
@@ -52,18 +53,18 @@ class Portfolio:
 
 
 def count_events(
-    predictor: Predictor, values: Floats, horizons: tuple[int, ...], options: PortfolioOptions
+    predictor: Predictor[Known], cohort: Cohort[Known], horizons: tuple[int, ...], options: PortfolioOptions
 ) -> EventCount:
     """The paper's algorithm 4: draw the parameters, then every subject's fate."""
     reach, asked = max(horizons), np.array(horizons) - 1
-    if (work := len(values) * reach * options.draws) > MOST_WORK:
+    if (work := len(cohort.ids) * reach * options.draws) > MOST_WORK:
         detail = (
             f"Subjects × horizon × draws is {work:.3g}; the limit is {MOST_WORK:.0e}. "
             "Ask for fewer `draws` or a shorter horizon."
         )
         raise InputError("too_large", detail)
     # A fixed order gives each subject the same random numbers however the rows arrived.
-    values = values[np.lexsort(values.T)] if values.shape[1] else values
+    values = predictor.for_portfolio(cohort.known, reach)
     at_estimate = predictor.event_probability(values, predictor.parameters.reshape(1, -1), reach)
     expected = np.array([probability.sum() for probability in at_estimate])
     counts = np.concatenate(list(_draw_counts(predictor, values, reach, options)), axis=1)
@@ -73,7 +74,7 @@ def count_events(
     return EventCount(expected[asked], lower, upper)
 
 
-def _draw_counts(predictor: Predictor, values: Floats, reach: int, options: PortfolioOptions) -> Iterator[Ints]:
+def _draw_counts(predictor: Predictor[Any], values: Floats, reach: int, options: PortfolioOptions) -> Iterator[Ints]:
     """Batches of horizons by draws."""
     generator = np.random.default_rng(options.seed)
     root = matrix_function(predictor.covariance, np.sqrt)

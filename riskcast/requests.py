@@ -1,14 +1,15 @@
 """What can be asked of a fitted model. The HTTP API takes these same classes."""
 
+from collections.abc import Mapping
 from datetime import date, datetime
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, StrictFloat, StrictInt, StrictStr
+from pydantic import AfterValidator, BeforeValidator, Field, StrictFloat, StrictInt, StrictStr
 
-from riskcast.errors import InputError, Notice
+from riskcast.errors import InputError, Notice, quote
 from riskcast.schema import WHOLE, Strict, or_say
-from riskcast.spec import LONGEST_HORIZON
+from riskcast.spec import LONGEST_HORIZON, Name
 
 DEFAULT_DRAWS = 2000
 
@@ -26,11 +27,40 @@ Landmark = date | datetime | float | str
 LandmarkField = Annotated[StrictFloat | StrictStr, BeforeValidator(_plain), or_say("use a number or a date")]
 Horizon = Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
 Seed = Annotated[StrictInt, Field(ge=0, lt=2**53), WHOLE]
-Extra = Literal["rmrl", "bands", "exits"]
+Extra = Literal["rmrl", "bands", "exits", "future_count"]
 IntervalScale = Literal["log_log", "symmetric"]
 Tail = Literal["refuse", "flat"]
 PortfolioMethod = Literal["auto", "resample"]
 Shock = Literal["auto", "none"]
+
+
+class Seeded(Strict):
+    seed: Seed = 0
+
+
+class Series(Strict):
+    name: Name
+    """An `external` covariate's."""
+    values: tuple[Annotated[StrictFloat, BeforeValidator(_plain)], ...] = Field(
+        min_length=1, max_length=LONGEST_HORIZON
+    )
+    """In the column's units, one period after the landmark, two periods after, and so on. The last carries on."""
+
+
+def _as_list(scenario: Any) -> Any:
+    if isinstance(scenario, Mapping):
+        return [{"name": name, "values": values} for name, values in scenario.items()]
+    return scenario
+
+
+def _once_each(scenario: tuple[Series, ...]) -> tuple[Series, ...]:
+    names = [series.name for series in scenario]
+    if len(set(names)) < len(names):
+        raise ValueError(f"{quote(max(names, key=names.count))} is given twice; keep one")
+    return scenario
+
+
+Scenario = Annotated[tuple[Series, ...], Field(max_length=300), BeforeValidator(_as_list), AfterValidator(_once_each)]
 
 
 class Subject(Strict):
@@ -39,6 +69,8 @@ class Subject(Strict):
     """Rows with the dataset's own column names, in any order. No status is needed."""
     landmark: LandmarkField | None = None
     """The time to predict from; by default the last row's. Later rows are never read."""
+    scenario: Scenario = ()
+    """This subject's own, for the series that it names."""
 
 
 class Subjects(Strict):
@@ -54,7 +86,9 @@ class Outlook(Strict):
     """In periods; by default all that were fitted."""
     level: Annotated[StrictFloat, Field(ge=0.01, le=0.9999)] = 0.95
     tail: Tail = "refuse"
-    """`flat` allows horizons past the fitted one by repeating its last step."""
+    """`flat` allows horizons past the fitted one by carrying on at the last fitted rates."""
+    scenario: Scenario = ()
+    """For a joint model: how external series go on. By default they stay at their last value."""
 
     def horizons_within(self, fitted: int, observed: int) -> tuple[tuple[int, ...], list[Notice]]:
         """`observed` is how many steps had anyone at risk in the fit."""
@@ -63,15 +97,19 @@ class Outlook(Strict):
         if longest > fitted and self.tail == "refuse":
             detail = (
                 f"Horizon {longest} is past the fitted horizon of {fitted}. Ask for at most {fitted}, refit "
-                'with a longer `horizon`, or set "tail": "flat" to repeat the last step.'
+                'with a longer `horizon`, or set "tail": "flat" to carry on at the last fitted rates.'
             )
             raise InputError("horizon_too_long", detail)
         if longest > fitted:
-            notices.append(Notice("flat_tail", f"Past horizon {fitted}, the last fitted step is repeated."))
+            notices.append(Notice("flat_tail", f"Past horizon {fitted}, the last fitted rates carry on."))
         if longest > observed < fitted:
             detail = f"The fit followed no subject for over {observed} periods; later horizons are an extrapolation."
             notices.append(Notice("extrapolation", detail))
         return horizons, notices
+
+    def reach(self, horizons: tuple[int, ...], fitted: int) -> int:
+        """How far ahead the curves must be worked out."""
+        return max(horizons)
 
 
 class ScoreOptions(Outlook):
@@ -79,9 +117,12 @@ class ScoreOptions(Outlook):
     interval: IntervalScale = "log_log"
     """`symmetric` is estimate ± z × standard error, cut off at 0 and 1."""
 
+    def reach(self, horizons: tuple[int, ...], fitted: int) -> int:
+        """A band spans the whole fitted horizon, so that it does not depend on which horizons are asked for."""
+        return max(*horizons, fitted if "bands" in self.include else 1)
 
-class PortfolioOptions(Outlook):
+
+class PortfolioOptions(Outlook, Seeded):
     method: PortfolioMethod = "auto"
     draws: Annotated[StrictInt, Field(ge=100, le=200_000), WHOLE] = DEFAULT_DRAWS
-    seed: Seed = 0
     shock: Shock = "auto"

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Floats
-from riskcast.curves import Curves, Predictor
+from riskcast.curves import Curves, Known, Predictor
 from riskcast.errors import FitError, Notice
-from riskcast.intervals import Interval, interval, restricted_mean
+from riskcast.intervals import Interval, expected_count, interval, restricted_mean
 from riskcast.requests import ScoreOptions
-from riskcast.spec import Spec
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +27,8 @@ class Scores:
     rmrl: Interval | None
     exits: dict[str, Interval]
     still_active: Interval | None
+    future_count: Interval | None
+    """A joint model's expected jumps of its count within each horizon."""
     subject_warnings: list[list[Notice]]
     warnings: list[Notice]
 
@@ -48,19 +48,17 @@ class Scores:
         return pl.DataFrame(columns | {"warnings": pl.Series(notes).gather(subject)})
 
     def _curves(self) -> Iterator[tuple[str, Interval]]:
-        for name in ("event_probability", "survival", "rmrl", "still_active"):
+        for name in ("event_probability", "survival", "rmrl", "still_active", "future_count"):
             if curve := getattr(self, name):
                 yield name, curve
         yield from ((f"exit_{name}", curve) for name, curve in self.exits.items())
 
 
 def score_intervals(
-    predictor: Predictor, values: Floats, spec: Spec, horizons: tuple[int, ...], options: ScoreOptions
+    predictor: Predictor[Known], known: Known, reach: int, horizons: tuple[int, ...], options: ScoreOptions
 ) -> list[Interval]:
-    """The event and survival; then, if included, RMRL; then, if included, `still_active` and the exits."""
-    # A band spans the whole fitted horizon, so that it does not depend on which horizons are asked for.
-    reach = max(*horizons, spec.horizon if "bands" in options.include else 1)
-    batches = [list(_intervals(curves, options)) for curves in predictor.curves(values, reach)]
+    """The event and survival; then, of those included, RMRL, the future count, `still_active` and the exits."""
+    batches = [list(_intervals(curves, options)) for curves in predictor.curves(known, reach)]
     return [_join(parts, np.array(horizons) - 1) for parts in zip(*batches, strict=True)]
 
 
@@ -70,6 +68,8 @@ def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[Interval]:
         yield interval(curve, curves.covariance, options, band="bands" in options.include)
     if "rmrl" in options.include:
         yield restricted_mean(curves.survival, curves.covariance, options)
+    if "future_count" in options.include and curves.count:
+        yield expected_count(curves.count, curves.covariance, options)
     if "exits" in options.include:
         yield from (interval(curve, curves.covariance, options) for curve in (curves.still_active, *exits))
 

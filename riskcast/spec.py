@@ -4,9 +4,10 @@ from collections import Counter
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictFloat, StrictInt, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, model_validator
 
 from riskcast.errors import quote
+from riskcast.options import Method, Options
 from riskcast.schema import WHOLE, Strict, or_say
 from riskcast.tables.codes import code_key, code_text
 from riskcast.tables.dates import DateOrder
@@ -26,10 +27,6 @@ CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
 Period = Annotated[
     CalendarPeriod | Annotated[StrictFloat, Field(ge=1e-100)],
     or_say('use a positive number, or "day", "week", "month", "quarter" or "year" for dates'),
-]
-SharedSteps = Annotated[
-    Literal["auto", "none"] | tuple[Annotated[StrictInt, WHOLE], ...],
-    or_say('use "auto", "none", or the list of steps at which new coefficients start, such as [0, 1, 3, 6]'),
 ]
 
 
@@ -89,8 +86,14 @@ class Covariate(Strict):
     """In periods, counting the landmark itself."""
     reference: Code | None = None
     """The level of a category that the others are compared with; by default the commonest."""
-    process: Literal["constant"] | None = None
-    """`constant` states that the value never changes, so it also held before the subject's first row."""
+    process: Literal["constant", "linear_mixed", "markov", "count", "external"] | None = None
+    """How the value moves in a joint model; by default `constant`, which forward intensity takes too."""
+    noise: StrictBool | None = None
+    """Whether a `linear_mixed` path is measured with error; by default, if any subject has over two values."""
+    correlated: StrictBool | None = None
+    """Whether a `linear_mixed` path's intercept and slope are correlated; by default they are."""
+    observed: Literal["at_end"] | None = None
+    """`at_end` says that the column holds the value at the subject's end, even if every row repeats it."""
 
     @property
     def label(self) -> str:
@@ -113,30 +116,23 @@ class Covariate(Strict):
             raise ValueError('`reference` needs "kind": "category"')
         return self
 
-
-class Options(Strict):
-    """How the forward-intensity model is fitted."""
-
-    penalty: Literal["weak", "none"] = "weak"
-    """`weak` is a normal prior that keeps estimates finite on thin data."""
-    ties: Literal["event_first", "exit_first"] = "event_first"
-    """The order in which the causes act within a period."""
-    likelihood: Literal["grouped", "exact_time"] = "grouped"
-    """Whether an outcome is known only to its period, or to the moment."""
-    shared_steps: SharedSteps = "auto"
-    """Which neighbouring steps share their coefficients."""
-    covariance: Literal["adjusted", "plain"] | None = None
-    """`adjusted` widens intervals where data are thin. It is the default, unless `penalty` is `none`."""
-
-    @property
-    def adjusts_covariance(self) -> bool:
-        return self.covariance == "adjusted" if self.covariance else self.penalty != "none"
+    @model_validator(mode="after")
+    def _check_process(self) -> Self:
+        if self.kind == "category" and self.process not in (None, "constant"):
+            raise ValueError("a category can only be `constant`; give a level that changes a 0/1 column of its own")
+        if self.process != "linear_mixed" and (self.noise, self.correlated) != (None, None):
+            raise ValueError('`noise` and `correlated` need "process": "linear_mixed"')
+        if self.observed and self.process not in ("linear_mixed", "markov", "count"):
+            raise ValueError("`observed` needs a `process` of `linear_mixed`, `markov` or `count`")
+        if self.process == "count" and self.transform == "log":
+            raise ValueError('a count starts at 0, so use "log1p" rather than "log"')
+        return self
 
 
 class Spec(Strict):
     """A model's definition."""
 
-    method: Literal["forward_intensity"] = "forward_intensity"
+    method: Method = "forward_intensity"
     dataset: str | None = None
     """The service's name for the data; the library ignores it."""
     data: Data
@@ -153,6 +149,10 @@ class Spec(Strict):
     @property
     def causes(self) -> tuple[Cause, ...]:
         return (self.event, *self.exits)
+
+    def following(self, process: str) -> tuple[Covariate, ...]:
+        """A joint model's covariates with this process."""
+        return tuple(each for each in self.covariates if (each.process or "constant") == process)
 
     @property
     def dated(self) -> bool:
@@ -180,8 +180,8 @@ class Spec(Strict):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        if name := _repeated([cause.name for cause in self.causes]):
-            raise ValueError(f"two causes are named {name}; rename one")
+        if name := _repeated([cause.name for cause in self.causes] + [each.label for each in self.following("count")]):
+            raise ValueError(f"two causes or counts are named {name}; rename one")
         if name := _repeated([INTERCEPT, *(covariate.label for covariate in self.covariates)]):
             raise ValueError(f"two terms are named {name}; give the covariate a `name` of its own")
         lists = [self.data.active_codes, *(cause.codes for cause in self.causes)]
@@ -201,6 +201,21 @@ class Spec(Strict):
         steps = self.options.shared_steps
         if isinstance(steps, tuple) and (steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))):
             raise ValueError("`options.shared_steps` must start at 0, rise, and stay below `horizon`")
+        return self
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        self.options.check_for(self.method)
+        for covariate in self.covariates:
+            name = quote(covariate.label)
+            if self.method != "joint" and covariate.process not in (None, "constant"):
+                raise ValueError(f'the `process` of {name} needs "method": "joint"')
+            if self.method == "joint" and covariate.summary:
+                raise ValueError(f"a joint model follows {name} itself; give it a `process` in place of a `summary`")
+            if self.method == "joint" and covariate.kind == "time_since_origin":
+                raise ValueError(f"a joint model's baselines already follow time since origin; remove {name}")
+        if len(self.following("count")) > 1:
+            raise ValueError("a joint model takes one `count`; add the counts up, or make the others `external`")
         return self
 
 

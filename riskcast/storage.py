@@ -1,4 +1,4 @@
-"""The stored form of a model: a zip archive of `model.json` and NumPy arrays. Nothing is pickled."""
+"""The stored form of a model: a zip archive of JSON and NumPy arrays. Nothing is pickled."""
 
 import io
 import json
@@ -9,19 +9,21 @@ import numpy as np
 from pydantic import BaseModel
 
 from riskcast.errors import InputError, Notice
-from riskcast.forward.basis import Basis
-from riskcast.forward.predictor import Block, ForwardPredictor
+from riskcast.forward.fitted import ForwardFitted
+from riskcast.joint.fitted import JointFitted
 from riskcast.panel.cohort import Recipe
 from riskcast.panel.summary import DataSummary
 from riskcast.spec import Spec
 
 FORMAT_VERSION = 1
 PACKAGE_VERSION = version("riskcast")
-_ARRAYS = ("mean", "whitener", "parameters", "covariance")
+
+Fitted = ForwardFitted | JointFitted
+METHODS: dict[str, type[Fitted]] = {"forward_intensity": ForwardFitted, "joint": JointFitted}
 
 
 class _Document(BaseModel):
-    """Every field here, and in the classes that it names, is part of the stored format."""
+    """Every field here, in the classes that it names, and in what a method stores, is part of the stored format."""
 
     format_version: int
     package_version: str
@@ -29,50 +31,45 @@ class _Document(BaseModel):
     data: DataSummary
     warnings: tuple[Notice, ...]
     recipe: Recipe
-    blocks: tuple[Block, ...]
 
 
-def pack(data: DataSummary, warnings: tuple[Notice, ...], recipe: Recipe, predictor: ForwardPredictor) -> bytes:
+def pack(spec: Spec, data: DataSummary, warnings: tuple[Notice, ...], fitted: Fitted) -> bytes:
     document = _Document(
         format_version=FORMAT_VERSION,
         package_version=PACKAGE_VERSION,
-        spec=predictor.spec,
+        spec=spec,
         data=data,
         warnings=warnings,
-        recipe=recipe,
-        blocks=predictor.blocks,
+        recipe=fitted.recipe,
     )
-    arrays = (predictor.basis.mean, predictor.basis.whitener, predictor.parameters, predictor.covariance)
+    own, arrays = fitted.stored()
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), document.model_dump_json(indent=1))
-        for name, array in zip(_ARRAYS, arrays, strict=True):
+        archive.writestr(zipfile.ZipInfo("method.json"), own.model_dump_json(indent=1))
+        for name, array in zip(fitted.ARRAYS, arrays, strict=True):
             with archive.open(f"{name}.npy", "w") as file:
                 np.save(file, array, allow_pickle=False)
     return buffer.getvalue()
 
 
-def unpack(content: bytes) -> tuple[DataSummary, tuple[Notice, ...], Recipe, ForwardPredictor]:
+def unpack(content: bytes) -> tuple[Spec, DataSummary, tuple[Notice, ...], Fitted]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             text = archive.read("model.json")
             _check_version(json.loads(text)["format_version"])
             document = _Document.model_validate_json(text)
-            arrays = [np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in _ARRAYS]
+            method = METHODS[document.spec.method]
+            arrays = {
+                name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in method.ARRAYS
+            }
+            fitted = method.restore(document.spec, document.recipe, archive.read("method.json"), arrays)
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
         detail = "This is not a Riskcast model, or it is damaged. Use a file written by `riskcast fit` or `save`."
         raise InputError("unreadable_model", detail) from error
-    mean, whitener, parameters, covariance = arrays
-    predictor = ForwardPredictor(
-        spec=document.spec,
-        basis=Basis(mean, whitener),
-        blocks=document.blocks,
-        parameters=parameters,
-        covariance=covariance,
-    )
-    return document.data, document.warnings, document.recipe, predictor
+    return document.spec, document.data, document.warnings, fitted
 
 
 def _check_version(found: int) -> None:

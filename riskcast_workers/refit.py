@@ -23,7 +23,7 @@ def refit(sessions: sessionmaker[Session], job: Job, progress: Progress) -> Stor
     with sessions() as session:
         version = session.get_one(DatasetVersion, job.dataset_version_id)
         frame, file_notices = datasets.read_rows(session, version, named=spec.columns)
-    fitted = riskcast.fit(frame, spec, progress=progress)
+    fitted = riskcast.fit(frame, spec, seed=job.arguments["seed"], progress=progress)
     fitted = replace(fitted, warnings=(*file_notices, *fitted.warnings))
     content = fitted.to_bytes()
 

@@ -45,7 +45,8 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
         assert post_as_curl_would(client, blocks("README.md", "sh")[1]) == shown
         assert post_as_curl_would(client, re.search("curl .*", printed)[0]) == shown
         assert f"{shown['subjects'][0]['survival']['estimate'][-1]:.4f}" in printed
-        assert [job["state"] for job in client.ok("GET", "/v1/jobs")["items"]] == ["succeeded"] * 2
+        assert [job["state"] for job in client.ok("GET", "/v1/jobs")["items"]] == ["succeeded"] * 3
+        assert "further late payments" in printed
     assert list((tmp_path / "scratch").iterdir()) == []
 
 

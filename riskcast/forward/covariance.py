@@ -14,7 +14,7 @@ from riskcast.arrays import Floats, matrix_function
 from riskcast.forward.likelihood import outcome_terms, rate
 from riskcast.forward.newton import Optimum
 from riskcast.forward.risk_sets import Chunk
-from riskcast.spec import Options
+from riskcast.options import Options
 
 # Scores are trusted where they show at least this share of the variance that the model implies.
 _CREDIBLE_SHARE = 0.5

@@ -1,15 +1,9 @@
 """Fit every cause's blocks of steps, then their joint covariance."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Iterator
 from itertools import count
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from riskcast.arrays import Floats, Ints
 from riskcast.errors import InputError
@@ -24,6 +18,7 @@ from riskcast.forward.risk_sets import Chunk, build_chunk, plan_chunks
 from riskcast.panel.training import Panel
 from riskcast.progress import Progress, silent
 from riskcast.spec import LONGEST_HORIZON
+from riskcast.threads import thread_map
 
 MOST_PARAMETERS = 5000
 
@@ -40,7 +35,7 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
     finished = count(1)
 
     parts = plan_chunks(panel)
-    with _threads(len(parts)) as each:
+    with thread_map(len(parts)) as each:
         chunks: list[Chunk] = list(each(lambda part: build_chunk(panel, basis, *part), parts))
         reach = np.max(list(each(lambda chunk: np.abs(chunk.design).max(axis=1), chunks)), axis=0)
 
@@ -97,16 +92,3 @@ def _check_size(parameters: int) -> None:
             "Use fewer terms, or let steps share coefficients through `options.shared_steps`."
         )
         raise InputError("too_large", detail)
-
-
-@contextmanager
-def _threads(chunks: int) -> Iterator[Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]]:
-    """An ordered `map` over the cores. BLAS keeps to one thread, since the products are small."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(min(cores, chunks)) as pool:
-        yield pool.map if chunks > 1 else map
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()

@@ -58,6 +58,9 @@ class ForwardPredictor:
             covariance = (design[:, first] * design[:, second]) @ pair_covariance
             yield self._curves(rates, is_block, covariance.reshape(-1, blocks, blocks))
 
+    def for_portfolio(self, values: Floats, horizon: int) -> Floats:
+        return values[np.lexsort(values.T)] if values.shape[1] else values
+
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         design = self.basis.design(values.T).astype(parameters.dtype)
         by_block = parameters.reshape(len(parameters), *self.parameters.shape).swapaxes(0, 1)

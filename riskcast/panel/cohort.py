@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from riskcast.panel.outcomes import doubtful_statuses
 from riskcast.panel.rows import Rows
 from riskcast.panel.terms import NumberTerm, Term
 from riskcast.tables.numbers import refuse_open_points
+
+Known = TypeVar("Known", covariant=True)
 
 
 @dataclass(frozen=True)
@@ -35,16 +38,16 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Cohort:
+class Cohort(Generic[Known]):
     ids: Sequence[str | int]
     landmarks: Floats
-    values: Floats
-    """Subjects by terms."""
+    known: Known
+    """What the method needs to know of them."""
     notices: list[list[Notice]]
 
 
-def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort:
-    """`rows` are in order, and stop at each subject's landmark."""
+def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort[Floats]:
+    """Subjects by terms. `rows` are in order, and stop at each subject's landmark."""
     clock, first = rows.clock, rows.first_time()
     align = clock.align if recipe.regular else np.asarray
     position = np.minimum(align(clock.periods(landmarks[rows.subject], rows.time)), 0)
@@ -52,35 +55,45 @@ def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort:
     grid = Grid.lay(rows, position, np.ones(len(landmarks), dtype=np.int64), age)
 
     notices: list[list[Notice]] = [[] for _ in rows.ids]
-    columns = [np.empty((0, len(landmarks)))]
-    for term in recipe.terms:
+    values = encode_terms(recipe.terms, grid, recipe, notices)
+    _warn_of_times(notices, grid, recipe)
+    _warn_of_windows(notices, grid, recipe)
+    warn_of_statuses(notices, rows, landmarks)
+    return Cohort(rows.ids, landmarks, values, notices)
+
+
+def encode_terms(terms: Sequence[Term], grid: Grid, recipe: Recipe, notices: list[list[Notice]]) -> Floats:
+    columns = [np.empty((0, len(notices)))]
+    for term in terms:
         name = term.covariate.column
-        if name and not term.names and not rows.table.has(name):
+        if name and not term.names and not grid.rows.table.has(name):
             continue
         if name and recipe.decimal_comma and isinstance(term, NumberTerm):
             refuse_open_points(grid.rows.column(name))
         measured = measure(term.covariate, grid)
         columns.append(term.encode(measured, grid))
         _warn_of_values(notices, term, measured)
-    _warn_of_times(notices, grid, recipe)
-    _warn_of_windows(notices, grid, recipe)
+    return np.concatenate(columns).T
+
+
+def warn_of_statuses(notices: list[list[Notice]], rows: Rows, landmarks: Floats) -> None:
     closed, unlisted = doubtful_statuses(rows, landmarks)
-    _warn(notices, "already_closed", closed, lambda _: "It has closed; the curves are for a subject still at risk.")
-    _warn(notices, "unknown_status", unlisted, lambda _: "It has a status that the spec does not list; is it active?")
-    return Cohort(rows.ids, landmarks, np.concatenate(columns).T, notices)
+    warn(notices, "already_closed", closed, "It has closed; the curves are for a subject still at risk.")
+    warn(notices, "unknown_status", unlisted, "It has a status that the spec does not list; is it active?")
 
 
-def _warn(notices: list[list[Notice]], code: str, flags: Flags, detail: Callable[[int], str]) -> None:
+def warn(notices: list[list[Notice]], code: str, flags: Flags, detail: str | Callable[[int], str]) -> None:
     for subject in flags.nonzero()[0].tolist():
-        notices[subject].append(Notice(code, detail(subject)))
+        notices[subject].append(Notice(code, detail if isinstance(detail, str) else detail(subject)))
 
 
 def _warn_of_values(notices: list[list[Notice]], term: Term, measured: Measured) -> None:
     name, values = quote(term.covariate.label), measured.values
-    _warn(notices, "carried_forward", measured.carried, lambda _: f"{name} is blank; used its last known value.")
-    _warn(notices, "filled", np.isnan(values), lambda _: f"{name} has no value; used {term.fill_shown}.")
+    if term.covariate.process != "constant":
+        warn(notices, "carried_forward", measured.carried, f"{name} is blank; used its last known value.")
+    warn(notices, "filled", np.isnan(values), f"{name} has no value; used {term.fill_shown}.")
     if isinstance(term, NumberTerm):
-        _warn(
+        warn(
             notices,
             "out_of_range",
             term.out_of_range(values),
@@ -89,7 +102,7 @@ def _warn_of_values(notices: list[list[Notice]], term: Term, measured: Measured)
 
 
 def _warn_of_times(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> None:
-    _warn(
+    warn(
         notices,
         "extrapolation",
         grid.age >= recipe.longest_follow_up,
@@ -98,7 +111,7 @@ def _warn_of_times(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> N
             f"{recipe.longest_follow_up:.6g}; the curves are an extrapolation."
         ),
     )
-    _warn(
+    warn(
         notices,
         "stale_history",
         grid.silence >= recipe.longest_silence + 1,
@@ -111,7 +124,7 @@ def _warn_of_windows(notices: list[list[Notice]], grid: Grid, recipe: Recipe) ->
         sent = grid.points_behind + 1
         # With no origin to go by, a young subject looks the same as an old one whose past was left out.
         may_be_older = (grid.age >= sent) | grid.rows.spec.counts_from_first_row
-        _warn(
+        warn(
             notices,
             "short_history",
             (sent < window) & may_be_older,

@@ -32,7 +32,7 @@ def measure(covariate: Covariate, grid: Grid) -> Measured:
         spellings = tuple(map(code_text, cells))
         seen = np.where(np.array([bool(text) for text in spellings])[index], index, np.nan)
     else:
-        seen = _transform(read_numbers(column), covariate, column)
+        seen = transformed(column, covariate)
 
     has_blanks = np.isnan(seen).any()
     by_row = carry_forward(seen, grid.rows.subject) if has_blanks else seen
@@ -46,7 +46,8 @@ def measure(covariate: Covariate, grid: Grid) -> Measured:
     return Measured(values, carried, spellings)
 
 
-def _transform(values: Floats, covariate: Covariate, column: Column) -> Floats:
+def transformed(column: Column, covariate: Covariate) -> Floats:
+    values = read_numbers(column)
     if covariate.transform is None:
         return values
     function, floor = (np.log, 0) if covariate.transform == "log" else (np.log1p, -1)
@@ -74,4 +75,8 @@ def _check_constant(by_row: Floats, spellings: tuple[str, ...], grid: Grid, colu
     changes = np.append(False, (np.abs(np.diff(by_row)) > 0) & (np.diff(grid.rows.subject) == 0))
     if changes.any():
         repair = 'Correct the data, or remove "process": "constant".'
+        if grid.rows.spec.method == "joint":
+            repair = (
+                "Give it a `process`: `external` takes its values as they are; `linear_mixed` or `markov` models them."
+            )
         raise column.refuse("not_constant", changes, "changes within a subject", repair)

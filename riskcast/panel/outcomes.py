@@ -33,6 +33,7 @@ class Histories:
     rows_after_outcome: int
     rows_without_length: int
     gaps: int
+    start_stop: bool
     status_repeated: bool
     """Whether start/stop rows seem to carry the final status throughout."""
 
@@ -91,6 +92,7 @@ def read_histories(given: Rows) -> Histories:
         rows_after_outcome=len(rows.time) - len(kept.time),
         rows_without_length=int((kept.end == kept.time).sum()) if start_stop else 0,
         gaps=_count_gaps(kept) if start_stop or data.end_time is None else 0,
+        start_stop=start_stop,
         status_repeated=start_stop
         and bool((closing == first)[closed_later].sum() >= max(5, 0.95 * closed_later.sum())),
     )
@@ -141,14 +143,16 @@ def _check_ends_follow(rows: Rows, origin: Floats, end: Floats) -> None:
 def _begin_at(origin: Floats, rows: Rows) -> Rows:
     """Repeat a late first row at the origin, which is sound only for values that never change."""
     late = starts_group(rows.subject) & (rows.time > origin[rows.subject])
-    changing = [quote(each.label) for each in rows.spec.covariates if each.column and each.process is None]
+    # A joint model can work out what its other processes did before they were seen.
+    as_given = "external" if rows.spec.method == "joint" else None
+    changing = [quote(each.label) for each in rows.spec.covariates if each.column and each.process == as_given]
     if changing and late.any():
         problem = f"starts after the origin, so the earlier values of {a_few(changing, len(changing))} are unknown"
         repair = 'Add a row at the origin, use "entry": "first_row", or mark fixed values "process": "constant".'
         raise rows.column(rows.spec.data.time or "").refuse("no_row_at_entry", late, problem, repair)
     longer = rows.take(np.repeat(np.arange(len(late)), 1 + late))
     time = np.where(starts_group(longer.subject), np.minimum(longer.time, origin[longer.subject]), longer.time)
-    return replace(longer, time=time)
+    return replace(longer, time=time, repeated=time < longer.time)
 
 
 def _count_gaps(rows: Rows) -> int:

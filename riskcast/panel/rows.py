@@ -29,13 +29,19 @@ class Rows:
     time: Floats
     end: Floats
     """When the row's status holds: its `end_time`, or else its `time`."""
+    repeated: Flags
+    """Where a first row was repeated at the origin, for the sake of its constants."""
+    latest: Floats
+    """By subject: the time of its last row in the table, even if that row has been left out."""
 
     @classmethod
     def read(cls, table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints) -> Self:
         clock, source = Clock(spec), np.arange(len(subject))
         name = spec.data.time or spec.data.origin
         time = clock.read_required(table.column(name, source)) if name else np.zeros(len(subject))
-        return cls(table, clock, ids, source, subject, time, time)
+        latest = np.full(len(ids), -np.inf)
+        np.maximum.at(latest, subject, time)
+        return cls(table, clock, ids, source, subject, time, time, np.zeros(len(time), dtype=bool), latest)
 
     @classmethod
     def from_frame(cls, frame: pl.DataFrame, spec: Spec) -> Self:
@@ -60,14 +66,16 @@ class Rows:
         return self.table.column(name, self.source, required=required)
 
     def take(self, chosen: Flags | Ints) -> Self:
-        arrays = (self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen])
-        return type(self)(self.table, self.clock, self.ids, *arrays)
+        source, subject, time, end = self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen]
+        return type(self)(
+            self.table, self.clock, self.ids, source, subject, time, end, self.repeated[chosen], self.latest
+        )
 
     def of_subjects(self, chosen: Flags) -> Self:
         """The chosen subjects, numbered afresh."""
         rows = self.take(chosen[self.subject])
         ids = [self.ids[at] for at in np.flatnonzero(chosen).tolist()]
-        return replace(rows, ids=ids, subject=(np.cumsum(chosen) - 1)[rows.subject])
+        return replace(rows, ids=ids, subject=(np.cumsum(chosen) - 1)[rows.subject], latest=self.latest[chosen])
 
     def first_time(self) -> Floats:
         return self.time[starts_group(self.subject)]

@@ -86,9 +86,7 @@ def refuse_repeated_ids(ids: Sequence[str | int]) -> None:
 
 def _up_to(rows: Rows, landmarks: Floats) -> Selection:
     """A NaN landmark stands for the time of the subject's last row."""
-    latest = np.full(len(landmarks), -np.inf)
-    np.maximum.at(latest, rows.subject, rows.time)
-    landmarks = np.where(np.isnan(landmarks), latest, landmarks)
+    landmarks = np.where(np.isnan(landmarks), rows.latest, landmarks)
     rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
     if unseen := np.flatnonzero(np.bincount(rows.subject, minlength=len(landmarks)) == 0).tolist():
         subjects = a_few((quote(rows.ids[at]) for at in unseen), len(unseen))

@@ -42,6 +42,7 @@ def fit(
     data: DataFile,
     spec: Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")],
     out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = Path("model.riskcast"),
+    seed: Annotated[int, typer.Option(help="Fixes a joint model's draws.")] = 0,
     encoding: Encoding = None,
     decimal: Decimal = None,
 ) -> None:
@@ -49,7 +50,7 @@ def fit(
     from riskcast import File
     from riskcast_service.cli import local
 
-    local.fit(File(data, encoding=encoding, decimal=decimal), spec, out)
+    local.fit(File(data, encoding=encoding, decimal=decimal), spec, out, seed)
 
 
 @app.command()
@@ -67,7 +68,12 @@ def score(
     horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12; by default all.")] = None,
     level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
     tail: Annotated[Literal["refuse", "flat"], typer.Option(help="For horizons past the fitted one.")] = "refuse",
-    include: Annotated[str | None, typer.Option(help="Any of rmrl,bands,exits, as columns in --out.")] = None,
+    include: Annotated[
+        str | None, typer.Option(help="Any of rmrl,bands,exits,future_count, as columns in --out.")
+    ] = None,
+    scenario: Annotated[
+        Path | None, typer.Option(exists=True, dir_okay=False, help='Outside series to come, as {"name": [values]}.')
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
     ] = None,
@@ -84,7 +90,23 @@ def score(
         raise typer.BadParameter("use whole numbers, such as 3,6,12", param_hint="--horizons") from None
     extras = [part.strip() for part in include.split(",")] if include else []
     options = {"landmark": landmark, "at_risk_only": at_risk_only, "horizons": periods, "level": level}
-    local.score(File(data, encoding=encoding, decimal=decimal), model, out, options | {"include": extras, "tail": tail})
+    more = {"include": extras, "tail": tail, "scenario": local.read_json(scenario) if scenario else ()}
+    local.score(File(data, encoding=encoding, decimal=decimal), model, out, options | more)
+
+
+@app.command()
+def simulate(
+    design: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A joint model's parameters, in JSON.")],
+    out: Annotated[Path, typer.Option(dir_okay=False, help="A .csv or .parquet file for the histories.")],
+    subjects: Annotated[int, typer.Option(help="How many to simulate.")] = 1000,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same data.")] = 0,
+    threads: Annotated[int | None, typer.Option(help="By default one for each core; the data are the same.")] = None,
+    spec_out: Annotated[Path | None, typer.Option(dir_okay=False, help="Also write the spec that fits them.")] = None,
+) -> None:
+    """Simulate histories from a joint model."""
+    from riskcast_service.cli import local
+
+    local.simulate(design, out, spec_out, subjects=subjects, seed=seed, threads=threads)
 
 
 def main() -> None:

@@ -34,6 +34,7 @@ def run_demo(port: int) -> None:
             with httpx.Client(base_url=url, timeout=300, trust_env=False) as client:
                 _show_patients(client)
                 _show_loans(client)
+                _show_joint(client)
             _show_next_steps(url)
         except Exception as error:
             failures.append(error)
@@ -58,10 +59,7 @@ def _show_patients(client: httpx.Client) -> None:
     answer = _call(client.post, "/v1/models/pbc/score", json={"subjects": PATIENT["subjects"]})
     curves = [answer["subjects"][0][name] for name in ("event_probability", "survival")]
     rows = (
-        [
-            f"{6 * horizon} months",
-            *(display.with_limits(*(curve[part][at] for part in ("estimate", "lower", "upper"))) for curve in curves),
-        ]
+        [f"{6 * horizon} months", *(_with_limits(curve, at) for curve in curves)]
         for at, horizon in enumerate(answer["horizons"])
     )
     display.table("Patient 97 at enrolment, with 95% intervals", ["within", "death F", "survival S"], rows)
@@ -79,6 +77,26 @@ def _show_loans(client: httpx.Client) -> None:
     )
     title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, taken as independent"
     display.table(title, ["within", "expected", "95% prediction interval"], rows)
+
+
+def _show_joint(client: httpx.Client) -> None:
+    display.say("Model 'late_payments': a joint model of a synthetic book that counts late payments only at closing.")
+    display.say("Its first use compiles it, which can take a minute.")
+    _fit(client, "late_payments", examples.late_payments(), examples.late_payments_spec())
+    opening, known = {"time": 0, "debt": 0.5, "house_price": 1.0}, {"not known": None, "0": 0, "3": 3}
+    subjects = [{"id": name, "history": [opening, {"time": 12, "late_payments": late}]} for name, late in known.items()]
+    request = {"subjects": subjects, "horizons": [12], "include": ["future_count"]}
+    answer = _call(client.post, "/v1/models/late_payments/score", json=request)
+    rows = (
+        [subject["id"], *(_with_limits(subject[name], 0) for name in ("event_probability", "future_count"))]
+        for subject in answer["subjects"]
+    )
+    header = ["late payments so far", "default F", "further late payments"]
+    display.table("A year-old loan's next twelve months, with 95% intervals", header, rows)
+
+
+def _with_limits(curve: dict[str, list[float]], at: int) -> str:
+    return display.with_limits(*(curve[part][at] for part in ("estimate", "lower", "upper")))
 
 
 def _show_next_steps(url: str) -> None:

@@ -54,6 +54,20 @@ def coefficients(model: Model) -> None:
         table(title, ["term", *(f"step {step}" for step in steps)], rows)
 
 
+def joint_estimates(model: Model) -> None:
+    def rows(frame: pl.DataFrame, *names: str) -> Iterator[list[str]]:
+        for *labels, estimate, error, lower, upper in frame[*names, "estimate", "std_error", "lower", "upper"].rows():
+            measured = (
+                [f"{estimate:.4g}", f"{error:.2g}", f"{lower:.4g} to {upper:.4g}"] if error else ["dropped", "", ""]
+            )
+            yield [*labels, *measured]
+
+    header = ["estimate", "standard error", "95% interval"]
+    table("Effects on the log rate", ["rate", "term", *header], rows(model.coefficients(), "cause", "term"))
+    if (paths := model.processes()).height:
+        table("Random paths", ["covariate", "parameter", *header], rows(paths, "covariate", "parameter"))
+
+
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
     """A bar on a terminal, and a line for each stage in a log."""

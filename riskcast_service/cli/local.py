@@ -1,4 +1,4 @@
-"""`riskcast fit` and `riskcast score`."""
+"""`riskcast fit`, `score` and `simulate`."""
 
 import json
 from pathlib import Path
@@ -12,30 +12,28 @@ from riskcast.errors import counted
 from riskcast.portfolio import pooled_warnings
 from riskcast.schema import checked
 from riskcast.tables.encoding import to_utf8
-from riskcast.tables.export import write_file
+from riskcast.tables.export import write_file, write_whole
 from riskcast_service.cli import display
 
 _ROWS_SHOWN = 40
 
 
-def fit(source: riskcast.File, spec_path: Path, out: Path) -> None:
+def fit(source: riskcast.File, spec_path: Path, out: Path, seed: int) -> None:
     _check_target(out, Path(source.path), spec_path)
-    spec = _read_spec(spec_path)
+    spec = checked(riskcast.Spec, read_json(spec_path), "invalid_spec")
     with display.progress_bar() as progress:
-        model = riskcast.fit(source, spec, progress=progress)
+        model = riskcast.fit(source, spec, seed=seed, progress=progress)
     model.save(out)
     data = model.diagnostics.data
     display.say(f"Fitted {data.subjects:,} subjects over {data.person_periods:,} person-periods.")
-    display.coefficients(model)
+    (display.joint_estimates if model.diagnostics.joint else display.coefficients)(model)
     display.warn(model.warnings)
     display.say(f"Saved the model to {out}.")
 
 
 def score(source: riskcast.File, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
     if out:
-        _check_target(out, Path(source.path), model_path)
-        if out.suffix.lower() not in (".csv", ".parquet"):
-            raise InputError("invalid_request", "--out must end in .csv or .parquet.")
+        _check_table_target(out, Path(source.path), model_path)
     model = riskcast.load(model_path)
     with display.progress_bar() as progress:
         progress(0, "scoring")
@@ -51,6 +49,23 @@ def score(source: riskcast.File, model_path: Path, out: Path | None, options: di
         display.say(f"These are the first {_ROWS_SHOWN} of {results.height:,} rows; --out writes them all.")
 
 
+def simulate(
+    design_path: Path, out: Path, spec_out: Path | None, *, subjects: int, seed: int, threads: int | None
+) -> None:
+    _check_table_target(out, design_path)
+    if spec_out:
+        _check_target(spec_out, design_path, out, flag="--spec-out")
+    design = checked(riskcast.Design, read_json(design_path), "invalid_design")
+    histories = riskcast.simulate(design, subjects, seed=seed, threads=threads)
+    write_file(histories, out)
+    display.say(
+        f"Wrote {counted(histories.height, 'row')} of {counted(histories['id'].n_unique(), 'subject')} to {out}."
+    )
+    if spec_out:
+        write_whole(json.dumps(design.spec(), indent=2).encode(), spec_out)
+        display.say(f"Wrote their spec to {spec_out}.")
+
+
 def _show(results: pl.DataFrame, title: str) -> None:
     def limits(row: dict[str, Any], curve: str) -> str:
         return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
@@ -62,17 +77,24 @@ def _show(results: pl.DataFrame, title: str) -> None:
     display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
 
 
-def _read_spec(path: Path) -> riskcast.Spec:
+def read_json(path: Path) -> Any:
     try:
-        fields = json.loads(to_utf8(path.read_bytes(), None)[0])
+        return json.loads(to_utf8(path.read_bytes(), None)[0])
     except (ValueError, RecursionError) as error:
         raise InputError("invalid_json", f"{path} is not valid JSON: {error}. Correct it there.") from None
-    return checked(riskcast.Spec, fields, "invalid_spec")
 
 
-def _check_target(out: Path, *inputs: Path) -> None:
+def _check_table_target(out: Path, *inputs: Path) -> None:
+    _check_target(out, *inputs)
+    if out.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError("invalid_request", "--out must end in .csv or .parquet.")
+
+
+def _check_target(out: Path, *inputs: Path, flag: str = "--out") -> None:
     """Before the work, not after it."""
     if not out.parent.is_dir():
-        raise InputError("invalid_request", f"The folder {out.parent} does not exist. Create it, or change --out.")
-    if out.exists() and any(out.samefile(each) for each in inputs):
-        raise InputError("invalid_request", f"--out would overwrite {out}, which is an input. Choose another name.")
+        raise InputError("invalid_request", f"The folder {out.parent} does not exist. Create it, or change {flag}.")
+    if any(
+        out.samefile(each) if out.exists() and each.exists() else out.resolve() == each.resolve() for each in inputs
+    ):
+        raise InputError("invalid_request", f"{flag} would overwrite {out}, which is in use. Choose another name.")

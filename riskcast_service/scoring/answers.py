@@ -63,6 +63,8 @@ def _subject(scores: Scores, at: int) -> dict[str, Any]:
     }
     if scores.rmrl:
         answer["rmrl"] = _curve(scores.rmrl, at)
+    if scores.future_count:
+        answer["future_count"] = _curve(scores.future_count, at)
     if scores.still_active:
         answer["exits"] = [{"name": name, **_curve(curve, at)} for name, curve in scores.exits.items()]
         answer["still_active"] = _curve(scores.still_active, at)

@@ -15,7 +15,8 @@ async def score(request: Request, name: NameInPath, body: ScoreRequest) -> Respo
     """Each subject's chance of the event, and survival, with confidence intervals."""
     snapshot = await _snapshot(request, name, body.snapshot)
     # A small call costs less than the hop to a thread; a large one must not hold up the others.
-    if len(body.subjects) == 1 and len(body.subjects[0].history) <= 500 and "bands" not in body.include:
+    small = len(body.subjects) == 1 and len(body.subjects[0].history) <= 500 and "bands" not in body.include
+    if small and snapshot.model.spec.method == "forward_intensity":
         content = answers.score(name, snapshot, body)
     else:
         content = await run_in_threadpool(answers.score, name, snapshot, body)

@@ -60,6 +60,8 @@ class SubjectScore(BaseModel):
     """Restricted mean residual life, in periods."""
     exits: list[ExitCurve] | None = None
     still_active: Curve | None = None
+    future_count: Curve | None = None
+    """A joint model's expected jumps of its count within the horizon."""
 
 
 class Answer(BaseModel):

@@ -10,8 +10,10 @@ from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, V
 from riskcast_service.snapshots import store
 from riskcast_service.snapshots.cache import REFRESHES_CACHE
 from riskcast_service.snapshots.schemas import (
+    BaselinePoint,
     Coefficient,
     LiveRequest,
+    ProcessParameter,
     PromotionView,
     Provenance,
     SnapshotSummary,
@@ -39,6 +41,8 @@ def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath)
         diagnostics=fitted.diagnostics,
         warnings=list(fitted.warnings),
         coefficients=[Coefficient(**row) for row in fitted.coefficients().iter_rows(named=True)],
+        processes=[ProcessParameter(**row) for row in fitted.processes().iter_rows(named=True)],
+        baselines=[BaselinePoint(**row) for row in fitted.baselines().iter_rows(named=True)],
     )
 
 

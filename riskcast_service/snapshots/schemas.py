@@ -45,10 +45,40 @@ class Coefficient(BaseModel):
     """An effect on the log rate per period, in the data's units."""
 
     cause: str
-    step: int
+    step: int | None
+    """Null for a joint model."""
     term: str
     estimate: float
+    std_error: float | None
+    """Null for a term that selection dropped."""
+    lower: float | None = None
+    upper: float | None = None
+    """A joint model's 95% limits."""
+    simulation_error: float | None = None
+    """How far a joint model's estimate would move with more draws."""
+    selected: bool = True
+
+
+class Measure(BaseModel):
+    """With 95% limits."""
+
+    estimate: float
     std_error: float
+    lower: float
+    upper: float
+
+
+class ProcessParameter(Measure):
+    covariate: str
+    parameter: str
+
+
+class BaselinePoint(Measure):
+    """A cumulative baseline rate, with every term at 0."""
+
+    cause: str
+    time: float
+    """In periods from the origin."""
 
 
 class SnapshotView(SnapshotSummary):
@@ -56,6 +86,9 @@ class SnapshotView(SnapshotSummary):
     diagnostics: Diagnostics
     warnings: list[Notice]
     coefficients: list[Coefficient]
+    processes: list[ProcessParameter]
+    baselines: list[BaselinePoint]
+    """Like `processes`, empty but for a joint model."""
 
 
 class LiveRequest(Strict):

@@ -77,7 +77,8 @@ def test_standard_errors_equal_the_delta_method_by_finite_differences(options, e
     subjects = pl.DataFrame({"id": ["a", "b", "c"], "t": 0, "x": [0.3, 4.0, -9.0], "flag": [0, 1, 0]})
 
     def score(parameters):
-        moved = replace(model, _predictor=replace(predictor, parameters=parameters.reshape(-1, 3)))
+        nudged = replace(predictor, parameters=parameters.reshape(-1, 3))
+        moved = replace(model, _fitted=replace(model._fitted, predictor=nudged))
         scores = moved.score(subjects, include=["rmrl", "exits"], horizons=range(1, 7), tail="flat")
         return [scores.event_probability, scores.survival, scores.rmrl, scores.still_active, *scores.exits.values()]
 

@@ -55,7 +55,7 @@ def test_scoring_builds_the_terms_that_fitting_did_at_every_landmark():
     ]
     chosen = listed_subjects(subjects, built.spec, None)
     cohort = build_cohort(chosen.rows, chosen.landmarks, built.recipe)
-    assert_allclose(cohort.values, built.values.T, atol=1e-9)
+    assert_allclose(cohort.known, built.values.T, atol=1e-9)
 
 
 @pytest.mark.parametrize(("data", "first"), [({}, "t"), ({"clock": "calendar"}, "zero"), ({"origin": "born"}, "ten")])

@@ -1,0 +1,69 @@
+"""A fitted forward-intensity model, as `Model` and the stored format see it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import polars as pl
+from pydantic import BaseModel
+
+from riskcast.arrays import Floats
+from riskcast.errors import Notice
+from riskcast.forward.basis import Basis
+from riskcast.forward.diagnosis import thin_data_notices
+from riskcast.forward.fit import fit_forward
+from riskcast.forward.predictor import Block, ForwardPredictor
+from riskcast.panel.cohort import Cohort, Recipe, build_cohort
+from riskcast.panel.selection import Selection
+from riskcast.panel.summary import DataSummary
+from riskcast.panel.training import build_panel
+from riskcast.progress import Progress, between
+from riskcast.requests import Scenario
+from riskcast.spec import Spec
+
+
+class _Stored(BaseModel):
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True)
+class ForwardFitted:
+    ARRAYS: ClassVar = ("mean", "whitener", "parameters", "covariance")
+
+    recipe: Recipe
+    predictor: ForwardPredictor
+
+    @classmethod
+    def fit(
+        cls, frame: pl.DataFrame, spec: Spec, seed: int, progress: Progress
+    ) -> tuple[Self, DataSummary, list[Notice]]:
+        panel = build_panel(frame, spec)
+        predictor = fit_forward(panel, between(progress, 0.2, 1.0))
+        notices = [*panel.notices, *thin_data_notices(panel, predictor.blocks)]
+        return cls(panel.recipe, predictor), panel.summary, notices
+
+    @classmethod
+    def restore(cls, spec: Spec, recipe: Recipe, text: bytes, arrays: Mapping[str, Floats]) -> Self:
+        predictor = ForwardPredictor(
+            spec=spec,
+            basis=Basis(arrays["mean"], arrays["whitener"]),
+            blocks=_Stored.model_validate_json(text).blocks,
+            parameters=arrays["parameters"],
+            covariance=arrays["covariance"],
+        )
+        return cls(recipe, predictor)
+
+    def stored(self) -> tuple[BaseModel, Sequence[Floats]]:
+        predictor, basis = self.predictor, self.predictor.basis
+        return _Stored(blocks=predictor.blocks), (
+            basis.mean,
+            basis.whitener,
+            predictor.parameters,
+            predictor.covariance,
+        )
+
+    def cohort(self, chosen: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Floats]:
+        return build_cohort(chosen.rows, chosen.landmarks, self.recipe)
+
+    def coefficients(self) -> pl.DataFrame:
+        return self.predictor.coefficients(self.recipe.names)

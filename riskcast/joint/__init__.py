@@ -1,0 +1,1 @@
+"""The joint model of covariate paths and outcomes (Zheng, Zhao and Zhang)."""

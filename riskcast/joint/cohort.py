@@ -1,0 +1,121 @@
+"""Subjects to be scored by a joint model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from riskcast.arrays import Floats, ends_group, starts_group
+from riskcast.errors import Notice, quote
+from riskcast.joint.inputs import off_the_line
+from riskcast.joint.predictor import Outlooks
+from riskcast.joint.scenarios import follow_scenarios
+from riskcast.joint.sightings import Sightings, one_point_each, read_sightings, refuse_before_origin
+from riskcast.joint.structure import Structure
+from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
+from riskcast.panel.cohort import Cohort, Recipe, encode_terms, warn, warn_of_statuses
+from riskcast.panel.rows import Rows
+from riskcast.panel.terms import NumberTerm
+from riskcast.requests import Scenario
+from riskcast.tables.numbers import refuse_open_points
+
+
+def build_outlooks(
+    rows: Rows, landmarks: Floats, recipe: Recipe, structure: Structure, horizon: int, scenarios: Sequence[Scenario]
+) -> Cohort[Outlooks]:
+    """`rows` are in order, and stop at each subject's landmark. `scenarios` is by subject."""
+    notices: list[list[Notice]] = [[] for _ in rows.ids]
+    fixed = [term for term in recipe.terms if term.covariate.process == "constant"]
+    constants = encode_terms(fixed, one_point_each(rows), recipe, notices)
+    moving = [term for term in recipe.terms if term not in fixed and isinstance(term, NumberTerm)]
+    now, sightings = _read(rows, landmarks, recipe, structure, moving, notices)
+    sightings = _settle(sightings, moving, structure, notices)
+
+    start = now.copy()
+    if any(term.role not in ("constant", "external") for term in structure.inputs):
+        start[:], shown = 0, resumable(structure.inputs, sightings)
+        np.maximum.at(start, sightings.subject[shown], sightings.age[shown])
+    watch = Watch.active(start, now + horizon)
+    marks = np.repeat(np.arange(len(now)), horizon + 1), (now[:, None] + np.arange(horizon + 1)).ravel()
+    nodes = lay_nodes(structure.inputs, sightings, watch, structure.steps_per_period, marks)
+    nodes = nodes.cut(nodes.crowding(np.zeros(len(now), dtype=bool)))
+    timelines = build_timelines(structure, sightings, constants, watch, nodes)
+    node_at = nodes.find(*marks).reshape(len(now), -1)
+    external = follow_scenarios(timelines.external, node_at, scenarios, structure, moving, notices)
+    # Every subject takes the same draws, so that its answer does not depend on its company.
+    timelines = replace(timelines, key=np.zeros_like(timelines.key), external=external)
+
+    longest = recipe.longest_follow_up
+    warn(
+        notices,
+        "extrapolation",
+        now + horizon > np.ceil(longest),
+        lambda at: (
+            f"The curves reach {now[at] + horizon:.6g} periods from the origin, and the fit followed no subject beyond "
+            f"{longest:.6g}; past that they are an extrapolation."
+        ),
+    )
+    warn_of_statuses(notices, rows, landmarks)
+    return Cohort(rows.ids, landmarks, Outlooks(timelines, node_at - timelines.first[:-1, None]), notices)
+
+
+def _read(
+    rows: Rows,
+    landmarks: Floats,
+    recipe: Recipe,
+    structure: Structure,
+    terms: list[NumberTerm],
+    notices: list[list[Notice]],
+) -> tuple[Floats, Sightings]:
+    """Each subject's age at its landmark, and what has been seen of it by then."""
+    clock, first, subject = rows.clock, rows.first_time(), rows.subject
+    align = clock.align if recipe.regular else np.asarray
+    entry = align(clock.periods(rows.origins(), first))
+    refuse_before_origin(rows, entry)
+    entry = np.floor(entry + 0.5) if structure.rounds_entry else entry
+    now = entry + np.maximum(align(clock.periods(first, landmarks)), 0)
+
+    def age(times: Floats) -> Floats:
+        since_first = clock.periods(first[subject], np.minimum(times, landmarks[subject]))
+        return np.clip(entry[subject] + align(since_first), entry[subject], now[subject])
+
+    stated, last = np.isfinite(rows.end), ends_group(subject)
+    ends = np.where(stated, rows.end, np.where(last, rows.time, np.roll(rows.time, -1)))
+    ended = np.maximum(ends[last], rows.latest) <= clock.last_moment(landmarks)
+    for term in terms if recipe.decimal_comma else ():
+        if rows.table.has(name := term.covariate.column or ""):
+            refuse_open_points(rows.column(name, required=False))
+    holds_until = age(ends if structure.start_stop else rows.time)
+    covariates, end = [term.covariate for term in terms], np.where(ended, age(ends)[last], np.nan)
+    sightings = read_sightings(rows, covariates, age(rows.time), holds_until, end, scoring=True)
+    for covariate in covariates:
+        name, seen = quote(covariate.label), np.bincount(sightings.of(covariate.label)[0], minlength=len(now)) > 0
+        if covariate.observed == "at_end":
+            detail = f"Took {name} as its value at the end of this history. If it is a later value, leave it out."
+            warn(notices, "value_at_end", seen, detail)
+        if covariate.process != "external":
+            detail = f"No value of {name} is known by the landmark, so the curves average over what it may be."
+            warn(notices, "never_seen", ~seen & ((now > 0) | (covariate.process != "count")), detail)
+    return now, sightings
+
+
+def _settle(
+    sightings: Sightings, terms: list[NumberTerm], structure: Structure, notices: list[list[Notice]]
+) -> Sightings:
+    """Fill in the external series, and warn of values unlike the fit's."""
+    values, first = dict(sightings.values), np.flatnonzero(starts_group(sightings.subject))
+    for term in terms:
+        label, name = term.covariate.label, quote(term.covariate.label)
+        detail = f"{name} has a value outside the fit's range of {term.low:.6g} to {term.high:.6g}."
+        warn(notices, "out_of_range", np.logical_or.reduceat(term.out_of_range(values[label]), first), detail)
+        if term.covariate.process == "external":
+            known = sightings.in_force(label)
+            warn(notices, "filled", np.isnan(known[first]), f"{name} has no value; used {term.fill_shown}.")
+            values[label] = np.nan_to_num(known, nan=term.fill)
+    for term_input in structure.inputs:
+        if term_input.role == "linear_mixed" and not term_input.noise:
+            detail = (
+                f"The model has no noise for {quote(term_input.name)}, but its values are off a line; used the nearest."
+            )
+            warn(notices, "not_a_line", off_the_line(term_input, sightings), detail)
+    return replace(sightings, values=values)

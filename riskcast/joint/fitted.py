@@ -1,0 +1,74 @@
+"""A fitted joint model, as `Model` and the stored format see it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import polars as pl
+from pydantic import BaseModel
+
+from riskcast.arrays import Floats
+from riskcast.errors import Notice
+from riskcast.joint import report
+from riskcast.joint.cohort import build_outlooks
+from riskcast.joint.conditional import fit_conditional
+from riskcast.joint.estimate import Estimate, JointFit
+from riskcast.joint.kernel import fit_kernel
+from riskcast.joint.predictor import JointPredictor, Outlooks
+from riskcast.joint.structure import Structure
+from riskcast.joint.training import build_training
+from riskcast.panel.cohort import Cohort, Recipe
+from riskcast.panel.selection import Selection
+from riskcast.panel.summary import DataSummary
+from riskcast.progress import Progress, between
+from riskcast.requests import Scenario
+from riskcast.spec import Spec
+from riskcast.threads import cores, thread_map
+
+_ESTIMATORS = {"conditional": fit_conditional, "kernel": fit_kernel}
+
+
+class _Stored(BaseModel):
+    structure: Structure
+    fit: JointFit
+
+
+@dataclass(frozen=True)
+class JointFitted:
+    ARRAYS: ClassVar = ("parameters", "covariance", "simulation_errors", "resamples")
+
+    recipe: Recipe
+    predictor: JointPredictor
+
+    @classmethod
+    def fit(
+        cls, frame: pl.DataFrame, spec: Spec, seed: int, progress: Progress
+    ) -> tuple[Self, DataSummary, list[Notice]]:
+        training = build_training(frame, spec)
+        with thread_map(cores()) as each:
+            estimate, notices = _ESTIMATORS[spec.options.estimator](training, seed, each, between(progress, 0.05, 1))
+        fitted = cls(training.recipe, JointPredictor(training.structure, estimate))
+        return fitted, training.summary, [*training.notices, *notices]
+
+    @classmethod
+    def restore(cls, spec: Spec, recipe: Recipe, text: bytes, arrays: Mapping[str, Floats]) -> Self:
+        stored = _Stored.model_validate_json(text)
+        return cls(recipe, JointPredictor(stored.structure, Estimate(fit=stored.fit, **arrays)))
+
+    def stored(self) -> tuple[BaseModel, Sequence[Floats]]:
+        estimate = self.predictor.estimate
+        arrays = [getattr(estimate, name) for name in self.ARRAYS]
+        return _Stored(structure=self.predictor.structure, fit=estimate.fit), arrays
+
+    def cohort(self, chosen: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Outlooks]:
+        return build_outlooks(chosen.rows, chosen.landmarks, self.recipe, self.predictor.structure, horizon, scenarios)
+
+    def coefficients(self) -> pl.DataFrame:
+        return report.coefficients(self.predictor.structure, self.predictor.estimate)
+
+    def processes(self) -> pl.DataFrame:
+        return report.processes(self.predictor.structure, self.predictor.estimate)
+
+    def baselines(self, centred: bool) -> pl.DataFrame:
+        longest = self.recipe.longest_follow_up
+        return report.baselines(self.predictor.structure, self.predictor.estimate, longest, centred)

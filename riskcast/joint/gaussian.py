@@ -1,0 +1,155 @@
+"""Gaussian paths given what was seen of them: the density of the sightings, and how to draw the rest.
+
+These take complex parameters. A tiny imaginary step then carries a derivative that is exact to rounding.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riskcast.arrays import Floats, Ints
+from riskcast.compiled import compiled
+
+Complexes = NDArray[np.complex128]
+Conditional = Callable[[Complexes], tuple[Complexes, Complexes]]
+
+_STEP = 1e-30
+_LARGEST_LOG = 30
+_LOG_TAU = np.log(2 * np.pi)
+
+
+def at_parameters(conditional: Conditional, parameters: Floats) -> tuple[Floats, Floats]:
+    density, recipe = conditional(_bounded(parameters))
+    return density.real, np.ascontiguousarray(recipe.real)
+
+
+def derivatives(conditional: Conditional, parameters: Floats) -> tuple[Floats, Floats]:
+    """Of both results, with the parameters on a last axis."""
+    moved = [conditional(each) for each in _bounded(parameters) + 1j * _STEP * np.eye(len(parameters))]
+    density, recipe = (np.stack([part.imag for part in parts], axis=-1) / _STEP for parts in zip(*moved, strict=True))
+    return density, recipe
+
+
+def _bounded(parameters: Floats) -> Complexes:
+    return np.clip(parameters, -_LARGEST_LOG, _LARGEST_LOG).astype(np.complex128)
+
+
+def summarise_lines(subject: Ints, time: Floats, value: Floats, subjects: int) -> Floats:
+    """All that a line's sightings tell, as subjects by: their number, mean time, mean value, sum of squares of time,
+    least-squares slope and residual sum of squares."""
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(subject, values, subjects).astype(np.float64)
+
+    number = total(np.ones(len(subject)))
+    mean_time, mean_value = total(time) / np.maximum(number, 1), total(value) / np.maximum(number, 1)
+    time, value = time - mean_time[subject], value - mean_value[subject]
+    spread = np.where(total(time**2) > 1e-18, total(time**2), 0)
+    slope = total(time * value) / np.where(spread > 0, spread, np.inf)
+    return np.column_stack([number, mean_time, mean_value, spread, slope, total((value - slope[subject] * time) ** 2)])
+
+
+@compiled
+def line_given(summary: Floats, noisy: bool, parameters: Complexes) -> tuple[Complexes, Complexes]:
+    """By subject: the log density, and r such that intercept = r0 + r1 ε1 + r2 ε2 and slope = r3 + r4 ε1.
+
+    The mean value and the least-squares slope are two independent sightings, taken in turn as in a Kalman filter.
+    """
+    intercept_sd, slope_sd = np.exp(parameters[2]), np.exp(parameters[3])
+    noise = np.exp(parameters[5]) if noisy else 0j
+    leaning = np.tanh(parameters[4]) * intercept_sd / slope_sd
+    own_sd = intercept_sd / np.cosh(parameters[4])
+    density, recipe = np.zeros(len(summary), np.complex128), np.empty((len(summary), 5), np.complex128)
+    for subject in range(len(summary)):
+        number, time, value, spread, fitted_slope, residual = summary[subject]
+        # The slope is N(slope, sd²). Given the slope, the line at `time` is N(base + gain × slope, base_sd²).
+        slope, sd = parameters[1], slope_sd
+        base, gain, base_sd = parameters[0] - leaning * slope, leaning + time, own_sd
+        if number > 0:
+            error = noise * noise / number
+            blur, surprise = base_sd * base_sd + error, value - base - gain * slope
+            variance = blur + gain * gain * sd * sd
+            density[subject] += _log_normal(surprise, variance)
+            slope, sd = slope + gain * sd * sd / variance * surprise, sd * np.sqrt(blur / variance)
+            base, gain = value + error / blur * (base - value), gain * error / blur
+            base_sd = base_sd * noise / np.sqrt(number * blur)
+        if spread > 0:
+            variance = sd * sd + noise * noise / spread
+            density[subject] += _log_normal(fitted_slope - slope, variance)
+            slope, sd = slope + sd * sd / variance * (fitted_slope - slope), sd * noise / np.sqrt(spread * variance)
+        if noisy and number > 0:
+            left = number - 1 - (spread > 0)
+            density[subject] -= left * (parameters[5] + _LOG_TAU / 2) + residual / (2 * noise * noise)
+            density[subject] -= np.log(number * (spread if spread > 0 else 1.0)) / 2
+        recipe[subject, 0], recipe[subject, 1] = base + (gain - time) * slope, (gain - time) * sd
+        recipe[subject, 2], recipe[subject, 3], recipe[subject, 4] = base_sd, slope, sd
+    return density, recipe
+
+
+@compiled
+def walk_given(first: Ints, time: Floats, seen: Floats, parameters: Complexes) -> tuple[Complexes, Complexes]:
+    """The log density by subject, and by node r such that value = r0 × the last value + r1 + r2 ε.
+
+    A path starts from the value seen at its first node, or else from its long-run distribution.
+    """
+    mean, sd, reversion = parameters[0], np.exp(parameters[1]), np.exp(parameters[2])
+    density, recipe = np.zeros(len(first) - 1, np.complex128), np.zeros((len(time), 3), np.complex128)
+    for subject in range(len(first) - 1):
+        start, ahead = first[subject], -1
+        for node in range(first[subject + 1] - 1, start - 1, -1):
+            if not np.isnan(seen[node]):
+                if ahead >= 0:
+                    kept, fresh = _decay(reversion * (time[ahead] - time[node]))
+                    density[subject] += _log_normal(seen[ahead] - mean - kept * (seen[node] - mean), sd * sd * fresh)
+                recipe[node, 1], ahead = seen[node], node
+                continue
+            carried, variance = (0j, 1 + 0j) if node == start else _decay(reversion * (time[node] - time[node - 1]))
+            pull = 0j
+            if ahead >= 0:
+                kept, fresh = _decay(reversion * (time[ahead] - time[node]))
+                total = kept * kept * variance + fresh
+                pull = variance * kept / total * (seen[ahead] - mean)
+                carried, variance = carried * fresh / total, variance * fresh / total
+            recipe[node, 0], recipe[node, 1] = carried, mean * (1 - carried) + pull
+            recipe[node, 2] = sd * np.sqrt(variance)
+        if ahead > start:
+            density[subject] += _log_normal(seen[ahead] - mean, sd * sd)
+    return density, recipe
+
+
+@compiled
+def walk(recipe: Floats, normals: Floats) -> Floats:
+    """Nodes by draws. A subject's first node carries nothing over, so all subjects make one run."""
+    path = np.empty_like(normals)
+    for node in range(len(path)):
+        for draw in range(path.shape[1]):
+            last = path[node - 1, draw] if node else 0.0
+            path[node, draw] = recipe[node, 0] * last + recipe[node, 1] + recipe[node, 2] * normals[node, draw]
+    return path
+
+
+@compiled
+def walk_back(recipe: Floats, normals: Floats, path: Floats, d_path: Floats) -> Floats:
+    """A gradient in the path, as one in the recipe."""
+    d_recipe, later = np.zeros_like(recipe), np.zeros(path.shape[1])
+    for node in range(len(path) - 1, -1, -1):
+        for draw in range(path.shape[1]):
+            total = d_path[node, draw] + later[draw]
+            d_recipe[node, 0] += total * path[node - 1, draw]
+            d_recipe[node, 1] += total
+            d_recipe[node, 2] += total * normals[node, draw]
+            later[draw] = total * recipe[node, 0]
+    return d_recipe
+
+
+@compiled
+def _log_normal(surprise: complex, variance: complex) -> complex:
+    return complex(-(_LOG_TAU + np.log(variance) + surprise * surprise / variance) / 2)
+
+
+@compiled
+def _decay(reversion: complex) -> tuple[complex, complex]:
+    """The share of a departure from the mean that is kept, and the share of the long-run variance that is new."""
+    kept = np.exp(-reversion)
+    return kept, 2 * reversion * (1 - reversion) if reversion.real < 1e-6 else 1 - kept * kept

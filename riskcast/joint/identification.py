@@ -1,0 +1,44 @@
+"""The covariance of the estimates, and which parameters the data leave open."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from riskcast.arrays import Flags, Floats, matrix_function
+from riskcast.errors import FitError, Notice, a_few
+from riskcast.joint.prior import Prior
+from riskcast.joint.structure import Structure
+
+# For standardised parameters: an error this large spans every rate that a float can hold.
+_ENDLESS_ERROR = 25.0
+_NAMES_SHOWN = 8
+_REPAIRS = (
+    'Remove a covariate, use fewer baseline pieces, set "correlated" or "noise" to false for a path that is seen only '
+    "once, or add data."
+)
+
+
+def covariance_of(structure: Structure, information: Floats, prior: Prior, free: Flags) -> Floats:
+    """The inverse of the observed information, with zeros for the parameters that are held."""
+    square, covariance = np.ix_(free, free), np.zeros_like(information)
+    curvature = np.nan_to_num(information + np.diag(prior.precision))[square]
+    covariance[square] = matrix_function(curvature, lambda values: 1 / np.maximum(values, 1e-6))
+    if (endless := np.diag(covariance) > _ENDLESS_ERROR**2).any():
+        repair = _REPAIRS if prior.used else f'Remove "penalty": "none", or simplify the model. {_REPAIRS}'
+        raise FitError("not_identified", f"The data do not determine {_names(structure, endless)}. {repair}")
+    return covariance
+
+
+def weakly_identified(structure: Structure, information: Floats, prior: Prior, free: Flags) -> Iterator[Notice]:
+    """Names the parameters for which the weak prior would supply over half of the variance."""
+    curvature = (information + np.diag(prior.nominal))[np.ix_(free, free)]
+    covariance = matrix_function(curvature, lambda values: 1 / np.maximum(values, 1e-6))
+    weak = np.zeros(len(free), dtype=bool)
+    weak[free] = covariance**2 @ prior.nominal[free] > np.diag(covariance) / 2
+    if weak.any():
+        rests = ", which rest mostly on the weak prior" if prior.used else ""
+        yield Notice("weakly_identified", f"The data say little about {_names(structure, weak)}{rests}. {_REPAIRS}")
+
+
+def _names(structure: Structure, chosen: Flags) -> str:
+    return a_few((structure.labels[at] for at in np.flatnonzero(chosen)), int(chosen.sum()), _NAMES_SHOWN)

@@ -1,0 +1,51 @@
+"""Adaptive LASSO, tuned by BIC, on the likelihood's quadratic approximation at its maximum."""
+
+import numpy as np
+
+from riskcast.arrays import Flags, Floats
+from riskcast.compiled import compiled
+from riskcast.joint.structure import Structure
+
+_PENALTIES = np.geomspace(1e-2, 1e4, 240)
+
+
+def select(structure: Structure, parameters: Floats, covariance: Floats, subjects: int) -> Flags:
+    """The parameters that stay free. The effects on the event and on the count may go; the exits keep theirs."""
+    candidates = structure.effects[[0, *range(structure.causes, len(structure.rates))]].ravel()
+    free = structure.free.copy()
+    free[candidates] = adaptive_lasso(parameters[candidates], covariance[np.ix_(candidates, candidates)], subjects)
+    return free
+
+
+def adaptive_lasso(estimates: Floats, covariance: Floats, subjects: int) -> Flags:
+    """Of the sets of terms on the path, the one of least BIC once its terms are refitted."""
+
+    def bic(kept: Flags) -> float:
+        lost = estimates[~kept]
+        return float(lost @ np.linalg.solve(covariance[np.ix_(~kept, ~kept)], lost) + kept.sum() * np.log(subjects))
+
+    # With each effect as a share of its own estimate, the weights 1 / |estimate| become 1.
+    curvature = np.linalg.inv(covariance) * np.outer(estimates, estimates)
+    return np.asarray(min(np.unique(lasso_path(curvature, _PENALTIES) != 0, axis=0), key=bic))
+
+
+@compiled
+def lasso_path(curvature: Floats, penalties: Floats) -> Floats:
+    """For each penalty, the s that minimises (s − 1)' curvature (s − 1) / 2 + penalty × Σ|s|, by coordinate descent."""
+    size = len(curvature)
+    path, share, slope = np.empty((len(penalties), size)), np.ones(size), np.zeros(size)
+    for row, penalty in enumerate(penalties):
+        for _ in range(2000):
+            largest = 0.0
+            for at in range(size):
+                pull = curvature[at, at] * share[at] - slope[at]
+                shrunk = np.sign(pull) * (abs(pull) - penalty) / curvature[at, at] if abs(pull) > penalty else 0.0
+                change, share[at] = shrunk - share[at], shrunk
+                for other in range(size if change else 0):
+                    slope[other] += change * curvature[at, other]
+                largest = max(largest, change * change * curvature[at, at])
+            if largest < 1e-14:
+                break
+        for at in range(size):
+            path[row, at] = share[at]
+    return path

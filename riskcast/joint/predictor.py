@@ -1,0 +1,136 @@
+"""Curves from a fitted joint model: weigh paths by the history, then run them forward."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from riskcast.arrays import Floats, Ints
+from riskcast.curves import Curve, Curves
+from riskcast.errors import InputError
+from riskcast.joint.draws import Draws
+from riskcast.joint.estimate import Estimate
+from riskcast.joint.likelihood import NUDGE
+from riskcast.joint.paths import Paths
+from riskcast.joint.projection import project
+from riskcast.joint.rates import Rates
+from riskcast.joint.recursion import Course, states_at
+from riskcast.joint.structure import Structure
+from riskcast.joint.timelines import Timelines
+from riskcast.threads import cores, thread_map
+
+PREDICTION_DRAWS = 512
+MOST_WORK = 2 * 10**10
+MOST_GRADIENTS = 10**8
+_GRADIENTS_AT_ONCE = 2**20
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Outlooks:
+    """Subjects with their past as it was seen, and their future to the longest horizon."""
+
+    timelines: Timelines
+    marks: Ints
+    """Subjects by horizons from 0: nodes, counted from the subject's first."""
+
+    def take(self, subjects: Ints) -> Self:
+        return replace(self, timelines=self.timelines.take(subjects), marks=self.marks[subjects])
+
+
+@dataclass(frozen=True, eq=False)
+class JointPredictor:
+    structure: Structure
+    estimate: Estimate
+
+    @property
+    def parameters(self) -> Floats:
+        return self.estimate.parameters
+
+    @property
+    def covariance(self) -> Floats:
+        return self.estimate.covariance
+
+    def curves(self, outlooks: Outlooks, horizon: int) -> Iterator[Curves]:
+        causes = self.structure.causes
+        for value, gradient in self._differentiated(outlooks, horizon, survival=causes > 1):
+            rising, falling = (
+                [Curve(each, slope, rising=rises) for each, slope in zip(value, gradient, strict=True)]
+                for rises in (True, False)
+            )
+            count = rising[causes + 1] if len(self.structure.rates) > causes else None
+            yield Curves(
+                rising[:causes], falling[-1 if causes > 1 else causes], falling[causes], self.covariance, count
+            )
+
+    def for_portfolio(self, outlooks: Outlooks, horizon: int) -> Floats:
+        """The log of each subject's cumulative hazard of the event, as a linear function of the parameters."""
+        if (size := len(outlooks.marks) * horizon * len(self.parameters)) > MOST_GRADIENTS:
+            detail = (
+                f"Subjects × horizon × parameters is {size:.3g}; the limit is {MOST_GRADIENTS:.0e}. Split the book."
+            )
+            raise InputError("too_large", detail)
+        parts = []
+        for value, gradient in self._differentiated(outlooks, horizon, survival=False):
+            hazard = np.maximum(value[0], _TINY)[..., None]
+            parts.append(np.concatenate([np.log(hazard), gradient[0] / hazard], axis=2))
+        lines = np.concatenate(parts)
+        return lines[np.lexsort(lines[..., 0].T.round(9))]
+
+    def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
+        shift = np.column_stack([np.ones(len(parameters)), parameters - self.parameters]).astype(parameters.dtype)
+        hazard = np.zeros((len(parameters), len(values)), dtype=parameters.dtype)
+        for step in range(horizon):
+            log_hazard = shift @ values[:, step].T.astype(parameters.dtype)
+            hazard = np.maximum(hazard, np.exp(np.clip(log_hazard, -80, 6)))
+            yield -np.expm1(-hazard)
+
+    def _differentiated(self, outlooks: Outlooks, horizon: int, *, survival: bool) -> Iterator[tuple[Floats, Floats]]:
+        """Batches of `_hazards`, each with its gradient on a last axis."""
+        timelines, draws = outlooks.timelines, Draws.make(PREDICTION_DRAWS if self.structure.own else 1, 0)
+        nudged = self.structure.size - self.structure.effects[:, self.structure.place["constant"]].size
+        if (work := int(timelines.nodes.sum()) * draws.count * nudged) > MOST_WORK:
+            detail = f"Steps × draws × parameters is {work:.3g}; the limit is {MOST_WORK:.0e}. Split the call."
+            raise InputError("too_large", detail)
+        each_subject = horizon * self.structure.size * (self.structure.causes + 3)
+        batches = timelines.batches(draws.count, max(1, _GRADIENTS_AT_ONCE // each_subject))
+        with thread_map(len(batches)) as each:
+            for first in range(0, len(batches), cores()):
+                parts = (outlooks.take(subjects) for subjects in batches[first : first + cores()])
+                yield from each(lambda part: self._with_gradient(part, draws, survival), parts)
+
+    def _with_gradient(self, outlooks: Outlooks, draws: Draws, survival: bool) -> tuple[Floats, Floats]:
+        """By finite differences. A constant's effect acts as its rate's whole baseline does, times the constant."""
+        structure, timelines = self.structure, outlooks.timelines
+        paths = Paths.draw(structure, timelines, self.parameters, draws)
+        value = self._hazards(outlooks, self.parameters, paths, survival)
+        gradient = np.zeros((*value.shape, structure.size))
+        of_constants = structure.effects[:, structure.place["constant"]]
+        uncertain = np.setdiff1d(np.flatnonzero(np.diag(self.covariance)), of_constants)
+        for at in np.union1d(uncertain[uncertain >= structure.first_piece[-1]], timelines.piece):
+            moved = self.parameters + NUDGE * (np.arange(structure.size) == at)
+            moves_paths = at >= structure.first_piece[-1] + structure.effects.size
+            own_paths = Paths.draw(structure, timelines, moved, draws) if moves_paths else paths
+            gradient[..., at] = (self._hazards(outlooks, moved, own_paths, survival) - value) / NUDGE
+        for pieces, effects in zip(structure.pieces, of_constants, strict=True):
+            gradient[..., effects] = gradient[..., pieces].sum(axis=-1, keepdims=True) * timelines.constants[:, None]
+        return value, gradient
+
+    def _hazards(self, outlooks: Outlooks, parameters: Floats, paths: Paths, survival: bool) -> Floats:
+        """Each cause, being active, the expected jumps and perhaps survival; by subjects by horizons."""
+        structure, marks, causes = self.structure, outlooks.marks, self.structure.causes
+        course = Course.of(structure, outlooks.timelines, Rates.of(structure, outlooks.timelines, parameters, paths))
+        states = states_at(course, np.ascontiguousarray(marks[:, 0]))
+        *fates, jumps = np.moveaxis(project(course, states, marks, causes), 2, 0)
+        rest = [np.sum(fates[:at] + fates[at + 1 :], axis=0) for at in range(causes + 1)]
+        hazards = [*map(_as_hazard, fates[:-1], rest), _as_hazard(rest[-1], fates[-1]), jumps]
+        if survival:
+            hazards.append(_as_hazard(*np.moveaxis(project(course, states, marks, 1), 2, 0)[:2]))
+        return np.array(hazards)
+
+
+def _as_hazard(chance: Floats, rest: Floats) -> Floats:
+    """−log(1 − chance), from whichever side is the more precise."""
+    hazard = np.where(chance < 0.5, -np.log1p(-np.minimum(chance, 0.5)), -np.log(np.maximum(rest, _TINY)))
+    return np.maximum.accumulate(hazard, axis=1)

@@ -1,0 +1,78 @@
+"""L-BFGS, in coordinates in which a unit is about one standard error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from riskcast.arrays import Flags, Floats, matrix_function
+from riskcast.errors import FitError, a_few
+from riskcast.joint.likelihood import Likelihood
+from riskcast.joint.prior import Prior
+
+MOST_ROUNDS = 40
+_STEPS_IN_A_ROUND = 15
+_ABSURD = 1e3
+
+
+@dataclass(frozen=True)
+class Search:
+    prior: Prior
+    tick: Callable[[], None]
+    """Called at each evaluation."""
+
+    def maximise(
+        self,
+        likelihood: Likelihood,
+        start: Floats,
+        free: Flags,
+        information: Floats | None = None,
+        tolerance: float = 1e-3,
+    ) -> Floats:
+        """Each round takes its scale from the outer products of the scores, or at first from `information`."""
+        parameters, slope = start, np.zeros(free.sum())
+        for round_ in range(MOST_ROUNDS):
+            if information is None:
+                information = likelihood(parameters, products=True).products
+            scale = (information + np.diag(self.prior.nominal))[np.ix_(free, free)]
+            if not np.isfinite(scale).all():
+                break
+            root = matrix_function(scale, lambda values: np.maximum(values, self.prior.nominal.min()) ** -0.5)
+            parameters, slope = self._round(
+                likelihood, parameters, free, root, tolerance, _STEPS_IN_A_ROUND * (1 + round_)
+            )
+            if np.abs(slope).max() <= tolerance:
+                return parameters
+            information = None
+        restless = np.flatnonzero(free)[np.argsort(-np.abs(slope))[:3]]
+        names = a_few((likelihood.structure.labels[at] for at in restless), len(restless))
+        detail = (
+            f"The fit did not converge; {names} were still moving. Look for extreme values, or use fewer covariates "
+            "or baseline pieces."
+        )
+        raise FitError("not_converged", detail)
+
+    def _round(
+        self, likelihood: Likelihood, start: Floats, free: Flags, root: Floats, tolerance: float, steps: int
+    ) -> tuple[Floats, Floats]:
+        values: list[float] = []
+
+        def moved(step: Floats) -> Floats:
+            parameters = start.copy()
+            parameters[free] += root @ step
+            return parameters
+
+        def loss(step: Floats) -> tuple[float, Floats]:
+            self.tick()
+            found = likelihood(parameters := moved(step))
+            values.append(found.value + self.prior.log_density(parameters))
+            worse, slope = values[0] - values[-1], (found.gradient + self.prior.gradient(parameters))[free]
+            if not (np.isfinite(worse) and np.isfinite(slope).all()):
+                return _ABSURD, step
+            # A trial point can be worse by 1e100, which would leave the line search nothing to interpolate.
+            return (np.log1p(worse), -root @ slope / (1 + worse)) if worse > 0 else (worse, -root @ slope)
+
+        options = {"maxiter": steps, "maxcor": 50, "gtol": tolerance, "ftol": 0}
+        result = minimize(loss, np.zeros(len(root)), jac=True, method="L-BFGS-B", options=options)
+        return moved(result.x), result.jac if result.fun < _ABSURD else np.full(len(root), np.inf)

@@ -1,0 +1,203 @@
+"""Histories as the joint model is fitted to them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from riskcast.arrays import Flags, Floats, Ints, count_within, starts_group
+from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.joint.inputs import Inputs
+from riskcast.joint.likelihood import Sample
+from riskcast.joint.nodes import MOST_NODES, MOST_STEPS, Nodes
+from riskcast.joint.sightings import Sightings, read_sightings, refuse_before_origin
+from riskcast.joint.structure import Rate, Structure
+from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
+from riskcast.panel.cohort import Recipe
+from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
+from riskcast.panel.outcomes import ACTIVE
+from riskcast.panel.rows import Rows
+from riskcast.panel.summary import DataSummary
+from riskcast.spec import Spec
+
+MOST_PARAMETERS = 1000
+_GROUPED_SHARE = 0.9
+_MOST_AUTO_PIECES = 20
+_MOST_AUTO_STEPS = 32
+_STEPS_IN_A_FOLLOW_UP = 24
+_JUMPS_IN_A_STEP = 0.02
+_CROWDED_SHARE = 0.005
+_HEADROOM = 20
+
+
+@dataclass(frozen=True)
+class Training:
+    spec: Spec
+    structure: Structure
+    sample: Sample
+    watch: Watch
+    """From entry to end."""
+    sightings: Sightings
+    strikes: list[Floats]
+    """By rate: the ages at which it struck, roughly so for jumps that were not seen."""
+    recipe: Recipe
+    summary: DataSummary
+    notices: tuple[Notice, ...]
+
+
+def build_training(frame: pl.DataFrame, spec: Spec) -> Training:
+    follow_up = FollowUp.read(frame, spec)
+    exact_time = _has_exact_times(follow_up, spec)
+    rows, watch, sightings = _read(follow_up, exact_time)
+    learned = Inputs.learn(rows, sightings)
+    inputs, sightings = learned.inputs, learned.sightings
+
+    counts = [term.name for term in inputs if term.role == "count"]
+    strikes = [watch.stop[watch.cause == cause] for cause in range(len(spec.causes))]
+    informed = [len(ages) for ages in strikes]
+    for name in counts:
+        who, ages = _jumps(sightings, name, watch.start)
+        strikes, informed = [*strikes, ages], [*informed, len(np.unique(who))]
+    names = [*(cause.name for cause in spec.causes), *counts]
+    structure = Structure(
+        rates=tuple(Rate(name, _starts(spec, strikes[at], informed[at])) for at, name in enumerate(names)),
+        inputs=inputs,
+        exact_time=exact_time,
+        steps_per_period=1,
+        span=float((watch.stop - watch.start).mean()),
+        start_stop=follow_up.histories.start_stop,
+        rounds_entry=not exact_time and bool((follow_up.first_age % 1 > 0).any()),
+        headroom=sum(int(sightings.of(name)[2].max()) + _HEADROOM for name in counts),
+    )
+    _check_size(structure)
+
+    shown = resumable(inputs, sightings) & (sightings.age == watch.start[sightings.subject])
+    followed = replace(watch, start=np.where(np.bincount(sightings.subject, shown) > 0, watch.start, 0))
+    structure = replace(structure, steps_per_period=_steps(spec, structure, sightings, followed, strikes))
+    sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start)
+    summary = follow_up.summary((), learned.dropped)
+    notices = [*(notice for notice in summary.notices() if notice.code != "gaps"), *learned.notices]
+    notices += [*follow_up.notices(), *_layout_notices(spec, structure, len(sample.late), crowded)]
+    recipe = follow_up.recipe(learned.terms, longest_silence=0.0)
+    recipe = replace(recipe, longest_follow_up=float(watch.stop.max()), longest_history=math.ceil(watch.stop.max()))
+    return Training(spec, structure, sample, watch, sightings, strikes, recipe, summary, tuple(notices))
+
+
+def _has_exact_times(follow_up: FollowUp, spec: Spec) -> bool:
+    if spec.options.likelihood != "auto":
+        return spec.options.likelihood == "exact_time"
+    ends = follow_up.duration[follow_up.exposed & (follow_up.histories.cause != ACTIVE)]
+    return bool((ends % 1 == 0).mean() < _GROUPED_SHARE)
+
+
+def _read(follow_up: FollowUp, exact_time: bool) -> tuple[Rows, Watch, Sightings]:
+    histories, exposed = follow_up.histories, follow_up.exposed
+    rows, position = histories.rows.of_subjects(exposed), follow_up.position[exposed[histories.rows.subject]]
+    entry, duration, cause = follow_up.first_age[exposed], follow_up.duration[exposed], histories.cause[exposed]
+    refuse_before_origin(rows, entry)
+    if not exact_time:
+        entry, duration = np.floor(entry + 0.5), np.where(cause == ACTIVE, duration, np.ceil(duration))
+    end = np.where(histories.lead > 0, np.inf, histories.end)[exposed][rows.subject]
+
+    def age(times: Floats, position: Floats) -> Floats:
+        whole = duration[rows.subject]
+        return entry[rows.subject] + np.where(times >= end, whole, np.minimum(position, whole))
+
+    ages = holds_until = age(rows.time, position)
+    if histories.start_stop:
+        stops = rows.clock.periods(histories.entry[exposed][rows.subject], rows.end)
+        holds_until = np.maximum(age(rows.end, rows.clock.align(stops) if follow_up.regular else stops), ages)
+    stop = opens = entry + duration
+    if not exact_time:
+        opens = stop - 1
+        np.maximum.at(opens, rows.subject[rows.time < end], ages[rows.time < end])
+    moving = [each for each in rows.spec.covariates if each.process not in (None, "constant")]
+    return rows, Watch(entry, stop, cause, opens), read_sightings(rows, moving, ages, holds_until, stop, scoring=False)
+
+
+def _jumps(sightings: Sightings, name: str, entry: Floats) -> tuple[Ints, Floats]:
+    """Who jumped, and when if jumps are spread evenly between sightings."""
+    subject, age, value = sightings.of(name)
+    first, held = starts_group(subject), sightings.holds_until[~np.isnan(sightings.values[name])]
+    since = np.minimum(np.where(first, 0, np.roll(held, 1)), age)
+    rise = np.where(first, value * (age > entry[subject]), value - np.roll(value, 1)).astype(np.int64)
+    share = (count_within(rise) + 0.5) / np.repeat(rise, rise)
+    return np.repeat(subject, rise), np.repeat(since, rise) + share * np.repeat(age - since, rise)
+
+
+def _starts(spec: Spec, strikes: Floats, subjects: int) -> tuple[int, ...]:
+    """Whole periods, with about as many strikes in each piece."""
+    asked = spec.options.baseline
+    if isinstance(asked, tuple):
+        return asked
+    pieces = min(round(subjects ** (1 / 3)), subjects // 10, _MOST_AUTO_PIECES) if asked == "auto" else asked
+    if pieces < 2 or len(strikes) == 0:
+        return (0,)
+    starts = np.unique(np.ceil(np.quantile(strikes, np.arange(1, pieces) / pieces, method="inverted_cdf")))
+    return (0, *starts[(starts > 0) & (starts < strikes.max())].astype(int).tolist())
+
+
+def _steps(spec: Spec, structure: Structure, sightings: Sightings, watch: Watch, strikes: list[Floats]) -> int:
+    if spec.options.steps_per_period != "auto":
+        return spec.options.steps_per_period
+    exposure, has_count = float((watch.stop - watch.start).sum()), len(structure.place["count"]) > 0
+    most = max(1, int(min(_MOST_AUTO_STEPS, MOST_NODES / 4 / exposure, MOST_STEPS / 4 / watch.stop.max())))
+    if structure.exact_time:
+        for_paths = _STEPS_IN_A_FOLLOW_UP / structure.span * bool(structure.own or has_count)
+        return min(most, math.ceil(max(1, for_paths, has_count * len(strikes[-1]) / exposure / _JUMPS_IN_A_STEP)))
+    steps = 1
+    while has_count and 2 * steps <= most:
+        nodes = lay_nodes(structure.inputs, sightings, watch, steps)
+        if _crowded(nodes, nodes.crowding(watch.cause != ACTIVE)) <= _CROWDED_SHARE * len(watch.cause):
+            break
+        steps *= 2
+    return steps
+
+
+def _crowded(nodes: Nodes, parts: Ints) -> int:
+    return len(np.unique(nodes.subject[parts > 1]))
+
+
+def _sample(
+    structure: Structure, sightings: Sightings, constants: Floats, watch: Watch, entry: Floats
+) -> tuple[Sample, int]:
+    """And how many subjects had a cell cut to make room for their jumps."""
+    late: Flags = watch.start < entry
+    marks = np.flatnonzero(late), entry[late]
+    nodes = lay_nodes(structure.inputs, sightings, watch, structure.steps_per_period, marks)
+    parts = nodes.crowding(watch.cause != ACTIVE)
+    timelines = build_timelines(structure, sightings, constants, watch, nodes.cut(parts))
+    before_entry = timelines.take(marks[0])
+    if late.any():
+        paths = [structure.inputs[at].name for at in structure.own]
+        unseen = replace(sightings, values=sightings.values | dict.fromkeys(paths, np.full(len(sightings.age), np.nan)))
+        early = Watch.active(np.zeros(len(entry)), entry * late)
+        early_nodes = lay_nodes(structure.inputs, unseen, early, structure.steps_per_period)
+        early_nodes = early_nodes.cut(early_nodes.crowding(np.zeros_like(late)))
+        before_entry = build_timelines(structure, unseen, constants, early, early_nodes).take(marks[0])
+    return Sample(timelines, marks[0], before_entry), _crowded(nodes, parts)
+
+
+def _layout_notices(spec: Spec, structure: Structure, late: int, crowded: int) -> list[Notice]:
+    notices = [ORIGIN_IS_FIRST_ROW] if spec.counts_from_first_row else []
+    if crowded:
+        detail = (
+            f"For {counted(crowded, 'subject')}, {quote(structure.rates[-1].name)} rose faster than one jump a step, "
+            f"or in the step of the outcome, so steps were cut finer. If that is many, raise "
+            f"`options.steps_per_period` from {structure.steps_per_period}: predictions allow one jump a step."
+        )
+        notices.append(Notice("crowded_count", detail))
+    if late and len(structure.place["external"]):
+        detail = f"For {counted(late, 'subject')} that entered late, external series start at entry values."
+        notices.append(Notice("external_before_entry", detail))
+    return notices
+
+
+def _check_size(structure: Structure) -> None:
+    if structure.size > MOST_PARAMETERS:
+        detail = (
+            f"The model has {structure.size:,} parameters; the limit for a joint model is {MOST_PARAMETERS:,}. "
+            "Use fewer terms, exits or baseline pieces."
+        )
+        raise InputError("too_large", detail)

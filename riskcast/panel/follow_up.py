@@ -1,0 +1,125 @@
+"""How long each subject was watched, in periods. Both methods start a fit from this."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from riskcast.arrays import Flags, Floats, Ints
+from riskcast.errors import InputError, Notice, a_few, quote
+from riskcast.panel.cohort import Recipe
+from riskcast.panel.outcomes import ACTIVE, Histories, read_histories
+from riskcast.panel.rows import Rows
+from riskcast.panel.summary import BlankCount, DataSummary, OutcomeCount
+from riskcast.panel.terms import Term
+from riskcast.spec import Spec
+from riskcast.tables.table import DECIMAL
+
+_ENDS_THAT_SHOW_A_PATTERN = 20
+
+ORIGIN_IS_FIRST_ROW = Notice(
+    "origin_is_first_row",
+    "Time since origin counts from each subject's first row, so scoring needs whole histories. "
+    "Name a column in `data.origin` to lift this.",
+)
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    frame: pl.DataFrame
+    histories: Histories
+    regular: bool
+    position: Floats
+    """By row: periods since its subject's entry."""
+    first_age: Floats
+    """By subject: periods from its origin to its entry."""
+    duration: Floats
+    """By subject: periods from its entry to its end."""
+
+    @classmethod
+    def read(cls, frame: pl.DataFrame, spec: Spec) -> Self:
+        histories = read_histories(Rows.from_frame(frame, spec))
+        rows, clock = histories.rows, histories.rows.clock
+        position = clock.periods(histories.entry[rows.subject], rows.time)
+        regular = clock.is_regular(position)
+        position = clock.align(position) if regular else position
+        duration = _durations(histories, position, regular)
+        _check_events(spec, histories.cause[duration > 0], int((histories.cause == 0).sum()))
+        return cls(frame, histories, regular, position, clock.periods(histories.origin, histories.entry), duration)
+
+    @property
+    def exposed(self) -> Flags:
+        return self.duration > 0
+
+    def recipe(self, terms: tuple[Term, ...], longest_silence: float) -> Recipe:
+        return Recipe(
+            terms=terms,
+            regular=self.regular,
+            decimal_comma=DECIMAL in self.frame and "," in self.frame[DECIMAL],
+            longest_follow_up=float((self.first_age + self.duration)[self.exposed].max()),
+            longest_history=int(np.ceil(self.duration.max())),
+            longest_silence=longest_silence,
+        )
+
+    def summary(self, blanks: tuple[BlankCount, ...], dropped_terms: tuple[str, ...]) -> DataSummary:
+        histories, cause = self.histories, self.histories.cause[self.exposed]
+        causes = enumerate(histories.rows.spec.causes)
+        return DataSummary(
+            rows=self.frame.height,
+            subjects=len(cause),
+            person_periods=int(np.ceil(self.duration).sum()),
+            outcomes=tuple(OutcomeCount(each.name, int((cause == at).sum())) for at, each in causes),
+            censored=int((cause == ACTIVE).sum()),
+            duplicate_rows=histories.duplicate_rows,
+            rows_after_outcome=histories.rows_after_outcome,
+            rows_without_length=histories.rows_without_length,
+            subjects_without_exposure=int((~self.exposed).sum()),
+            gaps=histories.gaps,
+            blanks=blanks,
+            dropped_terms=dropped_terms,
+        )
+
+    def notices(self) -> Iterator[Notice]:
+        if self.histories.status_repeated:
+            detail = (
+                f"Column {quote(self.histories.rows.spec.data.status)} closes nearly every history on its first "
+                "start/stop row. If it repeats the final status, outcomes are dated far too early: use a column that "
+                "says how each row ends."
+            )
+            yield Notice("status_repeated", detail)
+
+
+def _durations(histories: Histories, position: Floats, regular: bool) -> Floats:
+    rows, closed = histories.rows, histories.cause != ACTIVE
+    exact = rows.clock.periods(histories.entry, histories.end)
+    duration = exact.copy()
+    # One cause may be dated to the day while another shows only in the regular reports.
+    for group in (histories.cause == cause for cause in np.unique(histories.cause)):
+        if (regular or group.sum() >= _ENDS_THAT_SHOW_A_PATTERN) and rows.clock.is_regular(exact[group]):
+            duration[group] = rows.clock.align(exact[group])
+    last_seen = np.zeros(len(exact))
+    earlier = rows.time < histories.end[rows.subject]
+    np.maximum.at(last_seen, rows.subject[earlier], position[earlier])
+    # Aligning must not move an outcome back onto a report at which the subject was still active.
+    return np.where(closed & (duration <= last_seen), exact, duration) + histories.lead
+
+
+def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:
+    if (cause == 0).any():
+        if len(cause) == 1:
+            raise InputError("too_few_subjects", "One subject cannot show uncertainty. Check `data.subject`.")
+        return
+    if events_in_data:
+        detail = (
+            f"Every event ({events_in_data:,}) falls on its subject's first row, so none has any time at risk. "
+            'Name the column of event times in `data.end_time`, or set "entry": "origin".'
+        )
+    else:
+        codes = a_few(map(quote, spec.event.codes), len(spec.event.codes))
+        detail = (
+            f"No subject has the event {quote(spec.event.name)}: column {quote(spec.data.status)} never closes "
+            f"a history with {codes}. Check `event.codes`, or use data with events."
+        )
+    raise InputError("no_events", detail)

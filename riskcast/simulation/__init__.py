@@ -1,0 +1,1 @@
+"""Histories drawn from a joint model with known parameters."""
