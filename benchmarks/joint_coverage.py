@@ -71,9 +71,8 @@ class Case:
                 rows.group_by("id").agg(time.max(), pl.last("status"), fits=fits).filter("fits", time > self.landmark)
             )
         end = pl.concat(ends)
-        return np.array(
-            [((end["status"] == "event") & (end["time"] <= self.landmark + each)).mean() for each in horizons]
-        )
+        happened = end["status"] == design.event.name
+        return np.array([(happened & (end["time"] <= self.landmark + each)).mean() for each in horizons])
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,7 @@ def build_outlooks(
     timelines = build_timelines(structure, sightings, constants, watch, nodes)
     node_at = nodes.find(*marks).reshape(len(now), -1)
     external = follow_scenarios(timelines.external, node_at, scenarios, structure, moving, notices)
-    # Every subject takes the same draws, so that its answer does not depend on its company.
-    timelines = replace(timelines, key=np.zeros_like(timelines.key), external=external)
+    timelines = replace(timelines, external=external)
 
     longest = recipe.longest_follow_up
     warn(

@@ -50,7 +50,7 @@ def fit_conditional(training: Training, seed: int, each: Each, progress: Progres
     ratio = float((errors[free] / np.sqrt(np.diag(covariance)[free])).max())
     parameters = parameters + covariance @ (gradient + prior.gradient(parameters))
 
-    notices = list(weakly_identified(structure, information, prior, free))
+    notices = list(weakly_identified(structure, parameters, information, prior, free))
     if ratio > 2 * TOLERATED_SIMULATION_ERROR:
         detail = f"More draws than {full.draws} move an estimate by {ratio:.2g} standard errors. Raise `options.draws`."
         notices.append(Notice("simulation_error", detail))
@@ -130,7 +130,8 @@ def _bootstrap(training: Training, full: _Optimum, prior: Prior, seed: int, prog
     for resample in range(asked):
         search = Search(prior, _ticker(progress, resample / asked, (resample + 1) / asked, "bootstrap"))
         chosen = np.random.default_rng([seed, resample]).integers(subjects, size=subjects)
-        likelihood = replace(full.likelihood, weights=np.bincount(chosen, minlength=subjects).astype(np.float64))
+        weights = np.bincount(chosen, minlength=subjects)[training.rank]
+        likelihood = replace(full.likelihood, weights=weights.astype(np.float64))
         try:
             free, information = training.structure.free, full.information
             parameters = search.maximise(likelihood, full.parameters, free, information, _RESAMPLE_TOLERANCE)

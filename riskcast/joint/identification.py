@@ -29,14 +29,17 @@ def covariance_of(structure: Structure, information: Floats, prior: Prior, free:
     return covariance
 
 
-def weakly_identified(structure: Structure, information: Floats, prior: Prior, free: Flags) -> Iterator[Notice]:
-    """Names the parameters for which the weak prior would supply over half of the variance."""
+def weakly_identified(
+    structure: Structure, parameters: Floats, information: Floats, prior: Prior, free: Flags
+) -> Iterator[Notice]:
+    """Names the parameters that owe the weak prior half of their variance, or that it moves half a standard error."""
     curvature = (information + np.diag(prior.nominal))[np.ix_(free, free)]
     covariance = matrix_function(curvature, lambda values: 1 / np.maximum(values, 1e-6))
     weak = np.zeros(len(free), dtype=bool)
-    weak[free] = covariance**2 @ prior.nominal[free] > np.diag(covariance) / 2
+    variance, pull = np.diag(covariance), covariance @ prior.gradient(parameters)[free]
+    weak[free] = (covariance**2 @ prior.nominal[free] > variance / 2) | (pull**2 > variance / 4)
     if weak.any():
-        rests = ", which rest mostly on the weak prior" if prior.used else ""
+        rests = ", which lean on the weak prior" if prior.used else ""
         yield Notice("weakly_identified", f"The data say little about {_names(structure, weak)}{rests}. {_REPAIRS}")
 
 

@@ -110,7 +110,7 @@ class KernelLikelihood:
         if size * sum(len(each.points) for each in probes) > MOST_PAIRS or size * steps * stepwise > MOST_VALUES:
             detail = 'The data are too large for the kernel estimator. Use "estimator": "conditional".'
             raise InputError("too_large", detail)
-        random, donor = np.random.default_rng(seed), np.arange(size) % len(timelines)
+        random, donor = np.random.default_rng(seed), np.resize(np.argsort(training.rank), size)
         # Sorting on subject + time finds each donor's node at each step.
         stretch = timelines.time.max() + 1
         time = np.minimum((np.arange(steps + 1) + 1e-6) / structure.steps_per_period / structure.span, stretch - 1)

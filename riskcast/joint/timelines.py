@@ -8,7 +8,6 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats, Ints, carry_forward, count_within, ends_group, starts_group
 from riskcast.errors import InputError
-from riskcast.joint.draws import KEY_STRIDE
 from riskcast.joint.gaussian import summarise_lines
 from riskcast.joint.nodes import Nodes
 from riskcast.joint.sightings import Sightings
@@ -45,7 +44,7 @@ class Timelines:
     nodes: Ints
     """How many each subject has."""
     key: Ints
-    """Picks its draws."""
+    """Picks its draws. In a prediction all have the same, so that no answer depends on the other subjects."""
     constants: Floats
     lines: Floats
     """Subjects by linear paths by their summaries."""
@@ -151,7 +150,7 @@ def build_timelines(
     pieces = [np.searchsorted(rate.starts, middle) - 1 for rate in structure.rates]
     return Timelines(
         nodes=last - first + 1,
-        key=np.arange(subjects) * KEY_STRIDE,
+        key=np.zeros(subjects, dtype=np.int64),
         constants=by_term("constant", list(constants.T), subjects),
         lines=lines,
         cause=watch.cause,

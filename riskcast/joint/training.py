@@ -8,6 +8,7 @@ import polars as pl
 
 from riskcast.arrays import Flags, Floats, Ints, count_within, starts_group
 from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.joint.draws import KEY_STRIDE
 from riskcast.joint.inputs import Inputs
 from riskcast.joint.likelihood import Sample
 from riskcast.joint.nodes import MOST_NODES, MOST_STEPS, Nodes
@@ -36,6 +37,8 @@ class Training:
     spec: Spec
     structure: Structure
     sample: Sample
+    rank: Ints
+    """By subject: its id's place among the ids. Random numbers go by it, so the order of the rows plays no part."""
     watch: Watch
     """From entry to end."""
     sightings: Sightings
@@ -75,13 +78,15 @@ def build_training(frame: pl.DataFrame, spec: Spec) -> Training:
     shown = resumable(inputs, sightings) & (sightings.age == watch.start[sightings.subject])
     followed = replace(watch, start=np.where(np.bincount(sightings.subject, shown) > 0, watch.start, 0))
     structure = replace(structure, steps_per_period=_steps(spec, structure, sightings, followed, strikes))
-    sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start)
+    ids = pl.DataFrame({"id": rows.ids})
+    rank = np.argsort(ids.select(pl.arg_sort_by(pl.col("id").str.len_bytes(), "id")).to_series().to_numpy())
+    sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start, rank)
     summary = follow_up.summary((), learned.dropped)
     notices = [*(notice for notice in summary.notices() if notice.code != "gaps"), *learned.notices]
     notices += [*follow_up.notices(), *_layout_notices(spec, structure, len(sample.late), crowded)]
     recipe = follow_up.recipe(learned.terms, longest_silence=0.0)
     recipe = replace(recipe, longest_follow_up=float(watch.stop.max()), longest_history=math.ceil(watch.stop.max()))
-    return Training(spec, structure, sample, watch, sightings, strikes, recipe, summary, tuple(notices))
+    return Training(spec, structure, sample, rank, watch, sightings, strikes, recipe, summary, tuple(notices))
 
 
 def _has_exact_times(follow_up: FollowUp, spec: Spec) -> bool:
@@ -160,7 +165,7 @@ def _crowded(nodes: Nodes, parts: Ints) -> int:
 
 
 def _sample(
-    structure: Structure, sightings: Sightings, constants: Floats, watch: Watch, entry: Floats
+    structure: Structure, sightings: Sightings, constants: Floats, watch: Watch, entry: Floats, rank: Ints
 ) -> tuple[Sample, int]:
     """And how many subjects had a cell cut to make room for their jumps."""
     late: Flags = watch.start < entry
@@ -168,6 +173,7 @@ def _sample(
     nodes = lay_nodes(structure.inputs, sightings, watch, structure.steps_per_period, marks)
     parts = nodes.crowding(watch.cause != ACTIVE)
     timelines = build_timelines(structure, sightings, constants, watch, nodes.cut(parts))
+    timelines = replace(timelines, key=rank * KEY_STRIDE)
     before_entry = timelines.take(marks[0])
     if late.any():
         paths = [structure.inputs[at].name for at in structure.own]
@@ -175,7 +181,8 @@ def _sample(
         early = Watch.active(np.zeros(len(entry)), entry * late)
         early_nodes = lay_nodes(structure.inputs, unseen, early, structure.steps_per_period)
         early_nodes = early_nodes.cut(early_nodes.crowding(np.zeros_like(late)))
-        before_entry = build_timelines(structure, unseen, constants, early, early_nodes).take(marks[0])
+        before_entry = build_timelines(structure, unseen, constants, early, early_nodes)
+        before_entry = replace(before_entry, key=timelines.key).take(marks[0])
     return Sample(timelines, marks[0], before_entry), _crowded(nodes, parts)
 
 

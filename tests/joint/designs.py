@@ -63,3 +63,20 @@ def errors_from_truth(model, plan):
     truth += [getattr(processes[name], parameter) for name, parameter in own["covariate", "parameter"].rows()]
     found = pl.concat([each["estimate", "std_error"] for each in (effects, own)])
     return ((found["estimate"] - np.array(truth, dtype=float)) / found["std_error"]).to_numpy()
+
+
+def as_fitted(model, plan):
+    """The design whose true values are the model's estimates, as its public tables give them."""
+    changed = plan.model_dump(mode="json")
+    by_name = {each["name"]: each for each in (changed["event"], *changed["exits"], *changed["covariates"])}
+    for cause, term, estimate in model.coefficients()["cause", "term", "estimate"].rows():
+        by_name[cause]["effects"][term] = estimate
+    for name, parameter, estimate in model.processes()["covariate", "parameter", "estimate"].rows():
+        by_name[name][parameter] = estimate
+    for (cause,), baseline in model.baselines().group_by("cause"):
+        by_name[cause]["rate"] = np.diff(baseline["estimate"], prepend=0).tolist()
+    return changed
+
+
+def codes(notices):
+    return {notice.code for notice in notices}

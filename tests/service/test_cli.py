@@ -11,6 +11,7 @@ import riskcast
 from riskcast_service.cli.app import main
 from tests import books
 from tests.api import BOOK, SPEC
+from tests.joint import designs
 
 
 @pytest.fixture
@@ -52,6 +53,21 @@ def test_fit_and_score_need_no_server(run):
     )
 
 
+def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
+    plan = designs.design("price", "walk", "late", at_end=["late"], periods=6)
+    Path("design.json").write_text(plan.model_dump_json())
+    Path("scenario.json").write_text('{"price": [95, 92]}')
+    assert run("simulate design.json --subjects 200 --seed 2 --out lives.csv --spec-out joint.json")[0] == 0
+    assert pl.read_csv("lives.csv").equals(riskcast.simulate(plan, 200, seed=2))
+
+    printed = run("fit lives.csv --spec joint.json --seed 1")[1]
+    model = riskcast.fit("lives.csv", plan.spec(), seed=1)
+    assert "reversion" in printed.out
+    run("score lives.csv --landmark 4 --horizons 2 --scenario scenario.json --include future_count --out scores.csv")
+    expected = model.score("lives.csv", landmark=4, horizons=[2], scenario={"price": [95]}, include=["future_count"])
+    assert_allclose(pl.read_csv("scores.csv")["future_count"], expected.future_count.estimate.ravel())
+
+
 @pytest.mark.parametrize(
     ("line", "phrase"),
     [
@@ -60,6 +76,8 @@ def test_fit_and_score_need_no_server(run):
         ("fit book.csv --spec spec.json --out book.csv", "would overwrite"),
         ("fit book.csv --spec spec.json --out absent/model", "does not exist"),
         ("fit book.csv --spec spec.json --encoding utf-32", "cannot be read as"),
+        ("simulate spec.json --out lives.csv", "periods"),
+        ("simulate spec.json --out lives.csv --spec-out spec.json", "would overwrite"),
         ("score book.csv --model spec.json", "not a Riskcast model"),
         ("score book.csv --model spec.json --out scores.xlsx", ".csv or .parquet"),
     ],
