@@ -58,17 +58,18 @@ def build_training(frame: pl.DataFrame, spec: Spec) -> Training:
 
     counts = [term.name for term in inputs if term.role == "count"]
     strikes = [watch.stop[watch.cause == cause] for cause in range(len(spec.causes))]
-    informed = [len(ages) for ages in strikes]
+    pieces, span = [_pieces(len(ages), dated=True) for ages in strikes], float((watch.stop - watch.start).mean())
     for name in counts:
-        who, ages = _jumps(sightings, name, watch.start)
-        strikes, informed = [*strikes, ages], [*informed, len(np.unique(who))]
+        who, ages, windows = _jumps(sightings, name, watch.start)
+        strikes.append(ages)
+        pieces.append(_pieces(len(np.unique(who)), dated=bool(2 * (windows <= max(span / 4, 1)).sum() > len(windows))))
     names = [*(cause.name for cause in spec.causes), *counts]
     structure = Structure(
-        rates=tuple(Rate(name, _starts(spec, strikes[at], informed[at])) for at, name in enumerate(names)),
+        rates=tuple(Rate(name, _starts(spec, strikes[at], pieces[at])) for at, name in enumerate(names)),
         inputs=inputs,
         exact_time=exact_time,
         steps_per_period=1,
-        span=float((watch.stop - watch.start).mean()),
+        span=span,
         start_stop=follow_up.histories.start_stop,
         rounds_entry=not exact_time and bool((follow_up.first_age % 1 > 0).any()),
         headroom=sum(int(sightings.of(name)[2].max()) + _HEADROOM for name in counts),
@@ -121,22 +122,28 @@ def _read(follow_up: FollowUp, exact_time: bool) -> tuple[Rows, Watch, Sightings
     return rows, Watch(entry, stop, cause, opens), read_sightings(rows, moving, ages, holds_until, stop, scoring=False)
 
 
-def _jumps(sightings: Sightings, name: str, entry: Floats) -> tuple[Ints, Floats]:
-    """Who jumped, and when if jumps are spread evenly between sightings."""
+def _jumps(sightings: Sightings, name: str, entry: Floats) -> tuple[Ints, Floats, Floats]:
+    """By jump: whose it is, its age if jumps are spread evenly between sightings, and the time between those."""
     subject, age, value = sightings.of(name)
     first, held = starts_group(subject), sightings.holds_until[~np.isnan(sightings.values[name])]
     since = np.minimum(np.where(first, 0, np.roll(held, 1)), age)
     rise = np.where(first, value * (age > entry[subject]), value - np.roll(value, 1)).astype(np.int64)
     share = (count_within(rise) + 0.5) / np.repeat(rise, rise)
-    return np.repeat(subject, rise), np.repeat(since, rise) + share * np.repeat(age - since, rise)
+    window = np.repeat(age - since, rise)
+    return np.repeat(subject, rise), np.repeat(since, rise) + share * window, window
 
 
-def _starts(spec: Spec, strikes: Floats, subjects: int) -> tuple[int, ...]:
+def _pieces(subjects: int, *, dated: bool) -> int:
+    """Undated jumps say little of their baseline's shape; with more pieces the count's intervals cover too seldom."""
+    return min(round(math.pow(subjects, 1 / 3 if dated else 1 / 5)), subjects // 10, _MOST_AUTO_PIECES)
+
+
+def _starts(spec: Spec, strikes: Floats, by_default: int) -> tuple[int, ...]:
     """Whole periods, with about as many strikes in each piece."""
     asked = spec.options.baseline
     if isinstance(asked, tuple):
         return asked
-    pieces = min(round(subjects ** (1 / 3)), subjects // 10, _MOST_AUTO_PIECES) if asked == "auto" else asked
+    pieces = by_default if asked == "auto" else asked
     if pieces < 2 or len(strikes) == 0:
         return (0,)
     starts = np.unique(np.ceil(np.quantile(strikes, np.arange(1, pieces) / pieces, method="inverted_cdf")))

@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import riskcast
 from benchmarks import joint_kernel
-from riskcast.joint.kernel import KernelLikelihood, kernel_sums
+from riskcast.joint.smoothing import KernelLikelihood, kernel_sums
 from tests.joint import designs
 
 

@@ -105,7 +105,7 @@ def test_a_scenario_is_followed_from_the_second_period_and_its_last_value_carrie
     assert_follows([100, 95, 91, 91], scenario={"price": [95, 91]})
     assert_follows([100, 108, 108, 108], subject | {"scenario": {"price": [108]}}, scenario={"price": [95]})
     assert "out_of_range" in designs.codes(fitted.score([subject], scenario={"price": [20]}).subject_warnings[0])
-    with pytest.raises(riskcast.InputError, match="'prise' is not an `external` covariate. Use 'price'"):
+    with pytest.raises(riskcast.InputError, match=r"'prise' is not an `external` covariate\. Use 'price'"):
         fitted.score([subject], scenario={"prise": [95]})
 
 

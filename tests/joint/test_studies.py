@@ -24,6 +24,13 @@ def test_intervals_for_the_event_probability_cover():
     assert 0.89 < np.mean([study.covers(truth, run) for run in range(80)]) < 0.99
 
 
+def test_intervals_for_a_hidden_counts_effects_cover():
+    plan = designs.design("x", "late", at_end=["late"], exits=False)
+    errors = np.array([designs.errors_from_truth(designs.fit(plan, 400, seed=run), plan) for run in range(60)])
+    assert (np.abs(errors) < 1.96).mean() > 0.91
+    assert np.abs(errors.mean(axis=0)).max() < 0.45
+
+
 def test_the_book_keeps_its_true_effects_and_drops_the_null_ones():
     model = riskcast.fit(riskcast.simulate(joint_book.DESIGN, 10_000), joint_book.SPEC)
     kept, dropped, _ = joint_book.tally(model.coefficients().to_dicts())
