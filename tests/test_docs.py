@@ -50,11 +50,16 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/joint.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python")[0], {})
     assert "expected" in capsys.readouterr().out
+
+
+def test_the_example_design_is_simulated():
+    rows = riskcast.simulate(json.loads(blocks("docs/joint.md", "json")[0]), 200)
+    assert set(rows["status"]) == {"active", "default", "payoff"}
 
 
 def test_the_example_spec_fits_the_example_book():
