@@ -2,13 +2,13 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: demo test lint pins
+.PHONY: demo test lint pins openapi generators
 
 demo: .venv/.run
 	$(BIN)/riskcast demo --port $(PORT)
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -16,12 +16,24 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+openapi: .venv/.run
+	$(BIN)/riskcast openapi > openapi.json
+
+# The client generators that the tests run. The Python one caps typer and httpx, so it lives apart.
+generators: .venv/generators/.ready
+.venv/generators/.ready: requirements/generators.txt tests/clients/package-lock.json | $(BIN)/pip
+	$(PYTHON) -m venv .venv/generators
+	.venv/generators/bin/pip install --quiet --require-hashes --requirement $<
+	npm ci --silent --ignore-scripts --no-audit --no-fund --prefix tests/clients
+	@touch $@
+
 # Needs uv. Add UPGRADE=--upgrade to move every pin forward.
-COMPILE := uv pip compile pyproject.toml --quiet --universal --generate-hashes --python-version 3.11 \
-	--custom-compile-command "make pins" --no-annotate --group build $(UPGRADE)
+COMPILE := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
+	--custom-compile-command "make pins" --no-annotate $(UPGRADE)
 pins:
-	$(COMPILE) --output-file requirements/run.txt
-	$(COMPILE) --group dev --constraints requirements/run.txt --output-file requirements/dev.txt
+	$(COMPILE) pyproject.toml --group build --output-file requirements/run.txt
+	$(COMPILE) pyproject.toml --group build --group dev --constraints requirements/run.txt --output-file requirements/dev.txt
+	$(COMPILE) --group generators --output-file requirements/generators.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Riskcast needs Python 3.11 or later: run make PYTHON=/path/to/python")'

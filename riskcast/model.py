@@ -20,6 +20,7 @@ from riskcast.panel.clock import Clock
 from riskcast.panel.cohort import Cohort
 from riskcast.panel.selection import listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.panel.summary import DataSummary
+from riskcast.parts import Spread, in_turn
 from riskcast.portfolio import INDEPENDENCE, Portfolio, count_events, pooled_warnings
 from riskcast.progress import Progress, between, silent
 from riskcast.requests import (
@@ -199,10 +200,15 @@ def fit(data: Any, spec: Spec | Mapping[str, Any], *, seed: int = 0, progress: P
     the fit does not converge.
     """
     spec, seed = checked(Spec, spec, "invalid_spec"), checked(Seeded, {"seed": seed}, "invalid_request").seed
+    return fit_spread(data, spec, seed, in_turn, progress)
+
+
+def fit_spread(data: Any, spec: Spec, seed: int, spread: Spread, progress: Progress) -> Model:
+    """As `fit`, with the work that splits handed to `spread`."""
     progress(0.0, "reading")
     frame, file_notices = to_frame(data, spec.columns)
     progress(0.1, "preparing")
-    fitted, summary, notices = METHODS[spec.method].fit(frame, spec, seed, between(progress, 0.1, 1.0))
+    fitted, summary, notices = METHODS[spec.method].fit(frame, spec, seed, spread, between(progress, 0.1, 1.0))
     return _assemble(spec, summary, (*file_notices, *notices), fitted)
 
 

@@ -27,7 +27,8 @@ StepsPerPeriod = Annotated[
     or_say(f'use "auto", or a whole number from 1 to {MOST_STEPS_PER_PERIOD}'),
 ]
 Draws = Annotated[
-    Literal["auto", 8, 16, 32, 64, 128, 256, 512, 1024, 2048], or_say('use "auto", or a power of two from 8 to 2048')
+    Literal["auto"] | Literal[8, 16, 32, 64, 128, 256, 512, 1024, 2048],
+    or_say('use "auto", or a power of two from 8 to 2048'),
 ]
 
 _ONLY_FOR = {

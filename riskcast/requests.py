@@ -12,6 +12,7 @@ from riskcast.schema import WHOLE, Strict, or_say
 from riskcast.spec import LONGEST_HORIZON, Name
 
 DEFAULT_DRAWS = 2000
+MOST_DRAWS = 200_000
 
 
 def _plain(value: Any) -> Any:
@@ -65,7 +66,7 @@ Scenario = Annotated[tuple[Series, ...], Field(max_length=300), BeforeValidator(
 
 class Subject(Strict):
     id: Annotated[StrictStr | StrictInt, WHOLE, or_say("use text or a whole number")]
-    history: list[dict[str, Any]] = Field(min_length=1)
+    history: list[dict[str, Any]] = Field(min_length=1, fail_fast=True)
     """Rows with the dataset's own column names, in any order. No status is needed."""
     landmark: LandmarkField | None = None
     """The time to predict from; by default the last row's. Later rows are never read."""
@@ -113,7 +114,7 @@ class Outlook(Strict):
 
 
 class ScoreOptions(Outlook):
-    include: tuple[Extra, ...] = ()
+    include: tuple[Extra, ...] = Field(default=(), max_length=20)
     interval: IntervalScale = "log_log"
     """`symmetric` is estimate ± z × standard error, cut off at 0 and 1."""
 
@@ -124,5 +125,5 @@ class ScoreOptions(Outlook):
 
 class PortfolioOptions(Outlook, Seeded):
     method: PortfolioMethod = "auto"
-    draws: Annotated[StrictInt, Field(ge=100, le=200_000), WHOLE] = DEFAULT_DRAWS
+    draws: Annotated[StrictInt, Field(ge=100, le=MOST_DRAWS), WHOLE] = DEFAULT_DRAWS
     shock: Shock = "auto"

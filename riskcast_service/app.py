@@ -5,37 +5,62 @@ from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 
 import riskcast
-from riskcast_service import health
+from riskcast_service import health, metrics
+from riskcast_service.access.keyring import Keyring
+from riskcast_service.access.origins import LocalUnlessGuarded
+from riskcast_service.access.rates import Rates
+from riskcast_service.audit import routes as audit
+from riskcast_service.broker import open_broker
 from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
 from riskcast_service.errors import handle_errors
 from riskcast_service.jobs import routes as jobs
+from riskcast_service.logs import configure_logs
 from riskcast_service.models import routes as models
+from riskcast_service.observe import Observed
+from riskcast_service.openapi import complete
+from riskcast_service.schedules import routes as schedules
 from riskcast_service.scoring import routes as scoring
-from riskcast_service.settings import Settings
+from riskcast_service.settings import Settings, read_settings
 from riskcast_service.snapshots import routes as snapshots
 from riskcast_service.snapshots.cache import SnapshotCache
 
 
 def create_app(settings: Settings) -> FastAPI:
     """The database must already be migrated."""
+    app = describe_app()
+    state = app.state
+    state.settings, state.sessions, state.broker = settings, open_sessions(settings), open_broker(settings)
+    state.snapshots = SnapshotCache(state.sessions)
+    state.keyring, state.rates = Keyring(state.sessions, settings.api_key), Rates(settings.max_requests_per_second)
+    state.metrics = metrics.RequestMetrics()
+    handle_errors(app)
+    app.add_middleware(LocalUnlessGuarded, keyring=state.keyring)
+    app.add_middleware(Observed, metrics=state.metrics)
+    return app
+
+
+def app_from_environment() -> FastAPI:
+    """For each of several API processes."""
+    configure_logs((settings := read_settings()).log_level)
+    return create_app(settings)
+
+
+def describe_app() -> FastAPI:
+    """The routes and their OpenAPI document, with nothing behind them."""
     app = FastAPIOffline(
         title="Riskcast",
         summary="Dynamic risk scores with confidence intervals",
         version=riskcast.__version__,
         redoc_url=None,
+        separate_input_output_schemas=False,
         generate_unique_id_function=lambda route: route.name,
+        # The page must call no other host.
+        swagger_ui_parameters={"validatorUrl": None},
     )
-    app.state.settings = settings
-    app.state.sessions = open_sessions(settings.database_url)
-    app.state.snapshots = SnapshotCache(app.state.sessions)
-    handle_errors(app)
-    for resource in (scoring, datasets, models, jobs, snapshots, health):
+    for resource in (scoring, datasets, models, jobs, schedules, snapshots, audit, health, metrics):
         app.include_router(resource.router)
     app.add_api_route("/", lambda: RedirectResponse("docs"), include_in_schema=False)
-    if settings.api_key:
-        # The gate is not a dependency, so FastAPI cannot find the key by itself.
-        schema = app.openapi()
-        schema["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
-        schema["security"] = [{"key": []}]
+    generated = app.openapi
+    app.openapi = lambda: complete(generated())  # type: ignore[method-assign]
     return app

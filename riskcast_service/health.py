@@ -1,28 +1,46 @@
 """Probes for a load balancer or an orchestrator."""
 
-from fastapi import APIRouter
+from typing import Literal
+
+from fastapi import APIRouter, Request
 from pydantic import BaseModel
 from sqlalchemy import select
 
 from riskcast_service.errors import DOCUMENTED
-from riskcast_service.orm import Model
+from riskcast_service.jobs import presence
+from riskcast_service.orm import Schedule
 from riskcast_service.parameters import Transaction
+
+Fault = Literal["broker_unavailable", "no_worker", "no_scheduler"]
 
 router = APIRouter(prefix="/health", tags=["health"], responses=DOCUMENTED)
 
 
-class Health(BaseModel):
-    status: str
+class Liveness(BaseModel):
+    status: Literal["ok"]
+
+
+class Readiness(BaseModel):
+    status: Literal["ok", "degraded"]
+    """`degraded` means that scores are served and jobs accepted, but jobs or schedules must wait."""
+    faults: list[Fault]
 
 
 @router.get("/live")
-async def live() -> Health:
+async def live() -> Liveness:
     """The process answers."""
-    return Health(status="ok")
+    return Liveness(status="ok")
 
 
 @router.get("/ready")
-def ready(session: Transaction) -> Health:
-    """The database answers too; otherwise 503."""
-    session.execute(select(Model.id).limit(1))
-    return Health(status="ok")
+def ready(request: Request, session: Transaction) -> Readiness:
+    """200 while the process can score, which needs the database alone; otherwise 503."""
+    alive, broker = presence.counts(session), request.app.state.broker
+    scheduled = session.scalar(select(Schedule.model_id).where(Schedule.next_run_at.is_not(None)).limit(1))
+    found: dict[Fault, object] = {
+        "broker_unavailable": broker and not broker.answers(),
+        "no_worker": not alive["worker"],
+        "no_scheduler": scheduled and not alive["scheduler"],
+    }
+    faults = [fault for fault, holds in found.items() if holds]
+    return Readiness(status="degraded" if faults else "ok", faults=faults)

@@ -133,7 +133,10 @@ class Job(Base):
     dataset_version_id: Mapped[int | None] = mapped_column(ForeignKey("dataset_versions.id", ondelete="SET NULL"))
     arguments: Mapped[dict[str, Any]]
     """Fixed when the job is accepted, so that a later change of spec cannot alter it."""
+    time_limit_seconds: Mapped[int] = mapped_column(server_default="21600")
+    requested_by: Mapped[str] = mapped_column(server_default="unknown")
     state: Mapped[str] = mapped_column(default="queued", index=True)
+    runner: Mapped[str | None]
     attempt: Mapped[int] = mapped_column(default=0)
     losses: Mapped[int] = mapped_column(default=0)
     """Attempts whose runner fell silent, as opposed to handing the job back."""
@@ -147,3 +150,95 @@ class Job(Base):
     finished_at: Mapped[datetime | None]
 
     model: Mapped[Model] = relationship(lazy="joined", innerjoin=True)
+
+
+class JobSplit(Base):
+    """Parts of a running job that other runners may take. It lasts as long as the attempt."""
+
+    __tablename__ = "job_splits"
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    job_id: Mapped[str] = mapped_column(ForeignKey("jobs.id", ondelete="CASCADE"))
+    attempt: Mapped[int]
+    package_version: Mapped[str]
+    parts: Mapped[int]
+    taken: Mapped[int] = mapped_column(default=0)
+    shared: Mapped[bytes]
+
+
+class JobPart(Base):
+    __tablename__ = "job_parts"
+
+    split_id: Mapped[str] = mapped_column(ForeignKey("job_splits.id", ondelete="CASCADE"), primary_key=True)
+    position: Mapped[int] = mapped_column(primary_key=True)
+    result: Mapped[bytes]
+
+
+class Presence(Base):
+    """A worker or scheduler that has lately shown itself to be alive."""
+
+    __tablename__ = "presences"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    role: Mapped[str] = mapped_column(primary_key=True)
+    expires_at: Mapped[datetime]
+
+
+class Schedule(Base):
+    __tablename__ = "schedules"
+
+    model_id: Mapped[int] = mapped_column(ForeignKey("models.id", ondelete="CASCADE"), primary_key=True)
+    cron: Mapped[str]
+    timezone: Mapped[str]
+    next_run_at: Mapped[datetime | None] = mapped_column(index=True)
+    """None while it is paused."""
+
+    model: Mapped[Model] = relationship(lazy="joined", innerjoin=True)
+
+
+class ScheduledRun(Base):
+    __tablename__ = "scheduled_runs"
+
+    model_id: Mapped[int] = mapped_column(ForeignKey("models.id", ondelete="CASCADE"), primary_key=True)
+    slot: Mapped[datetime] = mapped_column(primary_key=True)
+    outcome: Mapped[str]
+    job_id: Mapped[str | None]
+    fired_at: Mapped[datetime]
+
+
+class ApiKey(Base):
+    """Never deleted: its name stays in the audit log, and revoking the last key must not open the service."""
+
+    __tablename__ = "api_keys"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    digest: Mapped[str] = mapped_column(unique=True)
+    scopes: Mapped[list[Any]]
+    created_at: Mapped[datetime] = mapped_column(default=now)
+    revoked_at: Mapped[datetime | None]
+
+
+class AuditEntry(Base):
+    """Append-only. It goes by names, so that it outlives what it speaks of."""
+
+    __tablename__ = "audit_entries"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    at: Mapped[datetime] = mapped_column(default=now)
+    actor: Mapped[str]
+    request_id: Mapped[str | None]
+    action: Mapped[str]
+    target: Mapped[str] = mapped_column(index=True)
+    detail: Mapped[dict[str, Any]]
+
+
+class AnsweredRequest(Base):
+    """The answer to a request that had an `Idempotency-Key`."""
+
+    __tablename__ = "answered_requests"
+
+    actor: Mapped[str] = mapped_column(primary_key=True)
+    key: Mapped[str] = mapped_column(primary_key=True)
+    fingerprint: Mapped[str]
+    answer: Mapped[dict[str, Any]]
+    created_at: Mapped[datetime] = mapped_column(default=now, index=True)

@@ -10,6 +10,7 @@ from sqlalchemy import Select, func, select
 from sqlalchemy.orm import Session
 
 from riskcast.schema import WHOLE
+from riskcast_service.settings import Settings
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$"
 _LARGEST_INTEGER = 2**31 - 1
@@ -21,12 +22,22 @@ Version = Annotated[StrictInt, Field(ge=1, le=_LARGEST_INTEGER), WHOLE]
 
 
 def _transaction(request: Request) -> Iterator[Session]:
-    with request.app.state.sessions.begin() as session:
+    origin = {"actor": request.state.actor, "request_id": request.state.request_id}
+    with request.app.state.sessions(info=origin) as session:
         yield session
+        session.commit()
+    if session.info.get("queued") and (broker := request.app.state.broker):
+        broker.top_up_soon(request.app.state.sessions)
+
+
+async def _settings(request: Request) -> Settings:
+    settings: Settings = request.app.state.settings
+    return settings
 
 
 # The function scope commits before the answer is sent, so an answer never promises what then fails to be stored.
 Transaction = Annotated[Session, Depends(_transaction, scope="function")]
+Configured = Annotated[Settings, Depends(_settings)]
 
 Item = TypeVar("Item")
 

@@ -1,48 +1,78 @@
-"""Run the API, with the embedded job runner as a supervised child process."""
+"""Run the API, and with no broker the embedded job runner as a supervised child process."""
 
 import ipaddress
-import logging
 import os
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
+import structlog
 import uvicorn
-from sqlalchemy.exc import DBAPIError
+from uvicorn.supervisors import Multiprocess
 
 from riskcast import InputError
+from riskcast_service.access import keys
 from riskcast_service.app import create_app
-from riskcast_service.database import connect, migrate
+from riskcast_service.database import prepared
+from riskcast_service.logs import configure_logs
+from riskcast_service.metrics import SHARED_FOLDER
 from riskcast_service.settings import PREFIX, Settings
 
 # Named and not imported: imports run from the workers to the service.
-_RUNNER = "riskcast_workers.runner"
-log = logging.getLogger(__name__)
+_RUNNER = "riskcast_workers.embedded"
+_UVICORN: dict[str, Any] = {
+    "log_config": None,
+    "access_log": False,
+    "lifespan": "off",
+    "ws": "none",
+    "timeout_graceful_shutdown": 20,
+}
+log = structlog.get_logger()
 
 
-def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str], None]) -> None:
+def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str], None], processes: int = 1) -> None:
     """Serve until interrupted. `on_listening` gets the URL once connections are being queued."""
     # Uvicorn raises a stopping signal again after its own shutdown; this lets ours run as well.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
-    with _listen(host, port, guarded=settings.api_key is not None) as listener:
-        _prepare_database(settings)
-        server = uvicorn.Server(uvicorn.Config(create_app(settings), log_level="warning", lifespan="off"))
-        with embedded_runner(settings):
-            on_listening(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
+    configure_logs(settings.log_level)
+    with prepared(settings) as session:
+        guarded = settings.api_key is not None or bool(keys.every(session))
+    with (
+        _listen(host, port, guarded=guarded) as listener,
+        nullcontext() if settings.broker_url else _embedded(settings),
+    ):
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        if processes == 1:
+            server = uvicorn.Server(uvicorn.Config(create_app(settings), **_UVICORN))
+            on_listening(url)
             server.run([listener])
+            return
+        with tempfile.TemporaryDirectory(prefix="riskcast-metrics-") as folder:
+            os.environ.update(settings.environment() | {SHARED_FOLDER: folder})
+            factory = f"{create_app.__module__}:app_from_environment"
+            # A process that is busy with one large request is not hung.
+            config = uvicorn.Config(factory, factory=True, workers=processes, timeout_worker_healthcheck=60, **_UVICORN)
+            supervisor = Multiprocess(config, [listener])
+            on_listening(url)
+            supervisor.run()
 
 
 def _listen(host: str, port: int, *, guarded: bool) -> socket.socket:
     try:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         if not guarded and not ipaddress.ip_address(address[0]).is_loopback:
-            detail = f"On {host}, others could reach the service. Set {PREFIX}API_KEY, or use --host 127.0.0.1."
+            detail = (
+                f"On {host}, others could reach the service. Run `riskcast keys create`, set {PREFIX}API_KEY, "
+                "or use --host 127.0.0.1."
+            )
             raise InputError("key_required", detail)
         listener = socket.create_server(address, family=family)
     except (OSError, UnicodeError) as error:
@@ -52,19 +82,8 @@ def _listen(host: str, port: int, *, guarded: bool) -> socket.socket:
     return listener
 
 
-def _prepare_database(settings: Settings) -> None:
-    engine = connect(settings.database_url)
-    try:
-        migrate(engine)
-    except DBAPIError as error:
-        detail = f"Cannot use the database {engine.url}: {error.orig}\nCheck {PREFIX}DATABASE_URL."
-        raise InputError("database_unavailable", detail) from error
-    finally:
-        engine.dispose()
-
-
 @contextmanager
-def embedded_runner(settings: Settings) -> Iterator[None]:
+def _embedded(settings: Settings) -> Iterator[None]:
     stopping = threading.Event()
     supervisor = threading.Thread(target=_supervise, args=(settings, stopping), daemon=True)
     supervisor.start()
@@ -76,8 +95,7 @@ def embedded_runner(settings: Settings) -> Iterator[None]:
 
 
 def _supervise(settings: Settings, stopping: threading.Event) -> None:
-    shared = {"DATABASE_URL": settings.database_url, "JOB_LEASE_SECONDS": str(settings.job_lease_seconds)}
-    environment = os.environ | {PREFIX + name: value for name, value in shared.items()}
+    environment = os.environ | settings.environment()
     # -P keeps the working folder off the child's import path.
     command = [sys.executable, "-P", "-m", _RUNNER]
     while not stopping.is_set():
@@ -90,4 +108,4 @@ def _supervise(settings: Settings, stopping: threading.Event) -> None:
             except subprocess.TimeoutExpired:
                 child.kill()
         if not stopping.wait(1):
-            log.warning("The job runner ended (status %s); starting another.", child.returncode)
+            log.warning("runner_restarted", status=child.returncode)

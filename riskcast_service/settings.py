@@ -1,6 +1,8 @@
 """Settings, read from RISKCAST_* environment variables."""
 
+import re
 from pathlib import Path
+from typing import Literal
 
 from platformdirs import user_data_path
 from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
@@ -9,8 +11,10 @@ from sqlalchemy import make_url
 from sqlalchemy.exc import ArgumentError
 
 from riskcast import InputError
+from riskcast.requests import DEFAULT_DRAWS, MOST_DRAWS
 
 PREFIX = "RISKCAST_"
+LONGEST_JOB = 30 * 86_400
 
 
 def _default_database() -> str:
@@ -21,10 +25,50 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
 
     database_url: str = Field(default_factory=_default_database, repr=False)
+    database_timeout_seconds: int = Field(default=3, ge=2, le=3600)
+    broker_url: SecretStr | None = None
+    queue: str = Field(default="riskcast", pattern=r"^[\w.-]{1,100}$")
     api_key: SecretStr | None = None
-    max_upload_bytes: PositiveInt = 2**30
-    max_json_bytes: PositiveInt = 2**27
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
     job_lease_seconds: float = Field(default=30, ge=1, le=86_400)
+
+    max_upload_bytes: PositiveInt = 2**30
+    max_unpacked_bytes: PositiveInt = 2**31
+    max_json_bytes: PositiveInt = 2**27
+    max_json_depth: PositiveInt = 32
+    max_json_values: PositiveInt = 20_000_000
+    max_subjects: PositiveInt = 100_000
+    max_score_points: PositiveInt = 2_400_000
+    max_band_points: PositiveInt = 60_000
+    max_terms_by_steps: PositiveInt = 20_000
+    max_draws: int = Field(default=MOST_DRAWS, ge=DEFAULT_DRAWS, le=MOST_DRAWS)
+    max_queued_jobs: PositiveInt = 1000
+    max_job_seconds: int = Field(default=6 * 3600, ge=1, le=LONGEST_JOB)
+    max_requests_per_second: float = Field(default=10_000, gt=0, allow_inf_nan=False)
+
+    def check(self, limit: str, size: int, what: str, repair: str) -> None:
+        """Refuses a `size` past the setting named `limit`."""
+        if size > (most := getattr(self, limit)):
+            raise InputError("too_large", f"{what} is over the limit of {most:,} ({PREFIX}{limit.upper()}). {repair}")
+
+    def environment(self) -> dict[str, str]:
+        """For a child process that is to have the same settings."""
+        values = {name: value.get_secret_value() if isinstance(value, SecretStr) else value for name, value in self}
+        return {PREFIX + name.upper(): "" if value is None else str(value) for name, value in values.items()}
+
+    @field_validator("broker_url")
+    @classmethod
+    def _check_broker(cls, url: SecretStr | None) -> SecretStr | None:
+        if url and not re.fullmatch(
+            r"rediss?://([^/?#]*@)?([\w.-]+|\[[\w:]+\])(:\d{1,5})?(/\d*)?(\?.*)?", url.get_secret_value()
+        ):
+            raise ValueError("write it like redis://:password@host:6379/0, or rediss:// for TLS")
+        return url
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _any_case(cls, level: str) -> str:
+        return level.lower()
 
     @field_validator("database_url")
     @classmethod

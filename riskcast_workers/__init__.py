@@ -1,1 +1,1 @@
-"""What jobs do, and the embedded runner that does them."""
+"""What jobs do, and what runs them: Celery workers, or the runner embedded in `riskcast serve`."""

@@ -8,26 +8,34 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
-from datetime import timedelta
 
 import httpx
+import pytest
 import uvicorn
+from prometheus_client.parser import text_string_to_metric_families
 
+from riskcast_service.access import keys
 from riskcast_service.app import create_app
 from riskcast_service.database import connect, migrate
 from riskcast_service.settings import Settings
-from riskcast_workers.runner import Runner
+from riskcast_workers.runner import work_once
+from riskcast_workers.station import Station
 from tests import books
 
 BOOK = books.tape(books.start_stop())
 SPEC = books.spec("x", {"column": "grade", "kind": "category"}) | {"dataset": "book"}
 REQUEST = {"subjects": books.one({"t": 0, "x": 0.5, "grade": "A"})}
-LEASE = timedelta(seconds=30)
 COMMAND = [sys.executable, "-P", "-c", "from riskcast_service.cli.app import main; main()"]
+# Once one is set, what it names must work: its tests fail, and are not skipped.
+SWITCHES = {name: os.environ.get(f"RISKCAST_TEST_{name}") for name in ("POSTGRES_URL", "REDIS_URL", "CLIENTS")}
+
+
+def needs(name):
+    return pytest.mark.skipif(not SWITCHES[name], reason=f"set RISKCAST_TEST_{name}")
 
 
 class Client(httpx.Client):
-    sessions = None
+    station = None
     """Set where the test itself plays the runner."""
 
     def __init__(self, url):
@@ -38,9 +46,11 @@ class Client(httpx.Client):
         assert response.is_success, response.text
         return response.json() if response.content else None
 
-    def upload(self, frame=BOOK, name="book", **fields):
+    def upload(self, frame=BOOK, name="book", headers=None, **fields):
         content = frame if isinstance(frame, bytes) else frame.write_csv().encode()
-        return self.post(f"/v1/datasets/{name}/versions", files={"file": ("upload", content)}, data=fields)
+        return self.post(
+            f"/v1/datasets/{name}/versions", files={"file": ("upload", content)}, data=fields, headers=headers
+        )
 
     def queue(self, spec=SPEC, name="m", **body):
         self.ok("PUT", f"/v1/models/{name}", json=spec)
@@ -48,9 +58,12 @@ class Client(httpx.Client):
 
     def refit(self, spec=SPEC, name="m", **body):
         job = self.queue(spec, name, **body)
-        if self.sessions:
-            Runner(self.sessions, LEASE).run_next()
+        if self.station:
+            self.work()
         return self.wait(job)
+
+    def work(self):
+        return work_once(self.station, on_stuck=lambda: None)
 
     def job(self, job):
         return self.ok("GET", f"/v1/jobs/{job['id']}")
@@ -71,6 +84,24 @@ def until(condition, seconds=90):
     return result
 
 
+def bearer(key):
+    return {"authorization": f"Bearer {key}"}
+
+
+def make_key(client, name, *scopes):
+    with client.station.sessions(info={"actor": "test"}) as session, session.begin():
+        return keys.create(session, name=name, scopes=scopes)
+
+
+def metrics(client):
+    families = text_string_to_metric_families(client.get("/metrics").raise_for_status().text)
+    return {
+        (each.name, *(each.labels[at] for at in sorted(each.labels))): each.value
+        for family in families
+        for each in family.samples
+    }
+
+
 def assert_problem(response, status, code, *phrases):
     assert (response.status_code, response.headers["content-type"]) == (status, "application/problem+json"), (
         response.text
@@ -89,7 +120,7 @@ def in_thread(database_url, migrated=True, **settings):
         migrate(engine)
         engine.dispose()
     app = create_app(Settings(database_url=database_url, **settings))
-    server = uvicorn.Server(uvicorn.Config(app, log_level="critical", ws="none"))
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
         thread = threading.Thread(target=server.run, args=[[listener]])
@@ -97,7 +128,7 @@ def in_thread(database_url, migrated=True, **settings):
         try:
             until(lambda: server.started)
             with Client(url) as client:
-                client.sessions = app.state.sessions
+                client.station = Station("test", app.state.settings, app.state.sessions)
                 yield client
         finally:
             server.should_exit = True
@@ -106,10 +137,12 @@ def in_thread(database_url, migrated=True, **settings):
 
 
 @contextmanager
-def in_process(*arguments, cwd=None, **environment):
+def in_process(*arguments, cwd=None, stderr=None, **environment):
     """A `riskcast` command that serves. Yields a client, the process, and what it printed while starting."""
     command = [*COMMAND, *arguments, "--port", "0"]
-    with subprocess.Popen(command, cwd=cwd, env=os.environ | environment, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, cwd=cwd, env=os.environ | environment, stdout=subprocess.PIPE, stderr=stderr, text=True
+    ) as process:
         try:
             printed = ""
             while not (serving := re.search(r"serving on (http://[\d.:]+\d)", printed)):

@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from uuid import uuid4
 
 import pytest
@@ -13,7 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-POSTGRES = os.environ.get("RISKCAST_TEST_POSTGRES_URL")
+POSTGRES = api.SWITCHES["POSTGRES_URL"]
 
 
 def pytest_report_header():
@@ -34,6 +35,18 @@ def database_url(request, tmp_path):
     if request.param == "sqlite":
         yield f"sqlite:///{tmp_path / 'test.db'}"
         return
+    with postgres_schema() as url:
+        yield url
+
+
+@pytest.fixture
+def postgres_url():
+    with postgres_schema() as url:
+        yield url
+
+
+@contextmanager
+def postgres_schema():
     schema, admin = f"test_{uuid4().hex}", create_engine(POSTGRES, isolation_level="AUTOCOMMIT")
     with admin.connect() as connection:
         connection.exec_driver_sql(f"CREATE SCHEMA {schema}")

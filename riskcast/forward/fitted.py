@@ -17,6 +17,7 @@ from riskcast.panel.cohort import Cohort, Recipe, build_cohort
 from riskcast.panel.selection import Selection
 from riskcast.panel.summary import DataSummary
 from riskcast.panel.training import build_panel
+from riskcast.parts import Spread
 from riskcast.progress import Progress, between
 from riskcast.requests import Scenario
 from riskcast.spec import Spec
@@ -35,7 +36,7 @@ class ForwardFitted:
 
     @classmethod
     def fit(
-        cls, frame: pl.DataFrame, spec: Spec, seed: int, progress: Progress
+        cls, frame: pl.DataFrame, spec: Spec, seed: int, spread: Spread, progress: Progress
     ) -> tuple[Self, DataSummary, list[Notice]]:
         panel = build_panel(frame, spec)
         predictor = fit_forward(panel, between(progress, 0.2, 1.0))

@@ -1,49 +1,40 @@
 """The conditional estimator: maximum likelihood, with unseen paths drawn given what was seen."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from itertools import count
+from dataclasses import replace
 
 import numpy as np
 
-from riskcast.arrays import Flags, Floats
-from riskcast.errors import FitError, InputError, Notice
+from riskcast.errors import InputError, Notice
+from riskcast.joint.bootstrap import bootstrap
 from riskcast.joint.estimate import Estimate, JointFit
 from riskcast.joint.identification import covariance_of, weakly_identified
-from riskcast.joint.lasso import select
+from riskcast.joint.lasso import refit_selected
 from riskcast.joint.likelihood import Likelihood
 from riskcast.joint.paths import has_unseen_paths
 from riskcast.joint.prior import Prior
-from riskcast.joint.search import Search
+from riskcast.joint.search import Optimum, Search
 from riskcast.joint.training import Training
-from riskcast.progress import Progress, between
+from riskcast.parts import Spread
+from riskcast.progress import Progress, between, ticker
 from riskcast.threads import Each
 
 MOST_WORK = 10**9
 # In standard errors. An error of this size adds a sixteenth to the variance.
 TOLERATED_SIMULATION_ERROR = 0.25
 _FIRST_DRAWS, _MOST_AUTO_DRAWS, _MORE_DRAWS = 32, 512, 4
-_RESAMPLE_TOLERANCE = 0.01
-_RESAMPLES_NEEDED = 0.95
 
 
-@dataclass(frozen=True)
-class _Optimum:
-    likelihood: Likelihood
-    draws: int
-    parameters: Floats
-    information: Floats
-
-
-def fit_conditional(training: Training, seed: int, each: Each, progress: Progress) -> tuple[Estimate, list[Notice]]:
+def fit_conditional(
+    training: Training, seed: int, each: Each, spread: Spread, progress: Progress
+) -> tuple[Estimate, list[Notice]]:
     structure, options, prior = training.structure, training.spec.options, Prior.of(training)
     main = between(progress, 0, 0.2 if options.bootstrap else 1)
     full, checking = _maximise(training, prior, seed, each, main)
     parameters, information, free = full.parameters, full.information, structure.free
     if options.selection != "none":
-        search = Search(prior, _ticker(main, 0.85, 0.9, "selecting"))
-        parameters, free = _select(full.likelihood, search, parameters, information)
-        information = full.likelihood.information(parameters, _ticker(main, 0.9, 1, "covariance"))
+        search = Search(prior, ticker(main, 0.85, 0.9, "selecting"))
+        parameters, free = refit_selected(full.likelihood, search, parameters, information)
+        information = full.likelihood.information(parameters, ticker(main, 0.9, 1, "covariance"))
     covariance = covariance_of(structure, information, prior, free)
     gradient = full.likelihood(parameters).gradient
     errors = np.abs(covariance @ (checking(parameters).gradient - gradient)) if checking else np.zeros(len(free))
@@ -56,7 +47,7 @@ def fit_conditional(training: Training, seed: int, each: Each, progress: Progres
         notices.append(Notice("simulation_error", detail))
     resamples = np.empty((0, len(free)))
     if options.bootstrap:
-        resamples = _bootstrap(training, full, prior, seed, between(progress, 0.2, 1))
+        resamples = bootstrap(training, full, seed, spread, between(progress, 0.2, 1))
         covariance = np.cov(resamples.T).reshape(covariance.shape)
     elif options.selection != "none":
         notices.append(_AFTER_SELECTION)
@@ -82,7 +73,7 @@ _AFTER_SELECTION = Notice(
 
 def _maximise(
     training: Training, prior: Prior, seed: int, each: Each, progress: Progress
-) -> tuple[_Optimum, Likelihood | None]:
+) -> tuple[Optimum, Likelihood | None]:
     """The fit with every term and, if it had to draw paths, the likelihood with more draws that checks it."""
     structure, sample, asked = training.structure, training.sample, training.spec.options.draws
     simulates = bool(structure.own and (len(sample.late) or has_unseen_paths(structure, sample.timelines)))
@@ -95,57 +86,23 @@ def _maximise(
         )
         raise InputError("too_large", detail)
 
-    search, free = Search(prior, _ticker(progress, 0, 0.5, "fitting")), structure.free
+    search, free = Search(prior, ticker(progress, 0, 0.5, "fitting")), structure.free
     likelihood, parameters = Likelihood.of(structure, sample, draws, seed, each), prior.mean
     if structure.own:
         of_paths = free & (np.arange(len(free)) >= min(own[0] for own in structure.own.values()))
         parameters = search.maximise(replace(likelihood, paths_only=True), parameters, of_paths, tolerance=0.1)
     parameters = search.maximise(likelihood, parameters, free)
-    tick = _ticker(progress, 0.5, 0.85, "covariance")
+    tick = ticker(progress, 0.5, 0.85, "covariance")
     information = likelihood.information(parameters, tick)
     while simulates:
         checking = Likelihood.of(structure, sample, _MORE_DRAWS * draws, seed, each)
         if asked != "auto" or draws >= _MOST_AUTO_DRAWS or work * draws * _MORE_DRAWS > MOST_WORK:
-            return _Optimum(likelihood, draws, parameters, information), checking
+            return Optimum(likelihood, draws, parameters, information), checking
         covariance = covariance_of(structure, information, replace(prior, used=True), free)
         shift = covariance @ (checking(parameters).gradient + prior.gradient(parameters))
         if (np.abs(shift) <= TOLERATED_SIMULATION_ERROR * np.sqrt(np.diag(covariance))).all():
-            return _Optimum(likelihood, draws, parameters, information), checking
+            return Optimum(likelihood, draws, parameters, information), checking
         likelihood, draws = checking, _MORE_DRAWS * draws
         parameters = Search(prior, tick).maximise(likelihood, parameters, free, information)
         information = likelihood.information(parameters, tick)
-    return _Optimum(likelihood, draws, parameters, information), None
-
-
-def _select(likelihood: Likelihood, search: Search, parameters: Floats, information: Floats) -> tuple[Floats, Flags]:
-    structure = likelihood.structure
-    covariance = covariance_of(structure, information, search.prior, structure.free)
-    free = select(structure, parameters, covariance, len(likelihood.weights))
-    return search.maximise(likelihood, np.where(free | ~structure.free, parameters, 0), free, information), free
-
-
-def _bootstrap(training: Training, full: _Optimum, prior: Prior, seed: int, progress: Progress) -> Floats:
-    options, subjects, found = training.spec.options, len(training.sample.timelines), []
-    asked = options.bootstrap or 0
-    for resample in range(asked):
-        search = Search(prior, _ticker(progress, resample / asked, (resample + 1) / asked, "bootstrap"))
-        chosen = np.random.default_rng([seed, resample]).integers(subjects, size=subjects)
-        weights = np.bincount(chosen, minlength=subjects)[training.rank]
-        likelihood = replace(full.likelihood, weights=weights.astype(np.float64))
-        try:
-            free, information = training.structure.free, full.information
-            parameters = search.maximise(likelihood, full.parameters, free, information, _RESAMPLE_TOLERANCE)
-            found.append(
-                parameters if options.selection == "none" else _select(likelihood, search, parameters, information)[0]
-            )
-        except FitError:
-            if resample + 1 - len(found) > (1 - _RESAMPLES_NEEDED) * asked:
-                detail = "Over one resample in twenty did not converge. Simplify the model, or remove `bootstrap`."
-                raise FitError("not_converged", detail) from None
-    return np.array(found)
-
-
-def _ticker(progress: Progress, start: float, stop: float, stage: str) -> Callable[[], None]:
-    """For a stage whose number of steps is not known: each one takes it a little nearer its end."""
-    done = count()
-    return lambda: progress(stop - (stop - start) / (1 + next(done) / 25), stage)
+    return Optimum(likelihood, draws, parameters, information), None

@@ -20,6 +20,7 @@ from riskcast.joint.training import build_training
 from riskcast.panel.cohort import Cohort, Recipe
 from riskcast.panel.selection import Selection
 from riskcast.panel.summary import DataSummary
+from riskcast.parts import Spread
 from riskcast.progress import Progress, between
 from riskcast.requests import Scenario
 from riskcast.spec import Spec
@@ -42,11 +43,13 @@ class JointFitted:
 
     @classmethod
     def fit(
-        cls, frame: pl.DataFrame, spec: Spec, seed: int, progress: Progress
+        cls, frame: pl.DataFrame, spec: Spec, seed: int, spread: Spread, progress: Progress
     ) -> tuple[Self, DataSummary, list[Notice]]:
         training = build_training(frame, spec)
         with thread_map(cores()) as each:
-            estimate, notices = _ESTIMATORS[spec.options.estimator](training, seed, each, between(progress, 0.05, 1))
+            estimate, notices = _ESTIMATORS[spec.options.estimator](
+                training, seed, each, spread, between(progress, 0.05, 1)
+            )
         fitted = cls(training.recipe, JointPredictor(training.structure, estimate))
         return fitted, training.summary, [*training.notices, *notices]
 

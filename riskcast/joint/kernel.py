@@ -17,6 +17,7 @@ from riskcast.joint.estimate import Estimate
 from riskcast.joint.prior import Prior
 from riskcast.joint.smoothing import KernelLikelihood
 from riskcast.joint.training import Training
+from riskcast.parts import Spread
 from riskcast.progress import Progress, between
 from riskcast.threads import Each
 
@@ -26,12 +27,14 @@ _FIRST_SPREAD, _LAST_SPREAD = 0.3, 0.01
 _GENERATIONS_WITHOUT_GAIN, _MOST_GENERATIONS = 30, 1000
 
 
-def fit_kernel(training: Training, seed: int, each: Each, progress: Progress) -> tuple[Estimate, list[Notice]]:
+def fit_kernel(
+    training: Training, seed: int, each: Each, spread: Spread, progress: Progress
+) -> tuple[Estimate, list[Notice]]:
     structure, options, prior = training.structure, training.spec.options, Prior.of(training)
     wanted = np.clip(_SIMULATIONS_PER_SUBJECT * len(training.sample.timelines), _FEWEST_SIMULATIONS, _MOST_SIMULATIONS)
     size, dimensions = options.simulations or int(wanted), len(structure.inputs) + 1
     likelihood = KernelLikelihood.of(training, size, options.bandwidth or size ** (-1 / (dimensions + 2)), seed)
-    limit, notices = fit_conditional(training, seed, each, between(progress, 0, 0.1))
+    limit, notices = fit_conditional(training, seed, each, spread, between(progress, 0, 0.1))
     parameters = _evolve(likelihood, prior, seed, each, between(progress, 0.1, 1))
 
     error, free = parameters - limit.parameters, structure.free

@@ -4,17 +4,23 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats
 from riskcast.compiled import compiled
-from riskcast.joint.structure import Structure
+from riskcast.joint.identification import covariance_of
+from riskcast.joint.likelihood import Likelihood
+from riskcast.joint.search import Search
 
 _PENALTIES = np.geomspace(1e-2, 1e4, 240)
 
 
-def select(structure: Structure, parameters: Floats, covariance: Floats, subjects: int) -> Flags:
-    """The parameters that stay free. The effects on the event and on the count may go; the exits keep theirs."""
+def refit_selected(
+    likelihood: Likelihood, search: Search, parameters: Floats, information: Floats
+) -> tuple[Floats, Flags]:
+    """New parameters, and which stay free. The effects on the event and on the count may go; the exits keep theirs."""
+    structure, subjects = likelihood.structure, len(likelihood.weights)
+    covariance = covariance_of(structure, information, search.prior, structure.free)
     candidates = structure.effects[[0, *range(structure.causes, len(structure.rates))]].ravel()
     free = structure.free.copy()
     free[candidates] = adaptive_lasso(parameters[candidates], covariance[np.ix_(candidates, candidates)], subjects)
-    return free
+    return search.maximise(likelihood, np.where(free | ~structure.free, parameters, 0), free, information), free
 
 
 def adaptive_lasso(estimates: Floats, covariance: Floats, subjects: int) -> Flags:

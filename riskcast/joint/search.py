@@ -17,6 +17,14 @@ _ABSURD = 1e3
 
 
 @dataclass(frozen=True)
+class Optimum:
+    likelihood: Likelihood
+    draws: int
+    parameters: Floats
+    information: Floats
+
+
+@dataclass(frozen=True)
 class Search:
     prior: Prior
     tick: Callable[[], None]

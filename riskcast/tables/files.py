@@ -15,6 +15,7 @@ from riskcast.tables.numbers import DecimalMark
 from riskcast.tables.table import ADDED
 
 LARGEST_FILE = 2**31
+_KEPT_UNCOUNTED = 2**28
 _BYTES_PER_CELL = 4
 
 
@@ -62,7 +63,12 @@ def _gunzip(content: bytes, limit: int) -> bytes:
             while piece := archive.read(2**24):
                 size += len(piece)
                 _check_size(size, limit)
-                pieces.append(piece)
+                # A file that proves too large must not have filled the memory first.
+                if size <= _KEPT_UNCOUNTED:
+                    pieces.append(piece)
+            if size > _KEPT_UNCOUNTED:
+                archive.seek(0)
+                return archive.read(size)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError("unreadable_file", "The gzip file is damaged or cut short. Compress it again.") from error
     return b"".join(pieces)

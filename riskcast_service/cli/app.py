@@ -6,14 +6,18 @@ from typing import Annotated, Literal
 
 import typer
 
+from riskcast_service.cli import keys, operations
+
 app = typer.Typer(
     help="Dynamic risk scores with confidence intervals.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.add_typer(operations.app)
+app.add_typer(keys.app, name="keys")
 
-Host = Annotated[str, typer.Option(help="Beyond loopback, RISKCAST_API_KEY must be set.")]
+Host = Annotated[str, typer.Option(help="Beyond loopback, there must be an API key.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")]
 DataFile = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="CSV, gzipped CSV or Parquet.")]
 Encoding = Annotated[str | None, typer.Option(help="The data file's encoding, if it is guessed wrongly.")]
@@ -21,12 +25,16 @@ Decimal = Annotated[Literal[".", ","] | None, typer.Option(help="The data file's
 
 
 @app.command()
-def serve(host: Host = "127.0.0.1", port: Port = 8000) -> None:
-    """Migrate the database, then serve the API and run its jobs."""
+def serve(
+    host: Host = "127.0.0.1",
+    port: Port = 8000,
+    processes: Annotated[int, typer.Option(min=1, max=256, help="API processes that share the port.")] = 1,
+) -> None:
+    """Migrate the database, then serve the API. With no broker, run its jobs and schedules too."""
     from riskcast_service import server
     from riskcast_service.settings import read_settings
 
-    server.serve(read_settings(), host, port, lambda url: print(f"Riskcast is serving on {url}", flush=True))
+    server.serve(read_settings(), host, port, lambda url: print(f"Riskcast is serving on {url}", flush=True), processes)
 
 
 @app.command()

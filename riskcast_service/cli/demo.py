@@ -15,15 +15,9 @@ import polars as pl
 from riskcast import RiskcastError, examples
 from riskcast_service.cli import display
 from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.openapi import PATIENT
 from riskcast_service.server import serve
 from riskcast_service.settings import Settings
-
-PATIENT = {
-    "subjects": [
-        {"id": "97", "history": [{"day": 0, "age": 71.9, "edema": 0.5, "bili": 2.0, "albumin": 3.26, "protime": 11.4}]}
-    ],
-    "horizons": [2, 4],
-}
 
 
 def run_demo(port: int) -> None:
@@ -41,7 +35,9 @@ def run_demo(port: int) -> None:
             os.kill(os.getpid(), signal.SIGTERM)
 
     with tempfile.TemporaryDirectory(prefix="riskcast-demo-") as folder:
-        settings = Settings(database_url=f"sqlite:///{folder}/demo.db", api_key=None)
+        settings = Settings(
+            database_url=f"sqlite:///{folder}/demo.db", api_key=None, broker_url=None, log_level="warning"
+        )
         try:
             serve(
                 settings, "127.0.0.1", port, lambda url: threading.Thread(target=tour, args=[url], daemon=True).start()

@@ -13,6 +13,7 @@ from riskcast import InputError, Notice
 from riskcast.errors import a_few, quote
 from riskcast.tables.frames import stack
 from riskcast.tables.table import ADDED, FILE, LINE, find_column, loosely, user_columns
+from riskcast_service.audit.store import record
 from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
@@ -70,6 +71,7 @@ def add_version(
     session.add(version)
     session.flush()
     session.add_all(DatasetChunk(version_id=version.id, position=at, parquet=chunk) for at, chunk in enumerate(chunks))
+    record(session, "dataset_uploaded", name, version=version.version, rows=frame.height, append=append)
     return version
 
 
@@ -101,6 +103,7 @@ def delete_version(session: Session, *, name: str, version: int) -> None:
         raise ConflictError("in_use", f"Version {child.version} appends to version {version}. Delete it first.")
     _check_unused(session, [found.id])
     session.execute(delete(DatasetVersion).filter_by(id=found.id))
+    record(session, "dataset_deleted", name, version=version)
 
 
 def delete_dataset(session: Session, *, name: str) -> None:
@@ -110,6 +113,7 @@ def delete_dataset(session: Session, *, name: str) -> None:
     _check_unused(session, session.scalars(select(DatasetVersion.id).filter_by(dataset_id=dataset.id)).all())
     session.execute(delete(DatasetVersion).filter_by(dataset_id=dataset.id))
     session.execute(delete(Dataset).filter_by(id=dataset.id))
+    record(session, "dataset_deleted", name)
 
 
 def _check_unused(session: Session, versions: Collection[int]) -> None:

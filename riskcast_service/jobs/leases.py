@@ -3,7 +3,7 @@
 from datetime import timedelta
 from typing import Any
 
-from sqlalchemy import select, update
+from sqlalchemy import func, select, update
 from sqlalchemy.orm import Session
 
 from riskcast_service.orm import Job, now
@@ -16,7 +16,11 @@ class LeaseLostError(Exception):
     """The job was cancelled or given to another runner, so this attempt must leave no trace."""
 
 
-def claim(session: Session, *, lease: timedelta) -> Job | None:
+def queued(session: Session) -> int:
+    return session.scalars(select(func.count(Job.id)).filter_by(state="queued")).one()
+
+
+def claim(session: Session, *, runner: str, lease: timedelta) -> Job | None:
     """The oldest queued job, now running."""
     oldest = select(Job.id).filter_by(state="queued").order_by(Job.created_at).limit(1)
     # Looking first spares SQLite a write lock on every idle poll.
@@ -25,13 +29,20 @@ def claim(session: Session, *, lease: timedelta) -> Job | None:
     taking = update(Job).where(
         Job.id == oldest.with_for_update(skip_locked=True).scalar_subquery(), Job.state == "queued"
     )
-    running = taking.values(state="running", attempt=Job.attempt + 1, started_at=now(), lease_expires_at=now() + lease)
+    running = taking.values(
+        state="running", runner=runner, attempt=Job.attempt + 1, started_at=now(), lease_expires_at=now() + lease
+    )
     claimed = session.scalar(running.returning(Job.id))
     return session.get(Job, claimed, populate_existing=True) if claimed else None
 
 
 def renew(session: Session, job: Job, *, lease: timedelta, progress: float, stage: str) -> None:
     _guarded(session, job, lease_expires_at=now() + lease, progress=progress, stage=stage)
+
+
+def hold(session: Session, job: Job) -> None:
+    """Until the commit, nobody else can take or cancel the job."""
+    _guarded(session, job, stage="storing")
 
 
 def succeed(session: Session, job: Job, *, result: dict[str, Any]) -> None:
@@ -42,8 +53,9 @@ def fail(session: Session, job: Job, *, code: str, detail: str) -> None:
     _guarded(session, job, state="failed", error={"code": code, "detail": detail}, finished_at=now())
 
 
-def hand_back(session: Session, job: Job) -> None:
-    _guarded(session, job, **_QUEUED)
+def hand_back(session: Session, *, runner: str) -> None:
+    """A runner that is told to stop has stored nothing yet, and its jobs are not to blame."""
+    session.execute(update(Job).filter_by(runner=runner, state="running").values(_QUEUED))
 
 
 def sweep(session: Session) -> None:

@@ -1,13 +1,14 @@
 from datetime import datetime
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field, StrictInt
 
 from riskcast import Notice
 from riskcast.requests import Seed
-from riskcast.schema import Strict
+from riskcast.schema import WHOLE, Strict
 from riskcast_service.orm import Job
 from riskcast_service.parameters import Version
+from riskcast_service.settings import LONGEST_JOB
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[State, ...] = ("queued", "running")
@@ -17,7 +18,9 @@ class RefitRequest(Strict):
     dataset_version: Version | None = None
     """By default the latest."""
     seed: Seed = 0
-    """Kept in the snapshot's provenance. The forward-intensity fit draws no random numbers."""
+    """Fixes a joint model's draws, and is kept in the snapshot's provenance."""
+    time_limit_seconds: Annotated[StrictInt, Field(ge=1, le=LONGEST_JOB), WHOLE] | None = None
+    """For each attempt; by default the most that the service allows."""
 
 
 class RefitResult(BaseModel):
@@ -41,6 +44,8 @@ class JobView(BaseModel):
     """From 0 to 1."""
     stage: str | None
     attempt: int
+    requested_by: str
+    time_limit_seconds: int
     result: RefitResult | None
     error: JobError | None
     created_at: datetime

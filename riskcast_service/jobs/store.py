@@ -6,10 +6,12 @@ from sqlalchemy import delete, update
 from sqlalchemy.orm import Session
 
 from riskcast.errors import quote
-from riskcast_service.datasets import store as datasets
-from riskcast_service.errors import ConflictError, NotFoundError
-from riskcast_service.jobs.schemas import UNFINISHED, RefitRequest
-from riskcast_service.orm import Job, Model, now
+from riskcast_service.audit.store import record
+from riskcast_service.errors import ConflictError, NotFoundError, RefusedError
+from riskcast_service.jobs import leases
+from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.orm import DatasetVersion, Job, Model, now
+from riskcast_service.settings import PREFIX
 
 
 def get(session: Session, *, job_id: str) -> Job:
@@ -18,19 +20,35 @@ def get(session: Session, *, job_id: str) -> Job:
     raise NotFoundError("job_not_found", f"There is no job {quote(job_id)}. See /v1/jobs.")
 
 
-def add_refit(session: Session, model: Model, *, request: RefitRequest) -> Job:
-    version = datasets.get_version(session, name=model.dataset, version=request.dataset_version, lock=True)
-    arguments = {"spec": model.spec, "seed": request.seed}
-    job = Job(kind="refit", model=model, dataset_version_id=version.id, arguments=arguments)
+def check_room(session: Session, *, most: int) -> None:
+    if leases.queued(session) >= most:
+        detail = (
+            f"The queue holds its limit of {most:,} jobs ({PREFIX}MAX_QUEUED_JOBS). Wait, cancel some, or add workers."
+        )
+        raise RefusedError(429, "queue_full", detail, {"Retry-After": "30"})
+
+
+def add_refit(session: Session, model: Model, *, version: DatasetVersion, seed: int, time_limit: int) -> Job:
+    """`model` and the `version`'s dataset must be locked."""
+    job = Job(
+        kind="refit",
+        model=model,
+        dataset_version_id=version.id,
+        arguments={"spec": model.spec, "seed": seed},
+        time_limit_seconds=time_limit,
+        requested_by=session.info["actor"],
+    )
     session.add(job)
     session.flush()
+    session.info["queued"] = True
     return job
 
 
 def cancel(session: Session, *, job_id: str) -> Job:
     job = get(session, job_id=job_id)
     unfinished = update(Job).where(Job.id == job_id, Job.state.in_(UNFINISHED))
-    session.execute(unfinished.values(state="cancelled", stage=None, finished_at=now()))
+    if session.scalar(unfinished.values(state="cancelled", stage=None, finished_at=now()).returning(Job.id)):
+        record(session, "job_cancelled", job.model.name, job=job_id)
     session.refresh(job)
     if job.state != "cancelled":
         raise ConflictError("job_finished", f"The job has already {job.state}, so it cannot be cancelled.")

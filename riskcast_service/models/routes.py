@@ -4,36 +4,44 @@ from fastapi import Response
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from riskcast_service.gate import gated_router
+from riskcast_service.gate import gated_router, needs
 from riskcast_service.models import store
 from riskcast_service.models.schemas import ModelSpec, ModelView
 from riskcast_service.orm import Model
-from riskcast_service.parameters import NameInPath, Page, Paging, Transaction
+from riskcast_service.parameters import Configured, NameInPath, Page, Paging, Transaction
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import REFRESHES_CACHE
 
 router = gated_router("models")
 
 
-@router.put("/models/{name}", responses={201: {"model": ModelView, "description": "Created"}})
-def put_model(session: Transaction, response: Response, name: NameInPath, spec: ModelSpec) -> ModelView:
+@router.put(
+    "/models/{name}", responses={201: {"model": ModelView, "description": "Created"}}, openapi_extra=needs("train")
+)
+def put_model(
+    session: Transaction, settings: Configured, response: Response, name: NameInPath, spec: ModelSpec
+) -> ModelView:
     """Create or replace a spec. Scores change only when a new snapshot goes live."""
+    size = (len(spec.covariates) + 1) * spec.horizon
+    settings.check(
+        "max_terms_by_steps", size, "(Covariates + 1) × horizon", "Use fewer covariates, or a longer `period`."
+    )
     model, created = store.put(session, name=name, spec=spec)
     response.status_code = 201 if created else 200
     return _show(session, model)
 
 
-@router.get("/models")
+@router.get("/models", openapi_extra=needs("score", "train"))
 def list_models(session: Transaction, paging: Paging) -> Page[ModelView]:
     return paging.of(session, select(Model).order_by(Model.name), partial(_show, session))
 
 
-@router.get("/models/{name}")
+@router.get("/models/{name}", openapi_extra=needs("score", "train"))
 def get_model(session: Transaction, name: NameInPath) -> ModelView:
     return _show(session, store.get(session, name=name))
 
 
-@router.delete("/models/{name}", status_code=204, dependencies=[REFRESHES_CACHE])
+@router.delete("/models/{name}", status_code=204, dependencies=[REFRESHES_CACHE], openapi_extra=needs("admin"))
 def delete_model(session: Transaction, name: NameInPath, with_snapshots: bool = False) -> None:
     """Refused while the model has an unfinished job or, without `with_snapshots`, a snapshot."""
     store.delete_model(session, name=name, with_snapshots=with_snapshots)

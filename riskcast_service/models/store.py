@@ -1,6 +1,7 @@
 from sqlalchemy import delete, select, update
 from sqlalchemy.orm import Session
 
+from riskcast_service.audit.store import record
 from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
@@ -18,9 +19,11 @@ def put(session: Session, *, name: str, spec: ModelSpec) -> tuple[Model, bool]:
     """The model, and whether it is new."""
     fields = {"dataset": spec.dataset, "spec": spec.model_dump(mode="json")}
     created = insert_if_absent(session, Model, name=name, **fields)
-    if not created:
+    model = get(session, name=name, lock=True)
+    if created or ModelSpec.model_validate(model.spec) != spec:
         session.execute(update(Model).filter_by(name=name).values(updated_at=now(), **fields))
-    return get(session, name=name), created
+        record(session, "spec_changed", name, spec=spec.model_dump(mode="json", exclude_defaults=True))
+    return model, created
 
 
 def delete_model(session: Session, *, name: str, with_snapshots: bool) -> None:
@@ -31,3 +34,4 @@ def delete_model(session: Session, *, name: str, with_snapshots: bool) -> None:
         raise ConflictError("in_use", "The model has snapshots. To delete them too, add ?with_snapshots=true.")
     session.execute(delete(Promotion).filter_by(model_id=model.id))
     session.execute(delete(Model).filter_by(id=model.id))
+    record(session, "model_deleted", name)

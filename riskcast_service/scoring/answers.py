@@ -5,18 +5,16 @@ from typing import Any
 import orjson
 from sqlalchemy.orm import Session, sessionmaker
 
-from riskcast import InputError, Interval, Notice, Scores
+from riskcast import Interval, Notice, Scores
 from riskcast.requests import PortfolioOptions, ScoreOptions
 from riskcast_service.datasets import store as datasets
 from riskcast_service.scoring.schemas import PortfolioRequest, ScoreRequest
+from riskcast_service.settings import Settings
 from riskcast_service.snapshots.cache import Loaded
 
-MOST_POINTS = 2_400_000
-MOST_BAND_POINTS = 60_000
 
-
-def score(name: str, snapshot: Loaded, request: ScoreRequest) -> bytes:
-    _check_size(request, snapshot.model.spec.horizon)
+def score(name: str, snapshot: Loaded, request: ScoreRequest, settings: Settings) -> bytes:
+    _check_size(request, snapshot.model.spec.horizon, settings)
     options = {field: getattr(request, field) for field in ScoreOptions.model_fields}
     scores = snapshot.model.score(request.subjects, **options)
     answer = {
@@ -45,12 +43,10 @@ def portfolio(name: str, snapshot: Loaded, request: PortfolioRequest, sessions: 
     return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def _check_size(request: ScoreRequest, fitted: int) -> None:
+def _check_size(request: ScoreRequest, fitted: int, settings: Settings) -> None:
     asked, banded = request.horizons or (fitted,), "bands" in request.include
     points = len(request.subjects) * max(*asked, len(asked), fitted if banded else 1)
-    if points > (limit := MOST_BAND_POINTS if banded else MOST_POINTS):
-        detail = f"Subjects × horizon is {points:,}; the limit{' with bands' * banded} is {limit:,}. Split the call."
-        raise InputError("too_large", detail)
+    settings.check("max_band_points" if banded else "max_score_points", points, "Subjects × horizon", "Split the call.")
 
 
 def _subject(scores: Scores, at: int) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 from fastapi import Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from riskcast_service.gate import gated_router
+from riskcast_service.gate import gated_router, needs
 from riskcast_service.parameters import NameInPath
 from riskcast_service.scoring import answers
 from riskcast_service.scoring.schemas import PortfolioAnswer, PortfolioRequest, ScoreAnswer, ScoreRequest
@@ -10,22 +10,23 @@ from riskcast_service.snapshots.cache import Loaded, SnapshotCache
 router = gated_router("scoring")
 
 
-@router.post("/models/{name}/score", response_model=ScoreAnswer)
+@router.post("/models/{name}/score", response_model=ScoreAnswer, openapi_extra=needs("score"))
 async def score(request: Request, name: NameInPath, body: ScoreRequest) -> Response:
     """Each subject's chance of the event, and survival, with confidence intervals."""
     snapshot = await _snapshot(request, name, body.snapshot)
     # A small call costs less than the hop to a thread; a large one must not hold up the others.
     small = len(body.subjects) == 1 and len(body.subjects[0].history) <= 500 and "bands" not in body.include
     if small and snapshot.model.spec.method == "forward_intensity":
-        content = answers.score(name, snapshot, body)
+        content = answers.score(name, snapshot, body, request.app.state.settings)
     else:
-        content = await run_in_threadpool(answers.score, name, snapshot, body)
+        content = await run_in_threadpool(answers.score, name, snapshot, body, request.app.state.settings)
     return Response(content, media_type="application/json")
 
 
-@router.post("/models/{name}/portfolio", response_model=PortfolioAnswer)
+@router.post("/models/{name}/portfolio", response_model=PortfolioAnswer, openapi_extra=needs("score"))
 async def portfolio(request: Request, name: NameInPath, body: PortfolioRequest) -> Response:
     """The number of events in a group, with a prediction interval."""
+    request.app.state.settings.check("max_draws", body.draws, "`draws`", "Ask for fewer.")
     snapshot = await _snapshot(request, name, body.snapshot)
     content = await run_in_threadpool(answers.portfolio, name, snapshot, body, request.app.state.sessions)
     return Response(content, media_type="application/json")

@@ -8,17 +8,15 @@ from riskcast import Notice
 from riskcast.requests import PortfolioOptions, ScoreOptions, Subject
 from riskcast_service.parameters import Name, Version
 
-MOST_SUBJECTS = 100_000
-
 
 class ScoreRequest(ScoreOptions):
-    subjects: list[Subject] = Field(min_length=1, max_length=MOST_SUBJECTS)
+    subjects: list[Subject] = Field(min_length=1)
     snapshot: Version | None = None
     """By default the live one."""
 
 
 class PortfolioRequest(PortfolioOptions):
-    subjects: list[Subject] | None = Field(default=None, min_length=1, max_length=MOST_SUBJECTS)
+    subjects: list[Subject] | None = Field(default=None, min_length=1)
     dataset: Name | None = None
     """In place of `subjects`: everyone at risk in this dataset at the landmark."""
     dataset_version: Version | None = None

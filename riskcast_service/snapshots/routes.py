@@ -3,7 +3,7 @@ from functools import partial
 from sqlalchemy import select
 
 import riskcast
-from riskcast_service.gate import gated_router
+from riskcast_service.gate import gated_router, needs
 from riskcast_service.models import store as models
 from riskcast_service.orm import Model, Promotion, Snapshot
 from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, VersionInPath
@@ -23,14 +23,14 @@ from riskcast_service.snapshots.schemas import (
 router = gated_router("snapshots")
 
 
-@router.get("/models/{name}/snapshots")
+@router.get("/models/{name}/snapshots", openapi_extra=needs("train"))
 def list_snapshots(session: Transaction, name: NameInPath, paging: Paging) -> Page[SnapshotSummary]:
     model = models.get(session, name=name)
     query = select(Snapshot).filter_by(model_id=model.id).order_by(Snapshot.version.desc())
     return paging.of(session, query, partial(_summary, model, store.last_promotion(session, model)))
 
 
-@router.get("/models/{name}/snapshots/{version}")
+@router.get("/models/{name}/snapshots/{version}", openapi_extra=needs("train"))
 def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> SnapshotView:
     model = models.get(session, name=name)
     snapshot = store.get(session, model, version=version)
@@ -46,13 +46,15 @@ def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath)
     )
 
 
-@router.delete("/models/{name}/snapshots/{version}", status_code=204, dependencies=[REFRESHES_CACHE])
+@router.delete(
+    "/models/{name}/snapshots/{version}", status_code=204, dependencies=[REFRESHES_CACHE], openapi_extra=needs("admin")
+)
 def delete_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
     """Refused for a snapshot that has ever been live."""
     store.delete_snapshot(session, models.get(session, name=name, lock=True), version=version)
 
 
-@router.put("/models/{name}/live", dependencies=[REFRESHES_CACHE])
+@router.put("/models/{name}/live", dependencies=[REFRESHES_CACHE], openapi_extra=needs("admin"))
 def set_live(session: Transaction, name: NameInPath, body: LiveRequest) -> PromotionView:
     """Promote or roll back. Every API process follows within a second."""
     model = models.get(session, name=name, lock=True)
@@ -60,12 +62,12 @@ def set_live(session: Transaction, name: NameInPath, body: LiveRequest) -> Promo
     return PromotionView.of(store.promote(session, model, snapshot=snapshot, reason="requested"))
 
 
-@router.get("/models/{name}/live")
+@router.get("/models/{name}/live", openapi_extra=needs("score", "train"))
 def get_live(session: Transaction, name: NameInPath) -> PromotionView:
     return PromotionView.of(store.live_promotion(session, models.get(session, name=name)))
 
 
-@router.get("/models/{name}/live/history")
+@router.get("/models/{name}/live/history", openapi_extra=needs("train"))
 def list_promotions(session: Transaction, name: NameInPath, paging: Paging) -> Page[PromotionView]:
     """Which snapshot was live from when, newest first."""
     return paging.of(session, store.promotions(models.get(session, name=name)), PromotionView.of)

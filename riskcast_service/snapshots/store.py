@@ -3,6 +3,7 @@ from sqlalchemy.orm import Session
 
 import riskcast
 from riskcast.storage import FORMAT_VERSION
+from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.orm import Job, Model, Promotion, Snapshot
 
@@ -54,6 +55,8 @@ def promote(session: Session, model: Model, *, snapshot: Snapshot, reason: str) 
     """`model` must be locked, so that the log's order is the order of commits."""
     promotion = last_promotion(session, model)
     if promotion is None or promotion.snapshot_id != snapshot.id:
+        change = {"snapshot": snapshot.version, "previous": promotion and promotion.snapshot.version, "reason": reason}
+        record(session, "live_changed", model.name, **change)
         promotion = Promotion(model_id=model.id, snapshot=snapshot, reason=reason)
         session.add(promotion)
         session.flush()
@@ -66,3 +69,4 @@ def delete_snapshot(session: Session, model: Model, *, version: int) -> None:
         detail = f"Snapshot {version} is or was live, and stays as the record of those scores. It goes with its model."
         raise ConflictError("in_use", detail)
     session.execute(delete(Snapshot).filter_by(id=snapshot.id))
+    record(session, "snapshot_deleted", model.name, snapshot=version)

@@ -1,6 +1,5 @@
 """What holds for every route."""
 
-import gzip
 import re
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +9,7 @@ from alembic.migration import MigrationContext
 
 from riskcast_service.database import connect, migrate
 from riskcast_service.orm import Base
-from riskcast_service.settings import read_settings
+from riskcast_service.settings import Settings, read_settings
 from tests import api
 from tests.api import assert_problem
 from tests.books import refused
@@ -19,17 +18,6 @@ from tests.books import refused
 def routes(client):
     paths = client.ok("GET", "/openapi.json")["paths"]
     return [(method, path) for path, methods in paths.items() for method in methods if path.startswith("/v1")]
-
-
-def test_every_route_needs_the_key_once_one_is_set(database_url):
-    with api.in_thread(database_url, api_key="sesame") as client:
-        assert len(routes(client)) > 20
-        for method, path in routes(client):
-            for headers in ({}, {"authorization": "Bearer wrong"}, {"authorization": b"Bearer \xff"}):
-                response = client.request(method, re.sub("{.*?}", "1", path), headers=headers)
-                assert_problem(response, 401, "unauthorized")
-        assert client.ok("GET", "/v1/models", headers={"authorization": "Bearer sesame"})["total"] == 0
-        assert client.ok("GET", "/health/ready") == {"status": "ok"}
 
 
 def test_odd_names_and_bodies_are_problems_on_every_route(fitted):
@@ -48,15 +36,6 @@ def test_odd_names_and_bodies_are_problems_on_every_route(fitted):
     assert_problem(fitted.post("/v1/models/m/score", data={"a": 1}), 415, "unsupported_media_type", "application/json")
     broken = {"content": b"nonsense", "headers": {"content-type": "multipart/form-data; boundary=x"}}
     assert_problem(fitted.post("/v1/datasets/book/versions", **broken), 400, "bad_request")
-
-
-def test_bodies_past_a_limit_are_refused(database_url):
-    with api.in_thread(database_url, max_upload_bytes=5000, max_json_bytes=50) as client:
-        assert_problem(client.upload(), 413, "too_large", "5,000 bytes")
-        assert_problem(client.upload(gzip.compress(b"a,b\n" + b"1,2\n" * 9000)), 413, "too_large", "unpacked")
-        assert_problem(client.score(), 413, "too_large", "50 bytes")
-        chunked = {"content": iter([b" " * 40] * 2), "headers": {"content-type": "application/json"}}
-        assert_problem(client.post("/v1/models/m/score", **chunked), 413, "too_large")
 
 
 def test_without_its_database_the_service_is_live_but_not_ready(tmp_path):
@@ -84,6 +63,16 @@ def test_migrations_started_at_once_build_the_tables_that_the_code_expects(datab
         migrate(engines[0])
     for engine in engines:
         engine.dispose()
+
+
+def test_a_child_process_is_given_the_same_settings(monkeypatch):
+    settings = Settings(api_key="sesame", broker_url="redis://:p%40ss@cache:6380/2", max_requests_per_second=0.5)
+    for name, value in settings.environment().items():
+        monkeypatch.setenv(name, value)
+    assert read_settings() == settings
+    monkeypatch.setenv("RISKCAST_BROKER_URL", "amqp://guest@cache")
+    with refused("invalid_setting", "RISKCAST_BROKER_URL: write it like redis://"):
+        read_settings()
 
 
 @pytest.mark.parametrize("url", ["nonsense", "sqlite://", "sqlite+aiosqlite:///x.db", "mysql://user:secret@host/name"])

@@ -131,7 +131,7 @@ def test_an_appended_column_of_no_usable_type_is_refused_when_it_is_read(client)
 def test_a_version_deleted_while_it_is_read_gives_no_partial_rows(client):
     client.upload()
     client.upload(mode="append")
-    with client.sessions() as session:
+    with client.station.sessions() as session:
         version = store.get_version(session, name="book", version=2)
         client.ok("DELETE", "/v1/datasets/book/versions/2")
         with books.refused("dataset_version_not_found"):

@@ -1,25 +1,34 @@
 """The jobs table, with the test playing the runner."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import timedelta
 
 import polars as pl
 import pytest
+from sqlalchemy import event
+from sqlalchemy.exc import OperationalError
+from sqlalchemy.orm import Session
 
 from riskcast_service.jobs import leases
 from riskcast_workers import attempt as attempts
-from riskcast_workers.attempt import attempt
-from riskcast_workers.runner import Runner
+from riskcast_workers import heartbeat
+from riskcast_workers.tasks import TASKS
 from tests import books
-from tests.api import BOOK, LEASE, SPEC, assert_problem, until
+from tests.api import BOOK, SPEC, assert_problem, until
 
-EXPIRED = timedelta(seconds=-1)
+LEASE, EXPIRED = timedelta(seconds=30), timedelta(seconds=-1)
 
 
 def claim(client, lease=LEASE):
-    with client.sessions.begin() as session:
+    with client.station.transaction() as session:
         leases.sweep(session)
-        return leases.claim(session, lease=lease)
+        return leases.claim(session, runner="test", lease=lease)
+
+
+def attempt(client, job, on_stuck=lambda: None):
+    attempts.attempt(client.station, job, on_stuck)
 
 
 def snapshots(client):
@@ -32,8 +41,8 @@ def test_a_job_fits_the_spec_and_data_as_they_were_when_it_was_accepted(client):
     assert (job["state"], job["progress"], job["result"], job["error"]) == ("queued", 0, None, None)
     client.upload(BOOK.head(3))
     client.ok("PUT", "/v1/models/m", json=SPEC | {"horizon": 1})
-    assert Runner(client.sessions, LEASE).run_next()
-    assert not Runner(client.sessions, LEASE).run_next()
+    assert client.work()
+    assert not client.work()
     done = client.job(job)
     assert (done["state"], done["progress"], done["result"]["live"]) == ("succeeded", 1, True)
     assert client.score().json()["horizons"] == [1, 2, 3]
@@ -72,7 +81,7 @@ def test_runners_at_once_each_take_a_different_job(client):
     with ThreadPoolExecutor(3) as pool:
         claimed = [job for job in pool.map(lambda _: claim(client), range(12)) if job]
         assert sorted(job.id for job in claimed) == sorted(job["id"] for job in jobs)
-        list(pool.map(lambda job: attempt(client.sessions, job, LEASE), claimed))
+        list(pool.map(lambda job: attempt(client, job), claimed))
     results = sorted((client.job(job)["result"]["snapshot"], client.job(job)["result"]["live"]) for job in jobs)
     assert results == [(1, True), *((version, False) for version in range(2, 7))]
 
@@ -81,9 +90,9 @@ def test_a_runner_that_wakes_after_losing_its_lease_leaves_no_trace(client):
     client.upload()
     job = client.queue()
     stalled, successor = claim(client, EXPIRED), claim(client)
-    attempt(client.sessions, stalled, LEASE)
+    attempt(client, stalled)
     assert (client.job(job)["state"], snapshots(client)) == ("running", 0)
-    attempt(client.sessions, successor, LEASE)
+    attempt(client, successor)
     done = client.job(job)
     assert (done["attempt"], done["result"]["snapshot"], snapshots(client)) == (2, 1, 1)
 
@@ -100,7 +109,7 @@ def test_a_running_job_reports_progress_renews_its_lease_and_stops_when_cancelle
     client.upload()
     job, stopped = client.queue(), []
 
-    def task(sessions, claimed, progress):
+    def task(station, claimed, spread, progress):
         progress(0.4, "fitting")
         until(lambda: client.job(job)["progress"] == 0.4)
         assert claim(client) is None
@@ -110,8 +119,8 @@ def test_a_running_job_reports_progress_renews_its_lease_and_stops_when_cancelle
         stopped.append(True)
         raise leases.LeaseLostError
 
-    monkeypatch.setitem(attempts.TASKS, "refit", task)
-    attempt(client.sessions, claim(client, EXPIRED), LEASE)
+    monkeypatch.setitem(TASKS, "refit", replace(TASKS["refit"], run=task))
+    attempt(client, claim(client, EXPIRED))
     assert (stopped, client.job(job)["state"]) == ([True], "cancelled")
 
 
@@ -120,8 +129,44 @@ def test_a_job_cancelled_at_the_last_moment_yields_no_snapshot(client):
     job, claimed = client.queue(), claim(client)
     assert_problem(client.delete(f"/v1/jobs/{job['id']}"), 409, "in_use", "cancel")
     assert client.ok("POST", f"/v1/jobs/{job['id']}/cancel")["state"] == "cancelled"
-    attempt(client.sessions, claimed, LEASE)
+    attempt(client, claimed)
     assert (client.job(job)["state"], snapshots(client)) == ("cancelled", 0)
     client.ok("DELETE", f"/v1/jobs/{job['id']}")
     assert_problem(client.get(f"/v1/jobs/{job['id']}"), 404, "job_not_found")
     assert_problem(client.post(f"/v1/jobs/{client.refit()['id']}/cancel"), 409, "job_finished")
+
+
+@pytest.mark.parametrize("reports", [True, False])
+def test_a_job_past_its_time_limit_fails_and_is_stopped_even_if_it_reports_nothing(fitted, monkeypatch, reports):
+    stuck = threading.Event()
+
+    def task(station, claimed, spread, progress):
+        until(lambda: progress(0.1, "fitting") if reports else stuck.is_set())
+        return lambda session: {}
+
+    monkeypatch.setitem(TASKS, "refit", replace(TASKS["refit"], run=task))
+    monkeypatch.setattr(heartbeat, "GRACE_SECONDS", 60 if reports else 0.1)
+    job = fitted.queue(time_limit_seconds=1)
+    attempt(fitted, claim(fitted), stuck.set)
+    assert (fitted.job(job)["error"]["code"], stuck.is_set()) == ("time_limit", not reports)
+    assert (snapshots(fitted), fitted.score().json()["snapshot"]) == (1, 1)
+
+
+@pytest.mark.parametrize("committed", [False, True])
+def test_an_outage_at_the_last_commit_neither_loses_nor_doubles_the_snapshot(client, committed):
+    client.upload()
+    job, outages = client.queue(), []
+
+    def once(session):
+        if "actor" in session.info and not outages:
+            outages.append(True)
+            raise OperationalError("COMMIT", None, OSError("connection lost"))
+
+    moment = "after_commit" if committed else "before_commit"
+    event.listen(Session, moment, once)
+    try:
+        attempt(client, claim(client))
+    finally:
+        event.remove(Session, moment, once)
+    done = client.job(job)
+    assert (outages, done["state"], done["attempt"], snapshots(client)) == ([True], "succeeded", 1, 1)

@@ -1,0 +1,20 @@
+FROM python:3.13-slim AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /source
+RUN python -m venv /opt/riskcast
+COPY requirements/run.txt requirements/
+RUN /opt/riskcast/bin/pip install --require-hashes --requirement requirements/run.txt
+COPY pyproject.toml README.md LICENSE ./
+COPY riskcast riskcast
+COPY riskcast_service riskcast_service
+COPY riskcast_workers riskcast_workers
+RUN /opt/riskcast/bin/pip install --no-deps --no-build-isolation .
+
+FROM python:3.13-slim
+RUN useradd --create-home --uid 10001 riskcast
+COPY --from=build /opt/riskcast /opt/riskcast
+ENV PATH=/opt/riskcast/bin:$PATH NUMBA_CACHE_DIR=/home/riskcast/kernels
+USER 10001
+WORKDIR /home/riskcast
+EXPOSE 8000
+CMD ["riskcast", "serve", "--host", "0.0.0.0"]

@@ -1,0 +1,69 @@
+"""The keys, as an API process remembers them."""
+
+import asyncio
+import math
+import time
+from dataclasses import dataclass
+
+from fastapi.concurrency import run_in_threadpool
+from pydantic import SecretStr
+from sqlalchemy.orm import Session, sessionmaker
+
+from riskcast_service.access import keys
+from riskcast_service.errors import RefusedError
+
+# A key that is made or revoked is seen within this time.
+FRESH_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Caller:
+    name: str
+    """As the logs give it."""
+    scopes: frozenset[str] = frozenset({"admin"})
+
+
+class Keyring:
+    def __init__(self, sessions: sessionmaker[Session], setting: SecretStr | None) -> None:
+        self._sessions, self._reading = sessions, asyncio.Lock()
+        self._from_setting = (
+            {keys.digest(setting.get_secret_value().strip().encode()): Caller("environment key")} if setting else {}
+        )
+        self._stored: dict[str, Caller] = {}
+        self._read_at = -math.inf
+        # Once true it stays so, even if the database is emptied under a running service.
+        self._guarded = setting is not None
+
+    async def guarded(self) -> bool:
+        """Whether there is, or ever was, a key."""
+        if not self._guarded:
+            await self._refresh()
+        return self._guarded
+
+    async def identify(self, authorization: str) -> Caller:
+        scheme, _, key = authorization.partition(" ")
+        # Timing a look-up by digest tells nothing about a key.
+        digest = keys.digest(key.strip().encode("latin-1")) if scheme.lower() == "bearer" else ""
+        if digest and digest not in self._from_setting:
+            await self._refresh()
+        if caller := self._from_setting.get(digest) or self._stored.get(digest):
+            return caller
+        if not await self.guarded():
+            return Caller("local")
+        detail = "Send a key that has not been revoked, in the header `Authorization: Bearer ...`."
+        raise RefusedError(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
+
+    async def _refresh(self) -> None:
+        needed = time.monotonic() - FRESH_SECONDS
+        if self._read_at < needed:
+            async with self._reading:
+                if self._read_at < needed:
+                    await run_in_threadpool(self._read)
+
+    def _read(self) -> None:
+        started = time.monotonic()
+        with self._sessions() as session:
+            stored = keys.every(session)
+        valid = (key for key in stored if key.revoked_at is None)
+        self._stored = {key.digest: Caller(f"key {key.name}", frozenset(key.scopes)) for key in valid}
+        self._guarded, self._read_at = self._guarded or bool(stored), started

@@ -1,0 +1,25 @@
+from typing import Any, Literal
+
+from sqlalchemy.orm import Session
+
+from riskcast_service.orm import AuditEntry
+
+Action = Literal[
+    "spec_changed",
+    "live_changed",
+    "schedule_changed",
+    "schedule_deleted",
+    "job_cancelled",
+    "snapshot_deleted",
+    "model_deleted",
+    "dataset_uploaded",
+    "dataset_deleted",
+    "key_created",
+    "key_revoked",
+]
+
+
+def record(session: Session, action: Action, target: str, **detail: Any) -> None:
+    """In the change's own transaction, and in the name of the session's `actor`."""
+    who = {"actor": session.info["actor"], "request_id": session.info.get("request_id")}
+    session.add(AuditEntry(action=action, target=target, detail=detail, **who))

@@ -1,0 +1,73 @@
+"""Request bodies, read within the limits."""
+
+import codecs
+from typing import Any
+
+import numpy as np
+import orjson
+from fastapi import Request
+from starlette.types import Message
+
+from riskcast import InputError
+from riskcast_service.settings import Settings
+
+_STRUCTURE = b'"[]{},'
+_ALL_ELSE = bytes(set(range(256)) - set(_STRUCTURE))
+_DEEPENS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], dtype=np.int8)
+_BYTES_AT_ONCE = 2**20
+
+
+class BoundedRequest(Request):
+    def __init__(self, request: Request, settings: Settings, limit: str) -> None:
+        """`limit` names the setting that bounds the body's size."""
+        self._settings, received = settings, 0
+
+        def check(size: int) -> None:
+            settings.check(limit, size, "The body's size in bytes", "Send it in smaller parts.")
+
+        # A chunked body declares no length, so its bytes are counted as they come.
+        async def counting() -> Message:
+            nonlocal received
+            message = await request.receive()
+            check(received := received + len(message.get("body", b"")))
+            return message
+
+        check(int(request.headers.get("content-length", 0)))
+        super().__init__(request.scope, counting)
+
+    async def json(self) -> Any:
+        body, settings = (await self.body()).removeprefix(codecs.BOM_UTF8), self._settings
+        if len(body) > settings.max_json_values or body.count(b"[") + body.count(b"{") > settings.max_json_depth:
+            depth, values = measure_json(body)
+            settings.check("max_json_depth", depth, "The JSON's depth", "No request needs so much nesting.")
+            settings.check("max_json_values", values, "The number of JSON values", "Send it in smaller parts.")
+        # Unlike the standard parser, orjson refuses NaN, 1e999 and lone surrogates.
+        try:
+            parsed = orjson.loads(body)
+        except orjson.JSONDecodeError as error:
+            detail = (
+                f"The body is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}. "
+                "Send UTF-8, with null for a missing number; NaN and Infinity are not JSON."
+            )
+            raise InputError("invalid_json", detail) from None
+        # Here, since validating them costs many times more.
+        if isinstance(parsed, dict) and isinstance(subjects := parsed.get("subjects"), list):
+            settings.check("max_subjects", len(subjects), "The number of subjects", "Split the call, or use a dataset.")
+        return parsed
+
+
+def measure_json(body: bytes) -> tuple[int, int]:
+    """Its depth, and its values with an empty list or object counted twice, without building any of them."""
+    if b"\\" in body:
+        body = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+    # Dropping two quotes that touch leaves every other byte inside or outside a string as it was.
+    marks = np.frombuffer(body.translate(None, _ALL_ELSE).replace(b'""', b""), np.uint8)
+    in_text, depth, deepest, values = False, 0, 0, 1
+    for start in range(0, len(marks), _BYTES_AT_ONCE):
+        part = marks[start : start + _BYTES_AT_ONCE]
+        quoted = np.logical_xor.accumulate(part == ord('"')) ^ in_text
+        outside, in_text = part[~quoted], bool(quoted[-1])
+        steps = _DEEPENS[outside]
+        deepest = max(deepest, depth + int(steps.cumsum().max(initial=0)))
+        depth, values = depth + int(steps.sum()), values + int(((steps > 0) | (outside == ord(","))).sum())
+    return deepest, values

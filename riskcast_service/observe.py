@@ -1,0 +1,55 @@
+"""The outermost layer: every request gets an id, an answer whatever was raised, a log line and a count."""
+
+import re
+import time
+from http import HTTPMethod
+
+import structlog
+from fastapi import Request
+from polars.exceptions import PanicException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from riskcast_service.errors import answer_error
+from riskcast_service.metrics import RequestMetrics
+from riskcast_service.orm import new_id
+
+_USABLE_ID = re.compile(r"[\w.:=/+-]{1,100}", re.ASCII)
+log = structlog.get_logger()
+
+
+class Observed:
+    def __init__(self, app: ASGIApp, metrics: RequestMetrics) -> None:
+        self._app, self._metrics = app, metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        request, started, status = Request(scope), time.perf_counter(), 0
+        given = request.headers.get("x-request-id", "")
+        request.state.request_id = request_id = given if _USABLE_ID.fullmatch(given) else new_id()
+        request.state.actor = None
+        # Each request runs in a context of its own.
+        structlog.contextvars.bind_contextvars(request_id=request_id)
+
+        async def stamped(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message["headers"], (b"x-request-id", request_id.encode())]
+            await send(message)
+
+        try:
+            await self._app(scope, receive, stamped)
+        except (Exception, PanicException) as error:
+            answer = await answer_error(request, error)
+            if not status:
+                await answer(scope, receive, stamped)
+        # The route's pattern, and not the path: a path is the caller's own text.
+        route, seconds = getattr(scope.get("route"), "path", "other"), time.perf_counter() - started
+        method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+        self._metrics.count(method, route, status, seconds)
+        routine = status == 200 and not route.startswith("/v1")
+        (log.debug if routine else log.info)(
+            "request", method=method, route=route, status=status, ms=round(1000 * seconds, 1), actor=request.state.actor
+        )
+        return None

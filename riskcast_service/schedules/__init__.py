@@ -1,0 +1,1 @@
+"""Refits on a timetable."""

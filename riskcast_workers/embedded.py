@@ -1,0 +1,46 @@
+"""The child process that `riskcast serve` keeps alive, with no broker, to run jobs and schedules."""
+
+import os
+import signal
+import sys
+import threading
+
+from riskcast_service.jobs.presence import own_name
+from riskcast_service.logs import configure_logs
+from riskcast_service.settings import read_settings
+from riskcast_workers.runner import surviving, work_once
+from riskcast_workers.station import Station
+from riskcast_workers.upkeep import Upkeep
+
+_POLL_SECONDS, _SECONDS_AFTER_A_FAULT = 0.1, 1.0
+
+
+def main() -> None:
+    configure_logs((settings := read_settings()).log_level)
+    station, ending = Station.open(own_name(), settings), threading.Event()
+    upkeep = Upkeep(station, "worker", "scheduler")
+
+    def work() -> None:
+        pause = 0.0
+        while not ending.wait(pause):
+            pause = _SECONDS_AFTER_A_FAULT
+            with surviving():
+                pause = 0 if work_once(station) else _POLL_SECONDS
+
+    def watch_parent() -> None:
+        # Its end, however it comes, closes our input.
+        os.read(sys.stdin.fileno(), 1)
+        ending.set()
+
+    signal.signal(signal.SIGTERM, lambda *_: ending.set())
+    upkeep.start()
+    for target in (work, watch_parent):
+        threading.Thread(target=target, daemon=True).start()
+    ending.wait()
+    upkeep.stop()
+    # A normal exit would wait for the fit's threads.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""Work that splits. The job's own runner works through the parts, and whoever is free joins in."""
+
+from collections.abc import Callable
+
+import structlog
+
+from riskcast.parts import RunPart, Split, share_of
+from riskcast.progress import Progress, silent
+from riskcast_service.jobs import leases, splits
+from riskcast_service.orm import Job
+from riskcast_workers.station import Station
+from riskcast_workers.tasks import TASKS
+
+log = structlog.get_logger()
+
+
+def spread(station: Station, job: Job, split: Split, progress: Progress) -> list[bytes]:
+    split_id = station.patiently(splits.offer, job, split)
+    station.announce()
+    _take_parts(station, split_id, lambda at, _: split.run(at, share_of(progress, at, split.count)), lambda: True)
+    found: dict[int, bytes] = {}
+    # Redoing a part takes no longer than waiting for it, and a helper that died then costs nothing.
+    for at in range(split.count):
+        if at not in found:
+            found |= station.patiently(splits.results, split_id=split_id, start=at)
+        if at not in found:
+            found[at] = split.run(at, share_of(progress, at, split.count))
+    return [found[at] for at in range(split.count)]
+
+
+def help_out(station: Station) -> bool:
+    """Whether a job had parts to spare. Helping ends when a whole job is waiting."""
+    with station.sessions() as session:
+        if (split := splits.find_open(session)) is None:
+            return False
+        job = session.get_one(Job, split.job_id)
+    with TASKS[job.kind].join(station, job, split.shared) as run:
+        parts = _take_parts(station, split.id, run, lambda: not station.patiently(leases.queued))
+    log.info("job_helped", job=job.id, parts=parts)
+    return True
+
+
+def _take_parts(station: Station, split_id: str, run: RunPart, go_on: Callable[[], bool]) -> int:
+    done = 0
+    while go_on() and (at := station.patiently(splits.take, split_id=split_id)) is not None:
+        station.patiently(splits.keep, split_id=split_id, position=at, result=run(at, silent))
+        done += 1
+    return done

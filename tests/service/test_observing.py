@@ -1,0 +1,100 @@
+"""Logs, metrics and readiness."""
+
+import json
+
+import polars as pl
+import psutil
+import structlog
+
+from riskcast_service.logs import configure_logs
+from riskcast_service.scoring import answers
+from riskcast_workers.upkeep import Upkeep
+from tests import api, books
+from tests.api import BOOK, assert_problem, bearer, until
+
+SCORES = ("riskcast_requests_total", "POST", "/v1/models/{name}/score")
+
+
+def test_logs_are_json_with_request_ids_and_hold_no_value_or_key(tmp_path):
+    settings = {"DATABASE_URL": f"sqlite:///{tmp_path}/log.db", "API_KEY": "SECRET-key", "LOG_LEVEL": "DEBUG"}
+    environment = {f"RISKCAST_{name}": value for name, value in settings.items()}
+    with (tmp_path / "log").open("w") as log, api.in_process("serve", stderr=log, **environment) as (client, _, _):
+        client.headers.update(bearer("SECRET-key"))
+        client.upload()
+        job = client.refit()
+        client.post("/v1/models/m/score", json=api.REQUEST, headers={"x-request-id": "decision-17"})
+        client.upload(BOOK.with_columns(x=pl.lit("SECRET-value")))
+        assert "SECRET-value" in client.refit()["error"]["detail"]
+        assert "SECRET-level" in client.score(subjects=books.one({"t": 0, "x": 1, "grade": "SECRET-level"})).text
+        client.get("/v1/SECRET-path?key=SECRET-query", headers=bearer("SECRET-wrong") | {"x-request-id": "SECRET id"})
+        form = {"content-type": "multipart/form-data; boundary=x"}
+        client.post("/v1/datasets/book/versions", content=b"--x\r\nSECRET-bytes\r\n", headers=form)
+    text = (tmp_path / "log").read_text()
+    assert "SECRET" not in text
+    lines = [json.loads(line) for line in text.splitlines()]
+    (scored,) = (line for line in lines if line.get("request_id") == "decision-17")
+    assert scored.items() >= {"route": SCORES[2], "status": 200, "actor": "environment key", "level": "info"}.items()
+    assert [line["event"] for line in lines if line.get("job") == job["id"]] == ["job_started", "job_ended"]
+
+
+def test_a_fault_is_logged_with_its_place_and_not_its_message(fitted, monkeypatch, capsys):
+    def score(name, snapshot, request, settings):
+        raise ValueError(request.subjects[0].history) from KeyError(request)
+
+    monkeypatch.setattr(answers, "score", score)
+    monkeypatch.setattr("logging.basicConfig", lambda **_: None)
+    monkeypatch.setattr("logging.captureWarnings", lambda _: None)
+    configure_logs("info")
+    structlog.configure(cache_logger_on_first_use=False)
+    try:
+        response = fitted.score(subjects=books.one({"t": 0, "x": 0.123456, "grade": "A"}))
+    finally:
+        structlog.reset_defaults()
+    assert_problem(response, 500, "internal_error")
+    text = capsys.readouterr().err
+    fault = next(line for line in map(json.loads, text.splitlines()) if line["event"] == "fault")
+    assert [each["type"] for each in fault["exception"]] == ["ValueError", "KeyError"]
+    assert "test_observing.py" in fault["exception"][0]["frames"][-1]
+    assert (fault["request_id"], "0.123456" in text) == (response.headers["x-request-id"], False)
+
+
+def test_metrics_count_every_processs_requests(tmp_path):
+    url = f"sqlite:///{tmp_path}/metrics.db"
+    with api.in_process("serve", "--processes", "2", RISKCAST_DATABASE_URL=url) as (client, process, _):
+        client.upload()
+        client.refit()
+        client.headers["connection"] = "close"
+        servers = [
+            child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())
+        ]
+        assert len(servers) == 2
+        for paused in servers:
+            paused.suspend()
+            try:
+                statuses = [client.score(name).status_code for name in ("m", "m", "absent")]
+            finally:
+                paused.resume()
+            assert statuses == [200, 200, 404]
+        until(lambda: api.metrics(client)[*SCORES, "404"] == 2)
+        found = api.metrics(client)
+    assert (found[*SCORES, "200"], found["riskcast_request_seconds_count", *SCORES[1:]]) == (4, 6)
+    assert found["riskcast_jobs", "succeeded"] == found["riskcast_live_snapshot", "m"] == 1
+    assert found["riskcast_runners", "worker"] == found["riskcast_database_up",] == 1
+
+
+def test_readiness_tells_of_missing_runners(fitted):
+    def faults():
+        answer = fitted.ok("GET", "/health/ready")
+        assert answer["status"] == ("degraded" if answer["faults"] else "ok")
+        return answer["faults"]
+
+    assert faults() == ["no_worker"]
+    fitted.queue()
+    assert api.metrics(fitted)["riskcast_oldest_queued_job_seconds",] > 0
+    fitted.ok("PUT", "/v1/models/m/schedule", json={"cron": "0 0 1 1 *"})
+    assert faults() == ["no_worker", "no_scheduler"]
+    upkeep = Upkeep(fitted.station, "worker", "scheduler")
+    upkeep.tick()
+    assert faults() == []
+    upkeep.stop()
+    assert faults() == ["no_worker", "no_scheduler"]

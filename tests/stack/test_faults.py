@@ -1,0 +1,196 @@
+"""Whatever breaks, each accepted job ends with exactly one snapshot."""
+
+from contextlib import ExitStack, contextmanager
+from uuid import uuid4
+
+import psutil
+import psycopg
+import pytest
+
+from tests import api
+from tests.api import assert_problem, until
+from tests.stack import servers
+from tests.workers import test_sharing as sharing
+
+pytestmark = [api.needs("REDIS_URL"), pytest.mark.xdist_group("faults")]
+
+
+class Site:
+    """An API, its runner or a Celery worker, and their servers. Tests leave it as they found it."""
+
+    def __init__(self, exits, celery):
+        self.exits, self.postgres = exits, exits.enter_context(servers.postgres())
+        self.environment = {"RISKCAST_DATABASE_URL": self.postgres.url, "RISKCAST_JOB_LEASE_SECONDS": "3"}
+        if celery:
+            self.redis_port, self.redis_life = servers.spare_port(), exits.enter_context(ExitStack())
+            self.environment["RISKCAST_BROKER_URL"] = f"redis://127.0.0.1:{self.redis_port}"
+            self.start_redis()
+            self.worker = self.start_worker()
+        self.client, self.api, _ = exits.enter_context(api.in_process("serve", **self.environment))
+        self.client.upload()
+        self.client.upload(sharing.BOOK, "joint")
+        self.client.refit()
+        self.celery = celery
+
+    def start_redis(self):
+        self.redis = self.redis_life.enter_context(servers.redis(self.redis_port))
+
+    def start_worker(self):
+        return self.exits.enter_context(servers.riskcast("worker", **self.environment))
+
+    def queue(self, spec=api.SPEC):
+        return self.client.queue(spec, uuid4().hex, seed=5)
+
+    @contextmanager
+    def mid_fit(self):
+        """A job that is among its resamples, and cannot finish until the block ends."""
+        with psycopg.connect(self.postgres.url) as lock:
+            lock.execute("LOCK TABLE job_parts IN EXCLUSIVE MODE")
+            job = self.queue(sharing.SPEC | {"dataset": "joint"})
+            self.until_resampling(job, attempt=1)
+            yield job
+            lock.close()
+
+    def until_resampling(self, job, attempt):
+        until(lambda: self.client.job(job).items() >= {"stage": "bootstrap", "attempt": attempt}.items(), 300)
+
+    def fitting_process(self):
+        children = psutil.Process((self.worker if self.celery else self.api).pid).children()
+        (found,) = (each for each in children if "_tracker" not in "".join(each.cmdline()))
+        return found
+
+    def assert_one_snapshot(self, job, attempts=None):
+        done = self.client.wait(job)
+        assert (done["state"], done["attempt"]) == ("succeeded", attempts or done["attempt"])
+        (snapshot,) = self.client.ok("GET", f"/v1/models/{job['model']}/snapshots")["items"]
+        assert snapshot["provenance"]["job"] == job["id"]
+
+    def faults(self):
+        response = self.client.get("/health/ready")
+        return response.json()["faults"] if response.is_success else response.json()["code"]
+
+
+@pytest.fixture(scope="module")
+def celery():
+    with ExitStack() as exits:
+        yield Site(exits, celery=True)
+
+
+@pytest.fixture(scope="module")
+def embedded():
+    with ExitStack() as exits:
+        yield Site(exits, celery=False)
+
+
+@pytest.fixture(params=["celery", "embedded"])
+def site(request):
+    return request.getfixturevalue(request.param)
+
+
+def test_the_process_that_fits_is_killed(site):
+    with site.mid_fit() as job:
+        site.fitting_process().kill()
+    site.assert_one_snapshot(job, attempts=2)
+    assert site.client.ok("GET", f"/v1/models/{job['model']}/snapshots/1")["coefficients"] == sharing.expected()
+
+
+def test_a_job_that_always_kills_its_worker_fails_after_three_attempts(site):
+    job = site.queue(sharing.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
+    for attempt in (1, 2, 3):
+        until(lambda attempt=attempt: site.client.job(job)["attempt"] == attempt)
+        site.fitting_process().kill()
+    done = site.client.wait(job)
+    assert (done["state"], done["attempt"], done["error"]["code"]) == ("failed", 3, "runner_lost")
+    site.assert_one_snapshot(site.queue(), attempts=1)
+
+
+def test_postgresql_restarts(site):
+    with site.mid_fit() as job:
+        waiting = site.queue()
+        site.postgres.crash()
+    until(lambda: site.client.score().status_code == 503)
+    for response in (site.client.score(), site.client.get("/v1/jobs"), site.client.get("/health/ready")):
+        assert_problem(response, 503, "database_unavailable")
+    assert site.client.get("/health/live").is_success
+    site.postgres.start()
+    for each in (job, waiting):
+        site.assert_one_snapshot(each)
+    assert site.client.score().is_success
+
+
+def test_a_database_that_does_not_answer_gives_503s_and_not_silence(celery):
+    with servers.frozen(celery.postgres.pid):
+        for _ in range(3):
+            assert_problem(celery.client.get("/v1/jobs"), 503, "database_unavailable")
+        assert celery.faults() == "database_unavailable"
+    until(lambda: celery.faults() == [])
+    celery.assert_one_snapshot(celery.queue(), attempts=1)
+
+
+def test_a_whole_worker_is_killed(celery):
+    with celery.mid_fit() as job:
+        servers.kill_family(celery.worker.pid)
+    until(lambda: celery.faults() == ["no_worker"])
+    celery.worker = celery.start_worker()
+    celery.assert_one_snapshot(job, attempts=2)
+
+
+def test_a_stalled_worker_wakes_after_its_lease_was_taken(celery):
+    with ExitStack() as stall:
+        with celery.mid_fit() as job:
+            stall.enter_context(servers.frozen(celery.worker.pid))
+        successor = celery.start_worker()
+        celery.assert_one_snapshot(job, attempts=2)
+        successor.terminate()
+        assert successor.wait(60) == 0
+    # The worker has one slot, so once it has done another job it is through with the first.
+    celery.assert_one_snapshot(celery.queue(), attempts=1)
+    celery.assert_one_snapshot(job, attempts=2)
+
+
+def test_a_worker_that_is_stopped_hands_its_job_back(celery):
+    job = celery.queue(sharing.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
+    celery.until_resampling(job, attempt=1)
+    celery.worker.terminate()
+    assert celery.worker.wait(60) == 0
+    assert celery.client.job(job)["state"] == "queued"
+    celery.client.ok("POST", f"/v1/jobs/{job['id']}/cancel")
+    celery.worker = celery.start_worker()
+
+
+def test_the_api_is_killed_after_its_202_and_before_redis_hears(celery):
+    unheard = celery.environment | {"RISKCAST_QUEUE": "nobody"}
+    with api.in_process("serve", **unheard) as (client, process, _):
+        job = client.queue(name=uuid4().hex)
+        process.kill()
+    celery.assert_one_snapshot(job, attempts=1)
+
+
+def test_redis_is_flushed_with_jobs_queued(celery):
+    with celery.mid_fit() as first:
+        jobs = [first, celery.queue(), celery.queue()]
+        until(lambda: celery.redis.llen("riskcast") >= 2)
+        celery.redis.flushall()
+    for job in jobs:
+        celery.assert_one_snapshot(job, attempts=1)
+
+
+def test_messages_are_delivered_twice(celery):
+    with celery.mid_fit() as first:
+        jobs = [first, celery.queue()]
+        celery.redis.rpush("riskcast", *until(lambda: celery.redis.lrange("riskcast", 0, -1)))
+    for job in jobs:
+        celery.assert_one_snapshot(job, attempts=1)
+    until(lambda: celery.redis.llen("riskcast") == 0)
+    celery.assert_one_snapshot(celery.queue(), attempts=1)
+
+
+def test_while_redis_is_down_scoring_carries_on_and_jobs_wait(celery):
+    celery.redis_life.close()
+    job = celery.queue()
+    assert celery.client.score().is_success
+    assert "broker_unavailable" in celery.faults()
+    assert api.metrics(celery.client)["riskcast_broker_up",] == 0
+    celery.start_redis()
+    celery.assert_one_snapshot(job, attempts=1)
+    until(lambda: celery.faults() == [])
