@@ -77,7 +77,7 @@ def test_bad_requests_are_answered_with_their_cause(fitted):
     nested = json.dumps(REQUEST).replace("0.5", "[" * 20 + "]" * 20)
     assert_problem(fitted.post("/v1/models/m/score", content=nested, headers=JSON), 422, "nested_value", "a list")
     many = {"subjects": REQUEST["subjects"] * 101, "horizons": [600], "tail": "flat", "include": ["bands"]}
-    assert_problem(fitted.score(**many), 413, "too_large", "with bands")
+    assert_problem(fitted.score(**many), 413, "too_large", "MAX_BAND_POINTS")
     assert_problem(fitted.score("absent"), 404, "model_not_found")
 
 
