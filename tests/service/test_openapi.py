@@ -37,7 +37,7 @@ def run_examples(client):
 
 def test_the_examples_work_and_no_generated_request_finds_a_fault_or_an_undocumented_answer(database_url, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    # Most requests go to things that exist, which are therefore not deleted until the second run.
+    # The first run names things that exist. Deletions wait for the second.
     (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.name" = "pbc"\n')
     with api.in_thread(database_url, api_key="sesame") as client:
         client.headers.update(api.bearer("sesame"))
@@ -61,7 +61,7 @@ def test_the_examples_work_and_no_generated_request_finds_a_fault_or_an_undocume
             "--max-examples",
             "15",
         ]
-        command += ["--phases", "examples,fuzzing", "--generation-database", "none", "--no-shrink"]
+        command += ["--phases", "examples,coverage,fuzzing", "--generation-database", "none", "--no-shrink"]
         for methods in ("--exclude-method", "--include-method"):
             result = subprocess.run([*command, methods, "DELETE"], cwd=tmp_path, capture_output=True, text=True)
             assert result.returncode == 0, result.stdout + result.stderr
