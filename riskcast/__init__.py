@@ -7,19 +7,24 @@ The names listed here, and `riskcast.examples`, are the public interface. Everyt
 """
 
 from riskcast.errors import FitError, InputError, Notice, RiskcastError
+from riskcast.fitting import backtest, fit, load
 from riskcast.intervals import Interval
-from riskcast.model import Model, fit, load
-from riskcast.portfolio import Portfolio
+from riskcast.model import Model
+from riskcast.portfolio.results import Portfolio
 from riskcast.scores import Scores
 from riskcast.simulation.design import Design
 from riskcast.simulation.histories import simulate
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.tables.files import File
+from riskcast.validation.drift import Drift
+from riskcast.validation.summary import Backtest
 
 __version__ = PACKAGE_VERSION
 __all__ = [
+    "Backtest",
     "Design",
+    "Drift",
     "File",
     "FitError",
     "InputError",
@@ -30,6 +35,7 @@ __all__ = [
     "RiskcastError",
     "Scores",
     "Spec",
+    "backtest",
     "fit",
     "load",
     "simulate",

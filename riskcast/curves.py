@@ -6,9 +6,9 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Floats, Ints
 
-Known = TypeVar("Known", contravariant=True)
+Known = TypeVar("Known")
 """What a method needs to know of the subjects."""
 
 
@@ -51,7 +51,19 @@ class Predictor(Protocol[Known]):
         """Horizons 1 to `horizon`, in batches of bounded size."""
 
     def for_portfolio(self, known: Known, horizon: int, /) -> Floats:
-        """A row of values for each subject, in an order that does not depend on how the subjects arrived."""
+        """A row of values for each subject."""
+
+    def sort_keys(self, values: Floats) -> Floats:
+        """Keys by subjects, which put them in an order that does not depend on how they arrived."""
+
+    def rough(self, known: Known, /) -> Known:
+        """For work on many subjects at once, where a little noise in each is harmless."""
+
+    def probabilities(self, known: Known, horizon: int, /) -> Floats:
+        """F alone, as subjects by horizons."""
+
+    def event_gradient(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> Floats:
+        """Periods by flattened parameters: of the weighted sum of the chances of the event in each period."""
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         """For each horizon in turn, F as draws by subjects, given a row of flattened parameters per draw.

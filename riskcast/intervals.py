@@ -12,6 +12,7 @@ from riskcast.curves import Curve
 from riskcast.requests import ScoreOptions
 
 _TINY = 1e-300
+_FEW_LEFT = 1e-8
 _BAND_DRAWS = 4096
 
 
@@ -67,6 +68,20 @@ def expected_count(count: Curve, covariance: Floats, options: ScoreOptions) -> I
     return Interval(estimate, estimate * log_error, estimate / factor, estimate * factor)
 
 
+def by_period(event: Curve, active: Curve) -> tuple[Curve, Curve]:
+    """Each period's chance of the event: as seen from the landmark, and for a subject still active when it begins."""
+    spared, there = np.exp(-event.hazard), np.exp(-_before(active.hazard))
+    earlier = np.exp(-_before(event.hazard))
+    chance = earlier * -np.expm1(_before(event.hazard) - event.hazard)
+    gradient = spared[..., None] * event.gradient - earlier[..., None] * _before(event.gradient)
+    # Once next to nobody is left the ratio is all rounding, so the last sound one carries on.
+    sound = np.maximum.accumulate(np.where(there > _FEW_LEFT, np.arange(chance.shape[1]), 0), axis=1)
+    pick = np.arange(len(chance))[:, None], sound
+    given = chance[pick] / there[pick]
+    d_given = gradient[pick] / there[pick][..., None] + given[..., None] * _before(active.gradient)[pick]
+    return _from_chance(chance, gradient), _from_chance(given, d_given)
+
+
 def band_critical_value(covariance: Floats, level: float) -> float:
     """The `level` quantile of the largest standardised error along a curve (the paper's algorithm 3)."""
     size = len(covariance)
@@ -75,6 +90,15 @@ def band_critical_value(covariance: Floats, level: float) -> float:
     largest = np.abs(root @ _normal_points(size)).max(axis=0)
     # The truth lies between the values for one horizon and for independent horizons (Šidák).
     return float(np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2)))
+
+
+def _before(cumulative: Floats) -> Floats:
+    return np.concatenate([np.zeros_like(cumulative[:, :1]), cumulative[:, :-1]], axis=1)
+
+
+def _from_chance(chance: Floats, gradient: Floats) -> Curve:
+    chance = np.clip(chance, 0, 1 - 1e-15)
+    return Curve(-np.log1p(-chance), gradient * ((chance > 0) / (1 - chance))[..., None], rising=True)
 
 
 def _on_log_scale(curve: Curve, covariance: Floats) -> tuple[Floats, Floats, Floats]:

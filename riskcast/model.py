@@ -1,4 +1,4 @@
-"""Fit a model, and ask it questions."""
+"""A fitted model, as the library's users hold it."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -9,51 +9,59 @@ from typing import Any
 import polars as pl
 
 from riskcast.curves import Predictor
-from riskcast.errors import InputError, Notice
-from riskcast.forward.fitted import ForwardFitted
+from riskcast.errors import Notice
 from riskcast.forward.predictor import Block
 from riskcast.joint.estimate import JointFit
 from riskcast.joint.fitted import JointFitted
 from riskcast.joint.report import BASELINE_COLUMNS, PROCESS_COLUMNS
-from riskcast.joint.scenarios import check_scenario
-from riskcast.panel.clock import Clock
-from riskcast.panel.cohort import Cohort
-from riskcast.panel.selection import listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
+from riskcast.methods import Fitted
 from riskcast.panel.summary import DataSummary
-from riskcast.parts import Spread, in_turn
-from riskcast.portfolio import INDEPENDENCE, Portfolio, count_events, pooled_warnings
-from riskcast.progress import Progress, between, silent
+from riskcast.portfolio.results import Portfolio
+from riskcast.portfolio.shock import ShockSize
+from riskcast.questions import Question
 from riskcast.requests import (
     DEFAULT_DRAWS,
     Extra,
     IntervalScale,
     Landmark,
+    Losses,
     Outlook,
     PortfolioMethod,
     PortfolioOptions,
     ScoreOptions,
-    Seeded,
     Series,
     Shock,
-    Subjects,
     Tail,
 )
 from riskcast.schema import checked
-from riskcast.scores import Scores, score_intervals
+from riskcast.scores import Scores
 from riskcast.spec import Spec
-from riskcast.storage import METHODS, Fitted, pack, unpack
+from riskcast.storage import Contents, pack
 from riskcast.tables.export import write_whole
-from riskcast.tables.frames import to_frame
+from riskcast.validation.drift import Drift
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Model:
     """A fitted model. It never changes; get one from `fit` or `load`."""
 
-    spec: Spec = field(repr=False)
-    diagnostics: "Diagnostics"
-    warnings: tuple[Notice, ...]
-    _fitted: Fitted = field(repr=False)
+    _contents: Contents = field(repr=False)
+
+    @property
+    def spec(self) -> Spec:
+        return self._contents.spec
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        return self._contents.warnings
+
+    @property
+    def diagnostics(self) -> "Diagnostics":
+        data, fitted, shock = self._contents.data, self._fitted, self._contents.shock
+        sizes = shock.sizes() if shock else ()
+        if isinstance(fitted, JointFitted):
+            return Diagnostics(data, (), fitted.predictor.estimate.fit, sizes)
+        return Diagnostics(data, fitted.predictor.blocks, None, sizes)
 
     def coefficients(self) -> pl.DataFrame:
         """`cause`, `step`, `term`, `estimate` and `std_error`, for log rates per period in the data's units."""
@@ -81,6 +89,7 @@ class Model:
         interval: IntervalScale = "log_log",
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
+        maturity: str | None = None,
     ) -> Scores:
         """Each subject's curves, from the landmark or else from its last row.
 
@@ -88,31 +97,9 @@ class Model:
         that have closed are left out; with `at_risk_only`, so are those not under watch at the landmark.
         """
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
-        options = checked(ScoreOptions, asked | {"include": include, "interval": interval}, "invalid_request")
-        if "future_count" in options.include and not self.spec.following("count"):
-            raise InputError(
-                "invalid_request", "The model has no `count` process. Remove `future_count` from `include`."
-            )
-        horizons, cohort, notices = self._prepare(data, options, at_risk_only)
-        reach = options.reach(horizons, self.spec.horizon)
-        event, survival, *extras = score_intervals(self._predictor, cohort.known, reach, horizons, options)
-        rmrl = extras.pop(0) if "rmrl" in options.include else None
-        future_count = extras.pop(0) if "future_count" in options.include else None
-        still_active = extras.pop(0) if extras else None
-        return Scores(
-            ids=cohort.ids,
-            landmarks=list(map(Clock(self.spec).show, cohort.landmarks.tolist())),
-            horizons=horizons,
-            level=options.level,
-            event_probability=event,
-            survival=survival,
-            rmrl=rmrl,
-            exits={cause.name: curve for cause, curve in zip(self.spec.exits, extras, strict=False)},
-            still_active=still_active,
-            future_count=future_count,
-            subject_warnings=cohort.notices,
-            warnings=notices,
-        )
+        more = {"include": include, "interval": interval, "maturity": maturity}
+        options = checked(ScoreOptions, asked | more, "invalid_request")
+        return Question.of(self._contents, data, options, bool(at_risk_only)).scores(options)
 
     def portfolio(
         self,
@@ -128,6 +115,10 @@ class Model:
         shock: Shock = "auto",
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
+        maturity: str | None = None,
+        quantiles: Sequence[float] = (),
+        segment: str | None = None,
+        losses: Mapping[str, Any] | Losses | None = None,
     ) -> Portfolio:
         """The number of events within each horizon, with a prediction interval.
 
@@ -135,54 +126,30 @@ class Model:
         """
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         drawing = {"method": method, "draws": draws, "seed": seed, "shock": shock}
-        options = checked(PortfolioOptions, asked | drawing, "invalid_request")
-        at_risk_only = not isinstance(data, list | tuple) if at_risk_only is None else at_risk_only
-        horizons, cohort, notices = self._prepare(data, options, at_risk_only)
-        refuse_repeated_ids(cohort.ids)
-        first = float(cohort.landmarks[0])
-        return Portfolio(
-            subject_count=len(cohort.ids),
-            landmark=Clock(self.spec).show(first) if (cohort.landmarks == first).all() else None,
-            horizons=horizons,
-            level=options.level,
-            events=count_events(self._predictor, cohort, horizons, options),
-            method="resample",
-            draws=options.draws,
-            seed=options.seed,
-            shock="none",
-            warnings=[INDEPENDENCE, *notices, *pooled_warnings(cohort.ids, cohort.notices)],
-        )
+        more = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
+        options = checked(PortfolioOptions, asked | drawing | more, "invalid_request")
+        return Question.of(self._contents, data, options, at_risk_only).portfolio(options)
+
+    def drift(self, data: Any, *, landmark: Landmark | None = None, at_risk_only: bool | None = None) -> Drift:
+        """How far a portfolio's terms and scores lie from those of the fit."""
+        return Question.of(
+            self._contents, data, checked(Outlook, {"landmark": landmark}, "invalid_request"), at_risk_only
+        ).drift()
 
     def to_bytes(self) -> bytes:
         """JSON and plain arrays in a zip archive, which `load` reads."""
-        return pack(self.spec, self.diagnostics.data, self.warnings, self._fitted)
+        return pack(self._contents)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_whole(self.to_bytes(), Path(path))
 
     @property
+    def _fitted(self) -> Fitted:
+        return self._contents.fitted
+
+    @property
     def _predictor(self) -> Predictor[Any]:
         return self._fitted.predictor
-
-    def _prepare(
-        self, data: Any, options: Outlook, at_risk_only: bool
-    ) -> tuple[tuple[int, ...], Cohort[Any], list[Notice]]:
-        horizons, notices = options.horizons_within(self.spec.horizon, self._fitted.recipe.longest_history)
-        if isinstance(data, list | tuple):
-            if at_risk_only:
-                raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
-            subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
-            chosen = listed_subjects(subjects, self.spec, options.landmark)
-            scenarios = [options.scenario + subject.scenario for subject in subjects]
-        else:
-            frame, file_notices = to_frame(data, self.spec.columns)
-            notices += file_notices
-            chosen = (subjects_at_risk if at_risk_only else open_subjects)(frame, self.spec, options.landmark)
-            scenarios = [options.scenario] * len(chosen.landmarks)
-        for scenario in filter(None, scenarios):
-            check_scenario(scenario, self.spec)
-        cohort = self._fitted.cohort(chosen, options.reach(horizons, self.spec.horizon), scenarios)
-        return horizons, cohort, notices + chosen.notices
 
 
 @dataclass(frozen=True)
@@ -191,35 +158,5 @@ class Diagnostics:
     blocks: tuple[Block, ...] = field(repr=False)
     """Of a forward-intensity model."""
     joint: JointFit | None
-
-
-def fit(data: Any, spec: Spec | Mapping[str, Any], *, seed: int = 0, progress: Progress = silent) -> Model:
-    """Fit `spec` to a polars or pandas frame, or to the CSV or Parquet file at a path.
-
-    `seed` fixes a joint model's draws. Raises `InputError` if the spec or the data cannot be used, and `FitError` if
-    the fit does not converge.
-    """
-    spec, seed = checked(Spec, spec, "invalid_spec"), checked(Seeded, {"seed": seed}, "invalid_request").seed
-    return fit_spread(data, spec, seed, in_turn, progress)
-
-
-def fit_spread(data: Any, spec: Spec, seed: int, spread: Spread, progress: Progress) -> Model:
-    """As `fit`, with the work that splits handed to `spread`."""
-    progress(0.0, "reading")
-    frame, file_notices = to_frame(data, spec.columns)
-    progress(0.1, "preparing")
-    fitted, summary, notices = METHODS[spec.method].fit(frame, spec, seed, spread, between(progress, 0.1, 1.0))
-    return _assemble(spec, summary, (*file_notices, *notices), fitted)
-
-
-def load(source: str | os.PathLike[str] | bytes) -> Model:
-    """A model from `Model.save` or `Model.to_bytes`."""
-    return _assemble(*unpack(source if isinstance(source, bytes) else Path(source).read_bytes()))
-
-
-def _assemble(spec: Spec, data: DataSummary, notices: tuple[Notice, ...], fitted: Fitted) -> Model:
-    if isinstance(fitted, ForwardFitted):
-        diagnostics = Diagnostics(data, fitted.predictor.blocks, None)
-    else:
-        diagnostics = Diagnostics(data, (), fitted.predictor.estimate.fit)
-    return Model(spec=spec, diagnostics=diagnostics, warnings=notices, _fitted=fitted)
+    shock: tuple[ShockSize, ...]
+    """By horizon; empty if there is no common shock."""

@@ -13,6 +13,7 @@ from riskcast.spec import LONGEST_HORIZON, Name
 
 DEFAULT_DRAWS = 2000
 MOST_DRAWS = 200_000
+LARGEST_EXPOSURE = 1e18
 
 
 def _plain(value: Any) -> Any:
@@ -27,11 +28,12 @@ def _plain(value: Any) -> Any:
 Landmark = date | datetime | float | str
 LandmarkField = Annotated[StrictFloat | StrictStr, BeforeValidator(_plain), or_say("use a number or a date")]
 Horizon = Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
+Level = Annotated[StrictFloat, Field(ge=0.01, le=0.9999)]
 Seed = Annotated[StrictInt, Field(ge=0, lt=2**53), WHOLE]
-Extra = Literal["rmrl", "bands", "exits", "future_count"]
+Extra = Literal["rmrl", "bands", "exits", "future_count", "marginal", "reasons"]
 IntervalScale = Literal["log_log", "symmetric"]
 Tail = Literal["refuse", "flat"]
-PortfolioMethod = Literal["auto", "resample"]
+PortfolioMethod = Literal["auto", "resample", "analytic"]
 Shock = Literal["auto", "none"]
 
 
@@ -85,11 +87,18 @@ class Outlook(Strict):
     """The time to predict from, for subjects that do not give their own."""
     horizons: tuple[Horizon, ...] | None = Field(default=None, min_length=1, max_length=LONGEST_HORIZON)
     """In periods; by default all that were fitted."""
-    level: Annotated[StrictFloat, Field(ge=0.01, le=0.9999)] = 0.95
+    level: Level = 0.95
     tail: Tail = "refuse"
     """`flat` allows horizons past the fitted one by carrying on at the last fitted rates."""
     scenario: Scenario = ()
     """For a joint model: how external series go on. By default they stay at their last value."""
+    maturity: Name | None = None
+    """The column of the time at which each subject's term ends. Its curves end there too."""
+
+    @property
+    def columns(self) -> set[str]:
+        """Those that the request names besides the spec's."""
+        return {self.maturity} if self.maturity else set()
 
     def horizons_within(self, fitted: int, observed: int) -> tuple[tuple[int, ...], list[Notice]]:
         """`observed` is how many steps had anyone at risk in the fit."""
@@ -123,7 +132,46 @@ class ScoreOptions(Outlook):
         return max(*horizons, fitted if "bands" in self.include else 1)
 
 
+class Losses(Strict):
+    """An event costs the exposure × the loss given default, discounted from the end of its period."""
+
+    exposure: Annotated[
+        Name | Annotated[StrictFloat, Field(ge=0, le=LARGEST_EXPOSURE)], or_say("name a column, or give an amount")
+    ]
+    loss_given_default: Annotated[
+        Name | Annotated[StrictFloat, Field(ge=0, le=1)], or_say("name a column, or give a share from 0 to 1")
+    ]
+    discount_rate: Annotated[StrictFloat, Field(gt=-0.5, le=1)] = 0
+    """A year's, as a share: 0.05 is 5%."""
+    periods_per_year: Annotated[StrictFloat, Field(ge=0.01, le=10**6)] | None = None
+    """Needed with a `discount_rate` where times are numbers."""
+    tail_level: Annotated[StrictFloat, Field(ge=0.5, le=0.9999)] = 0.99
+    """Of the value at risk and the expected shortfall."""
+
+
 class PortfolioOptions(Outlook, Seeded):
     method: PortfolioMethod = "auto"
     draws: Annotated[StrictInt, Field(ge=100, le=MOST_DRAWS), WHOLE] = DEFAULT_DRAWS
     shock: Shock = "auto"
+    """`auto` uses the snapshot's common shock if it has one; `none` takes subjects as independent."""
+    quantiles: tuple[Annotated[StrictFloat, Field(ge=0.0001, le=0.9999)], ...] = Field(default=(), max_length=100)
+    segment: Name | None = None
+    """A column by which to break the answer down."""
+    losses: Losses | None = None
+
+    @property
+    def columns(self) -> set[str]:
+        amounts = (self.losses.exposure, self.losses.loss_given_default) if self.losses else ()
+        return {name for name in (self.maturity, self.segment, *amounts) if isinstance(name, str)}
+
+
+class BacktestOptions(Seeded):
+    design: Literal["auto", "held_out"] = "auto"
+    """`auto` rolls through a calendar, and holds subjects out on an age clock."""
+    landmarks: tuple[LandmarkField, ...] | None = Field(default=None, min_length=1, max_length=240)
+    """By default up to 24 over the last two thirds of a calendar, or 8 for held-out subjects."""
+    horizons: tuple[Horizon, ...] | None = Field(default=None, min_length=1, max_length=12)
+    """By default 1, and a quarter, half and all of the spec's."""
+    level: Level = 0.95
+    folds: Annotated[StrictInt, Field(ge=2, le=20), WHOLE] = 5
+    risk_groups: Annotated[StrictInt, Field(ge=1, le=50), WHOLE] = 10

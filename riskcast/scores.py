@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from riskcast.arrays import Flags, Ints
 from riskcast.curves import Curves, Known, Predictor
 from riskcast.errors import FitError, Notice
-from riskcast.intervals import Interval, expected_count, interval, restricted_mean
+from riskcast.intervals import Interval, by_period, expected_count, interval, restricted_mean
+from riskcast.reasons import Reasons
 from riskcast.requests import ScoreOptions
+
+_BY_PERIOD = ("marginal", "conditional")
+CURVES = ("event_probability", "survival", "rmrl", "still_active", "future_count", *_BY_PERIOD)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +29,16 @@ class Scores:
     """F: the chance of the event within each horizon, with exits competing."""
     survival: Interval
     """S: the chance of no event within each horizon, were there no exits."""
-    rmrl: Interval | None
+    rmrl: Interval | None = None
     exits: dict[str, Interval]
-    still_active: Interval | None
-    future_count: Interval | None
+    still_active: Interval | None = None
+    future_count: Interval | None = None
     """A joint model's expected jumps of its count within each horizon."""
+    marginal: Interval | None = None
+    """The chance of the event in the horizon's own period."""
+    conditional: Interval | None = None
+    """The same, for a subject still active when that period begins."""
+    reasons: Reasons | None
     subject_warnings: list[list[Notice]]
     warnings: list[Notice]
 
@@ -45,38 +55,56 @@ class Scores:
             for part, values in vars(curve).items():
                 if values is not None:
                     columns[name if part == "estimate" else f"{name}_{part}"] = pl.Series(values.ravel())
+        if self.reasons:
+            columns["reference_probability"] = pl.Series(self.reasons.reference_probability[subject])
+            for name, values in zip(self.reasons.covariates, self.reasons.contributions.T, strict=True):
+                columns[f"reason_{name}"] = pl.Series(values[subject])
         return pl.DataFrame(columns | {"warnings": pl.Series(notes).gather(subject)})
 
     def _curves(self) -> Iterator[tuple[str, Interval]]:
-        for name in ("event_probability", "survival", "rmrl", "still_active", "future_count"):
+        for name in CURVES:
             if curve := getattr(self, name):
                 yield name, curve
         yield from ((f"exit_{name}", curve) for name, curve in self.exits.items())
 
 
 def score_intervals(
-    predictor: Predictor[Known], known: Known, reach: int, horizons: tuple[int, ...], options: ScoreOptions
-) -> list[Interval]:
-    """The event and survival; then, of those included, RMRL, the future count, `still_active` and the exits."""
-    batches = [list(_intervals(curves, options)) for curves in predictor.curves(known, reach)]
-    return [_join(parts, np.array(horizons) - 1) for parts in zip(*batches, strict=True)]
+    predictor: Predictor[Known],
+    known: Known,
+    reach: int,
+    horizons: tuple[int, ...],
+    periods_left: Ints,
+    options: ScoreOptions,
+) -> dict[str | int, Interval]:
+    """By the names of the fields of `Scores`, and by number for the exits."""
+    batches = [dict(_intervals(curves, options)) for curves in predictor.curves(known, reach)]
+    steps = np.minimum(horizons, periods_left[:, None]) - 1
+    in_term = np.array(horizons) <= periods_left[:, None]
+    return {
+        name: _join([each[name] for each in batches], steps, in_term if name in _BY_PERIOD else 1)
+        for name in batches[0]
+    }
 
 
-def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[Interval]:
-    event, *exits = curves.causes
-    for curve in (event, curves.survival):
-        yield interval(curve, curves.covariance, options, band="bands" in options.include)
+def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[tuple[str | int, Interval]]:
+    (event, *exits), covariance = curves.causes, curves.covariance
+    for name, curve in (("event_probability", event), ("survival", curves.survival)):
+        yield name, interval(curve, covariance, options, band="bands" in options.include)
     if "rmrl" in options.include:
-        yield restricted_mean(curves.survival, curves.covariance, options)
+        yield "rmrl", restricted_mean(curves.survival, covariance, options)
     if "future_count" in options.include and curves.count:
-        yield expected_count(curves.count, curves.covariance, options)
+        yield "future_count", expected_count(curves.count, covariance, options)
+    if "marginal" in options.include:
+        for name, curve in zip(_BY_PERIOD, by_period(event, curves.still_active), strict=True):
+            yield name, interval(curve, covariance, options)
     if "exits" in options.include:
-        yield from (interval(curve, curves.covariance, options) for curve in (curves.still_active, *exits))
+        yield "still_active", interval(curves.still_active, covariance, options)
+        yield from enumerate(interval(curve, covariance, options) for curve in exits)
 
 
-def _join(batches: Sequence[Interval], columns: np.ndarray) -> Interval:
+def _join(batches: Sequence[Interval], steps: Ints, counts: Flags | int) -> Interval:
     parts = [[part for part in vars(batch).values() if part is not None] for batch in batches]
-    joined = np.concatenate(parts, axis=1).take(columns, axis=2)
+    joined = np.ascontiguousarray(np.take_along_axis(np.concatenate(parts, axis=1), steps[None], axis=2) * counts)
     if not np.isfinite(joined).all():
         raise FitError("not_finite", "The model gives no finite answer for these values. Check their units.")
     return Interval(*joined)

@@ -3,23 +3,34 @@
 import io
 import json
 import zipfile
+from dataclasses import dataclass
 from importlib.metadata import version
 
 import numpy as np
 from pydantic import BaseModel
 
 from riskcast.errors import InputError, Notice
-from riskcast.forward.fitted import ForwardFitted
-from riskcast.joint.fitted import JointFitted
+from riskcast.methods import METHODS, Fitted
 from riskcast.panel.cohort import Recipe
 from riskcast.panel.summary import DataSummary
+from riskcast.portfolio.shock import CommonShock
 from riskcast.spec import Spec
+from riskcast.validation.drift import Reference
 
 FORMAT_VERSION = 1
 PACKAGE_VERSION = version("riskcast")
 
-Fitted = ForwardFitted | JointFitted
-METHODS: dict[str, type[Fitted]] = {"forward_intensity": ForwardFitted, "joint": JointFitted}
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """All that a fit gives."""
+
+    spec: Spec
+    data: DataSummary
+    warnings: tuple[Notice, ...]
+    fitted: Fitted
+    shock: CommonShock | None
+    reference: Reference | None
 
 
 class _Document(BaseModel):
@@ -31,16 +42,21 @@ class _Document(BaseModel):
     data: DataSummary
     warnings: tuple[Notice, ...]
     recipe: Recipe
+    shock: CommonShock | None = None
+    reference: Reference | None = None
 
 
-def pack(spec: Spec, data: DataSummary, warnings: tuple[Notice, ...], fitted: Fitted) -> bytes:
+def pack(contents: Contents) -> bytes:
+    fitted = contents.fitted
     document = _Document(
         format_version=FORMAT_VERSION,
         package_version=PACKAGE_VERSION,
-        spec=spec,
-        data=data,
-        warnings=warnings,
+        spec=contents.spec,
+        data=contents.data,
+        warnings=contents.warnings,
         recipe=fitted.recipe,
+        shock=contents.shock,
+        reference=contents.reference,
     )
     own, arrays = fitted.stored()
     buffer = io.BytesIO()
@@ -53,7 +69,7 @@ def pack(spec: Spec, data: DataSummary, warnings: tuple[Notice, ...], fitted: Fi
     return buffer.getvalue()
 
 
-def unpack(content: bytes) -> tuple[Spec, DataSummary, tuple[Notice, ...], Fitted]:
+def unpack(content: bytes) -> Contents:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             text = archive.read("model.json")
@@ -69,7 +85,7 @@ def unpack(content: bytes) -> tuple[Spec, DataSummary, tuple[Notice, ...], Fitte
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
         detail = "This is not a Riskcast model, or it is damaged. Use a file written by `riskcast fit` or `save`."
         raise InputError("unreadable_model", detail) from error
-    return document.spec, document.data, document.warnings, fitted
+    return Contents(document.spec, document.data, document.warnings, fitted, document.shock, document.reference)
 
 
 def _check_version(found: int) -> None:

@@ -15,10 +15,12 @@ from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
 from riskcast_service.errors import handle_errors
 from riskcast_service.jobs import routes as jobs
+from riskcast_service.jobs import starting
 from riskcast_service.logs import configure_logs
 from riskcast_service.models import routes as models
 from riskcast_service.observe import Observed
 from riskcast_service.openapi import complete
+from riskcast_service.promotion import routes as promotion
 from riskcast_service.schedules import routes as schedules
 from riskcast_service.scoring import routes as scoring
 from riskcast_service.settings import Settings, read_settings
@@ -58,7 +60,19 @@ def describe_app() -> FastAPI:
         # The page must call no other host.
         swagger_ui_parameters={"validatorUrl": None},
     )
-    for resource in (scoring, datasets, models, jobs, schedules, snapshots, audit, health, metrics):
+    for resource in (
+        scoring,
+        datasets,
+        models,
+        starting,
+        jobs,
+        schedules,
+        snapshots,
+        promotion,
+        audit,
+        health,
+        metrics,
+    ):
         app.include_router(resource.router)
     app.add_api_route("/", lambda: RedirectResponse("docs"), include_in_schema=False)
     generated = app.openapi

@@ -16,6 +16,10 @@ PATIENT = {
 REQUESTS = {
     "put_model": examples.pbc_spec(),
     "refit": {"seed": 0, "time_limit_seconds": 600},
+    "put_promotion_rule": {"rule": "guarded", "largest_score_shift": 0.4},
+    "backtest": {"landmarks": [0, 365], "horizons": [2, 4], "folds": 3},
+    "score_batch": {"landmark": 365, "at_risk_only": True, "include": ["reasons"]},
+    "drift": {"dataset": "pbc", "landmark": 365},
     "put_schedule": {"cron": "30 2 * * *", "timezone": "America/New_York"},
     "set_live": {"snapshot": 1},
     "score": PATIENT,

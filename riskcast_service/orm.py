@@ -85,6 +85,8 @@ class Model(Base):
     name: Mapped[str] = mapped_column(unique=True)
     dataset: Mapped[str]
     spec: Mapped[dict[str, Any]]
+    promotion: Mapped[dict[str, Any] | None]
+    """The rule, unless it is the default."""
     snapshots_made: Mapped[int] = mapped_column(default=0)
     created_at: Mapped[datetime] = mapped_column(default=now)
     updated_at: Mapped[datetime] = mapped_column(default=now)
@@ -103,6 +105,7 @@ class Snapshot(Base):
     seed: Mapped[int] = mapped_column(BigInteger)
     package_version: Mapped[str]
     format_version: Mapped[int]
+    decision: Mapped[dict[str, Any] | None]
     created_at: Mapped[datetime] = mapped_column(default=now)
     content: Mapped[bytes] = mapped_column(deferred=True)
     """What `riskcast.load` reads."""
@@ -150,6 +153,14 @@ class Job(Base):
     finished_at: Mapped[datetime | None]
 
     model: Mapped[Model] = relationship(lazy="joined", innerjoin=True)
+
+
+class JobOutput(Base):
+    __tablename__ = "job_outputs"
+
+    job_id: Mapped[str] = mapped_column(ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True)
+    position: Mapped[int] = mapped_column(primary_key=True)
+    parquet: Mapped[bytes]
 
 
 class JobSplit(Base):

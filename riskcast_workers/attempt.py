@@ -15,7 +15,8 @@ from riskcast_service.orm import Job
 from riskcast_workers.heartbeat import heartbeat
 from riskcast_workers.sharing import spread
 from riskcast_workers.station import Station
-from riskcast_workers.tasks import TASKS, Store
+from riskcast_workers.tasks import TASKS
+from riskcast_workers.tasks.task import Store
 
 log = structlog.get_logger()
 
@@ -48,7 +49,7 @@ def _succeed(session: Session, job: Job, store: Store) -> None:
     # The guard comes first: a commit whose answer was lost is tried again, and must then store nothing.
     leases.hold(session, job)
     session.info["actor"] = job.requested_by
-    leases.succeed(session, job, result=store(session))
+    leases.succeed(session, job, result=store(session).model_dump(mode="json"))
 
 
 def _explain(error: BaseException) -> tuple[str, str]:

@@ -34,7 +34,9 @@ def help_out(station: Station) -> bool:
         if (split := splits.find_open(session)) is None:
             return False
         job = session.get_one(Job, split.job_id)
-    with TASKS[job.kind].join(station, job, split.shared) as run:
+    join = TASKS[job.kind].join
+    assert join, "a task that splits its work says how to join in"
+    with join(station, job, split.shared) as run:
         parts = _take_parts(station, split.id, run, lambda: not station.patiently(leases.queued))
     log.info("job_helped", job=job.id, parts=parts)
     return True

@@ -4,6 +4,7 @@ import copy
 import io
 import math
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -98,6 +99,10 @@ def parquet(frame):
     buffer = io.BytesIO()
     frame.write_parquet(buffer)
     return buffer.getvalue()
+
+
+def with_predictor(model, predictor):
+    return riskcast.Model(replace(model._contents, fitted=replace(model._fitted, predictor=predictor)))
 
 
 def estimates(model):

@@ -18,7 +18,7 @@ DATED = riskcast.fit(TAPE, books.spec("x", period="month"))
 
 def test_with_known_parameters_the_count_is_poisson_binomial():
     known = replace(MODEL._predictor, covariance=0 * MODEL._predictor.covariance)
-    certain = replace(MODEL, _fitted=replace(MODEL._fitted, predictor=known))
+    certain = books.with_predictor(MODEL, known)
     events = certain.portfolio(BOOK, landmark=3, draws=20_000).events
     chances = MODEL.score(BOOK, landmark=3, at_risk_only=True).event_probability.estimate
     for at, column in enumerate(chances.T):

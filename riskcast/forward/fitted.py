@@ -1,9 +1,10 @@
 """A fitted forward-intensity model, as `Model` and the stored format see it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import numpy as np
 import polars as pl
 from pydantic import BaseModel
 
@@ -13,6 +14,7 @@ from riskcast.forward.basis import Basis
 from riskcast.forward.diagnosis import thin_data_notices
 from riskcast.forward.fit import fit_forward
 from riskcast.forward.predictor import Block, ForwardPredictor
+from riskcast.panel.book import Book
 from riskcast.panel.cohort import Cohort, Recipe, build_cohort
 from riskcast.panel.selection import Selection
 from riskcast.panel.summary import DataSummary
@@ -30,15 +32,16 @@ class _Stored(BaseModel):
 @dataclass(frozen=True)
 class ForwardFitted:
     ARRAYS: ClassVar = ("mean", "whitener", "parameters", "covariance")
+    TYPICAL_ROWS: ClassVar = 4000
+    MOST_CALIBRATED: ClassVar = 10**9
+    REFERENCE: ClassVar = "A subject with each term at its mean in the fit."
 
     recipe: Recipe
     predictor: ForwardPredictor
 
     @classmethod
-    def fit(
-        cls, frame: pl.DataFrame, spec: Spec, seed: int, spread: Spread, progress: Progress
-    ) -> tuple[Self, DataSummary, list[Notice]]:
-        panel = build_panel(frame, spec)
+    def fit(cls, book: Book, seed: int, spread: Spread, progress: Progress) -> tuple[Self, DataSummary, list[Notice]]:
+        panel = build_panel(book)
         predictor = fit_forward(panel, between(progress, 0.2, 1.0))
         notices = [*panel.notices, *thin_data_notices(panel, predictor.blocks)]
         return cls(panel.recipe, predictor), panel.summary, notices
@@ -65,6 +68,16 @@ class ForwardFitted:
 
     def cohort(self, chosen: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Floats]:
         return build_cohort(chosen.rows, chosen.landmarks, self.recipe)
+
+    def term_values(self, values: Floats) -> Floats:
+        return values
+
+    def at_reference(self, values: Floats, own: Sequence[str]) -> Floats:
+        """With every covariate but those in `own` as the reference has it."""
+        return np.where(self.recipe.terms_of(own), values, self.predictor.basis.mean)
+
+    def with_any_level(self) -> Self:
+        return replace(self, recipe=self.recipe.with_any_level())
 
     def coefficients(self) -> pl.DataFrame:
         return self.predictor.coefficients(self.recipe.names)

@@ -59,7 +59,40 @@ class ForwardPredictor:
             yield self._curves(rates, is_block, covariance.reshape(-1, blocks, blocks))
 
     def for_portfolio(self, values: Floats, horizon: int) -> Floats:
-        return values[np.lexsort(values.T)] if values.shape[1] else values
+        return values
+
+    def sort_keys(self, values: Floats) -> Floats:
+        return values.T
+
+    def rough(self, values: Floats) -> Floats:
+        return values
+
+    def probabilities(self, values: Floats, horizon: int) -> Floats:
+        return np.concatenate(list(self.event_probability(values, self.parameters.reshape(1, -1), horizon))).T
+
+    def event_gradient(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> Floats:
+        """A period's chance falls with every earlier rate, and has its own dependence on those of its step."""
+        block_at, options, (blocks, terms) = self._block_at(horizon), self.spec.options, self.parameters.shape
+        is_block, steps = np.eye(blocks)[block_at].sum(axis=0), np.arange(horizon)
+        earlier, gradient = is_block.cumsum(axis=0) - is_block, np.zeros((horizon, blocks, terms))
+        for start in range(0, len(values), size := max(1, 4 * _CELLS_AT_ONCE // max(blocks * terms, block_at.size))):
+            part = slice(start, start + size)
+            design = self.basis.design(values[part].T)
+            by_block = _rates(self.parameters @ design)
+            rates = by_block[block_at]
+            own, total = rates[0], rates.sum(axis=0)
+            if options.likelihood == "exact_time":
+                chance, d_log = own * exprel(-total), -_mean_wait(total) * rates
+                d_log[0] += 1
+            else:
+                exits_first = options.ties == "exit_first"
+                chance, d_log = -np.expm1(-own) * np.exp(exits_first * (own - total)), exits_first * -rates
+                d_log[0] = 1 / exprel(own)
+            chance *= np.exp(total - total.cumsum(axis=0)) * weights[part] * (steps[:, None] < periods_left[part])
+            passed = chance @ (by_block[:, None] * design).reshape(blocks * terms, -1).T
+            gradient -= earlier[..., None] * passed.reshape(gradient.shape)
+            gradient[steps, block_at] += (chance * d_log) @ design.T
+        return gradient.reshape(horizon, -1)
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         design = self.basis.design(values.T).astype(parameters.dtype)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from riskcast.arrays import Floats
 from riskcast.errors import FitError
@@ -16,9 +15,9 @@ from riskcast.joint.likelihood import Likelihood
 from riskcast.joint.prior import Prior
 from riskcast.joint.search import Optimum, Search
 from riskcast.joint.training import Training, build_training
+from riskcast.panel.book import Book
 from riskcast.parts import RunPart, Split, Spread
 from riskcast.progress import Progress, ticker
-from riskcast.spec import Spec
 from riskcast.threads import cores, thread_map
 
 _TOLERANCE = 0.01
@@ -39,9 +38,9 @@ def bootstrap(training: Training, full: Optimum, seed: int, spread: Spread, prog
 
 
 @contextmanager
-def join_bootstrap(frame: pl.DataFrame, spec: Spec, seed: int, shared: bytes) -> Iterator[RunPart]:
+def join_bootstrap(book: Book, seed: int, shared: bytes) -> Iterator[RunPart]:
     """Runs resamples for a fit that another process is making."""
-    training = build_training(frame, spec)
+    training = build_training(book)
     with np.load(io.BytesIO(shared), allow_pickle=False) as arrays, thread_map(cores()) as each:
         likelihood = Likelihood.of(training.structure, training.sample, draws := int(arrays["draws"]), seed, each)
         yield partial(_refit, training, Optimum(likelihood, draws, arrays["parameters"], arrays["information"]), seed)

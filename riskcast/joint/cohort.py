@@ -55,7 +55,13 @@ def build_outlooks(
         ),
     )
     warn_of_statuses(notices, rows, landmarks)
-    return Cohort(rows.ids, landmarks, Outlooks(timelines, node_at - timelines.first[:-1, None]), notices)
+    latest, last = np.empty((len(now), len(structure.inputs))), ends_group(sightings.subject)
+    latest[:, structure.place["constant"]] = constants
+    for at, term in enumerate(structure.inputs):
+        if term.role != "constant":
+            latest[:, at] = sightings.in_force(term.name)[last]
+    outlooks = Outlooks(timelines, node_at - timelines.first[:-1, None], latest, rows.ranks())
+    return Cohort(rows.ids, landmarks, outlooks, notices)
 
 
 def _read(

@@ -1,9 +1,10 @@
 """A fitted joint model, as `Model` and the stored format see it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import numpy as np
 import polars as pl
 from pydantic import BaseModel
 
@@ -17,6 +18,7 @@ from riskcast.joint.kernel import fit_kernel
 from riskcast.joint.predictor import JointPredictor, Outlooks
 from riskcast.joint.structure import Structure
 from riskcast.joint.training import build_training
+from riskcast.panel.book import Book
 from riskcast.panel.cohort import Cohort, Recipe
 from riskcast.panel.selection import Selection
 from riskcast.panel.summary import DataSummary
@@ -37,17 +39,20 @@ class _Stored(BaseModel):
 @dataclass(frozen=True)
 class JointFitted:
     ARRAYS: ClassVar = ("parameters", "covariance", "simulation_errors", "resamples")
+    TYPICAL_ROWS: ClassVar = 1000
+    MOST_CALIBRATED: ClassVar = 5000
+    REFERENCE: ClassVar = (
+        "A subject of the same age with constants and series at their means in the fit, paths unseen and a count of 0."
+    )
 
     recipe: Recipe
     predictor: JointPredictor
 
     @classmethod
-    def fit(
-        cls, frame: pl.DataFrame, spec: Spec, seed: int, spread: Spread, progress: Progress
-    ) -> tuple[Self, DataSummary, list[Notice]]:
-        training = build_training(frame, spec)
+    def fit(cls, book: Book, seed: int, spread: Spread, progress: Progress) -> tuple[Self, DataSummary, list[Notice]]:
+        training = build_training(book)
         with thread_map(cores()) as each:
-            estimate, notices = _ESTIMATORS[spec.options.estimator](
+            estimate, notices = _ESTIMATORS[book.spec.options.estimator](
                 training, seed, each, spread, between(progress, 0.05, 1)
             )
         fitted = cls(training.recipe, JointPredictor(training.structure, estimate))
@@ -65,6 +70,27 @@ class JointFitted:
 
     def cohort(self, chosen: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Outlooks]:
         return build_outlooks(chosen.rows, chosen.landmarks, self.recipe, self.predictor.structure, horizon, scenarios)
+
+    def term_values(self, outlooks: Outlooks) -> Floats:
+        return outlooks.latest
+
+    def at_reference(self, outlooks: Outlooks, own: Sequence[str]) -> Outlooks:
+        """With every covariate but those in `own` as the reference has it."""
+        old, kept = outlooks.timelines, self.recipe.terms_of(own)
+        keeps = {role: kept[places] for role, places in self.predictor.structure.place.items()}
+        new = replace(
+            old,
+            constants=old.constants * keeps["constant"],
+            external=old.external * keeps["external"],
+            lines=old.lines * keeps["linear_mixed"][:, None],
+            walks=np.where(keeps["markov"], old.walks, np.nan),
+        )
+        if not keeps["count"].all():
+            new = replace(new, start_count=0 * old.start_count, low=0 * old.low, high=0 * old.high)
+        return replace(outlooks, timelines=new)
+
+    def with_any_level(self) -> Self:
+        return replace(self, recipe=self.recipe.with_any_level())
 
     def coefficients(self) -> pl.DataFrame:
         return report.coefficients(self.predictor.structure, self.predictor.estimate)

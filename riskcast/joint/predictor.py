@@ -1,15 +1,16 @@
 """Curves from a fitted joint model: weigh paths by the history, then run them forward."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Self, TypeVar
 
 import numpy as np
 
 from riskcast.arrays import Floats, Ints
 from riskcast.curves import Curve, Curves
 from riskcast.errors import InputError
-from riskcast.joint.draws import Draws
+from riskcast.joint.draws import KEY_STRIDE, Draws
 from riskcast.joint.estimate import Estimate
 from riskcast.joint.likelihood import NUDGE
 from riskcast.joint.paths import Paths
@@ -20,11 +21,12 @@ from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import Timelines
 from riskcast.threads import cores, thread_map
 
-PREDICTION_DRAWS = 512
+PREDICTION_DRAWS, ROUGH_DRAWS = 512, 32
 MOST_WORK = 2 * 10**10
 MOST_GRADIENTS = 10**8
 _GRADIENTS_AT_ONCE = 2**20
 _TINY = 1e-300
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,19 @@ class Outlooks:
     timelines: Timelines
     marks: Ints
     """Subjects by horizons from 0: nodes, counted from the subject's first."""
+    latest: Floats
+    """Subjects by terms: the last value seen, or NaN."""
+    rank: Ints
+    draws: int = PREDICTION_DRAWS
 
     def take(self, subjects: Ints) -> Self:
-        return replace(self, timelines=self.timelines.take(subjects), marks=self.marks[subjects])
+        return replace(
+            self,
+            timelines=self.timelines.take(subjects),
+            marks=self.marks[subjects],
+            latest=self.latest[subjects],
+            rank=self.rank[subjects],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +87,31 @@ class JointPredictor:
         for value, gradient in self._differentiated(outlooks, horizon, survival=False):
             hazard = np.maximum(value[0], _TINY)[..., None]
             parts.append(np.concatenate([np.log(hazard), gradient[0] / hazard], axis=2))
-        lines = np.concatenate(parts)
-        return lines[np.lexsort(lines[..., 0].T.round(9))]
+        return np.concatenate(parts)
+
+    def sort_keys(self, values: Floats) -> Floats:
+        return values[..., 0].T.round(9)
+
+    def rough(self, outlooks: Outlooks) -> Outlooks:
+        """Each subject has draws of its own, so that their errors cancel in a sum."""
+        return replace(
+            outlooks, draws=ROUGH_DRAWS, timelines=replace(outlooks.timelines, key=outlooks.rank * KEY_STRIDE)
+        )
+
+    def probabilities(self, outlooks: Outlooks, horizon: int) -> Floats:
+        def hazard(part: Outlooks, draws: Draws) -> Floats:
+            paths = Paths.draw(self.structure, part.timelines, self.parameters, draws)
+            return np.asarray(self._hazards(part, self.parameters, paths, survival=False)[0])
+
+        return np.asarray(-np.expm1(-np.concatenate(list(self._in_batches(outlooks, horizon, 1, hazard)))))
+
+    def event_gradient(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> Floats:
+        hazard = np.exp(values[..., 0])
+        counted = weights[:, None] * (np.arange(horizon) < periods_left[:, None])
+        slope = hazard * np.exp(-hazard)
+        gradient = np.einsum("sh,shp->hp", counted * slope, values[..., 1:])
+        gradient[1:] -= np.einsum("sh,shp->hp", counted[:, 1:] * slope[:, :-1], values[:, :-1, 1:])
+        return np.asarray(gradient)
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         shift = np.column_stack([np.ones(len(parameters)), parameters - self.parameters]).astype(parameters.dtype)
@@ -88,17 +123,22 @@ class JointPredictor:
 
     def _differentiated(self, outlooks: Outlooks, horizon: int, *, survival: bool) -> Iterator[tuple[Floats, Floats]]:
         """Batches of `_hazards`, each with its gradient on a last axis."""
-        timelines, draws = outlooks.timelines, Draws.make(PREDICTION_DRAWS if self.structure.own else 1, 0)
         nudged = self.structure.size - self.structure.effects[:, self.structure.place["constant"]].size
-        if (work := int(timelines.nodes.sum()) * draws.count * nudged) > MOST_WORK:
-            detail = f"Steps × draws × parameters is {work:.3g}; the limit is {MOST_WORK:.0e}. Split the call."
+        return self._in_batches(outlooks, horizon, nudged, partial(self._with_gradient, survival=survival))
+
+    def _in_batches(
+        self, outlooks: Outlooks, horizon: int, passes: int, work: Callable[[Outlooks, Draws], Found]
+    ) -> Iterator[Found]:
+        timelines, draws = outlooks.timelines, Draws.make(outlooks.draws if self.structure.own else 1, 0)
+        if (size := int(timelines.nodes.sum()) * draws.count * passes) > MOST_WORK:
+            detail = f"Steps × draws × parameters is {size:.3g}; the limit is {MOST_WORK:.0e}. Split the call."
             raise InputError("too_large", detail)
         each_subject = horizon * self.structure.size * (self.structure.causes + 3)
         batches = timelines.batches(draws.count, max(1, _GRADIENTS_AT_ONCE // each_subject))
         with thread_map(len(batches)) as each:
             for first in range(0, len(batches), cores()):
                 parts = (outlooks.take(subjects) for subjects in batches[first : first + cores()])
-                yield from each(lambda part: self._with_gradient(part, draws, survival), parts)
+                yield from each(lambda part: work(part, draws), parts)
 
     def _with_gradient(self, outlooks: Outlooks, draws: Draws, survival: bool) -> tuple[Floats, Floats]:
         """By finite differences. A constant's effect acts as its rate's whole baseline does, times the constant."""

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
 from riskcast.arrays import Flags, Floats, Ints, count_within, starts_group
 from riskcast.errors import InputError, Notice, counted, quote
@@ -15,6 +14,7 @@ from riskcast.joint.nodes import MOST_NODES, MOST_STEPS, Nodes
 from riskcast.joint.sightings import Sightings, read_sightings, refuse_before_origin
 from riskcast.joint.structure import Rate, Structure
 from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
+from riskcast.panel.book import Book
 from riskcast.panel.cohort import Recipe
 from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
 from riskcast.panel.outcomes import ACTIVE
@@ -49,8 +49,8 @@ class Training:
     notices: tuple[Notice, ...]
 
 
-def build_training(frame: pl.DataFrame, spec: Spec) -> Training:
-    follow_up = FollowUp.read(frame, spec)
+def build_training(book: Book) -> Training:
+    follow_up, spec = FollowUp.of(book), book.spec
     exact_time = _has_exact_times(follow_up, spec)
     rows, watch, sightings = _read(follow_up, exact_time)
     learned = Inputs.learn(rows, sightings)
@@ -79,8 +79,7 @@ def build_training(frame: pl.DataFrame, spec: Spec) -> Training:
     shown = resumable(inputs, sightings) & (sightings.age == watch.start[sightings.subject])
     followed = replace(watch, start=np.where(np.bincount(sightings.subject, shown) > 0, watch.start, 0))
     structure = replace(structure, steps_per_period=_steps(spec, structure, sightings, followed, strikes))
-    ids = pl.DataFrame({"id": rows.ids})
-    rank = np.argsort(ids.select(pl.arg_sort_by(pl.col("id").str.len_bytes(), "id")).to_series().to_numpy())
+    rank = rows.ranks()
     sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start, rank)
     summary = follow_up.summary((), learned.dropped)
     notices = [*(notice for notice in summary.notices() if notice.code != "gaps"), *learned.notices]
@@ -119,7 +118,8 @@ def _read(follow_up: FollowUp, exact_time: bool) -> tuple[Rows, Watch, Sightings
         opens = stop - 1
         np.maximum.at(opens, rows.subject[rows.time < end], ages[rows.time < end])
     moving = [each for each in rows.spec.covariates if each.process not in (None, "constant")]
-    return rows, Watch(entry, stop, cause, opens), read_sightings(rows, moving, ages, holds_until, stop, scoring=False)
+    ended = np.where(follow_up.book.cut_short & (cause == ACTIVE), np.nan, stop)
+    return rows, Watch(entry, stop, cause, opens), read_sightings(rows, moving, ages, holds_until, ended, scoring=False)
 
 
 def _jumps(sightings: Sightings, name: str, entry: Floats) -> tuple[Ints, Floats, Floats]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Floats, Ints
 from riskcast.spec import Spec
 from riskcast.tables.column import Column
 from riskcast.tables.dates import calendar_parts, read_dates, show_date
@@ -45,6 +45,23 @@ class Clock:
         if period in ("month", "quarter", "year"):
             start, stop = _days_360(start), _days_360(stop)
         return _round_within((stop - start) / (_DAYS[period] if isinstance(period, str) else period), _FLOAT_NOISE)
+
+    def after(self, start: float, periods: Ints) -> Floats:
+        """Whole periods later. Month ends stay month ends."""
+        period = self.spec.period
+        if period not in ("month", "quarter", "year"):
+            return np.asarray(
+                start + periods * (_DAYS[period] if isinstance(period, str) else period), dtype=np.float64
+            )
+        month, day, is_month_end = calendar_parts(np.array([start]))
+        months = month + periods * (_DAYS[period] // 30)
+        first, following = np.array([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(float)
+        return np.asarray(np.where(is_month_end, following - 1, np.minimum(first + day - 1, following - 1)))
+
+    @property
+    def periods_per_year(self) -> float | None:
+        period = self.spec.period
+        return (365.25 if period in ("day", "week") else 360) / _DAYS[period] if isinstance(period, str) else None
 
     def is_regular(self, periods: Floats) -> bool:
         """Whether these are the times of regular reports, each a little early or late."""

@@ -1,8 +1,8 @@
 """Subjects to be scored: each one's terms at a single landmark, built as the fit built them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, replace
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
 from riskcast.panel.outcomes import doubtful_statuses
 from riskcast.panel.rows import Rows
-from riskcast.panel.terms import NumberTerm, Term
+from riskcast.panel.terms import CategoryTerm, NumberTerm, Term
 from riskcast.tables.numbers import refuse_open_points
 
 Known = TypeVar("Known", covariant=True)
@@ -35,6 +35,14 @@ class Recipe:
     @property
     def names(self) -> list[str]:
         return [name for term in self.terms for name in term.names]
+
+    def terms_of(self, covariates: Sequence[str]) -> Flags:
+        return np.array([term.covariate.label in covariates for term in self.terms for _ in term.names], dtype=bool)
+
+    def with_any_level(self) -> Self:
+        """For judging a fit on later data, where a new level must not stop the work: it is taken as the commonest."""
+        terms = (replace(term, strict=False) if isinstance(term, CategoryTerm) else term for term in self.terms)
+        return replace(self, terms=tuple(terms))
 
 
 @dataclass(frozen=True)

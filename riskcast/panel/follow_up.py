@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import polars as pl
 
 from riskcast.arrays import Flags, Floats, Ints
 from riskcast.errors import InputError, Notice, a_few, quote
+from riskcast.panel.book import Book
 from riskcast.panel.cohort import Recipe
-from riskcast.panel.outcomes import ACTIVE, Histories, read_histories
-from riskcast.panel.rows import Rows
+from riskcast.panel.outcomes import ACTIVE, Histories
 from riskcast.panel.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.panel.terms import Term
 from riskcast.spec import Spec
@@ -28,7 +27,7 @@ ORIGIN_IS_FIRST_ROW = Notice(
 
 @dataclass(frozen=True)
 class FollowUp:
-    frame: pl.DataFrame
+    book: Book
     histories: Histories
     regular: bool
     position: Floats
@@ -39,15 +38,15 @@ class FollowUp:
     """By subject: periods from its entry to its end."""
 
     @classmethod
-    def read(cls, frame: pl.DataFrame, spec: Spec) -> Self:
-        histories = read_histories(Rows.from_frame(frame, spec))
+    def of(cls, book: Book) -> Self:
+        histories, spec = book.histories, book.spec
         rows, clock = histories.rows, histories.rows.clock
         position = clock.periods(histories.entry[rows.subject], rows.time)
         regular = clock.is_regular(position)
         position = clock.align(position) if regular else position
         duration = _durations(histories, position, regular)
         _check_events(spec, histories.cause[duration > 0], int((histories.cause == 0).sum()))
-        return cls(frame, histories, regular, position, clock.periods(histories.origin, histories.entry), duration)
+        return cls(book, histories, regular, position, clock.periods(histories.origin, histories.entry), duration)
 
     @property
     def exposed(self) -> Flags:
@@ -57,7 +56,7 @@ class FollowUp:
         return Recipe(
             terms=terms,
             regular=self.regular,
-            decimal_comma=DECIMAL in self.frame and "," in self.frame[DECIMAL],
+            decimal_comma=DECIMAL in self.book.frame and "," in self.book.frame[DECIMAL],
             longest_follow_up=float((self.first_age + self.duration)[self.exposed].max()),
             longest_history=int(np.ceil(self.duration.max())),
             longest_silence=longest_silence,
@@ -67,7 +66,7 @@ class FollowUp:
         histories, cause = self.histories, self.histories.cause[self.exposed]
         causes = enumerate(histories.rows.spec.causes)
         return DataSummary(
-            rows=self.frame.height,
+            rows=self.book.frame.height,
             subjects=len(cause),
             person_periods=int(np.ceil(self.duration).sum()),
             outcomes=tuple(OutcomeCount(each.name, int((cause == at).sum())) for at, each in causes),

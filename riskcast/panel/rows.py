@@ -33,6 +33,8 @@ class Rows:
     """Where a first row was repeated at the origin, for the sake of its constants."""
     latest: Floats
     """By subject: the time of its last row in the table, even if that row has been left out."""
+    origin: Floats | None = None
+    """By subject, if it was read before rows were left out."""
 
     @classmethod
     def read(cls, table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints) -> Self:
@@ -68,14 +70,29 @@ class Rows:
     def take(self, chosen: Flags | Ints) -> Self:
         source, subject, time, end = self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen]
         return type(self)(
-            self.table, self.clock, self.ids, source, subject, time, end, self.repeated[chosen], self.latest
+            self.table,
+            self.clock,
+            self.ids,
+            source,
+            subject,
+            time,
+            end,
+            self.repeated[chosen],
+            self.latest,
+            self.origin,
         )
 
     def of_subjects(self, chosen: Flags) -> Self:
         """The chosen subjects, numbered afresh."""
         rows = self.take(chosen[self.subject])
         ids = [self.ids[at] for at in np.flatnonzero(chosen).tolist()]
-        return replace(rows, ids=ids, subject=(np.cumsum(chosen) - 1)[rows.subject], latest=self.latest[chosen])
+        subject, origin = (np.cumsum(chosen) - 1)[rows.subject], None if self.origin is None else self.origin[chosen]
+        return replace(rows, ids=ids, subject=subject, latest=self.latest[chosen], origin=origin)
+
+    def ranks(self) -> Ints:
+        """Each id's place among the ids, with whole numbers in their natural order."""
+        ids = pl.DataFrame({"id": pl.Series(list(map(str, self.ids)), dtype=pl.String)})
+        return np.argsort(ids.select(pl.arg_sort_by(pl.col("id").str.len_bytes(), "id")).to_series().to_numpy())
 
     def first_time(self) -> Floats:
         return self.time[starts_group(self.subject)]
@@ -96,6 +113,8 @@ class Rows:
 
     def origins(self) -> Floats:
         """Each subject's time zero."""
+        if self.origin is not None:
+            return self.origin
         name = self.spec.data.origin
         if name is None:
             return np.zeros(len(self.ids)) if self.spec.counts_from_zero else self.first_time()

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Flags, Floats
+from riskcast.arrays import Flags, Floats, Ints
 from riskcast.errors import InputError, Notice, a_few, counted, quote
+from riskcast.panel.book import Book
 from riskcast.panel.clock import Clock
 from riskcast.panel.outcomes import ACTIVE, Histories, doubtful_statuses, read_histories
 from riskcast.panel.rows import Rows
@@ -26,6 +27,9 @@ class Selection:
     landmarks: Floats
     notices: list[Notice]
 
+    def of_subjects(self, chosen: Flags) -> "Selection":
+        return Selection(self.rows.of_subjects(chosen), self.landmarks[chosen], self.notices)
+
 
 def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None) -> Selection:
     ids = [subject.id for subject in subjects]
@@ -41,7 +45,7 @@ def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark 
 def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> Selection:
     """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
     rows = Rows.from_frame(frame, spec)
-    time = np.nan if landmark is None else _read_landmark(landmark, rows.clock)
+    time = np.nan if landmark is None else read_landmark(landmark, rows.clock)
     everyone = _up_to(rows, np.full(len(rows.ids), time))
     closed, _ = doubtful_statuses(everyone.rows, everyone.landmarks)
     if closed.all():
@@ -61,7 +65,7 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None)
         histories = read_histories(rows)
         time = float(histories.end.max())
     else:
-        time = _read_landmark(landmark, clock)
+        time = read_landmark(landmark, clock)
         histories = read_histories(_known_at(rows, time))
     cutoff = float(clock.last_moment(np.array(time)))
     entered, followed = histories.entry <= cutoff, _still_followed(histories, time, cutoff)
@@ -76,6 +80,16 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None)
         detail = f"Few open subjects reach the latest date, {clock.show(time)}. If it is a stray, give a `landmark`."
         selection.notices.append(Notice("sparse_landmark", detail))
     return selection
+
+
+def at_risk_in(known: Book, time: float) -> tuple[Selection, Ints] | None:
+    """Of a book as of `time`: those at risk, and their numbers."""
+    histories = known.histories
+    if len(known.number) == 0:
+        return None
+    if not (at_risk := _still_followed(histories, time, float(known.clock.last_moment(np.array(time))))).any():
+        return None
+    return Selection(histories.rows.of_subjects(at_risk), np.full(at_risk.sum(), time), []), known.number[at_risk]
 
 
 def refuse_repeated_ids(ids: Sequence[str | int]) -> None:
@@ -139,7 +153,7 @@ def _refuse_mixed_history(subject: Subject, column: str) -> None:
         raise InputError("mixed_history", detail)
 
 
-def _read_landmark(landmark: Landmark, clock: Clock) -> float:
+def read_landmark(landmark: Landmark, clock: Clock) -> float:
     time = clock.read(Column("landmark", [landmark], lambda _: "the request"))
     _refuse_blank(time)
     return float(time[0])

@@ -56,6 +56,7 @@ class CategoryTerm:
     flagged: tuple[str, ...]
     """The levels that have a 0/1 term of their own."""
     kind: Literal["category"] = "category"
+    strict: bool = True
 
     @classmethod
     def learn(cls, covariate: Covariate, known: Floats, spellings: tuple[str, ...]) -> Self:
@@ -100,6 +101,8 @@ class CategoryTerm:
         place = np.array([places.get(text.casefold(), -1) for text in (*measured.spellings, self.fill)])
         spelling = np.nan_to_num(measured.values, nan=len(measured.spellings)).astype(np.int64)
         level = place[spelling]
+        if not self.strict:
+            level[level < 0] = place[-1]
         if (level < 0).any():
             column = grid.rows.column(self.covariate.column or "")
             unseen = np.isin(column.distinct()[1], spelling[level < 0])

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from riskcast.arrays import Floats, Ints
 from riskcast.errors import Notice
+from riskcast.panel.book import Book
 from riskcast.panel.cohort import Recipe
 from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
 from riskcast.panel.grid import Grid
@@ -36,8 +36,8 @@ class Panel:
     notices: tuple[Notice, ...]
 
 
-def build_panel(frame: pl.DataFrame, spec: Spec) -> Panel:
-    follow_up = FollowUp.read(frame, spec)
+def build_panel(book: Book) -> Panel:
+    follow_up, spec = FollowUp.of(book), book.spec
     histories, duration, exposed = follow_up.histories, follow_up.duration, follow_up.exposed
     check_size(np.ceil(duration).sum(), len(spec.covariates))
 

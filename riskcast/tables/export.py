@@ -9,13 +9,16 @@ import polars as pl
 
 def write_file(frame: pl.DataFrame, path: Path) -> None:
     """Parquet or, for any other ending, CSV."""
-    buffer = io.BytesIO()
-    if path.suffix.lower() == ".parquet":
-        frame.write_parquet(buffer)
-    else:
-        # An apostrophe keeps a spreadsheet from running a user's text as a formula.
-        frame.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1")).write_csv(buffer)
-    write_whole(buffer.getvalue(), path)
+    if path.suffix.lower() != ".parquet":
+        return write_whole(as_csv(frame), path)
+    frame.write_parquet(buffer := io.BytesIO())
+    return write_whole(buffer.getvalue(), path)
+
+
+def as_csv(frame: pl.DataFrame, *, header: bool = True) -> bytes:
+    """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
+    safe = frame.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))
+    return safe.write_csv(include_header=header).encode()
 
 
 def write_whole(content: bytes, path: Path) -> None:

@@ -7,6 +7,7 @@ from riskcast_service.orm import AuditEntry
 Action = Literal[
     "spec_changed",
     "live_changed",
+    "promotion_rule_changed",
     "schedule_changed",
     "schedule_deleted",
     "job_cancelled",

@@ -9,7 +9,7 @@ import polars as pl
 import riskcast
 from riskcast import InputError
 from riskcast.errors import counted
-from riskcast.portfolio import pooled_warnings
+from riskcast.questions import pooled_warnings
 from riskcast.schema import checked
 from riskcast.tables.encoding import to_utf8
 from riskcast.tables.export import write_file, write_whole

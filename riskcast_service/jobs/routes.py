@@ -1,43 +1,17 @@
 from typing import Annotated
 
 from fastapi import Query, Response
+from fastapi.responses import StreamingResponse
 from sqlalchemy import select
 
-from riskcast_service.datasets import store as datasets
+from riskcast_service.errors import ConflictError
 from riskcast_service.gate import gated_router, needs
-from riskcast_service.idempotency import Once
-from riskcast_service.jobs import store
-from riskcast_service.jobs.schemas import JobView, RefitRequest, State
-from riskcast_service.models import store as models
+from riskcast_service.jobs import outputs, store
+from riskcast_service.jobs.schemas import JobView, State
 from riskcast_service.orm import Job
-from riskcast_service.parameters import NAME_PATTERN, Configured, NameInPath, Page, Paging, Transaction
+from riskcast_service.parameters import NAME_PATTERN, Page, Paging, Transaction
 
 router = gated_router("jobs")
-
-
-@router.post("/models/{name}/refits", status_code=202, openapi_extra=needs("train"))
-def refit(
-    session: Transaction,
-    settings: Configured,
-    once: Once,
-    response: Response,
-    name: NameInPath,
-    body: RefitRequest | None = None,
-) -> JobView:
-    """Fit the spec as it stands now. A model's first snapshot goes live; later ones wait to be promoted."""
-    asked = body or RefitRequest()
-
-    def add() -> JobView:
-        time_limit = asked.time_limit_seconds or settings.max_job_seconds
-        settings.check("max_job_seconds", time_limit, "`time_limit_seconds`", "Ask for less.")
-        model = models.get(session, name=name, lock=True)
-        version = datasets.get_version(session, name=model.dataset, version=asked.dataset_version, lock=True)
-        store.check_room(session, most=settings.max_queued_jobs)
-        return JobView.of(store.add_refit(session, model, version=version, seed=asked.seed, time_limit=time_limit))
-
-    job = once(JobView, asked.model_dump_json(exclude_defaults=True), add)
-    response.headers["Location"] = f"/v1/jobs/{job.id}"
-    return job
 
 
 @router.get("/jobs", openapi_extra=needs("train"))
@@ -58,6 +32,23 @@ def get_job(session: Transaction, id: str) -> JobView:
     return JobView.of(store.get(session, job_id=id))
 
 
+_FILE = {kind: {"schema": {"type": "string", "format": "binary"}} for kind in ("application/octet-stream", "text/csv")}
+
+
+@router.get(
+    "/jobs/{id}/scores", response_class=Response, responses={200: {"content": _FILE}}, openapi_extra=needs("train")
+)
+def download_scores(session: Transaction, id: str, format: outputs.Format = "parquet") -> Response:
+    """A batch's scores, with a row for each subject and horizon."""
+    job = store.get(session, job_id=id)
+    if not (chunks := outputs.read(session, job)):
+        raise ConflictError(
+            "no_scores", f"Only a batch that has succeeded has scores; this is a {job.state} {job.kind}."
+        )
+    named = {"Content-Disposition": f'attachment; filename="scores-{job.id}.{format}"'}
+    return StreamingResponse(outputs.as_file(chunks, format), headers=named, media_type=outputs.MEDIA_TYPES[format])
+
+
 @router.post("/jobs/{id}/cancel", openapi_extra=needs("train"))
 def cancel_job(session: Transaction, id: str) -> JobView:
     """A cancelled job never yields a snapshot."""
@@ -66,5 +57,5 @@ def cancel_job(session: Transaction, id: str) -> JobView:
 
 @router.delete("/jobs/{id}", status_code=204, openapi_extra=needs("admin"))
 def delete_job(session: Transaction, id: str) -> None:
-    """Forget a finished job. Its snapshot stays."""
+    """Forget a finished job, with its backtest or scores. Its snapshot stays."""
     store.delete_job(session, job_id=id)

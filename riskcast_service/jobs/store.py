@@ -1,6 +1,7 @@
 """Jobs as their callers see them."""
 
 import re
+from typing import Any
 
 from sqlalchemy import delete, update
 from sqlalchemy.orm import Session
@@ -9,7 +10,7 @@ from riskcast.errors import quote
 from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, NotFoundError, RefusedError
 from riskcast_service.jobs import leases
-from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.jobs.schemas import UNFINISHED, Kind
 from riskcast_service.orm import DatasetVersion, Job, Model, now
 from riskcast_service.settings import PREFIX
 
@@ -28,13 +29,15 @@ def check_room(session: Session, *, most: int) -> None:
         raise RefusedError(429, "queue_full", detail, {"Retry-After": "30"})
 
 
-def add_refit(session: Session, model: Model, *, version: DatasetVersion, seed: int, time_limit: int) -> Job:
+def add(
+    session: Session, model: Model, *, kind: Kind, version: DatasetVersion, arguments: dict[str, Any], time_limit: int
+) -> Job:
     """`model` and the `version`'s dataset must be locked."""
     job = Job(
-        kind="refit",
+        kind=kind,
         model=model,
         dataset_version_id=version.id,
-        arguments={"spec": model.spec, "seed": seed},
+        arguments=arguments,
         time_limit_seconds=time_limit,
         requested_by=session.info["actor"],
     )

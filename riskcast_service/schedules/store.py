@@ -79,7 +79,10 @@ def _refit(session: Session, model: Model, time_limit: int) -> tuple[Outcome, st
         return "no_data", None
     if _last_fitted(session, model) == (version.content_hash, riskcast.Spec.model_validate(model.spec)):
         return "unchanged", None
-    return "queued", jobs.add_refit(session, model, version=version, seed=0, time_limit=time_limit).id
+    arguments = {"spec": model.spec, "seed": 0}
+    return "queued", jobs.add(
+        session, model, kind="refit", version=version, arguments=arguments, time_limit=time_limit
+    ).id
 
 
 def _last_fitted(session: Session, model: Model) -> tuple[str, riskcast.Spec] | None:

@@ -5,7 +5,9 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field, model_validator
 
 from riskcast import Notice
-from riskcast.requests import PortfolioOptions, ScoreOptions, Subject
+from riskcast.requests import LandmarkField, PortfolioOptions, ScoreOptions, Subject
+from riskcast.schema import Strict
+from riskcast.validation.drift import Stability
 from riskcast_service.parameters import Name, Version
 
 
@@ -15,7 +17,7 @@ class ScoreRequest(ScoreOptions):
     """By default the live one."""
 
 
-class PortfolioRequest(PortfolioOptions):
+class GroupRequest(Strict):
     subjects: list[Subject] | None = Field(default=None, min_length=1)
     dataset: Name | None = None
     """In place of `subjects`: everyone at risk in this dataset at the landmark."""
@@ -29,6 +31,14 @@ class PortfolioRequest(PortfolioOptions):
         if self.dataset_version and not self.dataset:
             raise ValueError("`dataset_version` needs `dataset`")
         return self
+
+
+class PortfolioRequest(GroupRequest, PortfolioOptions):
+    pass
+
+
+class DriftRequest(GroupRequest):
+    landmark: LandmarkField | None = None
 
 
 class Curve(BaseModel):
@@ -46,6 +56,21 @@ class ExitCurve(Curve):
     name: str
 
 
+class Contribution(BaseModel):
+    covariate: str
+    value: float
+
+
+class SubjectReasons(BaseModel):
+    """The contributions, largest first, add up to log(−log(1 − F)) less the same of the reference."""
+
+    horizon: int
+    scale: Literal["log_cumulative_hazard"]
+    reference: str
+    reference_probability: float
+    contributions: list[Contribution]
+
+
 class SubjectScore(BaseModel):
     id: str | int
     landmark: str | float
@@ -60,6 +85,11 @@ class SubjectScore(BaseModel):
     still_active: Curve | None = None
     future_count: Curve | None = None
     """A joint model's expected jumps of its count within the horizon."""
+    marginal: Curve | None = None
+    """The chance of the event in the horizon's own period."""
+    conditional: Curve | None = None
+    """The same, for a subject still active when that period begins."""
+    reasons: SubjectReasons | None = None
 
 
 class Answer(BaseModel):
@@ -74,19 +104,66 @@ class ScoreAnswer(Answer):
     subjects: list[SubjectScore]
 
 
-class Events(BaseModel):
+class Quantile(BaseModel):
+    level: float
+    values: list[float]
+
+
+class VarianceShares(BaseModel):
+    chance: list[float]
+    parameters: list[float]
+    shock: list[float]
+
+
+class Total(BaseModel):
+    """One value per horizon."""
+
     expected: list[float]
+    quantiles: list[Quantile]
+    variance_shares: VarianceShares
+
+
+class Events(Total):
     lower: list[int]
     upper: list[int]
 
 
-class PortfolioAnswer(Answer):
+class Loss(Total):
+    lower: list[float]
+    upper: list[float]
+    value_at_risk: list[float]
+    expected_shortfall: list[float]
+    tail_level: float
+    by_period: list[float]
+    """The expected loss in each period, up to the longest horizon."""
+
+
+class Group(BaseModel):
     subject_count: int
+    events: Events
+    losses: Loss | None
+    method: Literal["resample", "analytic"]
+
+
+class Segment(Group):
+    name: str
+
+
+class PortfolioAnswer(Answer, Group):
     landmark: str | float | None
     """Null where subjects have different landmarks."""
     dataset_version: int | None
-    events: Events
-    method: Literal["resample"]
     draws: int
     seed: int
-    shock: Literal["none"]
+    shock: Literal["calibrated", "none"]
+    segments: list[Segment]
+
+
+class DriftAnswer(BaseModel):
+    model: str
+    snapshot: int
+    dataset_version: int | None
+    subject_count: int
+    score: Stability
+    terms: list[Stability]
+    warnings: list[Notice]

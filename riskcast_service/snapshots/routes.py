@@ -75,4 +75,10 @@ def list_promotions(session: Transaction, name: NameInPath, paging: Paging) -> P
 
 def _summary(model: Model, live: Promotion | None, snapshot: Snapshot) -> SnapshotSummary:
     is_live = live is not None and live.snapshot_id == snapshot.id
-    return SnapshotSummary(model=model.name, version=snapshot.version, live=is_live, provenance=Provenance.of(snapshot))
+    return SnapshotSummary(
+        model=model.name,
+        version=snapshot.version,
+        live=is_live,
+        provenance=Provenance.of(snapshot),
+        decision=snapshot.decision,
+    )

@@ -8,6 +8,7 @@ from riskcast.model import Diagnostics
 from riskcast.schema import Strict
 from riskcast_service.orm import Promotion, Snapshot
 from riskcast_service.parameters import Version
+from riskcast_service.promotion.schemas import Decision
 
 
 class Provenance(BaseModel):
@@ -39,6 +40,7 @@ class SnapshotSummary(BaseModel):
     version: int
     live: bool
     provenance: Provenance
+    decision: Decision | None
 
 
 class Coefficient(BaseModel):

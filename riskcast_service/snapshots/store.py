@@ -6,6 +6,7 @@ from riskcast.storage import FORMAT_VERSION
 from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.orm import Job, Model, Promotion, Snapshot
+from riskcast_service.promotion.schemas import Decision
 
 
 def get(session: Session, model: Model, *, version: int | None) -> Snapshot:
@@ -32,8 +33,8 @@ def live_promotion(session: Session, model: Model) -> Promotion:
     raise ConflictError("no_live_snapshot", detail)
 
 
-def add(session: Session, model: Model, *, job: Job, content: bytes) -> tuple[Snapshot, bool]:
-    """The new snapshot, and whether it went live, as a model's first does. `model` must be locked."""
+def add(session: Session, model: Model, *, job: Job, content: bytes, decision: Decision) -> Snapshot:
+    """`model` must be locked."""
     model.snapshots_made += 1
     snapshot = Snapshot(
         model_id=model.id,
@@ -44,11 +45,12 @@ def add(session: Session, model: Model, *, job: Job, content: bytes) -> tuple[Sn
         package_version=riskcast.__version__,
         format_version=FORMAT_VERSION,
         content=content,
+        decision=decision.model_dump(mode="json"),
     )
     session.add(snapshot)
-    if first := last_promotion(session, model) is None:
-        promote(session, model, snapshot=snapshot, reason="first_snapshot")
-    return snapshot, first
+    if decision.promoted:
+        promote(session, model, snapshot=snapshot, reason=decision.reason)
+    return snapshot
 
 
 def promote(session: Session, model: Model, *, snapshot: Snapshot, reason: str) -> Promotion:

@@ -78,7 +78,7 @@ def test_standard_errors_equal_the_delta_method_by_finite_differences(options, e
 
     def score(parameters):
         nudged = replace(predictor, parameters=parameters.reshape(-1, 3))
-        moved = replace(model, _fitted=replace(model._fitted, predictor=nudged))
+        moved = books.with_predictor(model, nudged)
         scores = moved.score(subjects, include=["rmrl", "exits"], horizons=range(1, 7), tail="flat")
         return [scores.event_probability, scores.survival, scores.rmrl, scores.still_active, *scores.exits.values()]
 

@@ -6,6 +6,7 @@ import polars as pl
 import riskcast
 from riskcast.joint.likelihood import Likelihood
 from riskcast.joint.training import build_training
+from riskcast.panel.book import Book
 
 COVARIATES = {
     "x": {"process": "constant"},
@@ -51,7 +52,7 @@ def fit(plan, subjects, seed=0, **options):
 
 
 def likelihood(frame, fields, draws=32):
-    training = build_training(frame, riskcast.Spec.model_validate(fields))
+    training = build_training(Book.read(frame, riskcast.Spec.model_validate(fields)))
     return training, Likelihood.of(training.structure, training.sample, draws, 0, map)
 
 

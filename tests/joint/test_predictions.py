@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import riskcast
+from tests import books
 from tests.joint import designs
 
 PLAN = designs.design("x", "price", "marker", "walk", "late", at_end=["late"], visit_chance=0.4)
@@ -115,8 +116,11 @@ def test_standard_errors_are_the_delta_methods():
 
     def moved(shift):
         estimate = replace(predictor.estimate, parameters=predictor.parameters + shift, covariance=0 * axes)
-        fitted = replace(model()._fitted, predictor=replace(predictor, estimate=estimate))
-        return curves(replace(model(), _fitted=fitted).score([SUBJECT], horizons=[1, 3, 5], include=EXTRAS))
+        return curves(
+            books.with_predictor(model(), replace(predictor, estimate=estimate)).score(
+                [SUBJECT], horizons=[1, 3, 5], include=EXTRAS
+            )
+        )
 
     slopes = [(moved(1e-4 * each) - moved(-1e-4 * each)) / 2e-4 for each in (axes * np.sqrt(sizes.clip(0))).T]
     assert_allclose(curves(score([SUBJECT]), "std_error"), np.linalg.norm(slopes, axis=0), rtol=1e-3)

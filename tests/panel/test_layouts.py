@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast.panel.book import Book
 from riskcast.panel.training import build_panel
 from tests import books
 from tests.books import codes, refused
@@ -23,7 +24,7 @@ def panel(rows, *covariates, **fields):
     columns = ["id", "t", "stop", "status", "x"] if len(rows[0]) == 5 else ["id", "t", "status", "x"]
     frame = pl.DataFrame(rows, schema=columns, orient="row")
     fields = {"end_time": "stop"} | fields if "stop" in columns else fields
-    return build_panel(frame, riskcast.Spec(**books.spec(*covariates, **fields)))
+    return build_panel(Book.read(frame, riskcast.Spec(**books.spec(*covariates, **fields))))
 
 
 def test_landmarks_step_from_the_first_row_and_read_nothing_later():

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast.panel.book import Book
 from riskcast.panel.cohort import build_cohort
 from riskcast.panel.selection import listed_subjects
 from riskcast.panel.training import build_panel
@@ -19,7 +20,7 @@ ROW = {"t": 0, "size": 1.0, "grade": "A"}
 
 
 def panel(book, *covariates, **data):
-    return build_panel(book, riskcast.Spec(**books.spec(*covariates, end_time="stop", **data)))
+    return build_panel(Book.read(book, riskcast.Spec(**books.spec(*covariates, end_time="stop", **data))))
 
 
 def windowed(summary, **fields):

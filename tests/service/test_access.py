@@ -14,9 +14,9 @@ from tests.api import SPEC, assert_problem, bearer, make_key, until
 
 # Written out here, so that a route cannot change its scope, or be added, unnoticed.
 OPEN = {"live", "ready"}
-FOR_SCORING = {"score", "portfolio"}
+FOR_SCORING = {"score", "portfolio", "drift"}
 FOR_BOTH = {"get_live", "get_model", "list_models", "get_metrics"}
-FOR_ADMINS = {"set_live", "list_audit"} | {
+FOR_ADMINS = {"set_live", "put_promotion_rule", "list_audit"} | {
     f"delete_{it}" for it in ("dataset", "dataset_version", "model", "snapshot", "job")
 }
 

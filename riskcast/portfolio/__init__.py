@@ -1,0 +1,1 @@
+"""The number of events in a group of subjects, and what they cost."""

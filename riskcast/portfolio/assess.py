@@ -1,0 +1,96 @@
+"""A group's totals, by whichever method suits it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from riskcast.arrays import Floats
+from riskcast.errors import InputError
+from riskcast.portfolio.analytic import Mixed, is_close
+from riskcast.portfolio.holdings import Holdings
+from riskcast.portfolio.resample import Drawn, resample
+from riskcast.portfolio.results import EventCount, Group, Loss, Quantile, VarianceShares
+from riskcast.portfolio.shock import CommonShock
+from riskcast.portfolio.totals import Total, totals
+from riskcast.requests import PortfolioOptions
+
+MOST_POINTS = 10**8
+# Subjects × horizon × draws: about a second of resampling.
+SLOW_WORK = 5 * 10**7
+_SCORES = np.linspace(-5, 5, 101)
+
+
+def assess(
+    holdings: Holdings,
+    shock: CommonShock,
+    horizons: tuple[int, ...],
+    options: PortfolioOptions,
+    slow_work: int = SLOW_WORK,
+) -> Group:
+    if (points := len(holdings) * holdings.reach) > MOST_POINTS:
+        raise InputError(
+            "too_large", f"Subjects × horizon is {points:,}; the limit is {MOST_POINTS:,}. Split the book."
+        )
+    counts = list(totals(holdings, holdings.counted))
+    losses = list(totals(holdings, holdings.losses)) if holdings.losses else []
+    analytic = options.method == "analytic" or (
+        options.method == "auto" and points * options.draws > slow_work and is_close(holdings, counts, losses, horizons)
+    )
+    rising = sorted(set(horizons))
+    found: Sequence[Sequence[Drawn | Mixed]]
+    if analytic:
+        kinds = filter(None, (counts, losses))
+        found = [[Mixed.of(kind[each - 1], shock, each, whole=kind is counts) for each in rising] for kind in kinds]
+    else:
+        found = [[kind[each - 1] for each in rising] for kind in resample(holdings, shock, options.draws, options.seed)]
+
+    asked = np.searchsorted(rising, horizons)
+    # Rounded so that (1 − 0.95) / 2 is 0.025, and falls on the draw that it should.
+    levels = np.round([(1 - options.level) / 2, (1 + options.level) / 2, *options.quantiles], 12)
+
+    def quantiles(kind: int, levels: Floats) -> Floats:
+        """Levels by rising horizons. The shock's size varies with the horizon, but a total cannot fall."""
+        return np.maximum.accumulate([each.quantiles(levels) for each in found[kind]]).T
+
+    def common(kind: int, by_step: list[Total], dtype: type) -> dict[str, Any]:
+        lower, upper, *chosen = np.ascontiguousarray(quantiles(kind, levels)[:, asked], dtype=dtype)
+        shares = np.ascontiguousarray(np.transpose([_shares(by_step[each - 1], shock, each) for each in horizons]))
+        return {
+            "expected": np.array([by_step[each - 1].expected for each in horizons]),
+            "lower": lower,
+            "upper": upper,
+            "quantiles": [Quantile(*pair) for pair in zip(options.quantiles, chosen, strict=True)],
+            "variance_shares": VarianceShares(*shares),
+        }
+
+    loss = None
+    if options.losses:
+        (at_risk,) = quantiles(1, np.array([tail := options.losses.tail_level]))
+        shortfall = at_risk + np.array([found[1][at].excess(each) for at, each in enumerate(at_risk)]) / (1 - tail)
+        loss = Loss(
+            **common(1, losses, np.float64),
+            value_at_risk=at_risk[asked],
+            expected_shortfall=shortfall[asked],
+            tail_level=tail,
+            by_period=np.diff([each.expected for each in losses], prepend=0),
+        )
+    events = EventCount(**common(0, counts, np.int64))
+    return Group(subject_count=len(holdings), events=events, losses=loss, method="analytic" if analytic else "resample")
+
+
+def _shares(total: Total, shock: CommonShock, horizon: int) -> Floats:
+    """By the law of total variance. The parameters and the shock divide theirs as each would vary the mean alone."""
+    weights = np.exp(-(_SCORES**2) / 2)
+    weights /= weights.sum()
+
+    def varies(shifts: Floats) -> tuple[float, float]:
+        mean, variance, _ = total.cumulants(shifts)
+        return float(variance @ weights), float((mean - mean @ weights) ** 2 @ weights)
+
+    chance, both = varies(shock.shifts(horizon, _SCORES, total.shift_variance))
+    alone = np.array(
+        [varies(each)[1] for each in (np.sqrt(total.shift_variance) * _SCORES, shock.shifts(horizon, _SCORES))]
+    )
+    parts = np.array([chance + 1e-300, *(both * alone / (alone.sum() + 1e-300))])
+    return np.asarray(parts / parts.sum())

@@ -1,0 +1,65 @@
+"""A group's subjects as both methods of counting take them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from riskcast.arrays import Floats, Ints
+from riskcast.curves import Predictor
+
+
+@dataclass(frozen=True)
+class Stakes:
+    """What an event counts for: 1, or a loss."""
+
+    amount: Floats
+    """By subject."""
+    discount: Floats
+    """By period."""
+
+
+@dataclass(frozen=True)
+class Holdings:
+    predictor: Predictor[Any]
+    values: Floats
+    """From `Predictor.for_portfolio`."""
+    reach: int
+    periods_left: Ints
+    """By subject: it can have no event after so many."""
+    losses: Stakes | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, chosen: Ints | slice) -> Self:
+        losses = self.losses and replace(self.losses, amount=self.losses.amount[chosen])
+        return replace(self, values=self.values[chosen], periods_left=self.periods_left[chosen], losses=losses)
+
+    def in_fixed_order(self) -> Self:
+        """So that each subject gets the same random numbers however the rows arrived."""
+        amounts = [self.losses.amount] if self.losses else []
+        return self.take(np.lexsort([*amounts, self.periods_left, *self.predictor.sort_keys(self.values)]))
+
+    @property
+    def counted(self) -> Stakes:
+        return Stakes(np.ones(len(self)), np.ones(self.reach))
+
+    @cached_property
+    def probability(self) -> Floats:
+        """F at the estimates, as horizons by subjects."""
+        return np.concatenate(list(self.probabilities(self.predictor.parameters.reshape(1, -1))))
+
+    def probabilities(self, parameters: Floats) -> Iterator[Floats]:
+        """For each horizon in turn, F as draws by subjects."""
+        last, shortest = np.zeros(()), self.periods_left.min()
+        for step, found in enumerate(self.predictor.event_probability(self.values, parameters, self.reach)):
+            last = found if step < shortest else np.where(step < self.periods_left, found, last)
+            yield last
+
+
+def as_hazard(probability: Floats) -> Floats:
+    tiny = np.finfo(probability.dtype)
+    return np.asarray(-np.log1p(-np.clip(probability, tiny.tiny, 1 - tiny.eps)))

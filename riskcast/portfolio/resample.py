@@ -1,0 +1,68 @@
+"""The paper's algorithm 4: draw the parameters, and then every subject's fate. A shock is drawn with the parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.arrays import Floats, Singles, matrix_function
+from riskcast.errors import InputError
+from riskcast.portfolio.holdings import Holdings, as_hazard
+from riskcast.portfolio.shock import NO_SHOCK, CommonShock
+
+MOST_WORK = 5 * 10**9
+_CELLS_AT_ONCE = 2**14
+_DRAWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A total's distribution at one horizon."""
+
+    draws: Floats
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return np.asarray(np.quantile(self.draws, levels, method="inverted_cdf"))
+
+    def excess(self, threshold: float) -> float:
+        """The mean of what lies over the threshold."""
+        return float(np.maximum(self.draws - threshold, 0).mean())
+
+
+def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> list[list[Drawn]]:
+    """The counts and then, if there are any, the losses; each by horizon."""
+    if (work := len(holdings) * holdings.reach * draws) > MOST_WORK:
+        detail = (
+            f"Subjects × horizon × draws is {work:.3g}; the limit is {MOST_WORK:.0e}. "
+            'Ask for fewer `draws` or a shorter horizon, or use "method": "analytic".'
+        )
+        raise InputError("too_large", detail)
+    holdings, generator, predictor = holdings.in_fixed_order(), np.random.default_rng(seed), holdings.predictor
+    root, found = matrix_function(predictor.covariance, np.sqrt), np.zeros((2, holdings.reach, draws))
+    # One score serves all horizons. It has its own stream, so the other draws are the same with no shock.
+    scores = np.random.default_rng([seed, 1]).standard_normal(draws)
+    factors = np.exp([shock.shifts(step + 1, scores) for step in range(holdings.reach)]).astype(np.float32)
+    for done in range(0, draws, _DRAWS_AT_ONCE):
+        batch = slice(done, min(done + _DRAWS_AT_ONCE, draws))
+        parameters = predictor.parameters.ravel() + generator.standard_normal((batch.stop - done, len(root))) @ root
+        # Single precision is several times faster, and its error is far below the simulation's own.
+        parameters = parameters.astype(np.float32)
+        for start in range(0, len(holdings), size := _CELLS_AT_ONCE // len(parameters)):
+            part = holdings.take(slice(start, start + size))
+            fate = generator.random((len(parameters), len(part)), dtype=np.float32)
+            _settle(part, parameters, fate, None if shock is NO_SHOCK else factors[:, batch], found[..., batch])
+    if holdings.losses:
+        found[1] = np.cumsum(np.diff(found[1], axis=0, prepend=0) * holdings.losses.discount[:, None], axis=0)
+    return [[Drawn(each) for each in kind] for kind in found[: 1 + bool(holdings.losses)]]
+
+
+def _settle(part: Holdings, parameters: Floats, fate: Singles, factors: Singles | None, found: Floats) -> None:
+    """One uniform serves all horizons, so a count never falls as the horizon grows."""
+    happened, borne = np.zeros(fate.shape, dtype=bool), -np.log1p(-fate)
+    for step, probability in enumerate(part.probabilities(parameters)):
+        if factors is None:
+            happened = fate < probability
+        else:
+            happened |= (borne < as_hazard(probability) * factors[step, :, None]) & (step < part.periods_left)
+        found[0, step] += happened.sum(axis=1)
+        if part.losses:
+            found[1, step] += happened @ part.losses.amount

@@ -1,0 +1,173 @@
+"""A request's way from subjects to an answer."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, Self
+
+import numpy as np
+
+from riskcast.arrays import Ints
+from riskcast.curves import Predictor
+from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.joint.scenarios import check_scenario
+from riskcast.panel import extras
+from riskcast.panel.cohort import Cohort
+from riskcast.panel.selection import Selection, listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
+from riskcast.portfolio.assess import assess
+from riskcast.portfolio.holdings import Holdings, Stakes
+from riskcast.portfolio.results import Portfolio, Segment
+from riskcast.portfolio.shock import NO_SHOCK
+from riskcast.reasons import Reasons, find_reasons
+from riskcast.requests import LARGEST_EXPOSURE, Losses, Outlook, PortfolioOptions, Scenario, ScoreOptions, Subjects
+from riskcast.schema import checked
+from riskcast.scores import Scores, score_intervals
+from riskcast.storage import Contents
+from riskcast.tables.frames import to_frame
+from riskcast.validation.drift import Drift, measure_drift
+
+
+@dataclass(frozen=True)
+class Question:
+    model: Contents
+    chosen: Selection
+    scenarios: Sequence[Scenario]
+    horizons: tuple[int, ...]
+    notices: list[Notice]
+
+    @classmethod
+    def of(cls, model: Contents, data: Any, options: Outlook, at_risk_only: bool | None) -> Self:
+        """With no word on `at_risk_only`, it holds for a frame or a file."""
+        spec = model.spec
+        horizons, notices = options.horizons_within(spec.horizon, model.fitted.recipe.longest_history)
+        if isinstance(data, list | tuple):
+            if at_risk_only:
+                raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
+            subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
+            chosen = listed_subjects(subjects, spec, options.landmark)
+            scenarios = [options.scenario + subject.scenario for subject in subjects]
+        else:
+            frame, file_notices = to_frame(data, spec.columns | options.columns)
+            notices += file_notices
+            chosen = (open_subjects if at_risk_only is False else subjects_at_risk)(frame, spec, options.landmark)
+            scenarios = [options.scenario] * len(chosen.landmarks)
+        for scenario in filter(None, scenarios):
+            check_scenario(scenario, spec)
+        return cls(model, chosen, scenarios, horizons, notices + chosen.notices)
+
+    def in_batches(self, size: int) -> Iterator[Self]:
+        batch = np.arange(len(self.scenarios)) // size
+        for own in (batch == at for at in range(batch[-1] + 1)):
+            yield replace(self, chosen=self.chosen.of_subjects(own), scenarios=list(compress(self.scenarios, own)))
+
+    def scores(self, options: ScoreOptions) -> Scores:
+        spec, reach = self.model.spec, options.reach(self.horizons, self.model.spec.horizon)
+        if "future_count" in options.include and not spec.following("count"):
+            raise InputError(
+                "invalid_request", "The model has no `count` process. Remove `future_count` from `include`."
+            )
+        cohort, left = self._cohort(reach, options)
+        predictor: Predictor[Any] = self.model.fitted.predictor
+        curves = score_intervals(predictor, cohort.known, reach, self.horizons, left, options)
+        return Scores(
+            ids=cohort.ids,
+            landmarks=list(map(self.chosen.rows.clock.show, cohort.landmarks.tolist())),
+            horizons=self.horizons,
+            level=options.level,
+            exits={cause.name: curves[at] for at, cause in enumerate(spec.exits) if at in curves},
+            reasons=self._reasons(cohort, left, reach) if "reasons" in options.include else None,
+            subject_warnings=cohort.notices,
+            warnings=self.notices,
+            **{name: curve for name, curve in curves.items() if isinstance(name, str)},
+        )
+
+    def portfolio(self, options: PortfolioOptions) -> Portfolio:
+        rows, predictor, reach = self.chosen.rows, self.model.fitted.predictor, max(self.horizons)
+        refuse_repeated_ids(rows.ids)
+        losses = self._stakes(options.losses, reach) if options.losses else None
+        segments = extras.segments(rows, options.segment) if options.segment else {}
+        cohort, left = self._cohort(reach, options)
+        holdings = Holdings(predictor, predictor.for_portfolio(cohort.known, reach), reach, left, losses)
+        shock = self.model.shock if options.shock == "auto" else None
+
+        def group(holdings: Holdings) -> dict[str, Any]:
+            return vars(assess(holdings, shock or NO_SHOCK, self.horizons, options))
+
+        first = float(cohort.landmarks[0])
+        return Portfolio(
+            **group(holdings),
+            landmark=rows.clock.show(first) if (cohort.landmarks == first).all() else None,
+            horizons=self.horizons,
+            level=options.level,
+            draws=options.draws,
+            seed=options.seed,
+            shock="calibrated" if shock else "none",
+            segments=[Segment(name=name, **group(holdings.take(own))) for name, own in segments.items()],
+            warnings=[*self._shock_notices(options), *self.notices, *pooled_warnings(cohort.ids, cohort.notices)],
+        )
+
+    def drift(self) -> Drift:
+        if (reference := self.model.reference) is None:
+            raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
+        cohort, _ = self._cohort(horizon := self.model.spec.horizon, Outlook())
+        notices = [*self.notices, *pooled_warnings(cohort.ids, cohort.notices)]
+        return measure_drift(reference, self.model.fitted, cohort, horizon, notices)
+
+    def _cohort(self, reach: int, options: Outlook) -> tuple[Cohort[Any], Ints]:
+        """And each subject's periods to maturity."""
+        cohort = self.model.fitted.cohort(self.chosen, reach, self.scenarios)
+        return cohort, extras.periods_left(self.chosen.rows, cohort.landmarks, options.maturity, cohort.notices)
+
+    def _reasons(self, cohort: Cohort[Any], left: Ints, reach: int) -> Reasons:
+        fitted: Any = self.model.fitted
+        return find_reasons(
+            [term.covariate.label for term in fitted.recipe.terms if term.names],
+            lambda own: fitted.predictor.probabilities(fitted.at_reference(cohort.known, own), reach),
+            np.minimum(left, max(self.horizons)),
+            fitted.REFERENCE,
+            max(self.horizons),
+        )
+
+    def _stakes(self, losses: Losses, reach: int) -> Stakes:
+        rows = self.chosen.rows
+        per_year = rows.clock.periods_per_year
+        if per_year and losses.periods_per_year:
+            raise InputError(
+                "invalid_request", "The model's dates give the length of a year. Remove `periods_per_year`."
+            )
+        if not (per_year := per_year or losses.periods_per_year) and losses.discount_rate:
+            raise InputError("invalid_request", "Times are numbers, so `discount_rate` needs `periods_per_year`.")
+        exposure = extras.amounts(rows, losses.exposure, LARGEST_EXPOSURE, "Give a credit balance as 0.")
+        share = extras.amounts(rows, losses.loss_given_default, 1, "Write 45% as 0.45, or with its sign.")
+        years = np.minimum(np.arange(1, reach + 1) / (per_year or 1), 100)
+        return Stakes(exposure * share, (1 + losses.discount_rate) ** -years)
+
+    def _shock_notices(self, options: PortfolioOptions) -> Iterator[Notice]:
+        spec, shock = self.model.spec, self.model.shock
+        if options.shock == "none" or shock is None:
+            why = "The snapshot's warnings say why it has none."
+            if "none" in (options.shock, spec.options.shock):
+                why = '`shock` is "none".'
+            elif not spec.on_calendar:
+                why = "Measuring one needs a calendar clock."
+            detail = (
+                "The interval takes subjects as independent given their covariates. A shock that they share, such as a "
+                f"recession, makes the true range much wider. {why}"
+            )
+            yield Notice("assumes_independence", detail)
+        elif max(self.horizons) > len(shock.landmarks):
+            detail = f"The history could measure the shock up to horizon {len(shock.landmarks)}; that size carries on."
+            yield Notice("shock_extrapolated", detail)
+
+
+def pooled_warnings(ids: Sequence[str | int], by_subject: list[list[Notice]]) -> list[Notice]:
+    """One warning for each kind that subjects have, with its first case."""
+    counts: Counter[str] = Counter()
+    first: dict[str, str] = {}
+    for subject, notices in zip(ids, by_subject, strict=True):
+        counts.update({notice.code for notice in notices})
+        for notice in notices:
+            if notice.code not in first:
+                first[notice.code] = f"such as {quote(subject)}: {notice.detail}"
+    return [Notice(code, f"{counted(counts[code], 'subject')}, {case}") for code, case in first.items()]

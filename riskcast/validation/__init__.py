@@ -1,0 +1,1 @@
+"""How well a spec or a model does on data that it has not seen."""

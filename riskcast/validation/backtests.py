@@ -1,0 +1,147 @@
+"""Backtests: rolling through a calendar, or on held-out subjects. Each landmark, or each fold, is a part."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from riskcast.arrays import Floats
+from riskcast.errors import InputError, Notice, RiskcastError, counted
+from riskcast.methods import Fitted
+from riskcast.panel.book import Book
+from riskcast.panel.selection import read_landmark
+from riskcast.parts import Split, Spread
+from riskcast.portfolio.shock import NO_SHOCK
+from riskcast.progress import Progress, ticker
+from riskcast.requests import BacktestOptions
+from riskcast.spec import Spec
+from riskcast.validation.calibration import Calibrator
+from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
+from riskcast.validation.summary import Backtest, summarise
+from riskcast.validation.trials import Judged, Trial, judge
+
+_ROLLING_LANDMARKS, _HELD_OUT_LANDMARKS = 24, 8
+# A default landmark on held-out subjects has at least this share of the largest number at risk.
+_SHARE_AT_RISK = 0.2
+
+
+@dataclass(frozen=True)
+class _Part:
+    judged: list[Judged]
+    failure: Notice | None = None
+
+
+_PART = TypeAdapter(_Part)
+
+
+@dataclass(frozen=True)
+class Backtester:
+    book: Book
+    options: BacktestOptions
+
+    def report(self, spread: Spread, progress: Progress) -> Backtest:
+        count = len(self._times) if self._rolling else self.options.folds
+        parts = [_PART.validate_json(each) for each in spread(Split(count, self.run, b""), progress)]
+        judged, failures = [each for part in parts for each in part.judged], [p.failure for p in parts if p.failure]
+        if failures and not judged:
+            raise InputError(failures[-1].code, f"No part of the backtest could be made. {failures[-1].detail}")
+        known = {each: [at for at in judged if at.trial.horizon == each and at.groups] for each in self._horizons}
+        summaries = [summarise(each, self.options.level, self.book.clock) for each in known.values() if each]
+        if not summaries:
+            detail = "No landmark is followed for a whole horizon. Give earlier `landmarks` or shorter `horizons`."
+            raise InputError("too_short", detail)
+        notices = []
+        if failures:
+            left_out = counted(len(failures), "landmark" if self._rolling else "fold")
+            notices.append(Notice("skipped", f"Left out {left_out}. For the first: {failures[0].detail}"))
+        if unknown := [horizon for horizon, each in known.items() if not each]:
+            notices.append(Notice("too_short", f"No landmark is followed for {min(unknown)} periods."))
+        design: Any = "rolling" if self._rolling else "held_out"
+        return Backtest(design, self.options.level, summaries, [each.trial for each in judged], notices)
+
+    def run(self, at: int, progress: Progress) -> bytes:
+        tick = ticker(progress, 0, 1, "backtesting")
+        try:
+            part = _Part(list((self._landmark if self._rolling else self._fold)(at, lambda *_: tick())))
+        except RiskcastError as error:
+            part = _Part([], Notice(error.code, error.detail))
+        return _PART.dump_json(part)
+
+    def _landmark(self, at: int, progress: Progress) -> Iterator[Judged]:
+        time = float(self._times[at])
+        known = [each.book.as_of(time) for each in self._calibrators]
+        fits = [fit_plainly(each, self.options.seed, progress) for each in known]
+        shocks = [each.shock(then, time, progress)[0] for each, then in zip(self._calibrators, known, strict=True)]
+        return self._judge(fits, shocks, self._books, time, None)
+
+    def _fold(self, at: int, progress: Progress) -> Iterator[Judged]:
+        held_out = np.argsort(np.argsort(self.book.lots(self.options.seed))) % self.options.folds == at
+        fits = [fit_plainly(each.of_subjects(~held_out), self.options.seed, progress) for each in self._books]
+        tested = [each.of_subjects(held_out) for each in self._books]
+        for time in self._times.tolist():
+            progress(0, "backtesting")
+            yield from self._judge(fits, [None, None], tested, time, at)
+
+    def _judge(
+        self, fits: list[Fitted], shocks: list[Any], books: list[Book], time: float, fold: int | None
+    ) -> Iterator[Judged]:
+        """Each list is the model's and then the baseline's."""
+        own, plain = (
+            Forecast.make(fit, book.as_of(time), time, max(self._horizons))
+            for fit, book in zip(fits, books, strict=True)
+        )
+        if own and plain:
+            ends, shown = books[0].waits(own.numbers, time), {"landmark": self.book.clock.show(time), "fold": fold}
+            pairs = (own.holdings, shocks[0] or NO_SHOCK), (plain.holdings, shocks[1] or NO_SHOCK)
+            for measures, groups in judge(*pairs, ends, self._horizons, self.options):
+                yield Judged(Trial(**shown, **measures), time, groups)  # type: ignore[arg-type]
+
+    @property
+    def _rolling(self) -> bool:
+        return self.book.spec.on_calendar and self.options.design == "auto"
+
+    @cached_property
+    def _books(self) -> list[Book]:
+        spec = self.book.spec
+        options = type(spec.options)(shock=spec.options.shock, likelihood=spec.options.likelihood)
+        return [
+            self.book,
+            self.book.under(
+                spec.model_copy(update={"method": "forward_intensity", "covariates": (), "options": options})
+            ),
+        ]
+
+    @cached_property
+    def _calibrators(self) -> list[Calibrator]:
+        return [Calibrator(each, self.options.seed) for each in self._books]
+
+    @cached_property
+    def _horizons(self) -> tuple[int, ...]:
+        return backtest_horizons(self.book.spec, self.options)
+
+    @cached_property
+    def _times(self) -> Floats:
+        histories = self.book.histories
+        if self.options.landmarks:
+            return np.unique([read_landmark(each, self.book.clock) for each in self.options.landmarks])
+        grid = landmark_grid(self.book, float(histories.end.max()))
+        grid = grid[: max(1, len(grid) - min(self._horizons))]
+        if self._rolling:
+            grid, most = grid[len(grid) // 3 :], _ROLLING_LANDMARKS
+        else:
+            at_risk = np.searchsorted(np.sort(histories.entry), grid, "right") - np.searchsorted(
+                np.sort(histories.end), grid, "right"
+            )
+            grid, most = grid[at_risk >= _SHARE_AT_RISK * at_risk.max()], _HELD_OUT_LANDMARKS
+        return grid[:: -(-len(grid) // most)]
+
+
+def backtest_horizons(spec: Spec, options: BacktestOptions) -> tuple[int, ...]:
+    horizons = options.horizons or (1, -(-spec.horizon // 4), -(-spec.horizon // 2), spec.horizon)
+    if max(horizons) > spec.horizon:
+        detail = f"Horizon {max(horizons)} is past the spec's horizon of {spec.horizon}. Ask for less, or lengthen it."
+        raise InputError("horizon_too_long", detail)
+    return tuple(sorted(set(horizons)))

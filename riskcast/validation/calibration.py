@@ -1,0 +1,120 @@
+"""The common shock, measured from how far the spec's own forecasts would have missed in the past."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.arrays import Floats, Ints
+from riskcast.errors import Notice, RiskcastError
+from riskcast.methods import METHODS, Fitted
+from riskcast.panel.book import Book
+from riskcast.portfolio.shock import CommonShock
+from riskcast.portfolio.totals import Total, totals
+from riskcast.progress import Progress, ticker
+from riskcast.spec import Spec
+from riskcast.validation.metrics import Outcomes
+from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
+
+MOST_FITS, MOST_LANDMARKS, FEWEST_LANDMARKS = 6, 48, 6
+# The prior: no shock at all, or else a standard deviation that is as likely to lie in any octave of this range.
+_SCALES = np.append(0, np.geomspace(0.05, 2, 24))
+_CHANCE_OF_NONE = 0.25
+
+
+@dataclass(frozen=True)
+class _Past:
+    """A forecast at an earlier landmark."""
+
+    numbers: Ints
+    totals: list[Total]
+
+
+def wants_shock(spec: Spec) -> bool:
+    return spec.on_calendar and spec.options.shock == "auto"
+
+
+class Calibrator:
+    """Remembers its fits and forecasts, since those of one date serve the next."""
+
+    def __init__(self, book: Book, seed: int) -> None:
+        self.book, self._seed = book, seed
+        self._fits: dict[float, Fitted | None] = {}
+        self._forecasts: dict[tuple[float, float], _Past | None] = {}
+        self._failures: dict[float, str] = {}
+
+    def shock(self, known: Book, time: float, progress: Progress) -> tuple[CommonShock | None, list[Notice]]:
+        """From `known`, which is the book as of `time`."""
+        if not wants_shock(known.spec):
+            return None, []
+        grid, tick = landmark_grid(known, time).tolist(), ticker(progress, 0, 1, "calibrating")
+        stride, spacing = (_power_of_two((len(grid) - 1) / most) for most in (MOST_FITS, MOST_LANDMARKS))
+        errors: list[list[tuple[float, float]]] = [[] for _ in range(known.spec.horizon)]
+        for at in range(stride, len(grid) - 1, spacing):
+            tick()
+            if past := self._forecast(grid[at // stride * stride], grid[at], lambda *_: tick()):
+                ends = known.waits(past.numbers, grid[at])
+                for horizon, total in enumerate(past.totals[: len(grid) - 1 - at], 1):
+                    if outcomes := Outcomes.within(horizon, *ends):
+                        errors[horizon - 1].append(_error(total, outcomes.observed))
+        measured = errors[: next((at for at, each in enumerate(errors) if len(each) < FEWEST_LANDMARKS), None)]
+        if not measured:
+            failure = next(
+                (f" Of the earlier fits: {self._failures[at]}" for at in grid[::-1] if at in self._failures), ""
+            )
+            detail = (
+                f"The history gives {len(errors[0])} out-of-time errors, and a common shock needs {FEWEST_LANDMARKS}. "
+                f"Portfolio intervals will take subjects as independent.{failure}"
+            )
+            return None, [Notice("no_shock", detail)]
+        weights = (scale_weights(np.array(each), at / spacing) for at, each in enumerate(measured, 1))
+        shock = CommonShock(
+            tuple(_SCALES.tolist()), tuple(tuple(each.tolist()) for each in weights), tuple(map(len, measured))
+        )
+        return shock, []
+
+    def _forecast(self, fitted_at: float, time: float, progress: Progress) -> _Past | None:
+        if (fitted_at, time) not in self._forecasts:
+            past = None
+            try:
+                if fitted_at not in self._fits:
+                    self._fits[fitted_at] = None
+                    self._fits[fitted_at] = fit_plainly(self._as_of(fitted_at), self._seed, progress)
+                if fitted := self._fits[fitted_at]:
+                    # A fit says nothing of horizons longer than its own history.
+                    reach = min(self.book.spec.horizon, fitted.recipe.longest_history)
+                    if forecast := Forecast.make(fitted, self._as_of(time), time, reach):
+                        past = _Past(forecast.numbers, list(totals(forecast.holdings, forecast.holdings.counted)))
+            except RiskcastError as error:
+                self._failures[time] = error.detail
+            self._forecasts[fitted_at, time] = past
+        return self._forecasts[fitted_at, time]
+
+    def _as_of(self, time: float) -> Book:
+        return self.book.as_of(time).sample(METHODS[self.book.spec.method].MOST_CALIBRATED, self._seed)
+
+
+def scale_weights(measured: Floats, overlap: float) -> Floats:
+    """The chance of each scale, if an error's variance is its own plus the scale's square.
+
+    Errors that overlap in time, or that move together, count as fewer.
+    """
+    errors, variances = measured.T
+    total = variances[:, None] + _SCALES**2
+    log_likelihood = -(np.log(total) + errors[:, None] ** 2 / total).sum(axis=0) / 2
+    standard = errors / np.sqrt(total[:, log_likelihood.argmax()])
+    lags = range(1, min(len(errors) // 2, 12 + int(overlap)))
+    correlations = np.array([standard[lag:] @ standard[:-lag] for lag in lags]) / max(standard @ standard, 1e-300)
+    alike = max(overlap, 1 + 2 * correlations @ correlations)
+    prior = np.append(_CHANCE_OF_NONE, np.full(len(_SCALES) - 1, (1 - _CHANCE_OF_NONE) / (len(_SCALES) - 1)))
+    weights = prior * np.exp((log_likelihood - log_likelihood.max()) / alike)
+    return np.asarray((weights / weights.sum()).round(9))
+
+
+def _error(total: Total, observed: float) -> tuple[float, float]:
+    """The shift that would have made the forecast right, and its variance from chance and the parameters."""
+    shift = total.shift_to((observed + 0.5) * total.expected / (total.expected + 0.5))
+    return shift, min(float(total.cumulants(0)[1]) / total.slope**2, 1e12) + total.shift_variance
+
+
+def _power_of_two(least: float) -> int:
+    return 1 << max(0, int(np.ceil(np.log2(max(least, 1)))))

@@ -1,0 +1,125 @@
+"""The population stability index of each term and of the score, on bins frozen at the fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from riskcast.arrays import Floats, Ints, count_within, starts_group
+from riskcast.curves import Predictor
+from riskcast.errors import Notice
+from riskcast.methods import Fitted
+from riskcast.panel.book import Book
+from riskcast.panel.cohort import Cohort
+from riskcast.panel.selection import Selection
+
+_BINS = 10
+_MOST_ROWS = 200_000
+_FEWEST_TYPICAL = 500
+
+
+@dataclass(frozen=True)
+class Bins:
+    name: str
+    edges: tuple[float, ...]
+    shares: tuple[float, ...]
+    """Of the fit's data: below the first edge, between each pair, above the last, and never seen."""
+
+    @classmethod
+    def of(cls, name: str, values: Floats) -> Self:
+        """Deciles. An edge lies midway between two values, so that rounding cannot move a tie across it."""
+        known = np.sort(values[~np.isnan(values)])
+        steps = np.flatnonzero(np.diff(known) > 1e-9 * np.abs(known[1:]))
+        wanted = np.searchsorted(steps + 1, np.arange(1, _BINS) * len(known) / _BINS)
+        chosen = steps[np.unique(np.minimum(wanted, len(steps) - 1))] if len(steps) else steps
+        edges = tuple(((known[chosen] + known[chosen + 1]) / 2).tolist())
+        return cls(name, edges, tuple((_count(edges, values) / len(values)).tolist()))
+
+
+@dataclass(frozen=True)
+class Reference:
+    size: int
+    score: Bins
+    terms: tuple[Bins, ...]
+
+
+@dataclass(frozen=True)
+class Stability(Bins):
+    current_shares: tuple[float, ...]
+    psi: float
+
+
+@dataclass(frozen=True)
+class Drift:
+    subject_count: int
+    score: Stability
+    """Of F at the fitted horizon."""
+    terms: list[Stability]
+    warnings: list[Notice]
+
+    def to_frame(self) -> pl.DataFrame:
+        return pl.DataFrame([{"name": each.name, "psi": each.psi} for each in (self.score, *self.terms)])
+
+
+def typical_rows(book: Book, most: int) -> tuple[Selection, Ints]:
+    """An even sample of the rows at which a subject was at risk, each as a subject with its history so far; and
+    the numbers of those subjects."""
+    histories, rows = book.histories, book.histories.rows
+    open_rows = np.flatnonzero((rows.time < histories.end[rows.subject]) | (histories.lead[rows.subject] > 0))
+    open_rows = open_rows[np.argsort(rows.ranks()[rows.subject[open_rows]], kind="stable")]
+    first = np.flatnonzero(starts_group(rows.subject))[rows.subject[open_rows]]
+    size = min(len(open_rows), most, max(_FEWEST_TYPICAL, int(_MOST_ROWS / np.mean(open_rows - first + 1))))
+    # One at random from each stretch: a fixed stride could keep step with the length of the histories.
+    edges = np.linspace(0, len(open_rows), size + 1).astype(np.int64)
+    picked = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    last, lengths = open_rows[picked], open_rows[picked] - first[picked] + 1
+    owners = rows.subject[last]
+    sample = replace(
+        rows.take(np.repeat(first[picked], lengths) + count_within(lengths)),
+        ids=[rows.ids[at] for at in owners.tolist()],
+        subject=np.repeat(np.arange(size), lengths),
+        latest=np.full(size, np.inf),
+        origin=histories.origin[owners],
+    )
+    return Selection(sample, rows.time[last], []), book.number[owners]
+
+
+def freeze(fitted: Fitted, book: Book) -> Reference:
+    chosen, _ = typical_rows(book, fitted.TYPICAL_ROWS)
+    cohort = fitted.with_any_level().cohort(chosen, book.spec.horizon, [()] * len(chosen.landmarks))
+    score, terms = _measure(fitted, cohort, book.spec.horizon)
+    seen = (Bins.of(name, values) for name, values in terms.items() if not np.isnan(values).all())
+    return Reference(len(score), Bins.of("event_probability", score), tuple(seen))
+
+
+def measure_drift(
+    reference: Reference, fitted: Fitted, cohort: Cohort[Any], horizon: int, notices: list[Notice]
+) -> Drift:
+    score, terms = _measure(fitted, cohort, horizon)
+
+    def compare(bins: Bins, values: Floats) -> Stability:
+        before, now = np.array(bins.shares) * reference.size, _count(bins.edges, values)
+        # Half a subject stands in an empty bin, which would otherwise make the index infinite.
+        old, new = (np.maximum(each, 0.5)[before + now > 0] / each.sum() for each in (before, now))
+        psi = float((new - old) @ np.log(new / old))
+        return Stability(bins.name, bins.edges, bins.shares, tuple((now / len(values)).tolist()), psi)
+
+    by_term = [compare(bins, terms[bins.name]) for bins in reference.terms]
+    return Drift(len(score), compare(reference.score, score), by_term, notices)
+
+
+def rough_risk(fitted: Fitted, cohort: Cohort[Any], horizon: int) -> Floats:
+    predictor: Predictor[Any] = fitted.predictor
+    return predictor.probabilities(predictor.rough(cohort.known), horizon)[:, -1]
+
+
+def _measure(fitted: Fitted, cohort: Cohort[Any], horizon: int) -> tuple[Floats, dict[str, Floats]]:
+    return rough_risk(fitted, cohort, horizon), dict(
+        zip(fitted.recipe.names, fitted.term_values(cohort.known).T, strict=True)
+    )
+
+
+def _count(edges: tuple[float, ...], values: Floats) -> Floats:
+    place = np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values))
+    return np.bincount(place, minlength=len(edges) + 2).astype(np.float64)

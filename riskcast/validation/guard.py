@@ -1,0 +1,137 @@
+"""Whether a new fit may replace the one in use."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, StrictFloat
+
+from riskcast.arrays import Floats
+from riskcast.errors import RiskcastError
+from riskcast.methods import METHODS, Fitted
+from riskcast.panel.book import Book
+from riskcast.panel.selection import Selection
+from riskcast.progress import Progress
+from riskcast.schema import Strict
+from riskcast.storage import Contents
+from riskcast.validation.drift import rough_risk, typical_rows
+from riskcast.validation.metrics import Outcomes
+from riskcast.validation.replay import fit_plainly
+
+_MOST_SUBJECTS = 20_000
+
+
+class Thresholds(Strict):
+    least_data_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.5
+    """Of the live snapshot's subjects, person-periods and events."""
+    largest_auc_drop: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.05
+    """A larger drop fails if it is also over two standard errors."""
+    largest_score_shift: Annotated[StrictFloat, Field(ge=0, le=1000)] = 0.5
+    """The mean absolute change in the same subjects' F, as a share of its mean."""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: Literal["data", "discrimination", "scores"]
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Discrimination:
+    """Of a spec on a dataset: each half of the subjects is ranked by a fit to the other half."""
+
+    horizon: int
+    auc: float
+    std_error: float
+
+
+def check_data(live: Contents, new: Contents, limits: Thresholds) -> Check:
+    def sizes(model: Contents) -> dict[str, int]:
+        periods = {"person-periods": model.data.person_periods} if live.spec.period == new.spec.period else {}
+        return {"subjects": model.data.subjects, **periods, "events": model.data.outcomes[0].count}
+
+    before, now = sizes(live), sizes(new)
+    name = min(before, key=lambda each: now[each] / before[each])
+    detail = (
+        f"The refit has {now[name]:,} {name}, {now[name] / before[name]:.0%} of the live snapshot's {before[name]:,}; "
+        f"the least allowed is {limits.least_data_share:.0%}."
+    )
+    return Check("data", now[name] >= limits.least_data_share * before[name], detail)
+
+
+def check_discrimination(live: Discrimination | None, new: Discrimination | None, limits: Thresholds) -> Check:
+    if live is None:
+        return Check("discrimination", True, "The live snapshot's data are too few to give an AUC to compare with.")
+    if new is None:
+        return Check(
+            "discrimination", False, f"The refit's data are too few to give an AUC; the live one is {live.auc:.3f}."
+        )
+    allowed = max(limits.largest_auc_drop, 2 * float(np.hypot(live.std_error, new.std_error)))
+    detail = (
+        f"On held-out subjects the refit's AUC is {new.auc:.3f}, and the live snapshot's was {live.auc:.3f}; "
+        f"the largest drop allowed is {allowed:.3f}."
+    )
+    return Check("discrimination", live.auc - new.auc <= allowed, detail)
+
+
+def check_scores(live: Contents, new: Contents, book: Book, old_book: Callable[[], Book], limits: Thresholds) -> Check:
+    """On the new data or, if the live snapshot cannot read those, on its own."""
+    if (live.spec.period, live.spec.event.name) != (new.spec.period, new.spec.event.name):
+        return Check("scores", False, "The period or the event has changed, so the scores mean something else.")
+    horizon, failure = min(live.spec.horizon, new.spec.horizon), ""
+    for on_new_data in (True, False):
+        try:
+            source = book if on_new_data else old_book()
+            samples = ((each, typical_rows(source.under(each.spec), _rows(live, new))[0]) for each in (live, new))
+            before, now = (_score(model.fitted, chosen, horizon) for model, chosen in samples)
+        except RiskcastError as error:
+            failure = error.detail
+            continue
+        shift = float(np.abs(now - before).sum() / before.sum())
+        detail = (
+            f"For the same subjects, F at horizon {horizon} moves by {shift:.0%} of its mean, which goes from "
+            f"{before.mean():.3g} to {now.mean():.3g}; the most allowed is {limits.largest_score_shift:.0%}."
+        )
+        return Check("scores", shift <= limits.largest_score_shift, detail)
+    return Check("scores", False, f"The two snapshots cannot score the same subjects. {failure}")
+
+
+def discrimination(book: Book, horizon: int, progress: Progress) -> Discrimination | None:
+    """None if the data are too few."""
+    method = METHODS[book.spec.method]
+    book = book.sample(min(_MOST_SUBJECTS, method.MOST_CALIBRATED), 0)
+    first = book.lots(1) < 0.5
+    with suppress(RiskcastError):
+        if first.any() and not first.all():
+            halves = [
+                _rank(book.of_subjects(~own), book.of_subjects(own), horizon, progress) for own in (first, ~first)
+            ]
+            if not np.isnan(halves).any():
+                (auc, variance) = np.mean(halves, axis=0).tolist()
+                return Discrimination(horizon, auc, (variance / 2) ** 0.5)
+    return None
+
+
+def _rank(training: Book, test: Book, horizon: int, progress: Progress) -> tuple[float, float]:
+    """The AUC and, by Hanley and McNeil's formula with each subject counted once, its variance."""
+    fitted = fit_plainly(training, 0, progress)
+    chosen, numbers = typical_rows(test, 3 * fitted.TYPICAL_ROWS)
+    ends = test.waits(numbers, chosen.landmarks)
+    while not (outcomes := Outcomes.within(horizon, *ends)) and horizon > 1:
+        horizon //= 2
+    if not outcomes or (auc := outcomes.auc(_score(fitted, chosen, horizon))) is None:
+        return np.nan, np.nan
+    cases, controls = (len(np.unique(numbers[each])) for each in (outcomes.happened, ~outcomes.happened))
+    of_cases, of_controls = auc / (2 - auc) - auc**2, 2 * auc**2 / (1 + auc) - auc**2
+    return auc, max(auc * (1 - auc) + (cases - 1) * of_cases + (controls - 1) * of_controls, 0) / (cases * controls)
+
+
+def _rows(*models: Contents) -> int:
+    return min(model.fitted.TYPICAL_ROWS for model in models)
+
+
+def _score(fitted: Fitted, chosen: Selection, horizon: int) -> Floats:
+    return rough_risk(fitted, fitted.with_any_level().cohort(chosen, horizon, [()] * len(chosen.landmarks)), horizon)

@@ -1,0 +1,56 @@
+"""Fits and forecasts on part of a book, from which backtests and the shock's calibration are made."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from riskcast.arrays import Floats, Ints
+from riskcast.curves import Predictor
+from riskcast.errors import InputError
+from riskcast.methods import METHODS, Fitted
+from riskcast.panel.book import Book
+from riskcast.panel.selection import at_risk_in
+from riskcast.parts import in_turn
+from riskcast.portfolio.holdings import Holdings
+from riskcast.progress import Progress
+from riskcast.spec import LONGEST_HORIZON
+
+_LONGEST_CALENDAR = 10**6
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """For those at risk at a landmark."""
+
+    numbers: Ints
+    holdings: Holdings
+
+    @classmethod
+    def make(cls, fitted: Fitted, known: Book, time: float, reach: int) -> Self | None:
+        """`known` must be as of `time`. None if nobody is at risk."""
+        if (found := at_risk_in(known, time)) is None:
+            return None
+        chosen, numbers = found
+        cohort = fitted.with_any_level().cohort(chosen, reach, [()] * len(numbers))
+        predictor: Predictor[Any] = fitted.predictor
+        values = predictor.for_portfolio(predictor.rough(cohort.known), reach)
+        return cls(numbers, Holdings(predictor, values, reach, np.full(len(numbers), LONGEST_HORIZON)))
+
+
+def fit_plainly(book: Book, seed: int, progress: Progress) -> Fitted:
+    """Without the resamples, which change no estimate."""
+    options = book.spec.options.model_copy(update={"bootstrap": None})
+    plain = book.under(book.spec.model_copy(update={"options": options}))
+    return METHODS[book.spec.method].fit(plain, seed, in_turn, progress)[0]
+
+
+def landmark_grid(book: Book, until: float) -> Floats:
+    """Whole periods from the first entry, so that later data move none of them."""
+    start, clock = book.histories.entry.min(keepdims=True), book.clock
+    periods = clock.align(clock.periods(start, np.array([until])))[0]
+    if periods > _LONGEST_CALENDAR:
+        raise InputError(
+            "too_large", f"The data span over {_LONGEST_CALENDAR:,} periods. Check the times, or use a longer `period`."
+        )
+    return clock.after(float(start[0]), np.arange(int(periods) + 1))

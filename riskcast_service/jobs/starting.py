@@ -1,0 +1,91 @@
+"""The routes that start jobs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, Response
+from pydantic import BaseModel
+
+import riskcast
+from riskcast.requests import BacktestOptions, ScoreOptions
+from riskcast.validation.backtests import backtest_horizons
+from riskcast_service.datasets import store as datasets
+from riskcast_service.gate import gated_router, needs
+from riskcast_service.idempotency import Once
+from riskcast_service.jobs import store
+from riskcast_service.jobs.schemas import BacktestRequest, BatchRequest, JobRequest, JobView, Kind, RefitRequest
+from riskcast_service.models import store as models
+from riskcast_service.orm import Model
+from riskcast_service.parameters import Configured, NameInPath, Transaction
+from riskcast_service.snapshots import store as snapshots
+
+router = gated_router("jobs")
+
+
+@dataclass(frozen=True)
+class _Start:
+    session: Transaction
+    settings: Configured
+    once: Once
+    response: Response
+    name: NameInPath
+
+    def __call__(
+        self, kind: Kind, asked: JobRequest, arguments: Callable[[Model], dict[str, Any]], dataset: str | None = None
+    ) -> JobView:
+        session, settings = self.session, self.settings
+
+        def add() -> JobView:
+            seconds = asked.time_limit_seconds or settings.max_job_seconds
+            settings.check("max_job_seconds", seconds, "`time_limit_seconds`", "Ask for less.")
+            model = models.get(session, name=self.name, lock=True)
+            version = datasets.get_version(
+                session, name=dataset or model.dataset, version=asked.dataset_version, lock=True
+            )
+            store.check_room(session, most=settings.max_queued_jobs)
+            return JobView.of(
+                store.add(session, model, kind=kind, version=version, arguments=arguments(model), time_limit=seconds)
+            )
+
+        job = self.once(JobView, asked.model_dump_json(exclude_defaults=True), add)
+        self.response.headers["Location"] = f"/v1/jobs/{job.id}"
+        return job
+
+
+Start = Annotated[_Start, Depends()]
+
+
+@router.post("/models/{name}/refits", status_code=202, openapi_extra=needs("train"))
+def refit(start: Start, body: RefitRequest | None = None) -> JobView:
+    """Fit the spec as it stands now. The model's promotion rule says whether the snapshot goes live."""
+    asked = body or RefitRequest()
+    return start("refit", asked, lambda model: {"spec": model.spec, "seed": asked.seed, "promote": asked.promote})
+
+
+@router.post("/models/{name}/backtests", status_code=202, openapi_extra=needs("train"))
+def backtest(start: Start, body: BacktestRequest | None = None) -> JobView:
+    """How the spec, as it stands now, would have done on data that it had not seen."""
+    asked = body or BacktestRequest()
+
+    def arguments(model: Model) -> dict[str, Any]:
+        backtest_horizons(riskcast.Spec.model_validate(model.spec), asked)
+        return {"spec": model.spec, "options": _only(BacktestOptions, asked)}
+
+    return start("backtest", asked, arguments)
+
+
+@router.post("/models/{name}/batches", status_code=202, openapi_extra=needs("train"))
+def score_batch(start: Start, body: BatchRequest | None = None) -> JobView:
+    """Score a stored dataset, for download."""
+    asked = body or BatchRequest()
+
+    def arguments(model: Model) -> dict[str, Any]:
+        version = snapshots.get(start.session, model, version=asked.snapshot).version
+        return {"snapshot": version, "at_risk_only": asked.at_risk_only, "options": _only(ScoreOptions, asked)}
+
+    return start("batch", asked, arguments, asked.dataset)
+
+
+def _only(options: type[BaseModel], asked: BaseModel) -> dict[str, Any]:
+    return asked.model_dump(mode="json", include=set(options.model_fields))

@@ -1,0 +1,22 @@
+from riskcast_service.audit.store import record
+from riskcast_service.gate import gated_router, needs
+from riskcast_service.models import store as models
+from riskcast_service.parameters import NameInPath, Transaction
+from riskcast_service.promotion.schemas import PromotionRule
+
+router = gated_router("snapshots")
+
+
+@router.put("/models/{name}/promotion", openapi_extra=needs("admin"))
+def put_promotion_rule(session: Transaction, name: NameInPath, body: PromotionRule) -> PromotionRule:
+    """Say when a refit goes live by itself."""
+    model = models.get(session, name=name, lock=True)
+    if PromotionRule.of(model) != body:
+        model.promotion = body.model_dump()
+        record(session, "promotion_rule_changed", name, **model.promotion)
+    return body
+
+
+@router.get("/models/{name}/promotion", openapi_extra=needs("train"))
+def get_promotion_rule(session: Transaction, name: NameInPath) -> PromotionRule:
+    return PromotionRule.of(models.get(session, name=name))
