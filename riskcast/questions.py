@@ -14,6 +14,7 @@ from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.joint.scenarios import check_scenario
 from riskcast.panel import extras
 from riskcast.panel.cohort import Cohort
+from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW
 from riskcast.panel.selection import Selection, listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.portfolio.assess import assess
 from riskcast.portfolio.holdings import Holdings, Stakes
@@ -40,7 +41,9 @@ class Question:
     def of(cls, model: Contents, data: Any, options: Outlook, at_risk_only: bool | None) -> Self:
         """With no word on `at_risk_only`, it holds for a frame or a file."""
         spec = model.spec
-        horizons, notices = options.horizons_within(spec.horizon, model.fitted.recipe.longest_history)
+        horizons, notices = options.horizons_within(spec, model.fitted.recipe.longest_history)
+        if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
+            notices.append(ORIGIN_IS_FIRST_ROW)
         if isinstance(data, list | tuple):
             if at_risk_only:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")

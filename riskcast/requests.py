@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictFloat, Strict
 
 from riskcast.errors import InputError, Notice, quote
 from riskcast.schema import WHOLE, Strict, or_say
-from riskcast.spec import LONGEST_HORIZON, Name
+from riskcast.spec import LONGEST_HORIZON, Name, Spec
 
 DEFAULT_DRAWS = 2000
 MOST_DRAWS = 200_000
@@ -100,8 +100,9 @@ class Outlook(Strict):
         """Those that the request names besides the spec's."""
         return {self.maturity} if self.maturity else set()
 
-    def horizons_within(self, fitted: int, observed: int) -> tuple[tuple[int, ...], list[Notice]]:
+    def horizons_within(self, spec: Spec, observed: int) -> tuple[tuple[int, ...], list[Notice]]:
         """`observed` is how many steps had anyone at risk in the fit."""
+        fitted = spec.horizon
         horizons = self.horizons or tuple(range(1, fitted + 1))
         longest, notices = max(horizons), []
         if longest > fitted and self.tail == "refuse":
@@ -110,7 +111,7 @@ class Outlook(Strict):
                 'with a longer `horizon`, or set "tail": "flat" to carry on at the last fitted rates.'
             )
             raise InputError("horizon_too_long", detail)
-        if longest > fitted:
+        if longest > fitted and spec.method != "joint":
             notices.append(Notice("flat_tail", f"Past horizon {fitted}, the last fitted rates carry on."))
         if longest > observed < fitted:
             detail = f"The fit followed no subject for over {observed} periods; later horizons are an extrapolation."

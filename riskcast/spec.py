@@ -89,7 +89,7 @@ class Covariate(Strict):
     process: Literal["constant", "linear_mixed", "markov", "count", "external"] | None = None
     """How the value moves in a joint model; by default `constant`, which forward intensity takes too."""
     noise: StrictBool | None = None
-    """Whether a `linear_mixed` path is measured with error; by default, if any subject has over two values."""
+    """Whether a `linear_mixed` path is measured with error; by default, if any subject's values are off a line."""
     correlated: StrictBool | None = None
     """Whether a `linear_mixed` path's intercept and slope are correlated; by default they are."""
     observed: Literal["at_end"] | None = None

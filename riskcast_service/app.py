@@ -1,5 +1,11 @@
 """The FastAPI application."""
 
+import os
+import signal
+import threading
+from multiprocessing import parent_process
+from multiprocessing.process import BaseProcess
+
 from fastapi import FastAPI
 from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
@@ -33,8 +39,10 @@ def create_app(settings: Settings) -> FastAPI:
     app = describe_app()
     state = app.state
     state.settings, state.sessions, state.broker = settings, open_sessions(settings), open_broker(settings)
-    state.snapshots = SnapshotCache(state.sessions)
-    state.keyring, state.rates = Keyring(state.sessions, settings.api_key), Rates(settings.max_requests_per_second)
+    # Scoring has connections of its own, so that writes that are waiting for a lock cannot starve it.
+    state.lookups = open_sessions(settings)
+    state.snapshots = SnapshotCache(state.lookups)
+    state.keyring, state.rates = Keyring(state.lookups, settings.api_key), Rates(settings.max_requests_per_second)
     state.metrics = metrics.RequestMetrics()
     handle_errors(app)
     app.add_middleware(LocalUnlessGuarded, keyring=state.keyring)
@@ -45,7 +53,15 @@ def create_app(settings: Settings) -> FastAPI:
 def app_from_environment() -> FastAPI:
     """For each of several API processes."""
     configure_logs((settings := read_settings()).log_level)
+    if parent := parent_process():
+        # Left behind by a parent that was killed, this process would keep the port.
+        threading.Thread(target=_end_with, args=[parent], daemon=True).start()
     return create_app(settings)
+
+
+def _end_with(parent: BaseProcess) -> None:
+    parent.join()
+    os.kill(os.getpid(), signal.SIGTERM)
 
 
 def describe_app() -> FastAPI:

@@ -6,21 +6,23 @@ from typing import Any
 import numpy as np
 import orjson
 from fastapi import Request
+from python_multipart.multipart import parse_options_header
 from starlette.types import Message
 
 from riskcast import InputError
+from riskcast_service.errors import RefusedError
 from riskcast_service.settings import Settings
 
 _STRUCTURE = b'"[]{},'
 _ALL_ELSE = bytes(set(range(256)) - set(_STRUCTURE))
 _DEEPENS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], dtype=np.int8)
-_BYTES_AT_ONCE = 2**20
+_BYTES_AT_ONCE, _TAIL_BYTES = 2**20, 1024
 
 
 class BoundedRequest(Request):
     def __init__(self, request: Request, settings: Settings, limit: str) -> None:
         """`limit` names the setting that bounds the body's size."""
-        self._settings, received = settings, 0
+        self._settings, self._tail, received = settings, b"", 0
 
         def check(size: int) -> None:
             settings.check(limit, size, "The body's size in bytes", "Send it in smaller parts.")
@@ -29,11 +31,18 @@ class BoundedRequest(Request):
         async def counting() -> Message:
             nonlocal received
             message = await request.receive()
-            check(received := received + len(message.get("body", b"")))
+            check(received := received + len(part := message.get("body", b"")))
+            self._tail = (self._tail + part[-_TAIL_BYTES:])[-_TAIL_BYTES:]
             return message
 
         check(int(request.headers.get("content-length", 0)))
         super().__init__(request.scope, counting)
+
+    def check_form_is_whole(self) -> None:
+        """The parser drops a last field that is cut short, without a word."""
+        boundary = parse_options_header(self.headers.get("content-type"))[1].get(b"boundary", b"")
+        if b"--%s--" % boundary not in self._tail:
+            raise RefusedError(400, "bad_request", "The form lacks its closing boundary, so it may be cut short.")
 
     async def json(self) -> Any:
         body, settings = (await self.body()).removeprefix(codecs.BOM_UTF8), self._settings

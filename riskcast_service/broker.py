@@ -44,8 +44,9 @@ class Broker:
         )
 
     def answers(self) -> bool:
+        """A write, since a Redis that is full or a replica still answers a ping."""
         try:
-            return bool(self._redis.ping())
+            return bool(self._redis.set(f"{self._queue}.probe", 1, ex=10))
         except RedisError:
             return False
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import Engine, create_engine, event, exc, func, make_url, select, update
+from sqlalchemy import Connection, Engine, create_engine, event, exc, func, make_url, select, update
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.orm import Session, sessionmaker
 
@@ -88,6 +88,15 @@ def migrate(engine: Engine, revision: str = "head") -> None:
         except CommandError as error:
             detail = f"The database belongs to a newer Riskcast or another program ({error}). Upgrade, or use another."
             raise InputError("unknown_schema", detail) from error
+
+
+def limit_transaction(connection: Connection, *, idle_seconds: float, wait_seconds: float = 0) -> None:
+    """PostgreSQL ends it if this process freezes, since its locks would hold everyone else up. 0 waits for ever."""
+    if connection.dialect.name == "postgresql":
+        limits = {"idle_in_transaction_session_timeout": idle_seconds, "lock_timeout": wait_seconds}
+        connection.execute(
+            select(*(func.set_config(name, f"{1000 * each:.0f}", True) for name, each in limits.items()))
+        )
 
 
 def find_by_name(session: Session, table: type[Named], name: str, *, lock: bool) -> Named | None:

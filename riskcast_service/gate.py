@@ -31,7 +31,7 @@ class GatedRoute(APIRoute):
 
         async def gate(request: Request) -> Response:
             state, headers = request.app.state, request.headers
-            caller = await state.keyring.identify(headers.get("authorization", ""))
+            caller = await state.keyring.identify(headers.get("authorization", ""), in_outage=self.path == "/metrics")
             request.state.actor = caller.name
             state.rates.spend(caller.name)
             if caller.scopes.isdisjoint(scopes):

@@ -26,12 +26,14 @@ class Readiness(BaseModel):
     faults: list[Fault]
 
 
+@router.head("/live", include_in_schema=False)
 @router.get("/live")
 async def live() -> Liveness:
     """The process answers."""
     return Liveness(status="ok")
 
 
+@router.head("/ready", include_in_schema=False)
 @router.get("/ready")
 def ready(request: Request, session: Transaction) -> Readiness:
     """200 while the process can score, which needs the database alone; otherwise 503."""

@@ -43,6 +43,8 @@ class _Once:
         whose = {"actor": self.session.info["actor"], "key": self.key}
         fingerprint = sha256(f"{self.request.url.path} {content}".encode()).hexdigest()
         if (earlier := self.session.get(AnsweredRequest, whose)) is None:
+            # The work may take long, and must not be done inside an idle transaction.
+            self.session.rollback()
             answer = act()
             stored = {"fingerprint": fingerprint, "answer": answer.model_dump(mode="json")}
             if insert_if_absent(self.session, AnsweredRequest, **whose, **stored):

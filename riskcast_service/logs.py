@@ -6,6 +6,7 @@ import traceback
 
 import orjson
 import structlog
+from billiard.util import get_logger
 from structlog.typing import EventDict, ExcInfo, Processor
 
 
@@ -28,6 +29,8 @@ def configure_logs(level: str) -> None:
     logging.basicConfig(handlers=[handler], level=logging.ERROR if level == "error" else logging.WARNING, force=True)
     # This one quotes the bytes of a malformed upload.
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
+    # Celery's pool keeps its own logger, which does not pass lines on.
+    get_logger().handlers = [handler]
     logging.captureWarnings(True)
 
 

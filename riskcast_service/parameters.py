@@ -6,13 +6,15 @@ from typing import Annotated, Any, Generic, TypeVar
 
 from fastapi import Depends, Path, Query, Request
 from pydantic import BaseModel, Field, StrictInt
-from sqlalchemy import Select, func, select
+from sqlalchemy import Connection, Select, event, func, select
 from sqlalchemy.orm import Session
 
 from riskcast.schema import WHOLE
+from riskcast_service.database import limit_transaction
 from riskcast_service.settings import Settings
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$"
+_LONGEST_IDLE_SECONDS = 60
 _LARGEST_INTEGER = 2**31 - 1
 
 NameInPath = Annotated[str, Path(pattern=NAME_PATTERN)]
@@ -24,10 +26,17 @@ Version = Annotated[StrictInt, Field(ge=1, le=_LARGEST_INTEGER), WHOLE]
 def _transaction(request: Request) -> Iterator[Session]:
     origin = {"actor": request.state.actor, "request_id": request.state.request_id}
     with request.app.state.sessions(info=origin) as session:
+        if request.method != "GET":
+            # On the first statement, and not now: an upload is parsed before it, which may take long.
+            event.listen(session, "after_begin", _limit_write)
         yield session
         session.commit()
     if session.info.get("queued") and (broker := request.app.state.broker):
         broker.top_up_soon(request.app.state.sessions)
+
+
+def _limit_write(session: Session, _: object, connection: Connection) -> None:
+    limit_transaction(connection, idle_seconds=_LONGEST_IDLE_SECONDS)
 
 
 async def _settings(request: Request) -> Settings:

@@ -32,6 +32,8 @@ _UVICORN: dict[str, Any] = {
     "lifespan": "off",
     "ws": "none",
     "timeout_graceful_shutdown": 20,
+    # Longer than a proxy keeps an idle connection, or it would send requests down ones that are closing.
+    "timeout_keep_alive": 75,
 }
 log = structlog.get_logger()
 

@@ -7,6 +7,7 @@ from typing import Literal
 from platformdirs import user_data_path
 from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+from redis import ConnectionPool, RedisError
 from sqlalchemy import make_url
 from sqlalchemy.exc import ArgumentError
 
@@ -19,6 +20,13 @@ LONGEST_JOB = 30 * 86_400
 
 def _default_database() -> str:
     return f"sqlite:///{user_data_path('riskcast', appauthor=False) / 'riskcast.db'}"
+
+
+def _check_redis(url: str) -> None:
+    if not re.fullmatch(r"rediss?://([^/?#]*@)?([\w.-]+|\[[\w:]+\])(:\d+)?(/\d*)?(\?.*)?", url):
+        raise ValueError
+    # This reads the options, and does not connect.
+    ConnectionPool.from_url(url).make_connection()
 
 
 class Settings(BaseSettings):
@@ -59,11 +67,21 @@ class Settings(BaseSettings):
     @field_validator("broker_url")
     @classmethod
     def _check_broker(cls, url: SecretStr | None) -> SecretStr | None:
-        if url and not re.fullmatch(
-            r"rediss?://([^/?#]*@)?([\w.-]+|\[[\w:]+\])(:\d{1,5})?(/\d*)?(\?.*)?", url.get_secret_value()
-        ):
-            raise ValueError("write it like redis://:password@host:6379/0, or rediss:// for TLS")
+        try:
+            if url:
+                _check_redis(url.get_secret_value())
+        except (ValueError, TypeError, RedisError):
+            raise ValueError(
+                "write it like redis://:password@host:6379/0, or for TLS rediss://host/0?ssl_cert_reqs=required"
+            ) from None
         return url
+
+    @field_validator("api_key")
+    @classmethod
+    def _check_key(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is not None and not key.get_secret_value().strip():
+            raise ValueError("it is blank; give a long random key, or unset it")
+        return key
 
     @field_validator("log_level", mode="before")
     @classmethod
@@ -77,6 +95,8 @@ class Settings(BaseSettings):
             url = make_url(text)
         except (ArgumentError, ValueError):
             raise ValueError("write it like sqlite:///riskcast.db or postgresql://user@host/name") from None
+        if "@" in (url.host or ""):
+            raise ValueError("write an @ in the password as %40")
         if url.get_backend_name() in ("postgres", "postgresql"):
             return url.set(drivername="postgresql+psycopg").render_as_string(hide_password=False)
         if url.drivername not in ("sqlite", "sqlite+pysqlite") or not url.database or url.database == ":memory:":

@@ -17,7 +17,8 @@ _POLL_SECONDS, _SECONDS_AFTER_A_FAULT = 0.1, 1.0
 
 def main() -> None:
     configure_logs((settings := read_settings()).log_level)
-    station, ending = Station.open(own_name(), settings), threading.Event()
+    ending = threading.Event()
+    station = Station.open(own_name(), settings, ending.is_set)
     upkeep = Upkeep(station, "worker", "scheduler")
 
     def work() -> None:

@@ -35,6 +35,9 @@ def heartbeat(station: Station, job: Job, on_stuck: Callable[[], object]) -> Ite
     def still_ours() -> bool:
         try:
             with station.transaction() as session:
+                if station.stopping():
+                    leases.hand_back(session, runner=station.name)
+                    return False
                 if in_time := time.monotonic() < deadline:
                     leases.renew(session, job, lease=station.lease, progress=latest[0], stage=latest[1])
                 else:

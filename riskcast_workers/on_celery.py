@@ -1,8 +1,11 @@
 """`riskcast worker` and `riskcast scheduler`, on Celery."""
 
+import os
 import signal
 import sys
+import tempfile
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from celery import beat, current_task, shared_task, signals
@@ -17,6 +20,7 @@ from riskcast_workers.runner import surviving, work_once
 from riskcast_workers.station import Station
 from riskcast_workers.upkeep import TICK_SECONDS, Upkeep
 
+_STOP_FILE = "_RISKCAST_STOP_FILE"
 _WORKER = {
     "include": [__name__],
     # Once a process has run them, polars hangs and numba dies in a forked child.
@@ -37,12 +41,24 @@ def run_worker(concurrency: int) -> None:
     upkeep = Upkeep(station, "worker")
     celery.conf.update(_WORKER)
     signals.worker_ready.connect(lambda **_: upkeep.start(), weak=False)
-    # Handing the jobs back also ends them, at their next heartbeat, so a stop does not wait for a long fit.
-    signals.worker_shutting_down.connect(lambda **_: upkeep.stop(), weak=False)
+    signals.worker_shutting_down.connect(lambda **_: _stop(upkeep), weak=False)
     quiet = dict.fromkeys(("quiet", "without_gossip", "without_mingle", "without_heartbeat"), True)
     worker = celery.Worker(hostname=station.name, concurrency=concurrency, redirect_stdouts=False, **quiet)
-    worker.start()
-    sys.exit(worker.exitcode)
+    with tempfile.TemporaryDirectory(prefix="riskcast-worker-") as folder:
+        os.environ[_STOP_FILE] = str(Path(folder, "stop"))
+        worker.start()
+        asked = _stopping()
+    sys.exit(0 if asked else worker.exitcode or 1)
+
+
+def _stop(upkeep: Upkeep) -> None:
+    """The children see the file at their next heartbeat and hand their jobs back, so no stop waits for a long fit."""
+    Path(os.environ[_STOP_FILE]).touch()
+    upkeep.stop()
+
+
+def _stopping() -> bool:
+    return _STOP_FILE in os.environ and Path(os.environ[_STOP_FILE]).exists()
 
 
 def run_scheduler() -> None:
@@ -75,7 +91,7 @@ def _start() -> tuple[Station, Any]:
 
 @cache
 def _station(name: str) -> Station:
-    return Station.open(name, read_settings())
+    return Station.open(name, read_settings(), _stopping)
 
 
 def _configure_logs(**_: Any) -> None:

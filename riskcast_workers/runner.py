@@ -24,6 +24,8 @@ def _end_process() -> None:
 
 def work_once(station: Station, on_stuck: Callable[[], object] = _end_process) -> bool:
     """The oldest queued job, or else parts of a running one. Returns whether there was any work."""
+    if station.stopping():
+        return False
     with station.transaction() as session:
         job = leases.claim(session, runner=station.name, lease=station.lease)
     if job is None:

@@ -1,23 +1,27 @@
 """Work that splits. The job's own runner works through the parts, and whoever is free joins in."""
 
+import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import structlog
 
-from riskcast.parts import RunPart, Split, share_of
-from riskcast.progress import Progress, silent
+from riskcast.parts import Split, share_of
+from riskcast.progress import Progress
 from riskcast_service.jobs import leases, splits
+from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.orm import Job
 from riskcast_workers.station import Station
 from riskcast_workers.tasks import TASKS
 
+_SECONDS_BETWEEN_CHECKS = 1.0
 log = structlog.get_logger()
 
 
 def spread(station: Station, job: Job, split: Split, progress: Progress) -> list[bytes]:
     split_id = station.patiently(splits.offer, job, split)
     station.announce()
-    _take_parts(station, split_id, lambda at, _: split.run(at, share_of(progress, at, split.count)), lambda: True)
+    _take_parts(station, split_id, lambda at: split.run(at, share_of(progress, at, split.count)), lambda: True)
     found: dict[int, bytes] = {}
     # Redoing a part takes no longer than waiting for it, and a helper that died then costs nothing.
     for at in range(split.count):
@@ -37,14 +41,28 @@ def help_out(station: Station) -> bool:
     join = TASKS[job.kind].join
     assert join, "a task that splits its work says how to join in"
     with join(station, job, split.shared) as run:
-        parts = _take_parts(station, split.id, run, lambda: not station.patiently(leases.queued))
-    log.info("job_helped", job=job.id, parts=parts)
+        checked = time.monotonic()
+
+        def still_wanted(share: float, stage: str) -> None:
+            nonlocal checked
+            if time.monotonic() - checked > _SECONDS_BETWEEN_CHECKS:
+                checked = time.monotonic()
+                if station.stopping() or not station.patiently(splits.is_current, split_id=split.id):
+                    raise LeaseLostError
+
+        def free() -> bool:
+            return not (station.stopping() or station.patiently(leases.queued))
+
+        with suppress(LeaseLostError):
+            log.info(
+                "job_helped", job=job.id, parts=_take_parts(station, split.id, lambda at: run(at, still_wanted), free)
+            )
     return True
 
 
-def _take_parts(station: Station, split_id: str, run: RunPart, go_on: Callable[[], bool]) -> int:
+def _take_parts(station: Station, split_id: str, run: Callable[[int], bytes], go_on: Callable[[], bool]) -> int:
     done = 0
     while go_on() and (at := station.patiently(splits.take, split_id=split_id)) is not None:
-        station.patiently(splits.keep, split_id=split_id, position=at, result=run(at, silent))
+        station.patiently(splits.keep, split_id=split_id, position=at, result=run(at))
         done += 1
     return done

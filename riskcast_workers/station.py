@@ -3,15 +3,14 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, Self, TypeVar
 
-from sqlalchemy import func, select
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.broker import Broker, open_broker
-from riskcast_service.database import OUTAGES, open_sessions
+from riskcast_service.database import OUTAGES, limit_transaction, open_sessions
 from riskcast_service.logs import log_outage
 from riskcast_service.settings import Settings
 
@@ -25,22 +24,22 @@ class Station:
     settings: Settings
     sessions: sessionmaker[Session]
     broker: Broker | None = None
+    stopping: Callable[[], bool] = field(default=lambda: False)
+    """Whether this runner has been told to stop."""
 
     @classmethod
-    def open(cls, name: str, settings: Settings) -> Self:
-        return cls(name, settings, open_sessions(settings), open_broker(settings))
+    def open(cls, name: str, settings: Settings, stopping: Callable[[], bool]) -> Self:
+        return cls(name, settings, open_sessions(settings), open_broker(settings), stopping)
 
     @property
     def lease(self) -> timedelta:
         return timedelta(seconds=self.settings.job_lease_seconds)
 
     @contextmanager
-    def transaction(self) -> Iterator[Session]:
-        """PostgreSQL ends it if this process freezes, since its locks would keep the job from everyone else."""
+    def transaction(self, wait_seconds: float = 0) -> Iterator[Session]:
         with self.sessions.begin() as session:
-            if session.get_bind().dialect.name == "postgresql":
-                limit = f"{self.settings.job_lease_seconds:.0f}s"
-                session.execute(select(func.set_config("idle_in_transaction_session_timeout", limit, True)))
+            idle = self.settings.job_lease_seconds
+            limit_transaction(session.connection(), idle_seconds=idle, wait_seconds=wait_seconds)
             yield session
 
     def patiently(self, write: Callable[..., Result], *arguments: Any, **options: Any) -> Result:

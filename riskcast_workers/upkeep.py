@@ -17,20 +17,19 @@ from riskcast_workers.runner import surviving
 from riskcast_workers.station import Station
 
 TICK_SECONDS = 1.0
+_SETTLING_SECONDS, _LOCK_WAIT_SECONDS = 3.0, 1.0
 log = structlog.get_logger()
 
 
 class Upkeep:
-    def __init__(self, station: Station, *roles: Role) -> None:
-        self._station, self._roles = station, roles
+    def __init__(self, station: Station, *roles: Role, settling: float = _SETTLING_SECONDS) -> None:
+        self._station, self._roles, self._settling, self._steady_since = station, roles, settling, math.inf
         self._shown_at, self._stopped, self._ticking = -math.inf, threading.Event(), threading.Lock()
 
     def tick(self) -> None:
         station = self._station
+        steady_since, self._steady_since = min(self._steady_since, time.monotonic()), math.inf
         with surviving():
-            with station.transaction() as session:
-                leases.sweep(session)
-                splits.sweep(session)
             if time.monotonic() - self._shown_at > station.lease.total_seconds() / 3:
                 with station.transaction() as session:
                     presence.show(session, name=station.name, roles=self._roles, lasting=2 * station.lease)
@@ -38,7 +37,15 @@ class Upkeep:
                 self._shown_at = time.monotonic()
             if "scheduler" in self._roles:
                 fire_schedules(station, now())
+            with station.sessions() as session:
+                leases.queued(session)
+            self._steady_since = steady_since
             station.announce()
+            # After an outage, healthy workers need a moment to renew the leases that ran out meanwhile.
+            if time.monotonic() - steady_since >= self._settling:
+                for sweep in (leases.sweep, splits.sweep):
+                    with surviving(), station.transaction(_LOCK_WAIT_SECONDS) as session:
+                        sweep(session)
 
     def start(self) -> None:
         threading.Thread(target=self._tick_until_stopped, daemon=True).start()
@@ -64,7 +71,7 @@ def fire_schedules(station: Station, moment: datetime) -> None:
         names = schedules.due(session, moment=moment)
     for name in names:
         # One model's trouble must not hold up the others.
-        with surviving(), station.transaction() as session:
+        with surviving(), station.transaction(_LOCK_WAIT_SECONDS) as session:
             session.info["actor"] = "schedule"
             model = models.get(session, name=name, lock=True)
             if run := schedules.fire(session, model, moment=moment, time_limit=station.settings.max_job_seconds):

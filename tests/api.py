@@ -10,6 +10,7 @@ import time
 from contextlib import contextmanager
 
 import httpx
+import psutil
 import pytest
 import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
@@ -84,6 +85,13 @@ def until(condition, seconds=90):
     return result
 
 
+def alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def bearer(key):
     return {"authorization": f"Bearer {key}"}
 
@@ -133,7 +141,8 @@ def in_thread(database_url, migrated=True, **settings):
         finally:
             server.should_exit = True
             thread.join()
-            app.state.sessions.kw["bind"].dispose()
+            for sessions in (app.state.sessions, app.state.lookups):
+                sessions.kw["bind"].dispose()
 
 
 @contextmanager

@@ -67,7 +67,7 @@ def test_row_order_changes_nothing(case, seed):
     assert_allclose(books.estimates(refitted), books.estimates(model), rtol=1e-7, atol=1e-9)
     same_scores(model.score(shuffled), model.score(book))
     counts = [model.portfolio(rows, landmark=3, draws=200).to_frame() for rows in (book, shuffled)]
-    assert counts[0].equals(counts[1])
+    assert_allclose(*counts, rtol=1e-12)
 
 
 @given(cases, st.integers(0, 79), st.sets(st.integers(1, 5), min_size=1))

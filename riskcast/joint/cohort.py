@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from riskcast.arrays import Floats, ends_group, starts_group
+from riskcast.arrays import Floats, carry_forward, ends_group, starts_group
 from riskcast.errors import Notice, quote
 from riskcast.joint.inputs import off_the_line
 from riskcast.joint.predictor import Outlooks
 from riskcast.joint.scenarios import follow_scenarios
-from riskcast.joint.sightings import Sightings, one_point_each, read_sightings, refuse_before_origin
+from riskcast.joint.sightings import Sightings, one_point_each, read_sightings, read_values, refuse_before_origin
 from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
 from riskcast.panel.cohort import Cohort, Recipe, encode_terms, warn, warn_of_statuses
+from riskcast.panel.outcomes import BLANK, read_statuses
 from riskcast.panel.rows import Rows
 from riskcast.panel.terms import NumberTerm
 from riskcast.requests import Scenario
@@ -29,6 +30,9 @@ def build_outlooks(
     constants = encode_terms(fixed, one_point_each(rows), recipe, notices)
     moving = [term for term in recipe.terms if term not in fixed and isinstance(term, NumberTerm)]
     now, sightings = _read(rows, landmarks, recipe, structure, moving, notices)
+    for term in moving:
+        if term.covariate.process == "external":
+            _warn_of_old_values(notices, term.covariate.label, sightings, now, recipe)
     sightings = _settle(sightings, moving, structure, notices)
 
     start = now.copy()
@@ -36,11 +40,11 @@ def build_outlooks(
         start[:], shown = 0, resumable(structure.inputs, sightings)
         np.maximum.at(start, sightings.subject[shown], sightings.age[shown])
     watch = Watch.active(start, now + horizon)
-    marks = np.repeat(np.arange(len(now)), horizon + 1), (now[:, None] + np.arange(horizon + 1)).ravel()
-    nodes = lay_nodes(structure.inputs, sightings, watch, structure.steps_per_period, marks)
+    marks = np.arange(len(now)), now
+    nodes = lay_nodes(structure.inputs, sightings, watch, structure.steps_per_period, marks).ahead(now, horizon)
     nodes = nodes.cut(nodes.crowding(np.zeros(len(now), dtype=bool)))
     timelines = build_timelines(structure, sightings, constants, watch, nodes)
-    node_at = nodes.find(*marks).reshape(len(now), -1)
+    node_at = nodes.find(*marks)[:, None] + structure.steps_per_period * np.arange(horizon + 1)
     external = follow_scenarios(timelines.external, node_at, scenarios, structure, moving, notices)
     timelines = replace(timelines, external=external)
 
@@ -54,12 +58,14 @@ def build_outlooks(
             f"{longest:.6g}; past that they are an extrapolation."
         ),
     )
+    detail = f"The fit watched no subject before {structure.first_watched:.6g} periods from the origin."
+    warn(notices, "extrapolation", now < np.floor(structure.first_watched), detail)
     warn_of_statuses(notices, rows, landmarks)
     latest, last = np.empty((len(now), len(structure.inputs))), ends_group(sightings.subject)
     latest[:, structure.place["constant"]] = constants
-    for at, term in enumerate(structure.inputs):
-        if term.role != "constant":
-            latest[:, at] = sightings.in_force(term.name)[last]
+    for at, each in enumerate(structure.inputs):
+        if each.role != "constant":
+            latest[:, at] = sightings.in_force(each.name)[last]
     outlooks = Outlooks(timelines, node_at - timelines.first[:-1, None], latest, rows.ranks())
     return Cohort(rows.ids, landmarks, outlooks, notices)
 
@@ -87,21 +93,51 @@ def _read(
     stated, last = np.isfinite(rows.end), ends_group(subject)
     ends = np.where(stated, rows.end, np.where(last, rows.time, np.roll(rows.time, -1)))
     ended = np.maximum(ends[last], rows.latest) <= clock.last_moment(landmarks)
+    lead = _lead(rows)[last]
+    ended &= clock.align(clock.periods(ends[last], landmarks)) >= lead if lead.any() else True
     for term in terms if recipe.decimal_comma else ():
         if rows.table.has(name := term.covariate.column or ""):
             refuse_open_points(rows.column(name, required=False))
     holds_until = age(ends if structure.start_stop else rows.time)
-    covariates, end = [term.covariate for term in terms], np.where(ended, age(ends)[last], np.nan)
+    covariates, end = (
+        [term.covariate for term in terms],
+        np.where(ended, np.minimum(age(ends)[last] + lead, now), np.nan),
+    )
     sightings = read_sightings(rows, covariates, age(rows.time), holds_until, end, scoring=True)
     for covariate in covariates:
         name, seen = quote(covariate.label), np.bincount(sightings.of(covariate.label)[0], minlength=len(now)) > 0
         if covariate.observed == "at_end":
             detail = f"Took {name} as its value at the end of this history. If it is a later value, leave it out."
             warn(notices, "value_at_end", seen, detail)
+            given = np.bincount(subject, ~np.isnan(read_values(rows, covariate, scoring=True))) > 0
+            detail = f"{name} belongs to the end of this history, which is after the landmark, so it was not used."
+            warn(notices, "value_unused", given & ~seen, detail)
         if covariate.process != "external":
             detail = f"No value of {name} is known by the landmark, so the curves average over what it may be."
             warn(notices, "never_seen", ~seen & ((now > 0) | (covariate.process != "count")), detail)
+        if covariate.process == "count" and not structure.counts_from_zero:
+            detail = f"{name} has no value at the origin; used 0, though many in the fit started higher."
+            warn(notices, "filled", ~seen & (now == 0), detail)
     return now, sightings
+
+
+def _warn_of_old_values(
+    notices: list[list[Notice]], label: str, sightings: Sightings, now: Floats, recipe: Recipe
+) -> None:
+    values, last_row = sightings.values[label], np.flatnonzero(ends_group(sightings.subject)) - 1
+    seen_at = carry_forward(np.where(np.isnan(values), np.nan, sightings.age), sightings.subject)[last_row]
+    detail = f"{quote(label)} is blank; used its last known value."
+    warn(notices, "carried_forward", np.isnan(values[last_row]) & ~np.isnan(seen_at), detail)
+    detail = f"The last value of {quote(label)} is older than any that the fit relied on."
+    warn(notices, "stale_history", now - seen_at >= recipe.longest_silence + 1, detail)
+
+
+def _lead(rows: Rows) -> Floats:
+    """By row: the periods by which its status, if it has one, runs ahead of it."""
+    data = rows.spec.data
+    if not (data.status_lead and rows.table.has(data.status)):
+        return np.zeros(len(rows.time))
+    return np.asarray(read_statuses(rows.column(data.status, required=False), rows.spec) != BLANK, dtype=np.float64)
 
 
 def _settle(

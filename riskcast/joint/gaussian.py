@@ -32,7 +32,9 @@ def derivatives(conditional: Conditional, parameters: Floats) -> tuple[Floats, F
 
 
 def _bounded(parameters: Floats) -> Complexes:
-    return np.clip(parameters, -_LARGEST_LOG, _LARGEST_LOG).astype(np.complex128)
+    """The means come first, and are not logs."""
+    bound = np.where(np.arange(len(parameters)) < len(parameters) // 3, np.inf, _LARGEST_LOG)
+    return np.clip(parameters, -bound, bound).astype(np.complex128)
 
 
 def summarise_lines(subject: Ints, time: Floats, value: Floats, subjects: int) -> Floats:

@@ -24,6 +24,8 @@ class Nodes:
     key: Ints
     count: Floats
     """NaN where unseen."""
+    restart: Ints | None = None
+    """By subject: the key from which its steps are counted afresh."""
 
     @classmethod
     def lay(cls, start: Floats, stop: Floats, steps_per_period: int, subject: Ints, age: Floats) -> Self:
@@ -49,7 +51,18 @@ class Nodes:
 
     @property
     def step_middle(self) -> Floats:
-        return (self.key % _PER_SUBJECT // _TICKS + 0.5) / self.steps_per_period
+        middle = (self.key % _PER_SUBJECT // _TICKS + 0.5) / self.steps_per_period
+        if self.restart is None:
+            return middle
+        return np.where(self.key < self.restart[self.subject], middle, self.age + 0.5 / self.steps_per_period)
+
+    def ahead(self, now: Floats, periods: int) -> Self:
+        """Whole steps from `now` on. Steps cut in two by a landmark between them would allow twice the jumps."""
+        restart, steps = _keys(np.arange(len(now)), now, self.steps_per_period), periods * self.steps_per_period
+        past = self.key <= restart[self.subject]
+        key = np.append(self.key[past], restart[:, None] + _TICKS * np.arange(1, steps + 1))
+        order, count = np.argsort(key), np.append(self.count[past], np.full(len(now) * steps, np.nan))
+        return replace(self, key=key[order], count=count[order], restart=restart)
 
     def find(self, subject: Ints, age: Floats) -> Ints:
         """The first node at or after each age."""

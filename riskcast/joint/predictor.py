@@ -22,7 +22,7 @@ from riskcast.joint.timelines import Timelines
 from riskcast.threads import cores, thread_map
 
 PREDICTION_DRAWS, ROUGH_DRAWS = 512, 32
-MOST_WORK = 2 * 10**10
+MOST_WORK = 10**11
 MOST_GRADIENTS = 10**8
 _GRADIENTS_AT_ONCE = 2**20
 _TINY = 1e-300
@@ -130,8 +130,8 @@ class JointPredictor:
         self, outlooks: Outlooks, horizon: int, passes: int, work: Callable[[Outlooks, Draws], Found]
     ) -> Iterator[Found]:
         timelines, draws = outlooks.timelines, Draws.make(outlooks.draws if self.structure.own else 1, 0)
-        if (size := int(timelines.nodes.sum()) * draws.count * passes) > MOST_WORK:
-            detail = f"Steps × draws × parameters is {size:.3g}; the limit is {MOST_WORK:.0e}. Split the call."
+        if (size := int((timelines.high - timelines.low + 1).sum()) * draws.count * passes) > MOST_WORK:
+            detail = f"Steps × counts × draws × parameters is {size:.3g}; the limit is {MOST_WORK:.0e}. Split the call."
             raise InputError("too_large", detail)
         each_subject = horizon * self.structure.size * (self.structure.causes + 3)
         batches = timelines.batches(draws.count, max(1, _GRADIENTS_AT_ONCE // each_subject))

@@ -63,9 +63,11 @@ def baselines(structure: Structure, estimate: Estimate, longest: float, centred:
         gradient[:, pieces], gradient[:, effects] = parts / parts.sum(axis=1, keepdims=True), at_zero
         error = np.sqrt(np.maximum(np.vecdot(gradient @ estimate.covariance, gradient), 0))
         log_total = np.log(parts.sum(axis=1)) + estimate.parameters[effects] @ at_zero
-        total, lower, upper = np.exp(np.minimum(log_total + np.outer([0, *ndtri(_TAILS)], error), _LARGEST_LOG))
+        logs = log_total + np.outer([0, *ndtri(_TAILS)], error)
+        # With a term far from 0, such as a year, the rate at 0 is beyond any float.
+        total, lower, upper = np.exp(np.where((np.abs(logs) < _LARGEST_LOG).all(axis=0), logs, np.nan))
         columns = ([rate.name] * len(times), times, total, total * error, lower, upper)
-        frames.append(pl.DataFrame(dict(zip(BASELINE_COLUMNS, columns, strict=True))))
+        frames.append(pl.DataFrame(dict(zip(BASELINE_COLUMNS, columns, strict=True))).fill_nan(None))
     return pl.concat(frames)
 
 

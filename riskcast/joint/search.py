@@ -13,7 +13,7 @@ from riskcast.joint.prior import Prior
 
 MOST_ROUNDS = 40
 _STEPS_IN_A_ROUND = 15
-_ABSURD = 1e3
+_ABSURD, _LONGEST_MOVE = 1e3, 10
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,11 @@ class Search:
 
         def loss(step: Floats) -> tuple[float, Floats]:
             self.tick()
-            found = likelihood(parameters := moved(step))
+            parameters = moved(step)
+            # Far out, a path's likelihood is flat enough to strand the search.
+            if np.abs(parameters - start).max() > _LONGEST_MOVE and values:
+                return _ABSURD, step
+            found = likelihood(parameters)
             values.append(found.value + self.prior.log_density(parameters))
             worse, slope = values[0] - values[-1], (found.gradient + self.prior.gradient(parameters))[free]
             if not (np.isfinite(worse) and np.isfinite(slope).all()):

@@ -55,7 +55,7 @@ def read_sightings(
     end_age = np.fmax(end, age[after - 1])
     values = {}
     for covariate in covariates:
-        seen, at_end = _read(rows, covariate, scoring), np.full(len(after), np.nan)
+        seen, at_end = read_values(rows, covariate, scoring=scoring), np.full(len(after), np.nan)
         if covariate.observed == "at_end":
             seen, at_end = np.full(len(age), np.nan), np.where(np.isnan(end), np.nan, _final(seen, rows.subject))
         elif covariate.process != "external":
@@ -71,7 +71,7 @@ def refuse_before_origin(rows: Rows, entry: Floats) -> None:
         raise rows.column(rows.spec.data.time or "").refuse("before_origin", early, "is before the origin", repair)
 
 
-def _read(rows: Rows, covariate: Covariate, scoring: bool) -> Floats:
+def read_values(rows: Rows, covariate: Covariate, *, scoring: bool) -> Floats:
     name, may_lack = covariate.column or "", scoring and covariate.process != "external"
     if may_lack and not rows.table.has(name):
         return np.full(len(rows.time), np.nan)

@@ -58,6 +58,9 @@ class Structure:
     """Whether origins fall between reports, and are moved to the nearest so that steps and reports agree."""
     headroom: int
     """How far past its last sighting a count is followed."""
+    first_watched: float = 0.0
+    """The earliest age at which a subject entered."""
+    counts_from_zero: bool = True
 
     @property
     def causes(self) -> int:

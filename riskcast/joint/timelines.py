@@ -14,7 +14,7 @@ from riskcast.joint.sightings import Sightings
 from riskcast.joint.structure import Input, Structure
 from riskcast.panel.outcomes import ACTIVE
 
-MOST_STATES = 5_000_000
+MOST_STATES = 60_000_000
 _CELLS_AT_ONCE = 2**17
 _SUBJECTS_AT_ONCE = 2**12
 # In standard deviations: far enough that every probability has saturated, and near enough that sums stay finite.
@@ -90,6 +90,7 @@ class Timelines:
 
     def batches(self, draws: int, most_subjects: int = _SUBJECTS_AT_ONCE) -> list[Ints]:
         """Runs of subjects whose draws fit in the cache."""
+        _check_size(int(self.nodes.max(initial=0)) * (int(self.high.max(initial=0)) + 1) * draws)
         cost = self.nodes * draws * self.piece.shape[1] / (2 * _CELLS_AT_ONCE)
         batch = np.cumsum(np.maximum(cost, 1 / most_subjects)).astype(np.int64)
         return np.split(np.arange(len(self)), np.flatnonzero(np.diff(batch)) + 1)
@@ -146,7 +147,6 @@ def build_timelines(
     closed = watch.cause != ACTIVE
     count = nodes.count if terms["count"] else np.zeros(len(age))
     low, high, final_count, roof = _bounds(count - count[first][subject], subject, closed, structure.headroom)
-    _check_size(((last - first + 1) * (high[last] + 1)).max())
     pieces = [np.searchsorted(rate.starts, middle) - 1 for rate in structure.rates]
     return Timelines(
         nodes=last - first + 1,
@@ -186,7 +186,8 @@ def _bounds(count: Floats, subject: Ints, closed: Flags, headroom: int) -> tuple
 def _check_size(states: int) -> None:
     if states > MOST_STATES:
         detail = (
-            f"One subject's steps × possible counts come to {states:,}; the limit is {MOST_STATES:,}. "
-            "Use a longer `period` or fewer `options.steps_per_period`, or model the count as `linear_mixed`."
+            f"The longest history's steps × possible counts × draws come to {states:,}; the limit is {MOST_STATES:,}. "
+            "Check the times and counts, use a longer `period` or fewer `options.steps_per_period`, or model the "
+            "count as `linear_mixed`."
         )
         raise InputError("too_large", detail)

@@ -27,7 +27,7 @@ _GROUPED_SHARE = 0.9
 _MOST_AUTO_PIECES = 20
 _MOST_AUTO_STEPS = 32
 _STEPS_IN_A_FOLLOW_UP = 24
-_JUMPS_IN_A_STEP = 0.02
+_JUMPS_IN_A_STEP, _JUMPS_IN_A_GROUPED_STEP = 0.02, 0.04
 _CROWDED_SHARE = 0.005
 _HEADROOM = 20
 
@@ -73,6 +73,8 @@ def build_training(book: Book) -> Training:
         start_stop=follow_up.histories.start_stop,
         rounds_entry=not exact_time and bool((follow_up.first_age % 1 > 0).any()),
         headroom=sum(int(sightings.of(name)[2].max()) + _HEADROOM for name in counts),
+        first_watched=float(watch.start.min()),
+        counts_from_zero=not any((sightings.values[name][sightings.age == 0] > 0).any() for name in counts),
     )
     _check_size(structure)
 
@@ -81,10 +83,11 @@ def build_training(book: Book) -> Training:
     structure = replace(structure, steps_per_period=_steps(spec, structure, sightings, followed, strikes))
     rank = rows.ranks()
     sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start, rank)
-    summary = follow_up.summary((), learned.dropped)
-    notices = [*(notice for notice in summary.notices() if notice.code != "gaps"), *learned.notices]
+    summary, series = follow_up.summary(learned.blanks, learned.dropped), len(structure.place["external"]) > 0
+    # Only a series is carried over a gap, and blanks have notices of their own.
+    notices = [*replace(summary, blanks=(), gaps=summary.gaps * series).notices(), *learned.notices]
     notices += [*follow_up.notices(), *_layout_notices(spec, structure, len(sample.late), crowded)]
-    recipe = follow_up.recipe(learned.terms, longest_silence=0.0)
+    recipe = follow_up.recipe(learned.terms, longest_silence=float(np.diff(sightings.age).max(initial=1) - 1))
     recipe = replace(recipe, longest_follow_up=float(watch.stop.max()), longest_history=math.ceil(watch.stop.max()))
     return Training(spec, structure, sample, rank, watch, sightings, strikes, recipe, summary, tuple(notices))
 
@@ -159,12 +162,18 @@ def _steps(spec: Spec, structure: Structure, sightings: Sightings, watch: Watch,
         for_paths = _STEPS_IN_A_FOLLOW_UP / structure.span * bool(structure.own or has_count)
         return min(most, math.ceil(max(1, for_paths, has_count * len(strikes[-1]) / exposure / _JUMPS_IN_A_STEP)))
     steps = 1
-    while has_count and 2 * steps <= most:
-        nodes = lay_nodes(structure.inputs, sightings, watch, steps)
-        if _crowded(nodes, nodes.crowding(watch.cause != ACTIVE)) <= _CROWDED_SHARE * len(watch.cause):
-            break
+    tolerated = _CROWDED_SHARE * len(watch.cause)
+    while has_count and 2 * steps <= most and _crowded_at(structure, sightings, watch, steps) > tolerated:
         steps *= 2
+    if has_count and _crowded_at(structure, sightings, watch, 1):
+        # Then jumps can come at any moment, and with long steps a count would seem to feed on itself.
+        steps = max(steps, min(most, math.ceil(len(strikes[-1]) / exposure / _JUMPS_IN_A_GROUPED_STEP)))
     return steps
+
+
+def _crowded_at(structure: Structure, sightings: Sightings, watch: Watch, steps: int) -> int:
+    nodes = lay_nodes(structure.inputs, sightings, watch, steps)
+    return _crowded(nodes, nodes.crowding(watch.cause != ACTIVE))
 
 
 def _crowded(nodes: Nodes, parts: Ints) -> int:
@@ -202,6 +211,11 @@ def _layout_notices(spec: Spec, structure: Structure, late: int, crowded: int) -
             f"`options.steps_per_period` from {structure.steps_per_period}: predictions allow one jump a step."
         )
         notices.append(Notice("crowded_count", detail))
+    if structure.first_watched >= 1:
+        detail = (
+            f"No subject was watched before {structure.first_watched:.6g} periods; baselines until then are a guess."
+        )
+        notices.append(Notice("unwatched_ages", detail))
     if late and len(structure.place["external"]):
         detail = f"For {counted(late, 'subject')} that entered late, external series start at entry values."
         notices.append(Notice("external_before_entry", detail))

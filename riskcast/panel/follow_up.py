@@ -20,8 +20,8 @@ _ENDS_THAT_SHOW_A_PATTERN = 20
 
 ORIGIN_IS_FIRST_ROW = Notice(
     "origin_is_first_row",
-    "Time since origin counts from each subject's first row, so scoring needs whole histories. "
-    "Name a column in `data.origin` to lift this.",
+    "Time since origin counts from each subject's first row, so scoring needs whole histories: a subject whose "
+    "early rows are left out is taken as younger than it is. Name a column in `data.origin` to lift this.",
 )
 
 

@@ -26,8 +26,10 @@ def assess(
     shock: CommonShock,
     horizons: tuple[int, ...],
     options: PortfolioOptions,
-    slow_work: int = SLOW_WORK,
+    *,
+    eager: bool = False,
 ) -> Group:
+    """With `eager`, `auto` takes the analytic method wherever it is sound, however quick resampling would be."""
     if (points := len(holdings) * holdings.reach) > MOST_POINTS:
         raise InputError(
             "too_large", f"Subjects × horizon is {points:,}; the limit is {MOST_POINTS:,}. Split the book."
@@ -35,7 +37,9 @@ def assess(
     counts = list(totals(holdings, holdings.counted))
     losses = list(totals(holdings, holdings.losses)) if holdings.losses else []
     analytic = options.method == "analytic" or (
-        options.method == "auto" and points * options.draws > slow_work and is_close(holdings, counts, losses, horizons)
+        options.method == "auto"
+        and (eager or points * options.draws > SLOW_WORK)
+        and is_close(holdings, counts, losses, horizons)
     )
     rising = sorted(set(horizons))
     found: Sequence[Sequence[Drawn | Mixed]]

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 from fastapi.concurrency import run_in_threadpool
@@ -10,6 +11,7 @@ from pydantic import SecretStr
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.access import keys
+from riskcast_service.database import OUTAGES
 from riskcast_service.errors import RefusedError
 
 # A key that is made or revoked is seen within this time.
@@ -30,9 +32,11 @@ class Keyring:
             {keys.digest(setting.get_secret_value().strip().encode()): Caller("environment key")} if setting else {}
         )
         self._stored: dict[str, Caller] = {}
-        self._read_at = -math.inf
         # Once true it stays so, even if the database is emptied under a running service.
         self._guarded = setting is not None
+        with suppress(*OUTAGES):
+            self._read()
+        self._read_at = -math.inf
 
     async def guarded(self) -> bool:
         """Whether there is, or ever was, a key."""
@@ -40,12 +44,14 @@ class Keyring:
             await self._refresh()
         return self._guarded
 
-    async def identify(self, authorization: str) -> Caller:
+    async def identify(self, authorization: str, *, in_outage: bool = False) -> Caller:
+        """With `in_outage`, the keys last read serve while the database is down."""
         scheme, _, key = authorization.partition(" ")
         # Timing a look-up by digest tells nothing about a key.
         digest = keys.digest(key.strip().encode("latin-1")) if scheme.lower() == "bearer" else ""
         if digest and digest not in self._from_setting:
-            await self._refresh()
+            with suppress(*OUTAGES if in_outage and self._stored else ()):
+                await self._refresh()
         if caller := self._from_setting.get(digest) or self._stored.get(digest):
             return caller
         if not await self.guarded():

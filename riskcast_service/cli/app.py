@@ -20,6 +20,7 @@ app.add_typer(keys.app, name="keys")
 Host = Annotated[str, typer.Option(help="Beyond loopback, there must be an API key.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")]
 DataFile = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="CSV, gzipped CSV or Parquet.")]
+SpecFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")]
 Encoding = Annotated[str | None, typer.Option(help="The data file's encoding, if it is guessed wrongly.")]
 Decimal = Annotated[Literal[".", ","] | None, typer.Option(help="The data file's decimal mark, if it is unclear.")]
 
@@ -48,7 +49,7 @@ def demo(port: Port = 8000) -> None:
 @app.command()
 def fit(
     data: DataFile,
-    spec: Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")],
+    spec: SpecFile,
     out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = Path("model.riskcast"),
     seed: Annotated[int, typer.Option(help="Fixes a joint model's draws.")] = 0,
     encoding: Encoding = None,
@@ -77,11 +78,13 @@ def score(
     level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
     tail: Annotated[Literal["refuse", "flat"], typer.Option(help="For horizons past the fitted one.")] = "refuse",
     include: Annotated[
-        str | None, typer.Option(help="Any of rmrl,bands,exits,future_count, as columns in --out.")
+        str | None, typer.Option(help="Any of rmrl,bands,exits,future_count,marginal,reasons, as columns in --out.")
     ] = None,
     scenario: Annotated[
-        Path | None, typer.Option(exists=True, dir_okay=False, help='Outside series to come, as {"name": [values]}.')
+        Path | None,
+        typer.Option(exists=True, dir_okay=False, help="A JSON file that gives each outside series its coming values."),
     ] = None,
+    maturity: Annotated[str | None, typer.Option(help="The column of the time at which each term ends.")] = None,
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
     ] = None,
@@ -92,14 +95,36 @@ def score(
     from riskcast import File
     from riskcast_service.cli import local
 
-    try:
-        periods = [int(part) for part in horizons.split(",")] if horizons else None
-    except ValueError:
-        raise typer.BadParameter("use whole numbers, such as 3,6,12", param_hint="--horizons") from None
     extras = [part.strip() for part in include.split(",")] if include else []
-    options = {"landmark": landmark, "at_risk_only": at_risk_only, "horizons": periods, "level": level}
-    more = {"include": extras, "tail": tail, "scenario": local.read_json(scenario) if scenario else ()}
+    options = {"landmark": landmark, "at_risk_only": at_risk_only, "horizons": _periods(horizons), "level": level}
+    more = {
+        "include": extras,
+        "tail": tail,
+        "maturity": maturity,
+        "scenario": local.read_json(scenario) if scenario else (),
+    }
     local.score(File(data, encoding=encoding, decimal=decimal), model, out, options | more)
+
+
+@app.command()
+def backtest(
+    data: DataFile,
+    spec: SpecFile,
+    horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12.")] = None,
+    landmarks: Annotated[str | None, typer.Option(help="Times to predict from, with commas between.")] = None,
+    seed: Annotated[int, typer.Option(help="Fixes the folds, and a joint model's draws.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(dir_okay=False, help="Write every trial to a .csv or .parquet file.")
+    ] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """See how a spec would have done on a local file, with no server."""
+    from riskcast import File
+    from riskcast_service.cli import local
+
+    options = {"horizons": _periods(horizons), "landmarks": landmarks.split(",") if landmarks else None, "seed": seed}
+    local.backtest(File(data, encoding=encoding, decimal=decimal), spec, out, options)
 
 
 @app.command()
@@ -115,6 +140,13 @@ def simulate(
     from riskcast_service.cli import local
 
     local.simulate(design, out, spec_out, subjects=subjects, seed=seed, threads=threads)
+
+
+def _periods(horizons: str | None) -> list[int] | None:
+    try:
+        return [int(part) for part in horizons.split(",")] if horizons else None
+    except ValueError:
+        raise typer.BadParameter("use whole numbers, such as 3,6,12", param_hint="--horizons") from None
 
 
 def main() -> None:

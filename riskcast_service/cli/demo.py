@@ -71,7 +71,7 @@ def _show_loans(client: httpx.Client) -> None:
         [f"{horizon} months", f"{events['expected'][at]:.1f}", f"{events['lower'][at]} to {events['upper'][at]}"]
         for at, horizon in enumerate(answer["horizons"])
     )
-    title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, taken as independent"
+    title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, with a common shock"
     display.table(title, ["within", "expected", "95% prediction interval"], rows)
 
 

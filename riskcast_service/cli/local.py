@@ -1,4 +1,4 @@
-"""`riskcast fit`, `score` and `simulate`."""
+"""`riskcast fit`, `score`, `backtest` and `simulate`."""
 
 import json
 from pathlib import Path
@@ -47,6 +47,32 @@ def score(source: riskcast.File, model_path: Path, out: Path | None, options: di
         display.say(f"Wrote {counted(results.height, 'row')} to {out}.")
     elif results.height > _ROWS_SHOWN:
         display.say(f"These are the first {_ROWS_SHOWN} of {results.height:,} rows; --out writes them all.")
+
+
+def backtest(source: riskcast.File, spec_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+    if out:
+        _check_table_target(out, Path(source.path), spec_path)
+    with display.progress_bar() as progress:
+        report = riskcast.backtest(source, read_json(spec_path), progress=progress, **options)
+    rows = (
+        [
+            each.horizon,
+            each.trials,
+            "" if each.auc is None else f"{each.auc:.3f}",
+            f"{each.brier:.4f} ({each.baseline_brier:.4f})",
+            f"{each.coverage:.2f} ({each.baseline_coverage:.2f})",
+            f"{each.interval_score:,.0f} ({each.baseline_interval_score:,.0f})",
+        ]
+        for each in report.horizons
+    )
+    title = (
+        f"{'Rolling landmarks' if report.design == 'rolling' else 'Held-out subjects'}; in brackets, with no covariates"
+    )
+    display.table(title, ["τ", "trials", "AUC", "Brier", "coverage of N", "interval score"], rows)
+    display.warn(report.warnings)
+    if out:
+        write_file(report.trials_frame(), out)
+        display.say(f"Wrote {counted(len(report.trials), 'trial')} to {out}.")
 
 
 def simulate(

@@ -10,6 +10,7 @@ from riskcast import InputError
 from riskcast.errors import quote
 from riskcast.tables.files import read_file
 from riskcast.tables.numbers import DecimalMark
+from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store
 from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode
 from riskcast_service.gate import gated_router, needs
@@ -23,6 +24,8 @@ router = gated_router("datasets")
 async def _check_form(request: Request) -> None:
     """A misspelt, blank or repeated `mode` must not replace a dataset that was meant to grow."""
     form = await request.form()
+    if isinstance(request, BoundedRequest) and form:
+        request.check_form_is_whole()
     for name in form:
         if name not in ("file", "mode", "encoding", "decimal"):
             detail = f"Unknown field {quote(name)}. The fields are `file`, `mode`, `encoding` and `decimal`."

@@ -3,6 +3,7 @@
 from datetime import timedelta
 from typing import Any
 
+import structlog
 from sqlalchemy import func, select, update
 from sqlalchemy.orm import Session
 
@@ -10,6 +11,7 @@ from riskcast_service.orm import Job, now
 
 MOST_LOSSES = 3
 _QUEUED = {"state": "queued", "progress": 0.0, "stage": None}
+log = structlog.get_logger()
 
 
 class LeaseLostError(Exception):
@@ -51,6 +53,7 @@ def succeed(session: Session, job: Job, *, result: dict[str, Any]) -> None:
 
 def fail(session: Session, job: Job, *, code: str, detail: str) -> None:
     _guarded(session, job, state="failed", error={"code": code, "detail": detail}, finished_at=now())
+    log.warning("job_failed", job=job.id, code=code)
 
 
 def hand_back(session: Session, *, runner: str) -> None:
@@ -69,8 +72,10 @@ def sweep(session: Session) -> None:
     )
     given_up = {"state": "failed", "error": {"code": "runner_lost", "detail": detail}, "finished_at": now()}
     lost = update(Job).where(*expired).values(losses=Job.losses + 1)
-    session.execute(lost.where(Job.losses + 1 >= MOST_LOSSES).values(given_up))
-    session.execute(lost.where(Job.losses + 1 < MOST_LOSSES).values(_QUEUED))
+    for job_id in session.scalars(lost.where(Job.losses + 1 >= MOST_LOSSES).values(given_up).returning(Job.id)):
+        log.warning("job_failed", job=job_id, code="runner_lost")
+    for job_id in session.scalars(lost.where(Job.losses + 1 < MOST_LOSSES).values(_QUEUED).returning(Job.id)):
+        log.warning("job_requeued", job=job_id)
 
 
 def _guarded(session: Session, job: Job, **values: Any) -> None:

@@ -30,6 +30,10 @@ def find_open(session: Session) -> JobSplit | None:
     return session.scalar(select(JobSplit).where(*_OPEN).order_by(JobSplit.taken - JobSplit.parts).limit(1))
 
 
+def is_current(session: Session, *, split_id: str) -> bool:
+    return session.scalar(select(JobSplit.id).where(JobSplit.id == split_id, _CURRENT)) is not None
+
+
 def hands_wanted(session: Session) -> int:
     return min(session.scalar(select(func.sum(JobSplit.parts - JobSplit.taken)).where(*_OPEN)) or 0, _MOST_HANDS)
 

@@ -64,10 +64,10 @@ class Coefficient(BaseModel):
 class Measure(BaseModel):
     """With 95% limits."""
 
-    estimate: float
-    std_error: float
-    lower: float
-    upper: float
+    estimate: float | None
+    std_error: float | None
+    lower: float | None
+    upper: float | None
 
 
 class ProcessParameter(Measure):
@@ -76,7 +76,7 @@ class ProcessParameter(Measure):
 
 
 class BaselinePoint(Measure):
-    """A cumulative baseline rate, with every term at 0."""
+    """A cumulative baseline rate, with every term at 0; null if that is too far from the data for a float."""
 
     cause: str
     time: float

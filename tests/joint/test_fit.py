@@ -165,3 +165,54 @@ def test_steps_are_made_fine_enough_for_a_fast_count():
 def test_a_spec_that_mixes_the_methods_up_is_refused(change, phrase):
     with pytest.raises(riskcast.InputError, match=phrase):
         riskcast.fit(riskcast.simulate(COUNTED, 10), COUNTED.spec() | change)
+
+
+def test_gaps_and_blanks_in_a_series_are_counted():
+    plan = designs.design("price", exits=False)
+    rows = riskcast.simulate(plan, 100)
+    assert "gaps" in designs.codes(riskcast.fit(rows.filter(pl.col("time") != 3), plan.spec()).warnings)
+    blanked = rows.with_columns(price=pl.when(~pl.col("time").is_in([0, 3])).then("price"))
+    (blanks,) = (model := riskcast.fit(blanked, plan.spec())).diagnostics.data.blanks
+    assert (blanks.carried_forward, blanks.filled) == (rows.filter(time=3).height, 100)
+    assert "blank_values" in designs.codes(model.warnings)
+
+
+@pytest.mark.parametrize("noise", [0.03, 0.003])
+def test_a_path_that_drifts_and_never_reverts_is_fitted(noise):
+    plan = designs.design("walk", exits=False)
+    rows = riskcast.simulate(plan, 400)
+    own = riskcast.fit(
+        rows.with_columns(step=np.random.default_rng(0).normal(-0.1, noise, rows.height)).with_columns(
+            walk=pl.first("walk").over("id") + pl.col("step").cum_sum().over("id")
+        ),
+        plan.spec(),
+    ).processes()
+    mean, _, reversion = own["estimate"]
+    assert (mean - 1.5) * reversion == pytest.approx(-0.1, rel=0.05)
+
+
+@pytest.mark.parametrize("stray", [80, 99, 120, 300])
+def test_one_stray_value_does_not_strand_the_search(stray):
+    plan = designs.design("walk", exits=False, periods=6)
+    rows = riskcast.simulate(plan, 500).with_columns(walk=pl.when(id=1, time=1).then(stray).otherwise("walk"))
+    assert riskcast.fit(rows, plan.spec()).processes()["estimate"][0] == pytest.approx(2, abs=0.5)
+
+
+def test_exact_lines_are_taken_to_have_no_noise():
+    plan = designs.design("line", exits=False)
+    fields = plan.spec() | {"covariates": [{"column": "line", "process": "linear_mixed"}]}
+    assert "noise_sd" not in riskcast.fit(riskcast.simulate(plan, 100), fields).processes()["parameter"]
+
+
+def test_a_hidden_count_that_jumps_at_any_moment_does_not_seem_to_feed_on_itself():
+    count = {"name": "late", "process": "count", "rate": 0.3, "observed": "at_end"}
+    plan = riskcast.Design(periods=6, steps_per_period=20, event={"name": "default", "rate": 0.05}, covariates=[count])
+    own = designs.fit(plan, 3000, steps_per_period="auto", baseline=1).coefficients().row(-1, named=True)
+    assert abs(own["estimate"]) < 2.5 * own["std_error"] < 0.06
+
+
+def test_a_baseline_beyond_any_float_is_null():
+    plan = designs.design("x", exits=False)
+    model = riskcast.fit(riskcast.simulate(plan, 200).with_columns(pl.col("x") - 2024), plan.spec())
+    assert model.baselines()["estimate"].is_null().all()
+    assert model.baselines(centred=True)["upper"].max() < 2

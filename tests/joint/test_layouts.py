@@ -65,3 +65,56 @@ def test_start_stop_rows_that_break_at_each_jump_show_what_a_tape_shows():
     found = riskcast.fit(spells, fields | {"data": fields["data"] | {"end_time": "stop"}}).coefficients()
     expected = riskcast.fit(tape, fields).coefficients()
     assert_allclose(found["estimate", "std_error"], expected["estimate", "std_error"], atol=1e-5)
+
+
+COUNTED = designs.design("x", "late", at_end=["late"])
+TAPE = riskcast.simulate(
+    COUNTED.model_copy(update={"covariates": designs.design("x", "late").covariates}), 300
+).with_columns(pl.last("late").over("id"), stop=pl.last("time").over("id"))
+OPEN_ROWS = TAPE.with_columns(pl.col("status").shift(-1).over("id")).drop_nulls("status")
+ENDING_LATER = {
+    "status lead": (OPEN_ROWS, {"status_lead": 1}),
+    "start/stop": (OPEN_ROWS.with_columns(stop=pl.col("time") + 1), {"end_time": "stop"}),
+    "visits": (OPEN_ROWS.with_columns(pl.last("status").over("id")), {"end_time": "stop"}),
+    "an origin": (TAPE.with_columns(pl.col("time") + 7, opened=7), {"origin": "opened"}),
+}
+
+
+def counted_spec(observed="at_end", **data):
+    fields = COUNTED.spec()
+    fields["covariates"][1]["observed"] = observed
+    return fields | {"data": fields["data"] | data}
+
+
+@pytest.mark.parametrize("layout", ENDING_LATER)
+def test_in_no_layout_is_a_final_value_read_before_the_end(layout):
+    rows, data = ENDING_LATER[layout]
+    found = riskcast.fit(rows, counted_spec(**data)).score(rows, landmark=4 + 7 * ("origin" in data), at_risk_only=True)
+    expected = riskcast.fit(TAPE, counted_spec()).score(TAPE.with_columns(late=None), landmark=4, at_risk_only=True)
+    assert found.ids == expected.ids
+    assert_allclose(found.event_probability.upper, expected.event_probability.upper, atol=1e-5)
+    assert all("value_unused" in designs.codes(each) for each in found.subject_warnings)
+
+
+def test_a_final_value_that_is_not_marked_as_one_is_pointed_out():
+    on_last = pl.when(pl.col("id").is_last_distinct()).then("late")
+    assert "only_on_last_rows" in designs.codes(
+        riskcast.fit(OPEN_ROWS.with_columns(late=on_last), counted_spec(None, status_lead=1)).warnings
+    )
+    one_differs = TAPE.with_columns(late=pl.col("late") + pl.col("time") * (pl.col("id") == 1))
+    assert "seldom_changes" in designs.codes(riskcast.fit(one_differs, counted_spec(None)).warnings)
+    one_row = OPEN_ROWS.filter(pl.col("time") == 1).with_columns(status=pl.lit("default"))
+    with pytest.raises(riskcast.InputError, match="never seen to change"):
+        riskcast.fit(one_row, counted_spec(None, end_time="stop"))
+
+
+def test_ages_that_the_data_leave_in_doubt_are_warned_of_when_scoring():
+    rows = TAPE.with_columns(pl.col("time") + 20)
+    late_entry = riskcast.fit(rows, counted_spec())
+    assert "unwatched_ages" in designs.codes(late_entry.warnings)
+    young, old = late_entry.score(
+        [{"id": at, "history": [{"time": at, "x": 0}]} for at in (0, 20)], horizons=[3]
+    ).subject_warnings
+    assert designs.codes(young) - designs.codes(old) == {"extrapolation"}
+    no_origin = riskcast.fit(rows, counted_spec(clock="calendar") | {"options": {"shock": "none"}})
+    assert "origin_is_first_row" in designs.codes(no_origin.score(rows.head(1)).warnings)

@@ -186,3 +186,22 @@ def test_a_portfolio_has_the_spread_of_chance_and_of_the_parameters():
     assert events.expected.item() == pytest.approx(2000 * chance)
     assert (events.upper - events.lower).item() == pytest.approx(2 * 1.96 * spread, rel=0.04)
     assert (events.upper + events.lower).item() / 2 == pytest.approx(2000 * chance, abs=0.2 * spread)
+
+
+def test_with_flat_baselines_a_landmark_between_steps_changes_nothing():
+    fitted = designs.fit(designs.design("late"), 300, baseline=1)
+    subjects = [{"id": str(at), "history": [{"time": at, "late": 1}]} for at in (3, 3.3, 3.5, 4)]
+    found = curves(fitted.score(subjects, horizons=[1, 6], include=EXTRAS))
+    assert_allclose(found, np.repeat(found[:, :1], 4, axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("last", "code"), [({"time": 1, "price": None}, "carried_forward"), ({"time": 6}, "stale_history")]
+)
+def test_an_old_value_of_a_series_is_warned_of(last, code):
+    assert code in designs.codes(score([{"id": "a", "history": [HISTORY[0], last]}]).subject_warnings[0])
+
+
+def test_a_history_too_large_to_hold_is_refused():
+    with books.refused("too_large", "Check the times and counts"):
+        score([{"id": "a", "history": [HISTORY[0] | {"time": 2024, "late": 300}]}])

@@ -4,7 +4,8 @@ import re
 import sys
 
 import pytest
-from sqlalchemy import select
+from sqlalchemy import Engine, event, select
+from sqlalchemy.exc import OperationalError
 
 from riskcast_service.access import keyring, keys
 from riskcast_service.cli.app import main
@@ -86,6 +87,21 @@ def test_keys_are_made_listed_and_revoked_from_the_command_line(client, database
     assert_problem(client.get("/v1/models"), 401, "unauthorized")
 
 
+def test_in_an_outage_a_stored_key_opens_the_metrics_and_nothing_else(client, at_once):
+    client.headers.update(bearer(make_key(client, "watch", "score")))
+    assert api.metrics(client)["riskcast_database_up",] == 1
+
+    def down(*_):
+        raise OperationalError("SELECT", None, OSError("connection refused"))
+
+    event.listen(Engine, "before_cursor_execute", down)
+    try:
+        assert api.metrics(client)["riskcast_database_up",] == 0
+        assert_problem(client.get("/v1/models"), 503, "database_unavailable")
+    finally:
+        event.remove(Engine, "before_cursor_execute", down)
+
+
 def test_the_key_in_the_environment_is_an_admins_and_frees_the_host(database_url):
     with api.in_thread(database_url, api_key="sesame") as client:
         assert_problem(client.get("/v1/audit"), 401, "unauthorized")
@@ -107,7 +123,7 @@ def test_the_audit_log_says_who_changed_what_and_outlives_the_model(client, at_o
     client.headers.update(trainer)
     client.upload()
     client.refit()
-    client.refit()
+    client.refit(promote=False)
     client.ok("PUT", "/v1/models/m", json=SPEC | {"horizon": 2})
     assert_problem(client.put("/v1/models/m/live", json={"snapshot": 9}, headers=admin), 404, "snapshot_not_found")
     promoted = client.put("/v1/models/m/live", json={"snapshot": 2}, headers=admin)

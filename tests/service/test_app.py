@@ -41,6 +41,7 @@ def test_odd_names_and_bodies_are_problems_on_every_route(fitted):
 def test_without_its_database_the_service_is_live_but_not_ready(tmp_path):
     with api.in_thread(f"sqlite:///{tmp_path}", migrated=False) as client:
         assert client.ok("GET", "/health/live") == {"status": "ok"}
+        assert client.head("/health/ready").status_code == 503
         assert_problem(client.get("/health/ready"), 503, "database_unavailable")
         assert_problem(client.score(), 503, "database_unavailable")
 
@@ -70,9 +71,31 @@ def test_a_child_process_is_given_the_same_settings(monkeypatch):
     for name, value in settings.environment().items():
         monkeypatch.setenv(name, value)
     assert read_settings() == settings
-    monkeypatch.setenv("RISKCAST_BROKER_URL", "amqp://guest@cache")
-    with refused("invalid_setting", "RISKCAST_BROKER_URL: write it like redis://"):
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "phrase"),
+    [
+        ("BROKER_URL", "amqp://guest@cache", "write it like redis://"),
+        ("BROKER_URL", "redis://cache:99999", "write it like redis://"),
+        ("BROKER_URL", "redis://cache/0?visibility_timeout=3600", "write it like redis://"),
+        ("BROKER_URL", "rediss://cache/0?ssl_cert_reqs=CERT_REQUIRED", "ssl_cert_reqs=required"),
+        ("DATABASE_URL", "postgresql://user:pa@ssword@host/name", "%40"),
+        ("API_KEY", " \n", "blank"),
+    ],
+)
+def test_an_unusable_setting_is_refused(name, value, phrase, monkeypatch):
+    monkeypatch.setenv(f"RISKCAST_{name}", value)
+    with refused("invalid_setting", f"RISKCAST_{name}", phrase):
         read_settings()
+
+
+def test_a_form_that_is_cut_short_cannot_turn_an_append_into_a_replacement(fitted):
+    field = b'--x\r\nContent-Disposition: form-data; name="%s"%s\r\n\r\n%s\r\n'
+    body = field % (b"file", b'; filename="f"', api.BOOK.write_csv().encode()) + field % (b"mode", b"", b"append")
+    form = {"url": "/v1/datasets/book/versions", "headers": {"content-type": "multipart/form-data; boundary=x"}}
+    assert_problem(fitted.post(content=body, **form), 400, "bad_request", "closing boundary")
+    assert fitted.post(content=body + b"--x--", **form).json()["mode"] == "append"
 
 
 @pytest.mark.parametrize("url", ["nonsense", "sqlite://", "sqlite+aiosqlite:///x.db", "mysql://user:secret@host/name"])

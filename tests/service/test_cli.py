@@ -53,6 +53,13 @@ def test_fit_and_score_need_no_server(run):
     )
 
 
+def test_a_backtest_needs_no_server(run):
+    code, printed = run("backtest book.csv --spec spec.json --landmarks 2,3 --horizons 2 --out trials.csv")
+    report = riskcast.backtest("book.csv", SPEC, landmarks=[2, 3], horizons=[2])
+    assert (code, f"{report.horizons[0].auc:.3f}" in printed.out) == (0, True)
+    assert_allclose(pl.read_csv("trials.csv")["expected"], report.trials_frame()["expected"])
+
+
 def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
     plan = designs.design("price", "walk", "late", at_end=["late"], periods=6)
     Path("design.json").write_text(plan.model_dump_json())

@@ -1,6 +1,8 @@
 """Logs, metrics and readiness."""
 
 import json
+import sqlite3
+from contextlib import closing
 
 import polars as pl
 import psutil
@@ -58,7 +60,7 @@ def test_a_fault_is_logged_with_its_place_and_not_its_message(fitted, monkeypatc
     assert (fault["request_id"], "0.123456" in text) == (response.headers["x-request-id"], False)
 
 
-def test_metrics_count_every_processs_requests(tmp_path):
+def test_metrics_count_every_processs_requests_and_none_outlives_its_parent(tmp_path):
     url = f"sqlite:///{tmp_path}/metrics.db"
     with api.in_process("serve", "--processes", "2", RISKCAST_DATABASE_URL=url) as (client, process, _):
         client.upload()
@@ -69,7 +71,10 @@ def test_metrics_count_every_processs_requests(tmp_path):
         ]
         assert len(servers) == 2
         for paused in servers:
-            paused.suspend()
+            with closing(sqlite3.connect(tmp_path / "metrics.db", timeout=30)) as database:
+                # Not while it holds a lock on the database, which would stop the other too.
+                database.execute("BEGIN IMMEDIATE")
+                paused.suspend()
             try:
                 statuses = [client.score(name).status_code for name in ("m", "m", "absent")]
             finally:
@@ -77,6 +82,8 @@ def test_metrics_count_every_processs_requests(tmp_path):
             assert statuses == [200, 200, 404]
         until(lambda: api.metrics(client)[*SCORES, "404"] == 2)
         found = api.metrics(client)
+        process.kill()
+        until(lambda: not any(map(api.alive, servers)))
     assert (found[*SCORES, "200"], found["riskcast_request_seconds_count", *SCORES[1:]]) == (4, 6)
     assert found["riskcast_jobs", "succeeded"] == found["riskcast_live_snapshot", "m"] == 1
     assert found["riskcast_runners", "worker"] == found["riskcast_database_up",] == 1

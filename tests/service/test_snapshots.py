@@ -42,9 +42,9 @@ def test_a_snapshot_says_where_it_came_from(client):
     }
 
 
-def test_only_the_first_snapshot_goes_live_by_itself_and_promotions_are_logged(fitted):
+def test_a_snapshot_can_be_tried_promoted_and_rolled_back(fitted):
     before = fitted.score().json()
-    assert fitted.refit(OTHER_SPEC)["result"] | {"warnings": []} == {"snapshot": 2, "live": False, "warnings": []}
+    assert fitted.refit(OTHER_SPEC, promote=False)["result"].items() >= {"snapshot": 2, "live": False}.items()
     assert fitted.score().json() == before
     assert fitted.score(snapshot=2).json()["horizons"] == [1, 2]
     for version in (2, 2, 1):
@@ -61,7 +61,7 @@ def test_another_api_sees_a_promotion_within_a_second_and_otherwise_spares_the_d
 ):
     clock, statements = SimpleNamespace(monotonic=lambda: 0.0), []
     monkeypatch.setattr(cache, "time", clock)
-    fitted.refit(OTHER_SPEC)
+    fitted.refit(OTHER_SPEC, promote=False)
 
     def record(connection, cursor, statement, *_):
         statements.append(statement)
@@ -83,7 +83,7 @@ def test_another_api_sees_a_promotion_within_a_second_and_otherwise_spares_the_d
 
 
 def test_only_a_snapshot_that_was_never_live_can_be_deleted(fitted):
-    fitted.refit()
+    fitted.refit(promote=False)
     assert fitted.score(snapshot=2).is_success
     assert_problem(fitted.delete("/v1/models/m/snapshots/1"), 409, "in_use")
     fitted.ok("DELETE", "/v1/models/m/snapshots/2")

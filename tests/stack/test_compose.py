@@ -60,12 +60,12 @@ def test_upload_scheduled_refit_score_rollback_and_restore(tmp_path):
         client.refit()
         before = client.score().json()
         client.upload()
+        client.ok("PUT", "/v1/models/m/promotion", json={"rule": "always"})
         client.ok("PUT", "/v1/models/m/schedule", json={"cron": "0 3 29 2 *", "timezone": "Europe/London"})
         with psycopg.connect(postgres.url) as database:
             database.execute("UPDATE schedules SET next_run_at = '2020-02-29 03:00Z'")
         (run,) = until(lambda: client.ok("GET", "/v1/models/m/schedule/runs")["items"])
         assert client.wait({"id": run["job"]})["result"]["snapshot"] == 2
-        client.ok("PUT", "/v1/models/m/live", json={"snapshot": 2})
         assert (
             until(lambda: (answer := client.score().json())["snapshot"] == 2 and answer)["subjects"]
             != before["subjects"]
@@ -75,7 +75,8 @@ def test_upload_scheduled_refit_score_rollback_and_restore(tmp_path):
         assert client.ok("GET", "/v1/jobs")["total"] == 2
 
         assert succeeds("postgres", ["pg_dump", "--format", "custom", "--file", tmp_path / "backup", postgres.url])
-        restore = "pg_restore", "--clean", "--if-exists", "--single-transaction"
-        with servers.postgres() as fresh, api.in_thread(fresh.url.replace(":", "+psycopg:", 1)) as restored:
-            assert succeeds("postgres", [*restore, "--dbname", fresh.url, tmp_path / "backup"])
+        restore = "pg_restore", "--single-transaction"
+        fresh = exits.enter_context(servers.postgres())
+        assert succeeds("postgres", [*restore, "--dbname", fresh.url, tmp_path / "backup"])
+        with api.in_thread(fresh.url.replace(":", "+psycopg:", 1)) as restored:
             assert restored.score().json() == before

@@ -1,5 +1,7 @@
 """Whatever breaks, each accepted job ends with exactly one snapshot."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from uuid import uuid4
 
@@ -38,15 +40,16 @@ class Site:
     def start_worker(self):
         return self.exits.enter_context(servers.riskcast("worker", **self.environment))
 
-    def queue(self, spec=api.SPEC):
-        return self.client.queue(spec, uuid4().hex, seed=5)
+    def queue(self, spec=api.SPEC, **body):
+        return self.client.queue(spec, uuid4().hex, seed=5, **body)
 
     @contextmanager
-    def mid_fit(self):
+    def mid_fit(self, bootstrap=50, **body):
         """A job that is among its resamples, and cannot finish until the block ends."""
         with psycopg.connect(self.postgres.url) as lock:
             lock.execute("LOCK TABLE job_parts IN EXCLUSIVE MODE")
-            job = self.queue(sharing.SPEC | {"dataset": "joint"})
+            options = sharing.SPEC["options"] | {"bootstrap": bootstrap}
+            job = self.queue(sharing.SPEC | {"dataset": "joint", "options": options}, **body)
             self.until_resampling(job, attempt=1)
             yield job
             lock.close()
@@ -112,9 +115,11 @@ def test_postgresql_restarts(site):
     for response in (site.client.score(), site.client.get("/v1/jobs"), site.client.get("/health/ready")):
         assert_problem(response, 503, "database_unavailable")
     assert site.client.get("/health/live").is_success
+    # Longer than the lease: the fit must not be taken for lost.
+    time.sleep(4)
     site.postgres.start()
     for each in (job, waiting):
-        site.assert_one_snapshot(each)
+        site.assert_one_snapshot(each, attempts=1)
     assert site.client.score().is_success
 
 
@@ -156,6 +161,55 @@ def test_a_worker_that_is_stopped_hands_its_job_back(celery):
     assert celery.client.job(job)["state"] == "queued"
     celery.client.ok("POST", f"/v1/jobs/{job['id']}/cancel")
     celery.worker = celery.start_worker()
+
+
+def test_a_worker_that_is_only_helping_stops_when_told(celery):
+    helper = celery.start_worker()
+    with psycopg.connect(celery.postgres.url, autocommit=True) as database:
+        until(lambda: api.metrics(celery.client)["riskcast_runners", "worker"] == 2)
+        with celery.mid_fit(bootstrap=5000) as job:
+            until(lambda: database.execute("SELECT max(taken) FROM job_splits").fetchone() == (2,))
+        (owner,) = database.execute("SELECT runner FROM jobs WHERE id = %s", [job["id"]]).fetchone()
+    if owner.startswith(f"{helper.pid}@"):
+        helper, celery.worker = celery.worker, helper
+    helper.terminate()
+    assert helper.wait(60) == 0
+    assert celery.client.job(job)["state"] == "running"
+    celery.client.ok("POST", f"/v1/jobs/{job['id']}/cancel")
+
+
+def test_a_job_that_is_out_of_time_and_reports_nothing_loses_its_process(site):
+    with site.mid_fit(time_limit_seconds=12) as job:
+        stuck = site.fitting_process()
+        assert site.client.wait(job)["error"]["code"] == "time_limit"
+        until(lambda: not stuck.is_running())
+    site.assert_one_snapshot(site.queue(), attempts=1)
+
+
+def test_a_lock_on_one_dataset_holds_up_neither_scores_nor_other_schedules(embedded):
+    client = embedded.client
+    client.ok("PUT", "/v1/models/other", json=sharing.SPEC | {"dataset": "absent"})
+    for name in ("m", "other"):
+        client.ok("PUT", f"/v1/models/{name}/schedule", json={"cron": "0 3 29 2 *"})
+    with psycopg.connect(embedded.postgres.url, autocommit=True) as database, ThreadPoolExecutor(20) as pool:
+        with psycopg.connect(embedded.postgres.url) as lock:
+            lock.execute("SELECT * FROM datasets WHERE name = 'book' FOR UPDATE")
+            database.execute("UPDATE schedules SET next_run_at = '2020-02-29 03:00Z'")
+            until(lambda: client.ok("GET", "/v1/models/other/schedule/runs")["items"])
+            deletions = pool.map(client.delete, ["/v1/datasets/book/versions/9"] * 20)
+            until(lambda: database.execute("SELECT count(*) FROM pg_locks WHERE NOT granted").fetchone()[0] >= 15)
+            time.sleep(0.6)
+            assert client.score().is_success
+        assert {each.status_code for each in deletions} == {404}
+    until(lambda: client.ok("GET", "/v1/models/m/schedule/runs")["items"])
+
+
+def test_a_redis_that_takes_no_writes_is_reported(celery):
+    celery.redis.config_set("maxmemory", 1)
+    try:
+        assert "broker_unavailable" in celery.faults()
+    finally:
+        celery.redis.config_set("maxmemory", 0)
 
 
 def test_the_api_is_killed_after_its_202_and_before_redis_hears(celery):

@@ -24,7 +24,7 @@ def environment(postgres_url):
     with Redis.from_url(url) as redis:
         assert redis.ping()
         yield {"RISKCAST_DATABASE_URL": postgres_url, "RISKCAST_BROKER_URL": url, "RISKCAST_QUEUE": queue}
-        redis.delete(queue, f"_kombu.binding.{queue}")
+        redis.delete(queue, f"{queue}.probe", f"_kombu.binding.{queue}")
 
 
 def test_during_promotions_every_score_is_the_named_snapshots(environment):

@@ -31,7 +31,7 @@ def main(name):
         client.upload(api.BOOK.filter(~first), mode="append")
         client.upload(riskcast.simulate(PLAN, 150), "lives")
         client.refit()
-        client.refit(api.SPEC | {"horizon": 2})
+        client.refit(api.SPEC | {"horizon": 2}, promote=False)
         client.ok("PUT", "/v1/models/m/live", json={"snapshot": 2})
         client.refit(PLAN.spec() | {"dataset": "lives"}, "joint")
         client.queue()

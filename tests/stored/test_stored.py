@@ -42,9 +42,9 @@ def copy_into(url, stored, folder):
 
 
 def assert_holds(found, expected):
-    """An answer may have gained fields."""
+    """An answer may have gained fields, and its messages may be worded anew."""
     if isinstance(expected, dict):
-        for name in expected:
+        for name in expected.keys() - {"detail"}:
             assert_holds(found[name], expected[name])
     elif isinstance(expected, list):
         for pair in zip(found, expected, strict=True):

@@ -78,6 +78,7 @@ def test_an_unexpected_fault_fails_the_job_and_rolls_back_what_it_wrote(client, 
 def test_runners_at_once_each_take_a_different_job(client):
     client.upload()
     jobs = [client.queue() for _ in range(6)]
+    client.ok("PUT", "/v1/models/m/promotion", json={"rule": "manual"})
     with ThreadPoolExecutor(3) as pool:
         claimed = [job for job in pool.map(lambda _: claim(client), range(12)) if job]
         assert sorted(job.id for job in claimed) == sorted(job["id"] for job in jobs)

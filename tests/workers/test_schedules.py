@@ -49,7 +49,7 @@ def test_a_slot_refits_on_the_newest_data_unless_nothing_changed(client):
     client.upload(BOOK.drop("x"))
     assert night() == "queued"
     client.work()
-    assert (night(), client.score().json()["snapshot"]) == ("queued", 1)
+    assert (night(), client.score().json()["snapshot"]) == ("queued", 2)
 
 
 def test_several_schedulers_after_downtime_make_one_run(fitted):

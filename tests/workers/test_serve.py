@@ -9,18 +9,11 @@ import pytest
 
 from riskcast import examples
 from tests import api, books
-from tests.api import until
+from tests.api import alive, until
 
 
 def runner_of(process):
     return until(lambda: [child for child in psutil.Process(process.pid).children() if alive(child)])[0]
-
-
-def alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def test_refits_run_in_a_supervised_child_and_survive_a_restart(database_url):
@@ -52,7 +45,7 @@ def test_a_busy_port_or_an_open_address_without_a_key_is_refused(host, phrase, t
 
 def test_a_running_job_outlives_any_number_of_clean_stops_and_a_killed_runner(tmp_path):
     environment = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/jobs.db"}
-    long_fit = examples.loan_spec() | {"horizon": 36, "options": {"shared_steps": "none"}}
+    long_fit = examples.loan_spec() | {"horizon": 36, "options": {"shared_steps": "none", "shock": "none"}}
     job = None
     for attempt in (1, 2, 3):
         # The lease outlasts the test, so only a job that was handed back can start again.

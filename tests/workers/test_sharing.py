@@ -41,6 +41,6 @@ def test_resamples_give_the_same_numbers_whoever_takes_them(client, monkeypatch,
     assert client.ok("GET", "/v1/models/m/snapshots/1")["coefficients"] == expected()
 
     monkeypatch.undo()
-    Upkeep(client.station).tick()
+    Upkeep(client.station, settling=0).tick()
     with client.station.sessions() as session:
         assert [session.scalar(select(func.count()).select_from(table)) for table in (JobSplit, JobPart)] == [0, 0]

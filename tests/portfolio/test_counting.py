@@ -60,7 +60,7 @@ def test_a_calendar_defaults_to_the_latest_date_and_an_age_clock_needs_a_landmar
     assert latest.landmark == "2024-04-30"
     assert latest.subject_count == known.filter(t=date(2024, 4, 30), status="current").height
     assert latest.to_frame().equals(DATED.portfolio(TAPE, landmark="2024-04").to_frame())
-    assert codes(latest.warnings)[:2] == ["assumes_independence", "censored_before_landmark"]
+    assert codes(latest.warnings) == ["censored_before_landmark"]
     with refused("landmark_required"):
         MODEL.portfolio(BOOK)
 
@@ -77,7 +77,7 @@ def test_an_empty_risk_set_and_too_much_work_are_refused():
     with refused("nobody_at_risk", "2023-11-30"):
         DATED.portfolio(TAPE, landmark="2031-01-31")
     with refused("too_large", "draws"):
-        MODEL.portfolio(BOOK, landmark=3, draws=200_000, horizons=[600], tail="flat")
+        MODEL.portfolio(BOOK, landmark=3, method="resample", draws=200_000, horizons=[600], tail="flat")
 
 
 def test_subjects_warnings_are_pooled():

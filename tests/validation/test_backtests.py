@@ -1,0 +1,156 @@
+"""Backtests and the shock's calibration learn only from what was known."""
+
+from dataclasses import asdict
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import beta
+
+import riskcast
+from benchmarks import shocked_books
+from riskcast.panel.book import Book
+from riskcast.progress import silent
+from riskcast.validation.replay import fit_plainly
+from tests import books
+from tests.joint import designs
+
+TAPE = shocked_books.tape(1500, 24, 0.5, 0.8, 0)
+SPEC = shocked_books.SPEC | {"horizon": 3}
+SPELLS = books.start_stop(subjects=400)
+OUTCOMES = ("events", "observed", "auc", "brier", "baseline_brier")
+
+
+def predictions(report):
+    return [{name: value for name, value in asdict(trial).items() if name not in OUTCOMES} for trial in report.trials]
+
+
+@pytest.mark.parametrize("layout", ["start_stop", "visits", "tape", "lead"])
+def test_in_every_layout_the_book_as_of_a_time_fits_as_the_tape_cut_there(layout):
+    frame, data = books.layouts(SPELLS)[layout]
+    known = Book.read(frame, riskcast.Spec(**books.spec("x", **data))).as_of(6)
+    expected = riskcast.fit(books.tape(SPELLS).filter(pl.col("t") <= 6), books.spec("x"))
+    assert_allclose(
+        fit_plainly(known, 0, silent).coefficients()["estimate", "std_error"], books.estimates(expected), rtol=1e-6
+    )
+
+
+def test_a_trial_is_what_a_refit_at_its_landmark_would_have_said():
+    (trial,) = riskcast.backtest(TAPE, SPEC, landmarks=[18], horizons=[3]).trials
+    model = riskcast.fit(known := TAPE.filter(pl.col("month") <= 18), SPEC)
+    said, alone = (
+        model.portfolio(known, horizons=[3], method="analytic", shock=shock).events for shock in ("auto", "none")
+    )
+    assert (trial.expected, trial.lower, trial.upper) == pytest.approx(
+        (said.expected.item(), said.lower.item(), said.upper.item())
+    )
+    assert (trial.shock, trial.independent_upper) == (True, alone.upper.item())
+
+    scores = model.score(known, at_risk_only=True, horizons=[3])
+    defaulted = set(TAPE.filter(pl.col("month") <= 21, status="default")["id"])
+    happened, risk = np.array([int(each) in defaulted for each in scores.ids]), scores.event_probability.estimate[:, 0]
+    assert (trial.subjects, trial.events, trial.observed) == (len(risk), happened.sum(), happened.sum())
+    assert (trial.brier, trial.auc) == pytest.approx(
+        (np.mean((happened - risk) ** 2), np.mean(risk[happened, None] > risk[~happened]))
+    )
+    plain = riskcast.fit(known, SPEC | {"covariates": []}).portfolio(known, horizons=[3]).events
+    assert trial.baseline_expected == pytest.approx(plain.expected.item())
+
+
+def spoil(frame, later, values):
+    """After the landmark: other values and outcomes, lost rows and new subjects."""
+    row = pl.int_range(pl.len())
+    changes = {name: pl.when(later).then(pl.col(name) * 3 + 50).otherwise(name) for name in values}
+    changes["status"] = pl.when(later & (row % 9 == 0)).then(pl.lit("default")).otherwise("status")
+    newcomers = frame.filter(later).with_columns(pl.col("id") + 10**6)
+    return pl.concat([newcomers, frame.with_columns(**changes).filter(~later | (row % 5 > 0))])
+
+
+def test_no_change_after_a_landmark_moves_its_predictions():
+    frame = TAPE.with_columns(
+        pl.date(2020, 1, 31).dt.offset_by(pl.format("{}mo", "month")).alias("month"),
+        strain=pl.when(pl.col("id") % 7 > 0).then("strain"),
+        grade=pl.when(pl.col("month") > 10, pl.col("id") % 3 == 0).then(2).otherwise(pl.col("id") % 2),
+    )
+    covariates = [{"column": "strain", "summary": "level", "window": 3}, {"column": "grade", "kind": "category"}]
+    spec, landmark = SPEC | {"period": "month", "covariates": covariates}, date(2021, 6, 30)
+    spoilt = spoil(frame, pl.col("month") > landmark, ["strain", "grade"])
+    first, second = (riskcast.backtest(each, spec, landmarks=[landmark]) for each in (frame, spoilt))
+    assert predictions(first) == predictions(second)
+    assert first.trials[0].shock
+    assert first.trials[0].events < second.trials[0].events
+
+
+def test_nor_does_it_for_a_joint_model_whose_final_values_stand_on_every_row():
+    plan = designs.design("x", "marker", "late", exits=False, periods=8, visit_chance=1)
+    opened = pl.col("id") % 10
+    frame = riskcast.simulate(plan, 400).with_columns(
+        pl.col("time") + opened, pl.last("late").over("id"), opened=opened
+    )
+    spec = designs.spec(plan, draws=8, baseline=1) | {"horizon": 2}
+    spec["data"] |= {"clock": "calendar", "origin": "opened"}
+    spec["covariates"][2]["observed"] = "at_end"
+    open_then = ((pl.col("time") > 11) | (pl.col("status") == "active")).all().over("id")
+    changed = frame.with_columns(late=pl.col("late") + open_then)
+    spoilt = spoil(changed, pl.col("time") > 11, ["marker"])
+    first, second = (riskcast.backtest(each, spec, landmarks=[11]) for each in (frame, spoilt))
+    assert predictions(first) == predictions(second)
+    assert first.trials[0].shock
+    assert first.horizons[0].auc > 0.6
+
+
+def test_the_summary_follows_from_the_trials():
+    report = riskcast.backtest(TAPE, SPEC, landmarks=[14, 15, 17, 20, 23], horizons=[3], risk_groups=4)
+    (summary,), trials = report.horizons, report.trials_frame().drop_nulls("observed")
+    assert (report.design, summary.trials) == ("rolling", 4)
+    assert summary.coverage == trials.select(pl.col("observed").is_between("lower", "upper").mean()).item()
+    assert summary.brier < summary.baseline_brier
+    apart, groups = trials.filter(pl.col("landmark") != 15), summary.calibration
+    assert sum(each.subjects for each in groups) == apart["subjects"].sum()
+    assert sum(each.subjects * each.predicted for each in groups) == pytest.approx(apart["expected"].sum())
+    assert sum(each.subjects * each.observed for each in groups) == pytest.approx(summary.events)
+    assert sorted(each.predicted for each in groups) == [each.predicted for each in groups]
+    for each in groups:
+        events = each.subjects * each.observed
+        assert each.p_value == pytest.approx(beta(events + 0.5, each.subjects - events + 0.5).cdf(each.predicted))
+
+
+def test_on_an_age_clock_each_subject_is_held_out_once_and_noise_earns_nothing():
+    noise = {f"noise{at}": np.random.default_rng(at).normal(size=SPELLS.height) for at in range(40)}
+    real, fake = (
+        riskcast.backtest(SPELLS.with_columns(**noise), books.spec(*names, end_time="stop"), horizons=[2], folds=3)
+        for names in (["x", "flag"], noise)
+    )
+    at_two = real.trials_frame().filter(landmark=2)
+    assert (real.design, at_two["fold"].to_list()) == ("held_out", [0, 1, 2])
+    assert (
+        at_two["subjects"].sum()
+        == riskcast.fit(SPELLS, books.spec(end_time="stop")).portfolio(SPELLS, landmark=2).subject_count
+    )
+    assert real.horizons[0].auc > 0.6 > 0.56 > fake.horizons[0].auc
+    assert fake.horizons[0].brier > fake.horizons[0].baseline_brier
+
+
+def test_what_cannot_be_tested_is_said():
+    report = riskcast.backtest(TAPE, SPEC, landmarks=[0, 22], horizons=[1, 3])
+    assert books.codes(report.warnings) == ["skipped", "too_short"]
+    with books.refused("too_short", "earlier `landmarks`"):
+        riskcast.backtest(TAPE, SPEC, landmarks=[24])
+    with books.refused("horizon_too_long"):
+        riskcast.backtest(TAPE, SPEC, horizons=[4])
+    with books.refused("no_events"):
+        riskcast.backtest(TAPE, SPEC, landmarks=[-5])
+
+
+def test_a_short_history_has_no_shock_and_says_so():
+    model = riskcast.fit(young := TAPE.filter(pl.col("month") <= 5), SPEC)
+    assert (model.diagnostics.shock, books.codes(model.warnings)[-1]) == ((), "no_shock")
+    assert books.codes(model.portfolio(young).warnings)[0] == "assumes_independence"
+
+
+def test_the_shock_is_stored_with_the_model():
+    model = riskcast.fit(TAPE, SPEC)
+    assert riskcast.load(model.to_bytes()).portfolio(TAPE).to_frame().equals(model.portfolio(TAPE).to_frame())
+    assert all(each.factor > 1.5 for each in model.diagnostics.shock)
