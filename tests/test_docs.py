@@ -50,7 +50,9 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/joint.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/library.md", "docs/joint.md", "docs/portfolios.md", "docs/validation.md"]
+)
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python")[0], {})

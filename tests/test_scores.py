@@ -45,7 +45,7 @@ def test_their_errors_are_the_delta_methods():
 def test_a_maturity_ends_the_curves_and_gives_the_lifetime_probability():
     asked = {"horizons": range(1, 9), "tail": "flat", "include": ["marginal"]}
     full = MODEL.score(LOANS, **asked)
-    ended = MODEL.score(LOANS.with_columns(due=pl.Series([4, 6.5, 1, None])), maturity="due", **asked)
+    ended = MODEL.score(LOANS.with_columns(due=pl.Series([4.0, 6.5, 1, None])), maturity="due", **asked)
     assert_allclose(ended.event_probability.upper[:, -1], full.event_probability.upper[range(4), [1, 4, 0, 7]])
     assert_allclose(ended.marginal.estimate.sum(axis=1), ended.event_probability.estimate[:, -1])
     assert [books.codes(each) for each in ended.subject_warnings] == [[], [], ["past_maturity"], ["no_maturity"]]

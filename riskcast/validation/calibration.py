@@ -1,5 +1,6 @@
 """The common shock, measured from how far the spec's own forecasts would have missed in the past."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +16,10 @@ from riskcast.spec import Spec
 from riskcast.validation.metrics import Outcomes
 from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
 
-MOST_FITS, MOST_LANDMARKS, FEWEST_LANDMARKS = 6, 48, 6
-# The prior: no shock at all, or else a standard deviation that is as likely to lie in any octave of this range.
+MOST_FITS, MOST_LANDMARKS, FEWEST_LANDMARKS = 6, 96, 6
 _SCALES = np.append(0, np.geomspace(0.05, 2, 24))
-_CHANCE_OF_NONE = 0.25
+# Even odds of no shock. The rest leans large, since a persistent factor shows little of its range in a few years.
+_PRIOR = np.append(1, _SCALES[1:] ** 0.5 / (_SCALES[1:] ** 0.5).sum()) / 2
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,10 @@ class Calibrator:
         """From `known`, which is the book as of `time`."""
         if not wants_shock(known.spec):
             return None, []
-        grid, tick = landmark_grid(known, time).tolist(), ticker(progress, 0, 1, "calibrating")
-        stride, spacing = (_power_of_two((len(grid) - 1) / most) for most in (MOST_FITS, MOST_LANDMARKS))
-        errors: list[list[tuple[float, float]]] = [[] for _ in range(known.spec.horizon)]
-        for at in range(stride, len(grid) - 1, spacing):
-            tick()
-            if past := self._forecast(grid[at // stride * stride], grid[at], lambda *_: tick()):
-                ends = known.waits(past.numbers, grid[at])
-                for horizon, total in enumerate(past.totals[: len(grid) - 1 - at], 1):
-                    if outcomes := Outcomes.within(horizon, *ends):
-                        errors[horizon - 1].append(_error(total, outcomes.observed))
-        measured = errors[: next((at for at, each in enumerate(errors) if len(each) < FEWEST_LANDMARKS), None)]
+        grid = landmark_grid(known, time).tolist()
+        spacing = _power_of_two((len(grid) - 1) / MOST_LANDMARKS)
+        errors, whole_windows = self._errors(known, grid, spacing, ticker(progress, 0, 1, "calibrating"))
+        measured = errors[: (whole_windows >= FEWEST_LANDMARKS).sum()]
         if not measured:
             failure = next(
                 (f" Of the earlier fits: {self._failures[at]}" for at in grid[::-1] if at in self._failures), ""
@@ -71,6 +65,28 @@ class Calibrator:
             tuple(_SCALES.tolist()), tuple(tuple(each.tolist()) for each in weights), tuple(map(len, measured))
         )
         return shock, []
+
+    def _errors(
+        self, known: Book, grid: list[float], spacing: int, tick: Callable[[], None]
+    ) -> tuple[list[list[tuple[float, float]]], Floats]:
+        """By horizon: the errors in order of time, and how many are of whole windows."""
+        stride = _power_of_two((len(grid) - 1) / MOST_FITS)
+        errors: list[list[tuple[float, float]]] = [[] for _ in range(known.spec.horizon)]
+        whole_windows = np.zeros(len(errors))
+        for at in range(stride, len(grid) - 1, spacing):
+            tick()
+            if past := self._forecast(grid[at // stride * stride], grid[at], lambda *_: tick()):
+                ends = known.waits(past.numbers, grid[at])
+                for step, total in enumerate(past.totals[: len(grid) - 1 - at]):
+                    if not (outcomes := Outcomes.within(step + 1, *ends)):
+                        break
+                    errors[step].append(error := _error(total, outcomes.observed))
+                    whole_windows[step] += 1
+                else:
+                    # A window that is still open counts as far as it has got, since it has the latest news.
+                    for later in errors[len(grid) - 1 - at : len(past.totals)]:
+                        later.append(error)
+        return errors, whole_windows
 
     def _forecast(self, fitted_at: float, time: float, progress: Progress) -> _Past | None:
         if (fitted_at, time) not in self._forecasts:
@@ -105,8 +121,7 @@ def scale_weights(measured: Floats, overlap: float) -> Floats:
     lags = range(1, min(len(errors) // 2, 12 + int(overlap)))
     correlations = np.array([standard[lag:] @ standard[:-lag] for lag in lags]) / max(standard @ standard, 1e-300)
     alike = max(overlap, 1 + 2 * correlations @ correlations)
-    prior = np.append(_CHANCE_OF_NONE, np.full(len(_SCALES) - 1, (1 - _CHANCE_OF_NONE) / (len(_SCALES) - 1)))
-    weights = prior * np.exp((log_likelihood - log_likelihood.max()) / alike)
+    weights = _PRIOR * np.exp((log_likelihood - log_likelihood.max()) / alike)
     return np.asarray((weights / weights.sum()).round(9))
 
 

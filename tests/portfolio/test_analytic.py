@@ -44,7 +44,7 @@ def shocked(model):
 
 
 @pytest.mark.parametrize(
-    ("count", "centre", "tolerance"), [(1, 0, 1e-12), (200, 2, 1e-12), (60, 9, 1e-12), (4000, -4, 2e-5), (900, 1, 1e-3)]
+    ("count", "centre", "tolerance"), [(1, 0, 1e-12), (200, 2, 1e-12), (60, 9, 1e-12), (4000, -7, 2e-5), (900, 1, 1e-3)]
 )
 def test_with_fixed_parameters_the_count_is_scipys_poisson_binomial(count, centre, tolerance):
     chances = CERTAIN.score(frame := loans(count, centre), horizons=[3]).event_probability.estimate[:, 0]

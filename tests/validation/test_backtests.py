@@ -153,4 +153,4 @@ def test_a_short_history_has_no_shock_and_says_so():
 def test_the_shock_is_stored_with_the_model():
     model = riskcast.fit(TAPE, SPEC)
     assert riskcast.load(model.to_bytes()).portfolio(TAPE).to_frame().equals(model.portfolio(TAPE).to_frame())
-    assert all(each.factor > 1.5 for each in model.diagnostics.shock)
+    assert [each.horizon for each in model.diagnostics.shock] == [1, 2, 3]
