@@ -1,6 +1,6 @@
 """Portfolio intervals rolled forward through simulated books, or through a real one, with and without the shock.
 
-python -m benchmarks.portfolio_coverage [--books 60]
+python -m benchmarks.portfolio_coverage [--books 40]
 python -m benchmarks.portfolio_coverage --real auto_loans.csv.gz
 """
 
@@ -62,7 +62,7 @@ def measures(trials: pl.DataFrame) -> pl.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--books", type=int, default=60)
+    parser.add_argument("--books", type=int, default=40)
     parser.add_argument("--real", type=Path)
     arguments = parser.parse_args()
     if arguments.real:

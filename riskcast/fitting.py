@@ -64,7 +64,7 @@ def fit_book(book: Book, file_notices: list[Notice], seed: int, spread: Spread, 
     spec, share = book.spec, 0.4 if wants_shock(book.spec) else 1.0
     fitted, summary, notices = METHODS[spec.method].fit(book, seed, spread, between(progress, 0.1, share))
     reference = freeze(fitted, book)
-    shock, doubts = Calibrator(book, seed).shock(book, float(book.histories.end.max()), between(progress, share, 1))
+    shock, doubts = Calibrator(book, seed).shock(book, book.span[1], between(progress, share, 1))
     return Contents(spec, summary, (*file_notices, *notices, *doubts), fitted, shock, reference)
 
 

@@ -91,11 +91,17 @@ class Question:
         losses = self._stakes(options.losses, reach) if options.losses else None
         segments = extras.segments(rows, options.segment) if options.segment else {}
         cohort, left = self._cohort(reach, options)
+        for name in sorted(options.columns - {options.maturity}):
+            extras.warn_of_dates(rows, name, cohort.notices)
         holdings = Holdings(predictor, predictor.for_portfolio(cohort.known, reach), reach, left, losses)
         shock = self.model.shock if options.shock == "auto" else None
 
+        doubts: dict[Notice, None] = {}
+
         def group(holdings: Holdings) -> dict[str, Any]:
-            return vars(assess(holdings, shock or NO_SHOCK, self.horizons, options))
+            found, own_doubts = assess(holdings, shock or NO_SHOCK, self.horizons, options)
+            doubts.update(dict.fromkeys(own_doubts))
+            return vars(found)
 
         first = float(cohort.landmarks[0])
         return Portfolio(
@@ -107,7 +113,12 @@ class Question:
             seed=options.seed,
             shock="calibrated" if shock else "none",
             segments=[Segment(name=name, **group(holdings.take(own))) for name, own in segments.items()],
-            warnings=[*self._shock_notices(options), *self.notices, *pooled_warnings(cohort.ids, cohort.notices)],
+            warnings=[
+                *self._shock_notices(options),
+                *doubts,
+                *self.notices,
+                *pooled_warnings(cohort.ids, cohort.notices),
+            ],
         )
 
     def drift(self) -> Drift:

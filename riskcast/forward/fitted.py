@@ -76,8 +76,8 @@ class ForwardFitted:
         """With every covariate but those in `own` as the reference has it."""
         return np.where(self.recipe.terms_of(own), values, self.predictor.basis.mean)
 
-    def with_any_level(self) -> Self:
-        return replace(self, recipe=self.recipe.with_any_level())
+    def lenient(self) -> Self:
+        return replace(self, recipe=self.recipe.lenient())
 
     def coefficients(self) -> pl.DataFrame:
         return self.predictor.coefficients(self.recipe.names)

@@ -89,8 +89,8 @@ class JointFitted:
             new = replace(new, start_count=0 * old.start_count, low=0 * old.low, high=0 * old.high)
         return replace(outlooks, timelines=new)
 
-    def with_any_level(self) -> Self:
-        return replace(self, recipe=self.recipe.with_any_level())
+    def lenient(self) -> Self:
+        return replace(self, recipe=self.recipe.lenient())
 
     def coefficients(self) -> pl.DataFrame:
         return report.coefficients(self.predictor.structure, self.predictor.estimate)

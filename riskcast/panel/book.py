@@ -1,6 +1,7 @@
 """A table's histories, read once, and then as they stood at an earlier time or for some of the subjects."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from hashlib import blake2b
 from typing import Self
 
@@ -12,6 +13,9 @@ from riskcast.panel.clock import Clock
 from riskcast.panel.outcomes import ACTIVE, Histories, read_histories
 from riskcast.panel.rows import Rows
 from riskcast.spec import Spec
+
+_ENDS_THAT_SHOW_A_PATTERN = 20
+_STRAYS = 5
 
 
 @dataclass(frozen=True)
@@ -75,14 +79,55 @@ class Book:
             return self
         return self.of_subjects((lots := self.lots(seed)) < np.partition(lots, most)[most])
 
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The first entry and the last end. A few strays, such as a date of 1970, do not stretch it."""
+        strays = _STRAYS * (len(self.number) > 10 * _STRAYS)
+        return float(np.partition(self.histories.entry, strays)[strays]), float(
+            -np.partition(-self.histories.end, strays)[strays]
+        )
+
+    @cached_property
+    def timing(self) -> tuple[bool, Floats, Floats]:
+        """Whether rows are regular reports; the periods from entry to each row and to each subject's end."""
+        histories, clock = self.histories, self.clock
+        position = clock.periods(histories.entry[histories.rows.subject], histories.rows.time)
+        regular = clock.is_regular(position)
+        position = clock.align(position) if regular else position
+        return regular, position, _durations(histories, position, regular)
+
     def waits(self, numbers: Ints, time: float | Floats) -> tuple[Floats, Ints]:
         """For these subjects: the periods from `time` to their end, and its cause."""
-        at, histories, data = np.searchsorted(self.number, numbers), self.histories, self.spec.data
-        wait = self.clock.periods(np.full(len(at), time), histories.end[at])
-        aligned, cause = self.clock.align(wait), histories.cause[at]
-        if data.end_time is None:
-            # A tape shows a subject only at its reports, and each of them closes a period.
-            wait = np.ceil(aligned) + histories.lead[at]
-        elif self.clock.is_regular(wait):
-            wait = aligned
-        return np.where(cause == ACTIVE, np.maximum(wait, 0), np.maximum(wait, 1e-6)), cause
+        at, times, (regular, position, duration) = (
+            np.searchsorted(self.number, numbers),
+            np.full(len(numbers), time),
+            self.timing,
+        )
+        passed, cause = self.clock.periods(self.histories.entry[at], times), self.histories.cause[at]
+        if regular:
+            # Periods are counted on each subject's own reports: the first still to come closes the first period.
+            known = self._last_rows(at, self.clock.last_moment(times))
+            is_last = ends_group(self.histories.rows.subject)[known]
+            following = np.where(is_last, np.ceil(duration[at]), position.take(known + 1, mode="clip"))
+            passed = np.maximum(position[known], np.minimum(np.floor(passed), following - 1))
+        return np.maximum((duration[at] - passed).round(7), 1e-6 * (cause != ACTIVE)), cause
+
+    def _last_rows(self, subjects: Ints, times: Floats) -> Ints:
+        """Each one's last row by its time. Complex numbers sort by subject and then by time."""
+        rows = self.histories.rows
+        return np.searchsorted(rows.subject + 1j * rows.time, subjects + 1j * times, side="right") - 1
+
+
+def _durations(histories: Histories, position: Floats, regular: bool) -> Floats:
+    rows, closed = histories.rows, histories.cause != ACTIVE
+    exact = rows.clock.periods(histories.entry, histories.end)
+    duration = exact.copy()
+    # One cause may be dated to the day while another shows only in the regular reports.
+    for group in (histories.cause == cause for cause in np.unique(histories.cause)):
+        if (regular or group.sum() >= _ENDS_THAT_SHOW_A_PATTERN) and rows.clock.is_regular(exact[group]):
+            duration[group] = rows.clock.align(exact[group])
+    last_seen = np.zeros(len(exact))
+    earlier = rows.time < histories.end[rows.subject]
+    np.maximum.at(last_seen, rows.subject[earlier], position[earlier])
+    # Aligning must not move an outcome back onto a report at which the subject was still active.
+    return np.where(closed & (duration <= last_seen), exact, duration) + histories.lead

@@ -39,10 +39,10 @@ class Recipe:
     def terms_of(self, covariates: Sequence[str]) -> Flags:
         return np.array([term.covariate.label in covariates for term in self.terms for _ in term.names], dtype=bool)
 
-    def with_any_level(self) -> Self:
-        """For judging a fit on later data, where a new level must not stop the work: it is taken as the commonest."""
+    def lenient(self) -> Self:
+        """For judging a fit on other data: a new level is taken as the commonest, and no age is warned of."""
         terms = (replace(term, strict=False) if isinstance(term, CategoryTerm) else term for term in self.terms)
-        return replace(self, terms=tuple(terms))
+        return replace(self, terms=tuple(terms), longest_follow_up=np.inf)
 
 
 @dataclass(frozen=True)

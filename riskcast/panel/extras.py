@@ -53,5 +53,15 @@ def segments(rows: Rows, name: str) -> dict[str, Ints]:
     return {each: np.flatnonzero(place == at) for at, each in enumerate(names)}
 
 
+def warn_of_dates(rows: Rows, name: str, notices: list[list[Notice]]) -> None:
+    """Of values that are not as of the landmark's own row."""
+    last = rows.take(ends_group(rows.subject))
+    cells, index = last.column(name).distinct()
+    blank = np.array([code_text(cell).casefold() in ("", "nan") for cell in cells])[index]
+    warn(notices, "blank_at_landmark", blank, f"{quote(name)} is blank; used its last known value, if any.")
+    detail = f"{quote(name)} comes from a row dated after the landmark, which is right only if it never changes."
+    warn(notices, "after_landmark", last.repeated, detail)
+
+
 def _latest(by_row: Floats, rows: Rows) -> Floats:
     return carry_forward(by_row, rows.subject)[ends_group(rows.subject)]

@@ -16,8 +16,6 @@ from riskcast.panel.terms import Term
 from riskcast.spec import Spec
 from riskcast.tables.table import DECIMAL
 
-_ENDS_THAT_SHOW_A_PATTERN = 20
-
 ORIGIN_IS_FIRST_ROW = Notice(
     "origin_is_first_row",
     "Time since origin counts from each subject's first row, so scoring needs whole histories: a subject whose "
@@ -40,11 +38,7 @@ class FollowUp:
     @classmethod
     def of(cls, book: Book) -> Self:
         histories, spec = book.histories, book.spec
-        rows, clock = histories.rows, histories.rows.clock
-        position = clock.periods(histories.entry[rows.subject], rows.time)
-        regular = clock.is_regular(position)
-        position = clock.align(position) if regular else position
-        duration = _durations(histories, position, regular)
+        clock, (regular, position, duration) = book.clock, book.timing
         _check_events(spec, histories.cause[duration > 0], int((histories.cause == 0).sum()))
         return cls(book, histories, regular, position, clock.periods(histories.origin, histories.entry), duration)
 
@@ -78,6 +72,7 @@ class FollowUp:
             gaps=histories.gaps,
             blanks=blanks,
             dropped_terms=dropped_terms,
+            latest_time=self.book.span[1],
         )
 
     def notices(self) -> Iterator[Notice]:
@@ -88,21 +83,6 @@ class FollowUp:
                 "says how each row ends."
             )
             yield Notice("status_repeated", detail)
-
-
-def _durations(histories: Histories, position: Floats, regular: bool) -> Floats:
-    rows, closed = histories.rows, histories.cause != ACTIVE
-    exact = rows.clock.periods(histories.entry, histories.end)
-    duration = exact.copy()
-    # One cause may be dated to the day while another shows only in the regular reports.
-    for group in (histories.cause == cause for cause in np.unique(histories.cause)):
-        if (regular or group.sum() >= _ENDS_THAT_SHOW_A_PATTERN) and rows.clock.is_regular(exact[group]):
-            duration[group] = rows.clock.align(exact[group])
-    last_seen = np.zeros(len(exact))
-    earlier = rows.time < histories.end[rows.subject]
-    np.maximum.at(last_seen, rows.subject[earlier], position[earlier])
-    # Aligning must not move an outcome back onto a report at which the subject was still active.
-    return np.where(closed & (duration <= last_seen), exact, duration) + histories.lead
 
 
 def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:

@@ -35,6 +35,8 @@ class DataSummary:
     gaps: int
     blanks: tuple[BlankCount, ...]
     dropped_terms: tuple[str, ...]
+    latest_time: float | None = None
+    """Where the data end, strays aside; for dates, in days from 1970."""
 
     def notices(self) -> Iterator[Notice]:
         for code, noun, text in (

@@ -34,8 +34,8 @@ class Mixed:
     largest: float
 
     @classmethod
-    def of(cls, total: Total, shock: CommonShock, horizon: int, *, whole: bool) -> Self:
-        shifts, weights = _nodes(total, shock, horizon)
+    def of(cls, total: Total, shock: CommonShock, *, whole: bool) -> Self:
+        shifts, weights = _nodes(total, shock)
         mean, variance, third = total.cumulants(shifts)
         exact = (variance < _LARGEST_EXACT_VARIANCE) & whole
         sizes = np.rint(total.sums[0]).astype(np.int64)
@@ -93,17 +93,17 @@ def is_close(holdings: Holdings, counts: list[Total], losses: list[Total], horiz
     return True
 
 
-def _nodes(total: Total, shock: CommonShock, horizon: int) -> tuple[Floats, Floats]:
+def _nodes(total: Total, shock: CommonShock) -> tuple[Floats, Floats]:
     """Shifts and their weights, close enough that the totals at neighbouring ones overlap."""
     scores = np.arange(-4, 4.25, 0.25)
-    mean, variance, _ = total.cumulants(shock.shifts(horizon, scores, total.shift_variance))
+    mean, variance, _ = total.cumulants(total.shifts(shock, scores))
     pace = (np.diff(mean) / 0.25 / np.sqrt(np.maximum(variance[1:], variance[:-1]) + 1e-200)).max()
     if pace < 1e-6:
         return np.zeros(1), np.ones(1)
     each_side = int(_FARTHEST_SCORE / np.clip(1 / pace, _FINEST_STEP, _COARSEST_STEP))
     scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 2 * each_side + 1)
     density = np.exp(-(scores**2) / 2)
-    return shock.shifts(horizon, scores, total.shift_variance), density / density.sum()
+    return total.shifts(shock, scores), density / density.sum()
 
 
 @compiled

@@ -52,6 +52,13 @@ class Holdings:
         """F at the estimates, as horizons by subjects."""
         return np.concatenate(list(self.probabilities(self.predictor.parameters.reshape(1, -1))))
 
+    def costs(self, stakes: Stakes) -> Floats:
+        """Horizons by subjects: what an event by then counts for, at the mean discount over when it may fall."""
+        if (stakes.discount == 1).all():
+            return np.broadcast_to(stakes.amount, (self.reach, len(self)))
+        discounted = np.cumsum(np.diff(self.probability, axis=0, prepend=0) * stakes.discount[:, None], axis=0)
+        return np.asarray(stakes.amount * discounted / np.maximum(self.probability, 1e-300))
+
     def probabilities(self, parameters: Floats) -> Iterator[Floats]:
         """For each horizon in turn, F as draws by subjects."""
         last, shortest = np.zeros(()), self.periods_left.min()

@@ -1,10 +1,11 @@
 """The paper's algorithm 4: draw the parameters, and then every subject's fate. A shock is drawn with the parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from riskcast.arrays import Floats, Singles, matrix_function
+from riskcast.arrays import Flags, Floats, Singles, matrix_function
 from riskcast.errors import InputError
 from riskcast.portfolio.holdings import Holdings, as_hazard
 from riskcast.portfolio.shock import NO_SHOCK, CommonShock
@@ -41,6 +42,7 @@ def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> l
     # One score serves all horizons. It has its own stream, so the other draws are the same with no shock.
     scores = np.random.default_rng([seed, 1]).standard_normal(draws)
     factors = np.exp([shock.shifts(step + 1, scores) for step in range(holdings.reach)]).astype(np.float32)
+    costs = holdings.costs(holdings.losses) if holdings.losses else None
     for done in range(0, draws, _DRAWS_AT_ONCE):
         batch = slice(done, min(done + _DRAWS_AT_ONCE, draws))
         parameters = predictor.parameters.ravel() + generator.standard_normal((batch.stop - done, len(root))) @ root
@@ -49,20 +51,23 @@ def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> l
         for start in range(0, len(holdings), size := _CELLS_AT_ONCE // len(parameters)):
             part = holdings.take(slice(start, start + size))
             fate = generator.random((len(parameters), len(part)), dtype=np.float32)
-            _settle(part, parameters, fate, None if shock is NO_SHOCK else factors[:, batch], found[..., batch])
-    if holdings.losses:
-        found[1] = np.cumsum(np.diff(found[1], axis=0, prepend=0) * holdings.losses.discount[:, None], axis=0)
+            for step, happened in enumerate(
+                _settle(part, parameters, fate, None if shock is NO_SHOCK else factors[:, batch])
+            ):
+                found[0, step, batch] += happened.sum(axis=1)
+                if costs is not None:
+                    found[1, step, batch] += happened @ costs[step, start : start + size]
     return [[Drawn(each) for each in kind] for kind in found[: 1 + bool(holdings.losses)]]
 
 
-def _settle(part: Holdings, parameters: Floats, fate: Singles, factors: Singles | None, found: Floats) -> None:
-    """One uniform serves all horizons, so a count never falls as the horizon grows."""
+def _settle(part: Holdings, parameters: Floats, fate: Singles, factors: Singles | None) -> Iterator[Flags]:
+    """One uniform serves all horizons, so with no shock a count never falls as the horizon grows."""
     happened, borne = np.zeros(fate.shape, dtype=bool), -np.log1p(-fate)
     for step, probability in enumerate(part.probabilities(parameters)):
         if factors is None:
             happened = fate < probability
         else:
-            happened |= (borne < as_hazard(probability) * factors[step, :, None]) & (step < part.periods_left)
-        found[0, step] += happened.sum(axis=1)
-        if part.losses:
-            found[1, step] += happened @ part.losses.amount
+            happened = np.where(
+                step < part.periods_left, borne < as_hazard(probability) * factors[step, :, None], happened
+            )
+        yield happened

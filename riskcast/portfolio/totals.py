@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import logsumexp
 
 from riskcast.arrays import Floats
 from riskcast.portfolio.holdings import Holdings, Stakes, as_hazard
+from riskcast.portfolio.shock import CommonShock
 
 _LARGEST_UNPOOLED = 1000
 _POOL_WIDTH = 0.02
@@ -20,10 +22,20 @@ class Total:
 
     hazard: Floats
     sums: Floats
-    """By pool, the sums of a, b, a², c, ab and a³, where a, b and c are the first moments of an event's stake."""
+    """By pool, the sums of what an event counts for, of its square and of its cube."""
     expected: float
     parameter_variance: float
     """Of the expected total, through the error in the parameters."""
+    by_end: Floats
+    """By period from 1: the share of the expected total from subjects whose window, or term, ends there."""
+
+    def shifts(self, shock: CommonShock, scores: Floats, *, with_parameters: bool = True) -> Floats:
+        """At these normal scores. A subject takes the shock of its own window's length, so this is their mean."""
+        shares = np.bincount(np.minimum(np.arange(len(self.by_end)), len(shock.weights) - 1), self.by_end)
+        ends, extra = np.flatnonzero(shares), self.shift_variance * with_parameters
+        return np.asarray(
+            logsumexp([shock.shifts(end + 1, scores, extra) for end in ends.tolist()], 0, shares[ends, None])
+        )
 
     def chances(self, shifts: Floats | float) -> Floats:
         """Shifts by pools."""
@@ -32,8 +44,8 @@ class Total:
     def cumulants(self, shifts: Floats | float) -> tuple[Floats, Floats, Floats]:
         """The total's mean, variance and third cumulant, given each shift."""
         once = self.chances(shifts)
-        twice, (a, b, aa, c, ab, aaa) = once * once, self.sums
-        return once @ a, np.maximum(once @ b - twice @ aa, 0), once @ c - 3 * twice @ ab + 2 * (twice * once) @ aaa
+        spread = once * (1 - once)
+        return once @ self.sums[0], spread @ self.sums[1], (spread * (1 - 2 * once)) @ self.sums[2]
 
     @property
     def slope(self) -> float:
@@ -59,18 +71,12 @@ def totals(holdings: Holdings, stakes: Stakes) -> Iterator[Total]:
     by_period = predictor.event_gradient(holdings.values, amount, holdings.periods_left, holdings.reach)
     gradient = np.cumsum(by_period * stakes.discount[:, None], axis=0)
     variances = np.maximum(np.vecdot(gradient @ predictor.covariance, gradient), 0)
-    powers, discounted = np.arange(1, 4)[:, None], np.zeros((3, len(holdings)))
-    undiscounted, amounts = bool((stakes.discount == 1).all()), amount**powers
-    for step, now in enumerate(probability):
-        if undiscounted:
-            a, b, c = amounts
-        else:
-            discounted += (now - (probability[step - 1] if step else 0)) * stakes.discount[step] ** powers
-            a, b, c = amounts * discounted / np.maximum(now, 1e-300)
-        hazard, sums = as_hazard(now), [a, b, a * a, c, a * b, a * a * a]
+    for step, (now, a) in enumerate(zip(probability, holdings.costs(stakes), strict=True)):
+        hazard, sums = as_hazard(now), [a, a * a, a * a * a]
         if len(hazard) > _LARGEST_UNPOOLED:
             hazard, sums = _pooled(now, hazard, sums)
-        yield Total(hazard, np.array(sums), float(now @ a), float(variances[step]))
+        by_end = np.bincount(np.minimum(holdings.periods_left - 1, step), now * a + 1e-300)
+        yield Total(hazard, np.array(sums), float(now @ a), float(variances[step]), by_end / by_end.sum())
 
 
 def _pooled(probability: Floats, hazard: Floats, parts: list[Floats]) -> tuple[Floats, list[Floats]]:

@@ -57,6 +57,9 @@ class Backtester:
         if failures:
             left_out = counted(len(failures), "landmark" if self._rolling else "fold")
             notices.append(Notice("skipped", f"Left out {left_out}. For the first: {failures[0].detail}"))
+        tried = len({each.time for each in judged}) + len(failures) * self._rolling
+        if self.options.landmarks and tried < len(self._times):
+            notices.append(Notice("skipped", f"Nobody is at risk at {counted(len(self._times) - tried, 'landmark')}."))
         if unknown := [horizon for horizon, each in known.items() if not each]:
             notices.append(Notice("too_short", f"No landmark is followed for {min(unknown)} periods."))
         design: Any = "rolling" if self._rolling else "held_out"
@@ -73,6 +76,10 @@ class Backtester:
     def _landmark(self, at: int, progress: Progress) -> Iterator[Judged]:
         time = float(self._times[at])
         known = [each.book.as_of(time) for each in self._calibrators]
+        if len(known[0].number) == 0:
+            raise InputError(
+                "nobody_at_risk", f"The data start after {self.book.clock.show(time)}. Give a later landmark."
+            )
         fits = [fit_plainly(each, self.options.seed, progress) for each in known]
         shocks = [each.shock(then, time, progress)[0] for each, then in zip(self._calibrators, known, strict=True)]
         return self._judge(fits, shocks, self._books, time, None)
@@ -127,7 +134,7 @@ class Backtester:
         histories = self.book.histories
         if self.options.landmarks:
             return np.unique([read_landmark(each, self.book.clock) for each in self.options.landmarks])
-        grid = landmark_grid(self.book, float(histories.end.max()))
+        grid = landmark_grid(self.book, self.book.span[1])
         grid = grid[: max(1, len(grid) - min(self._horizons))]
         if self._rolling:
             grid, most = grid[len(grid) // 3 :], _ROLLING_LANDMARKS

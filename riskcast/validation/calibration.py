@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints
+from riskcast.arrays import Flags, Floats, Ints
 from riskcast.errors import Notice, RiskcastError
 from riskcast.methods import METHODS, Fitted
 from riskcast.panel.book import Book
@@ -50,7 +50,7 @@ class Calibrator:
         grid = landmark_grid(known, time).tolist()
         spacing = _power_of_two((len(grid) - 1) / MOST_LANDMARKS)
         errors, whole_windows = self._errors(known, grid, spacing, ticker(progress, 0, 1, "calibrating"))
-        measured = errors[: (whole_windows >= FEWEST_LANDMARKS).sum()]
+        measured = errors[: np.cumprod(whole_windows >= FEWEST_LANDMARKS).sum()]
         if not measured:
             failure = next(
                 (f" Of the earlier fits: {self._failures[at]}" for at in grid[::-1] if at in self._failures), ""
@@ -72,20 +72,23 @@ class Calibrator:
         """By horizon: the errors in order of time, and how many are of whole windows."""
         stride = _power_of_two((len(grid) - 1) / MOST_FITS)
         errors: list[list[tuple[float, float]]] = [[] for _ in range(known.spec.horizon)]
-        whole_windows = np.zeros(len(errors))
+        whole_windows, reported = np.zeros(len(errors)), _reported(known, grid)
         for at in range(stride, len(grid) - 1, spacing):
             tick()
             if past := self._forecast(grid[at // stride * stride], grid[at], lambda *_: tick()):
-                ends = known.waits(past.numbers, grid[at])
+                ends, latest = known.waits(past.numbers, grid[at]), []
                 for step, total in enumerate(past.totals[: len(grid) - 1 - at]):
                     if not (outcomes := Outcomes.within(step + 1, *ends)):
                         break
-                    errors[step].append(error := _error(total, outcomes.observed))
+                    if not reported[at + step + 1]:
+                        continue
+                    latest = [_error(total, outcomes.observed)]
+                    errors[step] += latest
                     whole_windows[step] += 1
                 else:
                     # A window that is still open counts as far as it has got, since it has the latest news.
                     for later in errors[len(grid) - 1 - at : len(past.totals)]:
-                        later.append(error)
+                        later += latest
         return errors, whole_windows
 
     def _forecast(self, fitted_at: float, time: float, progress: Progress) -> _Past | None:
@@ -123,6 +126,17 @@ def scale_weights(measured: Floats, overlap: float) -> Floats:
     alike = max(overlap, 1 + 2 * correlations @ correlations)
     weights = _PRIOR * np.exp((log_likelihood - log_likelihood.max()) / alike)
     return np.asarray((weights / weights.sum()).round(9))
+
+
+def _reported(book: Book, grid: list[float]) -> Flags:
+    """By landmark: whether the period up to it could show an outcome. On a tape, one with no report cannot."""
+    if book.spec.data.end_time:
+        return np.ones(len(grid), dtype=bool)
+    times = np.unique(book.histories.rows.time)
+    period = (
+        np.ceil(book.clock.align(book.clock.periods(np.full(len(times), grid[0]), times))) + book.spec.data.status_lead
+    )
+    return np.isin(np.arange(len(grid)), period)
 
 
 def _error(total: Total, observed: float) -> tuple[float, float]:

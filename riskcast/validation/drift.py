@@ -87,7 +87,7 @@ def typical_rows(book: Book, most: int) -> tuple[Selection, Ints]:
 
 def freeze(fitted: Fitted, book: Book) -> Reference:
     chosen, _ = typical_rows(book, fitted.TYPICAL_ROWS)
-    cohort = fitted.with_any_level().cohort(chosen, book.spec.horizon, [()] * len(chosen.landmarks))
+    cohort = fitted.lenient().cohort(chosen, book.spec.horizon, [()] * len(chosen.landmarks))
     score, terms = _measure(fitted, cohort, book.spec.horizon)
     seen = (Bins.of(name, values) for name, values in terms.items() if not np.isnan(values).all())
     return Reference(len(score), Bins.of("event_probability", score), tuple(seen))

@@ -9,9 +9,10 @@ import numpy as np
 from pydantic import Field, StrictFloat
 
 from riskcast.arrays import Floats
-from riskcast.errors import RiskcastError
+from riskcast.errors import RiskcastError, quote
 from riskcast.methods import METHODS, Fitted
 from riskcast.panel.book import Book
+from riskcast.panel.clock import Clock
 from riskcast.panel.selection import Selection
 from riskcast.progress import Progress
 from riskcast.schema import Strict
@@ -26,6 +27,8 @@ _MOST_SUBJECTS = 20_000
 class Thresholds(Strict):
     least_data_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.5
     """Of the live snapshot's subjects, person-periods and events."""
+    least_outcome_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.75
+    """Of the live snapshot's rate of each cause. A lower one fails if it is also three standard errors lower."""
     largest_auc_drop: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.05
     """A larger drop fails if it is also over two standard errors."""
     largest_score_shift: Annotated[StrictFloat, Field(ge=0, le=1000)] = 0.5
@@ -34,7 +37,7 @@ class Thresholds(Strict):
 
 @dataclass(frozen=True)
 class Check:
-    name: Literal["data", "discrimination", "scores"]
+    name: Literal["data", "outcomes", "discrimination", "scores"]
     passed: bool
     detail: str
 
@@ -53,6 +56,17 @@ def check_data(live: Contents, new: Contents, limits: Thresholds) -> Check:
         periods = {"person-periods": model.data.person_periods} if live.spec.period == new.spec.period else {}
         return {"subjects": model.data.subjects, **periods, "events": model.data.outcomes[0].count}
 
+    clock, ends = Clock(new.spec), (new.data.latest_time, live.data.latest_time)
+    if (
+        new.spec.on_calendar
+        and live.spec.dated == new.spec.dated
+        and ends[0] is not None
+        and ends[1] is not None
+        and clock.periods(np.array(ends[:1]), np.array(ends[1:]))[0] >= 1
+    ):
+        return Check(
+            "data", False, f"The data end at {clock.show(ends[0])}, and the live snapshot's at {clock.show(ends[1])}."
+        )
     before, now = sizes(live), sizes(new)
     name = min(before, key=lambda each: now[each] / before[each])
     detail = (
@@ -60,6 +74,23 @@ def check_data(live: Contents, new: Contents, limits: Thresholds) -> Check:
         f"the least allowed is {limits.least_data_share:.0%}."
     )
     return Check("data", now[name] >= limits.least_data_share * before[name], detail)
+
+
+def check_outcomes(live: Contents, new: Contents, limits: Thresholds) -> Check:
+    """Lost or recoded outcomes leave the amount of data, and the ranking, much as they were."""
+    counts = {each.cause: each.count for each in new.data.outcomes}
+    growth = new.data.person_periods / live.data.person_periods
+    for old in live.data.outcomes if live.spec.period == new.spec.period else ():
+        due, found = old.count * growth, counts.get(old.cause)
+        if found is not None and found < limits.least_outcome_share * due and due - found > 3 * due**0.5:
+            detail = (
+                f"The rate of {quote(old.cause)} is {found / due:.0%} of the live snapshot's; "
+                f"the least allowed is {limits.least_outcome_share:.0%}."
+            )
+            return Check("outcomes", False, detail)
+    return Check(
+        "outcomes", True, f"No cause's rate is clearly under {limits.least_outcome_share:.0%} of the live snapshot's."
+    )
 
 
 def check_discrimination(live: Discrimination | None, new: Discrimination | None, limits: Thresholds) -> Check:
@@ -134,4 +165,4 @@ def _rows(*models: Contents) -> int:
 
 
 def _score(fitted: Fitted, chosen: Selection, horizon: int) -> Floats:
-    return rough_risk(fitted, fitted.with_any_level().cohort(chosen, horizon, [()] * len(chosen.landmarks)), horizon)
+    return rough_risk(fitted, fitted.lenient().cohort(chosen, horizon, [()] * len(chosen.landmarks)), horizon)

@@ -32,7 +32,7 @@ class Forecast:
         if (found := at_risk_in(known, time)) is None:
             return None
         chosen, numbers = found
-        cohort = fitted.with_any_level().cohort(chosen, reach, [()] * len(numbers))
+        cohort = fitted.lenient().cohort(chosen, reach, [()] * len(numbers))
         predictor: Predictor[Any] = fitted.predictor
         values = predictor.for_portfolio(predictor.rough(cohort.known), reach)
         return cls(numbers, Holdings(predictor, values, reach, np.full(len(numbers), LONGEST_HORIZON)))
@@ -47,10 +47,10 @@ def fit_plainly(book: Book, seed: int, progress: Progress) -> Fitted:
 
 def landmark_grid(book: Book, until: float) -> Floats:
     """Whole periods from the first entry, so that later data move none of them."""
-    start, clock = book.histories.entry.min(keepdims=True), book.clock
+    start, clock = np.array(book.span[:1]), book.clock
     periods = clock.align(clock.periods(start, np.array([until])))[0]
     if periods > _LONGEST_CALENDAR:
         raise InputError(
             "too_large", f"The data span over {_LONGEST_CALENDAR:,} periods. Check the times, or use a longer `period`."
         )
-    return clock.after(float(start[0]), np.arange(int(periods) + 1))
+    return clock.after(float(start[0]), np.arange(max(int(periods), 0) + 1))

@@ -60,7 +60,7 @@ def judge(
     counting = PortfolioOptions(level=options.level, seed=options.seed)
 
     def count(holdings: Holdings, shock: CommonShock) -> EventCount:
-        return assess(holdings, shock, horizons, counting, eager=True).events
+        return assess(holdings, shock, horizons, counting, eager=True)[0].events
 
     own, plain = count(*model), count(*baseline)
     independent = own if model[1] is NO_SHOCK else count(model[0], NO_SHOCK)

@@ -27,7 +27,7 @@ def run(station: Station, job: Job, spread: Spread, progress: Progress) -> Store
     content, checked = pack(fitted), None
     if guarded := station.patiently(_guarded_by, job):
         tick = ticker(progress, 0.85, 1, "checking")
-        checked = _check(station, *guarded, fitted, book, lambda *_: tick())
+        checked = _check(station, *guarded, fitted, book, job.dataset_version_id, lambda *_: tick())
 
     def store(session: Session) -> JobResult:
         model = models.get(session, name=job.model.name, lock=True)
@@ -57,6 +57,7 @@ def _check(
     content: bytes,
     new: Contents,
     book: Book,
+    version_id: int | None,
     progress: Progress,
 ) -> Decision:
     live = unpack(content)
@@ -67,6 +68,9 @@ def _check(
             read_rows(station, snapshot.dataset_version_id, live.spec.columns | new.spec.columns)[0], live.spec
         )
 
+    if not live.spec.columns <= new.spec.columns:
+        # Only the new spec's columns were read, and the live snapshot would take the others as blank.
+        book = Book.read(read_rows(station, version_id, live.spec.columns | new.spec.columns)[0], new.spec)
     horizon = min(live.spec.horizon, new.spec.horizon)
     before = Decision.model_validate(snapshot.decision).discrimination if snapshot.decision else None
     if before is None or before.horizon != horizon:
@@ -74,6 +78,7 @@ def _check(
     now = guard.discrimination(book, horizon, progress)
     checks = [
         guard.check_data(live, new, rule),
+        guard.check_outcomes(live, new, rule),
         guard.check_discrimination(before, now, rule),
         guard.check_scores(live, new, book, old_book, rule),
     ]

@@ -21,7 +21,7 @@ from tests.joint import designs
 BOOK = books.start_stop(subjects=3000)
 MODEL = riskcast.fit(BOOK, books.spec("x", end_time="stop"))
 CERTAIN = books.with_predictor(MODEL, replace(MODEL._predictor, covariance=0 * MODEL._predictor.covariance))
-SHOCK = CommonShock((0.0, 0.2, 0.6), ((0.2, 0.6, 0.2), (0.1, 0.6, 0.3)), (9, 8))
+SHOCK = CommonShock((0.0, 0.2, 0.6), ((0.0, 0.1, 0.9), (0.3, 0.6, 0.1)), (9, 8))
 LOSSES = {"exposure": "balance", "loss_given_default": "lgd", "discount_rate": 0.5, "periods_per_year": 4}
 
 
@@ -51,9 +51,7 @@ def test_with_fixed_parameters_the_count_is_scipys_poisson_binomial(count, centr
     holdings = assess.Holdings(CERTAIN._predictor, frame["x"].to_numpy()[:, None], 3, np.full(count, 3))
     *_, total = assess.totals(holdings, holdings.counted)
     counts, exact = np.arange(min(count, 600) + 1), poisson_binom(chances)
-    assert_allclose(
-        1 - Mixed.of(total, NO_SHOCK, 3, whole=True).beyond(counts * 1.0), exact.cdf(counts), atol=tolerance
-    )
+    assert_allclose(1 - Mixed.of(total, NO_SHOCK, whole=True).beyond(counts * 1.0), exact.cdf(counts), atol=tolerance)
     events = ask(CERTAIN, frame, horizons=[3], method="analytic", quantiles=[0.5]).events
     limits = [events.lower.item(), events.quantiles[0].values.item(), events.upper.item()]
     assert limits == np.searchsorted(exact.cdf(counts), [0.025, 0.5, 0.975]).tolist()
@@ -61,11 +59,11 @@ def test_with_fixed_parameters_the_count_is_scipys_poisson_binomial(count, centr
 
 
 def test_a_shock_mixes_the_binomial_over_its_shifts():
-    total = Total(np.array([0.01]), np.full((6, 1), 3000.0), 0, 0)
+    total = Total(np.array([0.01]), np.full((3, 1), 3000.0), 0, 0, np.eye(7)[6])
     shifts = np.outer(SHOCK.scales, norm.ppf(np.linspace(0, 1, 8001)[1::2]))
     counts = np.arange(200)
     exact = binom.cdf(counts[:, None, None], 3000, -np.expm1(-0.01 * np.exp(shifts))).mean(axis=2) @ SHOCK.weights[1]
-    assert_allclose(1 - Mixed.of(total, SHOCK, 7, whole=True).beyond(counts * 1.0), exact, atol=2e-3)
+    assert_allclose(1 - Mixed.of(total, SHOCK, whole=True).beyond(counts * 1.0), exact, atol=2e-3)
 
 
 def with_gradient():
@@ -119,6 +117,12 @@ def test_auto_resamples_when_that_is_quick_or_the_shortcut_is_unsound(monkeypatc
     monkeypatch.setattr(assess, "SLOW_WORK", 0)
     one_giant = loans(3000).with_columns(balance=pl.when(id=0).then(1e9).otherwise("balance"))
     assert ask(MODEL, one_giant, losses=LOSSES, draws=100).method == "resample"
+    forced, few = (ask(MODEL, one_giant, losses=LOSSES, draws=100, method=each) for each in ("analytic", "resample"))
+    assert ("rough_approximation" in books.codes(forced.warnings), "few_draws" in books.codes(few.warnings)) == (
+        True,
+        True,
+    )
+    assert (forced.losses.expected_shortfall <= one_giant["balance"].sum()).all()
     thin = riskcast.fit(books.start_stop(subjects=30), MODEL.spec)
     far_apart = loans(3000).with_columns(x=pl.col("id") % 2 * 8.0 - 5)
     assert ask(thin, far_apart, draws=100).method == "resample"
@@ -167,6 +171,26 @@ def test_variance_shares_are_those_of_switching_each_source_on():
     assert_allclose([shares.chance + shares.parameters, shares.shock], [[1] * 3, [0] * 3], atol=1e-9)
     mild = riskcast.Model(replace(MODEL._contents, shock=CommonShock((0.1,), ((1.0,),), (9,))))
     assert_allclose(1 - ask(mild, loans(3000)).events.variance_shares.shock, variance(MODEL) / variance(mild), rtol=0.1)
+
+
+@pytest.mark.parametrize("method", ["analytic", "resample"])
+def test_loans_that_mature_at_once_have_one_interval_at_every_horizon(method):
+    def limits(*horizons):
+        events = ask(
+            shocked(MODEL), loans(1500).with_columns(due=1), maturity="due", horizons=horizons, method=method
+        ).events
+        return set(zip(events.lower, events.upper, strict=True))
+
+    assert limits(1) == limits(3) == limits(1, 2, 3)
+
+
+def test_an_exposure_that_is_not_as_of_the_landmark_is_warned_of():
+    stale = [{"id": 1, "history": [{"t": 0, "x": 0, "balance": 9}, {"t": 1, "x": 0}]}]
+    costs = {"exposure": "balance", "loss_given_default": 1}
+    assert "blank_at_landmark" in books.codes(MODEL.portfolio(stale, losses=costs).warnings)
+    ends = books.tape(BOOK).group_by("id").last().with_columns(balance=1)
+    model = riskcast.fit(ends, books.spec(entry="origin"))
+    assert "after_landmark" in books.codes(model.portfolio(ends, landmark=2, losses=costs).warnings)
 
 
 def test_each_segment_is_a_portfolio_of_its_own():

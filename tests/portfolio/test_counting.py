@@ -39,7 +39,7 @@ def test_parameter_uncertainty_mixes_the_binomial_over_the_estimates_normal():
 
 def test_the_seed_fixes_the_answer_whichever_horizons_are_asked():
     def upper(**options):
-        return MODEL.portfolio(BOOK, landmark=3, draws=100, **options).events.upper.tolist()
+        return MODEL.portfolio(BOOK, landmark=3, draws=100, method="resample", **options).events.upper.tolist()
 
     assert upper(seed=4, horizons=[2]) == upper(seed=4)[1:2]
     assert len({tuple(upper(seed=seed)) for seed in range(5)}) > 1

@@ -31,7 +31,7 @@ def test_next_months_refit_goes_live_and_keeps_its_reasons(live):
     assert (decision["reason"], decision["compared_with"], len(decision["checks"]), failed(decision)) == (
         "checks_passed",
         1,
-        3,
+        4,
         {},
     )
     assert live.ok("GET", "/v1/models/m/snapshots/2")["decision"] == decision
@@ -43,10 +43,21 @@ def test_next_months_refit_goes_live_and_keeps_its_reasons(live):
     [
         (SHUFFLED, "discrimination", "the refit's AUC is 0."),
         (TAPE.filter(pl.col("id") % 10 == 0), "data", "of the live snapshot's"),
+        (TAPE.filter((pl.col("status") != "default") | (pl.col("month") < 16)), "outcomes", "'default' is"),
+        (TAPE.with_columns(pl.col("status").replace("payoff", "open")), "outcomes", "'payoff' is 0%"),
+        (TAPE.filter(pl.col("month") <= 20), "data", "end at 20"),
         (TAPE.with_columns(pl.col("strain") * 100), "scores", "moves by"),
         (TAPE.with_columns(pl.col("status").replace({"default": "payoff", "payoff": "default"})), "scores", "moves by"),
     ],
-    ids=["outcomes shuffled", "nine tenths missing", "other units", "codes swapped"],
+    ids=[
+        "outcomes shuffled",
+        "nine tenths missing",
+        "late defaults lost",
+        "payoffs recoded",
+        "an old file",
+        "other units",
+        "codes swapped",
+    ],
 )
 def test_a_refit_on_a_corrupted_upload_does_not_go_live_and_says_why(live, upload, check, phrase):
     live.upload(upload)
@@ -82,6 +93,14 @@ def test_a_change_of_spec_is_compared_where_it_can_be(live):
     assert live.refit(wider)["result"]["live"]
     assert live.refit(SPEC)["result"]["live"]
     assert "mean something else" in failed(live.refit(SPEC | {"period": 2})["result"]["decision"])["scores"]
+
+
+def test_the_live_snapshot_is_scored_on_its_own_columns(live):
+    live.upload(LAST_MONTH.with_columns(copy="strain"))
+    checks = live.refit(SPEC | {"covariates": [{"column": "score"}, {"column": "copy"}]})["result"]["decision"][
+        "checks"
+    ]
+    assert "moves by 0%" in checks[-1]["detail"]
 
 
 def test_a_rollback_during_a_refit_is_not_undone(live, monkeypatch):

@@ -101,6 +101,55 @@ def test_nor_does_it_for_a_joint_model_whose_final_values_stand_on_every_row():
     assert first.horizons[0].auc > 0.6
 
 
+MONTH_END = pl.date(2017, 9, 30).dt.month_start().dt.offset_by(pl.format("{}mo", "month")).dt.month_end()
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        MONTH_END.dt.add_business_days(0, roll="backward"),
+        MONTH_END.dt.month_start() + pl.duration(days=pl.col("id") % 28),
+    ],
+    ids=["last business day", "staggered"],
+)
+def test_wherever_the_landmark_falls_a_period_holds_one_report_of_each_subject(dates):
+    frame, spec = TAPE.with_columns(month=dates), SPEC | {"period": "month", "options": {"shock": "none"}}
+    landmarks = [date(2018, 12, day) for day in (3, 15, 25, 29, 31)]
+    for landmark, trial in zip(
+        landmarks, riskcast.backtest(frame, spec, landmarks=landmarks, horizons=[1]).trials, strict=True
+    ):
+        at_risk = riskcast.fit(frame, spec).score(frame, landmark=landmark, at_risk_only=True).ids
+        following = (
+            frame.filter(pl.col("month") > landmark, pl.col("id").cast(str).is_in(at_risk)).group_by("id").first()
+        )
+        assert trial.events == following.filter(status="default").height
+
+
+def test_events_dated_to_the_day_are_not_rounded_with_the_censored():
+    days = np.random.default_rng(0).exponential(9000, 6000).astype(int) + 1
+    ends = (pl.date(2020, 1, 31) + pl.duration(days=pl.col("days"))).clip(upper_bound=date(2021, 12, 31))
+    frame = pl.DataFrame({"id": range(6000), "t": date(2020, 1, 31), "days": days}).with_columns(
+        stop=ends, status=pl.when(pl.col("days") < 700).then(pl.lit("default")).otherwise(pl.lit("current"))
+    )
+    spec = books.spec(exits=0, period="month", end_time="stop", options={"shock": "none"})
+    (trial,) = riskcast.backtest(frame, spec, landmarks=["2021-03-31"], horizons=[1]).trials
+    assert trial.events == frame.filter(pl.col("stop").is_between(date(2021, 4, 1), date(2021, 4, 30))).height
+
+
+@pytest.mark.parametrize("month", [-400, 900])
+def test_a_stray_date_leaves_the_shock_as_it_was(month):
+    stray = pl.concat(
+        [TAPE, TAPE.head(1).with_columns(id=pl.lit(-1, pl.Int64), month=pl.lit(month, TAPE["month"].dtype))]
+    )
+    assert riskcast.fit(stray, SPEC).diagnostics.shock == riskcast.fit(TAPE, SPEC).diagnostics.shock
+
+
+def test_days_with_no_report_are_not_taken_for_shocks():
+    calm = shocked_books.tape(3000, 40, 0, 0, 0)
+    weekdays = calm.with_columns(month=pl.date(2024, 1, 1).dt.add_business_days(pl.col("month")))
+    assert riskcast.fit(weekdays, SPEC | {"period": "day", "horizon": 1}).diagnostics.shock[0].factor < 3
+
+
 def test_the_summary_follows_from_the_trials():
     report = riskcast.backtest(TAPE, SPEC, landmarks=[14, 15, 17, 20, 23], horizons=[3], risk_groups=4)
     (summary,), trials = report.horizons, report.trials_frame().drop_nulls("observed")
@@ -134,13 +183,13 @@ def test_on_an_age_clock_each_subject_is_held_out_once_and_noise_earns_nothing()
 
 
 def test_what_cannot_be_tested_is_said():
-    report = riskcast.backtest(TAPE, SPEC, landmarks=[0, 22], horizons=[1, 3])
-    assert books.codes(report.warnings) == ["skipped", "too_short"]
+    report = riskcast.backtest(TAPE, SPEC, landmarks=[0, 22, 500], horizons=[1, 3])
+    assert books.codes(report.warnings) == ["skipped", "skipped", "too_short"]
     with books.refused("too_short", "earlier `landmarks`"):
         riskcast.backtest(TAPE, SPEC, landmarks=[24])
     with books.refused("horizon_too_long"):
         riskcast.backtest(TAPE, SPEC, horizons=[4])
-    with books.refused("no_events"):
+    with books.refused("nobody_at_risk", "later landmark"):
         riskcast.backtest(TAPE, SPEC, landmarks=[-5])
 
 
