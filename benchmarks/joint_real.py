@@ -37,7 +37,7 @@ LOANS = {
     "period": "month",
     "horizon": 12,
     "covariates": [{"name": "score/100", "column": "score"}, {"name": "rate, %", "column": "percent"}],
-    "options": {"steps_per_period": 2},
+    "options": {"steps_per_period": 2, "shock": "none"},
 }
 
 

@@ -34,6 +34,7 @@ class ForwardFitted:
     ARRAYS: ClassVar = ("mean", "whitener", "parameters", "covariance")
     TYPICAL_ROWS: ClassVar = 4000
     MOST_CALIBRATED: ClassVar = 10**9
+    MOST_LANDMARKS: ClassVar = 96
     REFERENCE: ClassVar = "A subject with each term at its mean in the fit."
 
     recipe: Recipe

@@ -41,6 +41,7 @@ class JointFitted:
     ARRAYS: ClassVar = ("parameters", "covariance", "simulation_errors", "resamples")
     TYPICAL_ROWS: ClassVar = 1000
     MOST_CALIBRATED: ClassVar = 5000
+    MOST_LANDMARKS: ClassVar = 32
     REFERENCE: ClassVar = (
         "A subject of the same age with constants and series at their means in the fit, paths unseen and a count of 0."
     )

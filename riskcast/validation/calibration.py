@@ -16,7 +16,7 @@ from riskcast.spec import Spec
 from riskcast.validation.metrics import Outcomes
 from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
 
-MOST_FITS, MOST_LANDMARKS, FEWEST_LANDMARKS = 6, 96, 6
+MOST_FITS, FEWEST_LANDMARKS = 6, 6
 _SCALES = np.append(0, np.geomspace(0.05, 2, 24))
 # Even odds of no shock. The rest leans large, since a persistent factor shows little of its range in a few years.
 _PRIOR = np.append(1, _SCALES[1:] ** 0.5 / (_SCALES[1:] ** 0.5).sum()) / 2
@@ -48,7 +48,7 @@ class Calibrator:
         if not wants_shock(known.spec):
             return None, []
         grid = landmark_grid(known, time).tolist()
-        spacing = _power_of_two((len(grid) - 1) / MOST_LANDMARKS)
+        spacing = _power_of_two((len(grid) - 1) / METHODS[known.spec.method].MOST_LANDMARKS)
         errors, whole_windows = self._errors(known, grid, spacing, ticker(progress, 0, 1, "calibrating"))
         measured = errors[: np.cumprod(whole_windows >= FEWEST_LANDMARKS).sum()]
         if not measured:
