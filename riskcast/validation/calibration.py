@@ -18,8 +18,8 @@ from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
 
 MOST_FITS, FEWEST_LANDMARKS = 6, 6
 _SCALES = np.append(0, np.geomspace(0.05, 2, 24))
-# Even odds of no shock. The rest leans large, since a persistent factor shows little of its range in a few years.
-_PRIOR = np.append(1, _SCALES[1:] ** 0.5 / (_SCALES[1:] ** 0.5).sum()) / 2
+# No shock has 2 chances in 5. The rest leans large, since a persistent factor shows little of its range in a few years.
+_PRIOR = np.append(0.4, 0.6 * _SCALES[1:] ** 0.5 / (_SCALES[1:] ** 0.5).sum())
 
 
 @dataclass(frozen=True)
