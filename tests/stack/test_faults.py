@@ -55,7 +55,12 @@ class Site:
             lock.close()
 
     def until_resampling(self, job, attempt):
-        until(lambda: self.client.job(job).items() >= {"stage": "bootstrap", "attempt": attempt}.items(), 300)
+        def resampling():
+            found = self.client.job(job)
+            assert found["state"] in ("queued", "running"), found
+            return (found["stage"], found["attempt"]) == ("bootstrap", attempt)
+
+        until(resampling, 180)
 
     def fitting_process(self):
         children = psutil.Process((self.worker if self.celery else self.api).pid).children()
@@ -88,6 +93,18 @@ def embedded():
 @pytest.fixture(params=["celery", "embedded"])
 def site(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(autouse=True)
+def _no_job_is_left(request):
+    """So that one failure does not hold up the tests after it."""
+    sites = [request.getfixturevalue(name) for name in ("site", "celery", "embedded") if name in request.fixturenames]
+    yield
+    for client in (each.client for each in sites):
+        left = [job for job in client.ok("GET", "/v1/jobs?limit=500")["items"] if job["finished_at"] is None]
+        for job in left:
+            client.post(f"/v1/jobs/{job['id']}/cancel")
+        assert left == []
 
 
 def test_the_process_that_fits_is_killed(site):
@@ -168,7 +185,8 @@ def test_a_worker_that_is_only_helping_stops_when_told(celery):
     with psycopg.connect(celery.postgres.url, autocommit=True) as database:
         until(lambda: api.metrics(celery.client)["riskcast_runners", "worker"] == 2)
         with celery.mid_fit(bootstrap=5000) as job:
-            until(lambda: database.execute("SELECT max(taken) FROM job_splits").fetchone() == (2,))
+            taken = "SELECT taken FROM job_splits WHERE job_id = %s"
+            until(lambda: database.execute(taken, [job["id"]]).fetchone() == (2,))
         (owner,) = database.execute("SELECT runner FROM jobs WHERE id = %s", [job["id"]]).fetchone()
     if owner.startswith(f"{helper.pid}@"):
         helper, celery.worker = celery.worker, helper
@@ -179,7 +197,7 @@ def test_a_worker_that_is_only_helping_stops_when_told(celery):
 
 
 def test_a_job_that_is_out_of_time_and_reports_nothing_loses_its_process(site):
-    with site.mid_fit(time_limit_seconds=12) as job:
+    with site.mid_fit(time_limit_seconds=15) as job:
         stuck = site.fitting_process()
         assert site.client.wait(job)["error"]["code"] == "time_limit"
         until(lambda: not stuck.is_running())

@@ -42,9 +42,11 @@ def copy_into(url, stored, folder):
 
 
 def assert_holds(found, expected):
-    """An answer may have gained fields, and its messages may be worded anew."""
+    """An answer may have gained fields and warnings, and its messages may be worded anew."""
     if isinstance(expected, dict):
-        for name in expected.keys() - {"detail"}:
+        codes = [{each["code"] for each in answer.get("warnings", ())} for answer in (found, expected)]
+        assert codes[0] >= codes[1]
+        for name in expected.keys() - {"warnings"}:
             assert_holds(found[name], expected[name])
     elif isinstance(expected, list):
         for pair in zip(found, expected, strict=True):
