@@ -1,8 +1,9 @@
 """Logs, metrics and readiness."""
 
 import json
-import sqlite3
 from contextlib import closing
+from functools import partial
+from http.client import HTTPConnection
 
 import polars as pl
 import psutil
@@ -60,27 +61,43 @@ def test_a_fault_is_logged_with_its_place_and_not_its_message(fitted, monkeypatc
     assert (fault["request_id"], "0.123456" in text) == (response.headers["x-request-id"], False)
 
 
+def connection_to(server, port):
+    """One that this process has accepted, if it won any of a burst."""
+    burst = [HTTPConnection("127.0.0.1", port, timeout=60) for _ in range(20)]
+    for connection in burst:
+        connection.connect()
+    for connection in burst:
+        connection.request("GET", "/health/live")
+        connection.getresponse().read()
+    accepted = {each.raddr for each in server.net_connections()}
+    won = next((each for each in burst if each.sock.getsockname() in accepted), None)
+    for connection in set(burst) - {won}:
+        connection.close()
+    return won
+
+
+def status_of_score(connection, name):
+    connection.request(
+        "POST", f"/v1/models/{name}/score", json.dumps(api.REQUEST), {"content-type": "application/json"}
+    )
+    response = connection.getresponse()
+    response.read()
+    return response.status
+
+
 def test_metrics_count_every_processs_requests_and_none_outlives_its_parent(tmp_path):
     url = f"sqlite:///{tmp_path}/metrics.db"
     with api.in_process("serve", "--processes", "2", RISKCAST_DATABASE_URL=url) as (client, process, _):
         client.upload()
         client.refit()
-        client.headers["connection"] = "close"
         servers = [
             child for child in psutil.Process(process.pid).children() if "spawn_main" in " ".join(child.cmdline())
         ]
         assert len(servers) == 2
-        for paused in servers:
-            with closing(sqlite3.connect(tmp_path / "metrics.db", timeout=30)) as database:
-                # Not while it holds a lock on the database, which would stop the other too.
-                database.execute("BEGIN IMMEDIATE")
-                paused.suspend()
-            try:
-                statuses = [client.score(name).status_code for name in ("m", "m", "absent")]
-            finally:
-                paused.resume()
-            assert statuses == [200, 200, 404]
-        until(lambda: api.metrics(client)[*SCORES, "404"] == 2)
+        for server in servers:
+            with closing(until(partial(connection_to, server, client.base_url.port))) as connection:
+                assert [status_of_score(connection, name) for name in ("m", "m", "absent")] == [200, 200, 404]
+        until(lambda: api.metrics(client).get((*SCORES, "404")) == 2)
         found = api.metrics(client)
         process.kill()
         until(lambda: not any(map(api.alive, servers)))
