@@ -64,6 +64,8 @@ class DatasetVersion(Base):
     rows: Mapped[int] = mapped_column(BigInteger)
     columns: Mapped[list[Any]]
     warnings: Mapped[list[Any]]
+    read_as: Mapped[dict[str, Any] | None]
+    """How its own file was read. The earliest versions did not record it."""
     content_hash: Mapped[str]
     created_at: Mapped[datetime] = mapped_column(default=now)
 
