@@ -1,8 +1,9 @@
 PYTHON ?= python3
 PORT ?= 8000
+SCALE ?= 1
 BIN := .venv/bin
 
-.PHONY: demo test lint pins openapi generators
+.PHONY: demo test lint bench pins openapi generators
 
 demo: .venv/.run
 	$(BIN)/riskcast demo --port $(PORT)
@@ -27,6 +28,16 @@ generators: .venv/generators/.ready
 	npm ci --silent --ignore-scripts --no-audit --no-fund --prefix tests/clients
 	@touch $@
 
+# Takes ROWS="fit subject" and SCALE=0.1. The peers are large, so they live apart too.
+bench: .venv/bench/.ready
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv/bench/bin/python -m benchmarks.speed $(ROWS) --scale $(SCALE)
+.venv/bench/.ready: requirements/run.txt requirements/bench.txt requirements/bench.torch.txt | $(BIN)/pip
+	$(PYTHON) -m venv .venv/bench
+	.venv/bench/bin/pip install --quiet --no-deps --require-hashes -r requirements/run.txt -r requirements/bench.txt
+	.venv/bench/bin/pip install --quiet --requirement requirements/bench.torch.txt
+	.venv/bench/bin/pip install --quiet --no-deps --no-build-isolation --editable .
+	@touch $@
+
 # Needs uv. Add UPGRADE=--upgrade to move every pin forward.
 COMPILE := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
 	--custom-compile-command "make pins" --no-annotate $(UPGRADE)
@@ -34,6 +45,8 @@ pins:
 	$(COMPILE) pyproject.toml --group build --output-file requirements/run.txt
 	$(COMPILE) pyproject.toml --group build --group dev --constraints requirements/run.txt --output-file requirements/dev.txt
 	$(COMPILE) --group generators --output-file requirements/generators.txt
+	$(COMPILE) requirements/bench.in --constraints requirements/run.txt --excludes requirements/bench.torch.txt \
+		--output-file requirements/bench.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Riskcast needs Python 3.11 or later: run make PYTHON=/path/to/python")'

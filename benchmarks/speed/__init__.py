@@ -1,0 +1,1 @@
+"""Riskcast beside its peers, in one run. See docs/performance.md."""

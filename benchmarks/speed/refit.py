@@ -1,0 +1,46 @@
+"""A whole refit job on a running service, beside the fit alone, and with the shock's calibration."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from benchmarks.speed.book import as_subjects, histories, standard_book, standard_model, standard_panel, standard_spec
+from benchmarks.speed.harness import Row, agree, at_most, compared, interleave, seconds, timed
+from benchmarks.speed.service import as_parquet, riskcast_service
+from riskcast.forward.fit import fit_forward
+
+
+def measure(scale: float) -> Iterator[Row]:
+    book, spec = standard_book(scale), standard_spec()
+    panel = standard_panel(book)
+    subjects = as_subjects(histories(book, 20, 12))
+    expected = standard_model(book).score(subjects).event_probability
+    with riskcast_service() as service:
+        service.upload("book", as_parquet(book))
+        service.upload("text", book.write_csv().encode())
+        service.define("plain", spec)
+        service.define("shocked", standard_spec(shock="auto"))
+        service.define("text", spec | {"dataset": "text"})
+        service.define("guarded", spec, rule="guarded")
+        names = ("plain", "shocked", "text", "guarded")
+        for name in names:
+            service.refit(name)
+            answers = service.ok("POST", f"/models/{name}/score", json={"subjects": subjects})["subjects"]
+            for part in ("estimate", "std_error"):
+                found = [each["event_probability"][part] for each in answers]
+                agree(f"the {name} job's {part}", found, getattr(expected, part), 1e-4 * expected.std_error)
+        if service.ok("POST", "/models/shocked/portfolio", json={"subjects": subjects})["shock"] != "calibrated":
+            raise SystemExit("The job calibrated no shock.")
+        # A second guarded refit measures the live snapshot's discrimination, which later ones find stored.
+        service.refit("guarded")
+        jobs = (partial(service.refit, name) for name in names)
+        fit, plain, shocked, text, guarded = interleave(timed(lambda: fit_forward(panel)), *jobs, rounds=3)
+
+    costs = {
+        f"a refit job, for each million rows{how}": seconds(times * 1e6 / book.height)
+        for how, times in (("", plain), (", with the shock", shocked))
+    }
+    whole, bare = "a whole refit job, stored Parquet to snapshot, without shock calibration", "the refit without it"
+    yield compared(whole, "our own fit alone, from a prepared panel", plain, fit, at_most(2, 1.3), costs)
+    yield compared("the same with shock calibration", bare, shocked, plain, at_most(6, 3))
+    yield compared("the same with the checks before promotion", "the refit without them", guarded, plain, None)
+    yield compared("the same from a stored CSV", "from Parquet", text, plain, None)
