@@ -14,6 +14,7 @@ from riskcast.parts import Spread, in_turn
 from riskcast.progress import Progress, between, silent
 from riskcast.requests import BacktestOptions, Landmark, Seeded
 from riskcast.schema import checked
+from riskcast.sources import read_tables
 from riskcast.spec import Spec
 from riskcast.storage import Contents, unpack
 from riskcast.tables.frames import to_frame
@@ -23,20 +24,28 @@ from riskcast.validation.drift import freeze
 from riskcast.validation.summary import Backtest
 
 
-def fit(data: Any, spec: Spec | Mapping[str, Any], *, seed: int = 0, progress: Progress = silent) -> Model:
-    """Fit `spec` to a polars or pandas frame, or to the CSV or Parquet file at a path.
+def fit(
+    data: Any,
+    spec: Spec | Mapping[str, Any],
+    *,
+    tables: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Model:
+    """Fit `spec` to a polars or pandas frame, or to the file at a path.
 
-    `seed` fixes a joint model's draws. Raises `InputError` if the spec or the data cannot be used, and `FitError` if
-    the fit does not converge.
+    `tables` are the spec's joined tables by name, and `seed` fixes a joint model's draws. Raises `InputError` if the
+    spec or the data cannot be used, and `FitError` if the fit does not converge.
     """
     seed = checked(Seeded, {"seed": seed}, "invalid_request").seed
-    return Model(fit_book(*_read(data, spec, progress), seed, in_turn, progress))
+    return Model(fit_book(*_read(data, spec, tables, progress), seed, in_turn, progress))
 
 
 def backtest(
     data: Any,
     spec: Spec | Mapping[str, Any],
     *,
+    tables: Mapping[str, Any] | None = None,
     design: Literal["auto", "held_out"] = "auto",
     landmarks: Sequence[Landmark] | None = None,
     horizons: Sequence[int] | None = None,
@@ -49,7 +58,7 @@ def backtest(
     """How `spec` would have done: rolling through a calendar, or else on held-out subjects."""
     asked = {"design": design, "landmarks": landmarks, "horizons": horizons, "level": level, "folds": folds}
     options = checked(BacktestOptions, asked | {"risk_groups": risk_groups, "seed": seed}, "invalid_request")
-    book, file_notices = _read(data, spec, progress)
+    book, file_notices = _read(data, spec, tables, progress)
     report = Backtester(book, options).report(in_turn, progress)
     return replace(report, warnings=[*file_notices, *report.warnings])
 
@@ -68,8 +77,11 @@ def fit_book(book: Book, file_notices: list[Notice], seed: int, spread: Spread, 
     return Contents(spec, summary, (*file_notices, *notices, *doubts), fitted, shock, reference)
 
 
-def _read(data: Any, spec: Spec | Mapping[str, Any], progress: Progress) -> tuple[Book, list[Notice]]:
+def _read(
+    data: Any, spec: Spec | Mapping[str, Any], tables: Mapping[str, Any] | None, progress: Progress
+) -> tuple[Book, list[Notice]]:
     spec = checked(Spec, spec, "invalid_spec")
     progress(0.0, "reading")
     frame, notices = to_frame(data, spec.columns)
-    return Book.read(frame, spec), notices
+    joined, table_notices = read_tables(tables, spec)
+    return Book.read(frame, spec, joined), notices + table_notices

@@ -90,16 +90,18 @@ class Model:
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
         maturity: str | None = None,
+        tables: Mapping[str, Any] | None = None,
     ) -> Scores:
         """Each subject's curves, from the landmark or else from its last row.
 
         `data` is a frame, a file, or a list of `{"id", "history", "landmark"}`. Of a frame or file, subjects
         that have closed are left out; with `at_risk_only`, so are those not under watch at the landmark.
+        `tables` are the spec's joined tables by name; one of subjects may be left out if `data` has its columns.
         """
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         more = {"include": include, "interval": interval, "maturity": maturity}
         options = checked(ScoreOptions, asked | more, "invalid_request")
-        return Question.of(self._contents, data, options, bool(at_risk_only)).scores(options)
+        return Question.of(self._contents, data, options, bool(at_risk_only), tables).scores(options)
 
     def portfolio(
         self,
@@ -119,6 +121,7 @@ class Model:
         quantiles: Sequence[float] = (),
         segment: str | None = None,
         losses: Mapping[str, Any] | Losses | None = None,
+        tables: Mapping[str, Any] | None = None,
     ) -> Portfolio:
         """The number of events within each horizon, with a prediction interval.
 
@@ -128,13 +131,19 @@ class Model:
         drawing = {"method": method, "draws": draws, "seed": seed, "shock": shock}
         more = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
         options = checked(PortfolioOptions, asked | drawing | more, "invalid_request")
-        return Question.of(self._contents, data, options, at_risk_only).portfolio(options)
+        return Question.of(self._contents, data, options, at_risk_only, tables).portfolio(options)
 
-    def drift(self, data: Any, *, landmark: Landmark | None = None, at_risk_only: bool | None = None) -> Drift:
+    def drift(
+        self,
+        data: Any,
+        *,
+        landmark: Landmark | None = None,
+        at_risk_only: bool | None = None,
+        tables: Mapping[str, Any] | None = None,
+    ) -> Drift:
         """How far a portfolio's terms and scores lie from those of the fit."""
-        return Question.of(
-            self._contents, data, checked(Outlook, {"landmark": landmark}, "invalid_request"), at_risk_only
-        ).drift()
+        options = checked(Outlook, {"landmark": landmark}, "invalid_request")
+        return Question.of(self._contents, data, options, at_risk_only, tables).drift()
 
     def to_bytes(self) -> bytes:
         """JSON and plain arrays in a zip archive, which `load` reads."""

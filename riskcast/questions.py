@@ -1,7 +1,7 @@
 """A request's way from subjects to an answer."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, Self
@@ -24,6 +24,7 @@ from riskcast.reasons import Reasons, find_reasons
 from riskcast.requests import LARGEST_EXPOSURE, Losses, Outlook, PortfolioOptions, Scenario, ScoreOptions, Subjects
 from riskcast.schema import checked
 from riskcast.scores import Scores, score_intervals
+from riskcast.sources import read_tables
 from riskcast.storage import Contents
 from riskcast.tables.frames import to_frame
 from riskcast.validation.drift import Drift, measure_drift
@@ -38,26 +39,36 @@ class Question:
     notices: list[Notice]
 
     @classmethod
-    def of(cls, model: Contents, data: Any, options: Outlook, at_risk_only: bool | None) -> Self:
+    def of(
+        cls,
+        model: Contents,
+        data: Any,
+        options: Outlook,
+        at_risk_only: bool | None,
+        tables: Mapping[str, Any] | None = None,
+    ) -> Self:
         """With no word on `at_risk_only`, it holds for a frame or a file."""
         spec = model.spec
         horizons, notices = options.horizons_within(spec, model.fitted.recipe.longest_history)
         if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
             notices.append(ORIGIN_IS_FIRST_ROW)
+        joined, table_notices = read_tables(tables, spec, options.columns)
         if isinstance(data, list | tuple):
             if at_risk_only:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
             subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
-            chosen = listed_subjects(subjects, spec, options.landmark)
+            chosen = listed_subjects(subjects, spec, options.landmark, joined)
             scenarios = [options.scenario + subject.scenario for subject in subjects]
         else:
             frame, file_notices = to_frame(data, spec.columns | options.columns)
             notices += file_notices
-            chosen = (open_subjects if at_risk_only is False else subjects_at_risk)(frame, spec, options.landmark)
+            chosen = (open_subjects if at_risk_only is False else subjects_at_risk)(
+                frame, spec, options.landmark, joined
+            )
             scenarios = [options.scenario] * len(chosen.landmarks)
         for scenario in filter(None, scenarios):
             check_scenario(scenario, spec)
-        return cls(model, chosen, scenarios, horizons, notices + chosen.notices)
+        return cls(model, chosen, scenarios, horizons, notices + table_notices + chosen.notices)
 
     def in_batches(self, size: int) -> Iterator[Self]:
         batch = np.arange(len(self.scenarios)) // size
@@ -115,6 +126,7 @@ class Question:
             segments=[Segment(name=name, **group(holdings.take(own))) for name, own in segments.items()],
             warnings=[
                 *self._shock_notices(options),
+                *self._weight_notices(),
                 *doubts,
                 *self.notices,
                 *pooled_warnings(cohort.ids, cohort.notices),
@@ -125,7 +137,7 @@ class Question:
         if (reference := self.model.reference) is None:
             raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
         cohort, _ = self._cohort(horizon := self.model.spec.horizon, Outlook())
-        notices = [*self.notices, *pooled_warnings(cohort.ids, cohort.notices)]
+        notices = [*self._weight_notices(), *self.notices, *pooled_warnings(cohort.ids, cohort.notices)]
         return measure_drift(reference, self.model.fitted, cohort, horizon, notices)
 
     def _cohort(self, reach: int, options: Outlook) -> tuple[Cohort[Any], Ints]:
@@ -156,6 +168,13 @@ class Question:
         share = extras.amounts(rows, losses.loss_given_default, 1, "Write 45% as 0.45, or with its sign.")
         years = np.minimum(np.arange(1, reach + 1) / (per_year or 1), 100)
         return Stakes(exposure * share, (1 + losses.discount_rate) ** -years)
+
+    def _weight_notices(self) -> Iterator[Notice]:
+        if (name := self.model.spec.data.weight) and self.chosen.rows.table.has(name):
+            detail = (
+                f"Each subject counts once, whatever its {quote(name)}. If these are a sample, send the whole book."
+            )
+            yield Notice("weights_ignored", detail)
 
     def _shock_notices(self, options: PortfolioOptions) -> Iterator[Notice]:
         spec, shock = self.model.spec, self.model.shock

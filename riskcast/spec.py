@@ -2,27 +2,22 @@
 
 from collections import Counter
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, model_validator
+from pydantic import Field, StrictFloat, StrictInt, model_validator
 
-from riskcast.errors import quote
+from riskcast.covariates import Code, Covariate, Name
+from riskcast.errors import a_few, quote
 from riskcast.options import Method, Options
 from riskcast.schema import WHOLE, Strict, or_say
-from riskcast.tables.codes import code_key, code_text
+from riskcast.tables.codes import code_key
 from riskcast.tables.dates import DateOrder
 
+__all__ = ["INTERCEPT", "LONGEST_HORIZON", "Cause", "Covariate", "Data", "Join", "Name", "Spec"]
+
 LONGEST_HORIZON = 600
-LONGEST_WINDOW = 400
 INTERCEPT = "intercept"
 
-
-def _as_code(value: Any) -> Any:
-    return code_text(value) if isinstance(value, str | int | float) else value
-
-
-Name = Annotated[str, Field(min_length=1, max_length=200)]
-Code = Annotated[str, Field(max_length=200), BeforeValidator(_as_code, json_schema_input_type=str | float | bool)]
 CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
 Period = Annotated[
     CalendarPeriod | Annotated[StrictFloat, Field(ge=1e-100)],
@@ -52,6 +47,8 @@ class Data(Strict):
     """When a subject came under watch."""
     date_order: DateOrder | None = None
     """Settles dates such as 01/02/2024."""
+    weight: Name | None = None
+    """The column of how many subjects each stands for, where some were sampled down."""
 
     @model_validator(mode="after")
     def _check_times(self) -> Self:
@@ -71,61 +68,30 @@ class Cause(Strict):
     codes: tuple[Code, ...] = Field(min_length=1)
 
 
-class Covariate(Strict):
-    """One input of the model."""
+class Join(Strict):
+    """Another table: one row for each subject, or a series that is read as of each landmark."""
 
-    name: Name | None = None
-    """By default the column's name."""
-    column: Name | None = None
-    kind: Literal["number", "category", "time_since_origin"] = "number"
-    transform: Literal["log", "log1p"] | None = None
-    """Applied to each value, before any summary."""
-    summary: Literal["level", "trend"] | None = None
-    """`level` is the mean over the window; `trend` is the value minus that mean."""
-    window: Annotated[StrictInt, Field(ge=2, le=LONGEST_WINDOW), WHOLE] | None = None
-    """In periods, counting the landmark itself."""
-    reference: Code | None = None
-    """The level of a category that the others are compared with; by default the commonest."""
-    process: Literal["constant", "linear_mixed", "markov", "count", "external"] | None = None
-    """How the value moves in a joint model; by default `constant`, which forward intensity takes too."""
-    noise: StrictBool | None = None
-    """Whether a `linear_mixed` path is measured with error; by default, if any subject's values are off a line."""
-    correlated: StrictBool | None = None
-    """Whether a `linear_mixed` path's intercept and slope are correlated; by default they are."""
-    observed: Literal["at_end"] | None = None
-    """`at_end` says that the column holds the value at the subject's end, even if every row repeats it."""
+    dataset: Name
+    columns: tuple[Name, ...] = Field(min_length=1, max_length=300)
+    """Those that come from this table."""
+    subject: Name | None = None
+    """Its column of ids, if it has one row for each subject."""
+    time: Name | None = None
+    """Its column of times, if it is a series."""
+    key: Name | None = None
+    """A column, such as region, that says which rows of the series are a subject's. Both tables have it."""
 
     @property
-    def label(self) -> str:
-        return self.name or self.column or self.kind
+    def names(self) -> frozenset[str]:
+        """Every column that is read."""
+        return frozenset(filter(None, (*self.columns, self.subject, self.time, self.key)))
 
     @model_validator(mode="after")
-    def _check_parts(self) -> Self:
-        if self.kind == "time_since_origin":
-            if self.column or self.summary or self.process:
-                raise ValueError("time since origin takes no `column`, `summary` or `process`")
-            if self.transform == "log":
-                raise ValueError('time since origin starts at 0, so use "log1p" rather than "log"')
-        elif self.column is None:
-            raise ValueError("name the covariate's `column`")
-        if (self.summary is None) != (self.window is None):
-            raise ValueError("give `summary` and `window` together")
-        if self.kind == "category" and (self.transform or self.summary):
-            raise ValueError("a category takes no `transform` or `summary`")
-        if self.kind != "category" and self.reference is not None:
-            raise ValueError('`reference` needs "kind": "category"')
-        return self
-
-    @model_validator(mode="after")
-    def _check_process(self) -> Self:
-        if self.kind == "category" and self.process not in (None, "constant"):
-            raise ValueError("a category can only be `constant`; give a level that changes a 0/1 column of its own")
-        if self.process != "linear_mixed" and (self.noise, self.correlated) != (None, None):
-            raise ValueError('`noise` and `correlated` need "process": "linear_mixed"')
-        if self.observed and self.process not in ("linear_mixed", "markov", "count"):
-            raise ValueError("`observed` needs a `process` of `linear_mixed`, `markov` or `count`")
-        if self.process == "count" and self.transform == "log":
-            raise ValueError('a count starts at 0, so use "log1p" rather than "log"')
+    def _check_kind(self) -> Self:
+        if (self.subject is None) == (self.time is None):
+            raise ValueError("name either the table's `subject` column or, for a series, its `time` column")
+        if self.key and not self.time:
+            raise ValueError("`key` needs `time`; a table of subjects is joined on `subject`")
         return self
 
 
@@ -144,11 +110,20 @@ class Spec(Strict):
     horizon: Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
     """How many periods ahead the model predicts."""
     covariates: tuple[Covariate, ...] = Field(default=(), max_length=300)
+    joins: tuple[Join, ...] = Field(default=(), max_length=10)
     options: Options = Options()
 
     @property
     def causes(self) -> tuple[Cause, ...]:
         return (self.event, *self.exits)
+
+    @property
+    def rates(self) -> list[str]:
+        """The names of the causes, and of a joint model's count."""
+        return [cause.name for cause in self.causes] + [each.label for each in self.following("count")]
+
+    def series_of(self, column: str | None) -> Join | None:
+        return next((join for join in self.joins if join.time and column in join.columns), None)
 
     def following(self, process: str) -> tuple[Covariate, ...]:
         """A joint model's covariates with this process."""
@@ -174,13 +149,22 @@ class Spec(Strict):
 
     @property
     def columns(self) -> frozenset[str]:
+        """Those that are read of a subject, from whichever table."""
         data = self.data
-        names = [data.subject, data.time, data.end_time, data.status, data.origin]
-        return frozenset(filter(None, names + [covariate.column for covariate in self.covariates]))
+        names = [data.subject, data.time, data.end_time, data.status, data.origin, data.weight]
+        names += [covariate.column for covariate in self.covariates] + [join.key for join in self.joins]
+        return frozenset(filter(None, names))
+
+    @property
+    def number_columns(self) -> frozenset[str]:
+        """Those that are read as numbers and in no other way."""
+        data, times = self.data, {self.data.time, self.data.end_time, self.data.origin}
+        others = {data.subject, data.status, *(join.key for join in self.joins), *(times if self.dated else ())}
+        return self.columns - others - {each.column for each in self.covariates if each.kind == "category"}
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        if name := _repeated([cause.name for cause in self.causes] + [each.label for each in self.following("count")]):
+        if name := _repeated(self.rates):
             raise ValueError(f"two causes or counts are named {name}; rename one")
         if name := _repeated([INTERCEPT, *(covariate.label for covariate in self.covariates)]):
             raise ValueError(f"two terms are named {name}; give the covariate a `name` of its own")
@@ -190,10 +174,48 @@ class Spec(Strict):
         return self
 
     @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        earlier: dict[str, Covariate] = {}
+        for covariate in self.covariates:
+            name = quote(covariate.label)
+            for cause in (each for each in covariate.causes or () if each not in self.rates):
+                rates = a_few(map(quote, self.rates), len(self.rates), 22)
+                raise ValueError(f"the `causes` of {name} include {quote(cause)}; use some of {rates}")
+            for factor in covariate.of or ():
+                if factor not in earlier or earlier[factor].of:
+                    raise ValueError(f"{name} needs a number or a category named {quote(factor)}; list one before it")
+                if earlier[factor].moves:
+                    raise ValueError(f"a joint model multiplies only constants, and {quote(factor)} is not one")
+            earlier[covariate.label] = covariate
+        return self
+
+    @model_validator(mode="after")
+    def _check_joins(self) -> Self:
+        data = self.data
+        if name := _repeated([join.dataset for join in self.joins]):
+            raise ValueError(f"table {name} is joined twice; list all its `columns` in one join")
+        if name := _repeated([column for join in self.joins for column in join.columns]):
+            raise ValueError(f"column {name} is joined twice; keep it in one list of `columns`")
+        if any(name in join.columns for join in self.joins for name in (data.subject, data.time)):
+            raise ValueError("`data.subject` and `data.time` are the main table's; remove them from `columns`")
+        for name in (data.end_time, data.status, data.origin, data.weight, *(join.key for join in self.joins)):
+            if self.series_of(name):
+                raise ValueError(f"a series gives only covariates; remove {quote(name)} from its `columns`")
+        for covariate in self.covariates:
+            if self.series_of(covariate.column) and covariate.process != (
+                "external" if self.method == "joint" else None
+            ):
+                name = quote(covariate.label)
+                raise ValueError(
+                    f"{name} is a series; its `process` is `external` in a joint model, and otherwise none"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _check_time(self) -> Self:
         data = self.data
         for covariate in self.covariates:
-            if covariate.column is not None and covariate.column in (data.status, data.end_time):
+            if covariate.column is not None and covariate.column in (data.status, data.end_time, data.weight):
                 raise ValueError(f"column {quote(covariate.column)} tells the outcome; remove it from `covariates`")
         needs_origin = data.time is None or data.entry == "origin"
         if needs_origin and self.counts_from_first_row:
@@ -208,10 +230,12 @@ class Spec(Strict):
         self.options.check_for(self.method)
         for covariate in self.covariates:
             name = quote(covariate.label)
-            if self.method != "joint" and covariate.process not in (None, "constant"):
+            if self.method != "joint" and covariate.moves:
                 raise ValueError(f'the `process` of {name} needs "method": "joint"')
-            if self.method == "joint" and covariate.summary:
-                raise ValueError(f"a joint model follows {name} itself; give it a `process` in place of a `summary`")
+            for field in covariate.given("summary", "lag") if self.method == "joint" else ():
+                raise ValueError(f"a joint model follows {name} itself; give it a `process` in place of a `{field}`")
+            if self.method == "joint" and (covariate.causes or self.series_of(covariate.column) or self.data.weight):
+                raise ValueError('`causes`, `data.weight` and joined series need "method": "forward_intensity"')
             if self.method == "joint" and covariate.kind == "time_since_origin":
                 raise ValueError(f"a joint model's baselines already follow time since origin; remove {name}")
         if len(self.following("count")) > 1:

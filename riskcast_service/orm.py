@@ -157,6 +157,16 @@ class Job(Base):
     model: Mapped[Model] = relationship(lazy="joined", innerjoin=True)
 
 
+class JoinedVersion(Base):
+    """A version of a joined dataset that a job reads. It outlives the job, as part of its snapshot's provenance."""
+
+    __tablename__ = "joined_versions"
+
+    job_id: Mapped[str] = mapped_column(primary_key=True)
+    version_id: Mapped[int] = mapped_column(ForeignKey("dataset_versions.id", ondelete="CASCADE"), primary_key=True)
+    model_id: Mapped[int] = mapped_column(ForeignKey("models.id", ondelete="CASCADE"))
+
+
 class JobOutput(Base):
     __tablename__ = "job_outputs"
 

@@ -21,7 +21,7 @@ from tests.books import refused
         (books.spec("status"), "tells the outcome"),
         (books.spec("stop", end_time="stop"), "tells the outcome"),
         (books.spec({"column": "x", "summary": "level"}), "together"),
-        (books.spec({"column": "x", "kind": "category", "transform": "log"}), "a category takes no"),
+        (books.spec({"column": "x", "kind": "category", "transform": "log"}), "takes no `transform`"),
         (books.spec({"kind": "time_since_origin", "transform": "log"}), "log1p"),
         (books.spec({"name": "x"}), "`column`"),
         (books.spec(active_codes=["Default "]), "two lists"),

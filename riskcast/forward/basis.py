@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Flags, Floats
 from riskcast.panel.moments import Moments
 
 PRIOR_SD = 2.5
@@ -22,7 +23,18 @@ class Basis:
     def of(cls, moments: Moments) -> Self:
         spread = moments.spread
         correlation = moments.covariance / spread / spread[:, None]
+        # Terms of different causes may determine each other. Any invertible whitener gives the same estimates.
+        correlation += np.diag(~moments.informative())
         return cls(moments.mean, np.linalg.inv(np.linalg.cholesky(correlation)) / spread)
+
+    def span(self, used: Flags) -> Floats:
+        """Orthonormal columns that span the coefficients under which only these terms act, the intercept first."""
+        if used.all():
+            return np.eye(len(used) + 1)
+        directions = solve_triangular(self.whitener, np.eye(len(used)), lower=True)[used].T
+        span = np.pad(np.linalg.qr(directions)[0], (1, 0))
+        span[0, 0] = 1
+        return span
 
     def design(self, values: Floats) -> Floats:
         """Terms by rows, whitened, under a row of ones."""

@@ -6,6 +6,7 @@ a subject pulls the fit towards itself, and outcomes that never happened show no
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -24,8 +25,18 @@ _CREDIBLE_SHARE = 0.5
 class FittedBlock:
     cause: int
     steps: range
+    span: Floats
+    """Whitened terms by the coordinates of `optimum`."""
     optimum: Optimum
     padded: bool
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.span @ self.optimum.coefficients
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return np.asarray(self.span @ self.optimum.inverse @ self.span.T)
 
 
 def score_products(chunk: Chunk, blocks: Sequence[FittedBlock], options: Options) -> Floats:
@@ -39,8 +50,9 @@ def _subject_scores(chunk: Chunk, rows: Floats, block: FittedBlock, options: Opt
     design, exposure = chunk.exposure(block.cause, block.steps)
     size, struck = len(exposure), chunk.struck(block.cause, block.steps)
     rows, subject = rows[:size], chunk.subject[:size]
-    predictor = block.optimum.coefficients @ design
+    predictor = block.coefficients @ design
     _, slope, curvature = outcome_terms(predictor[struck], exact_time=options.likelihood == "exact_time")
+    slope, curvature = (each * chunk.weights(block.cause, struck) for each in (slope, curvature))
     weight = exposure * rate(predictor)
     by_subject = csc_array((-weight, subject, np.arange(size + 1)), shape=(chunk.subject_count, size))
     by_subject.data[struck] += slope
@@ -48,7 +60,7 @@ def _subject_scores(chunk: Chunk, rows: Floats, block: FittedBlock, options: Opt
     if options.adjusts_covariance:
         # To first order, the score at the fit that leaves the subject out: s + H_subject H⁻¹ s.
         weight[struck] += curvature
-        by_subject.data = weight * np.einsum("ij,ij->i", rows, (scores @ block.optimum.inverse).take(subject, axis=0))
+        by_subject.data = weight * np.einsum("ij,ij->i", rows, (scores @ block.inverse).take(subject, axis=0))
         scores += by_subject @ rows
     return scores
 
@@ -61,10 +73,11 @@ def sandwich(blocks: Sequence[FittedBlock], products: Floats, precision: Floats,
     for at, block in enumerate(blocks):
         if options.adjusts_covariance or block.padded:
             own = slice(at * terms, (at + 1) * terms)
-            shortfalls[at, :, block.cause] = _shortfall_root(filling[own, own], block.optimum.information)
+            root = _shortfall_root(block.span.T @ filling[own, own] @ block.span, block.optimum.information)
+            shortfalls[at, :, block.cause] = block.span @ root @ block.span.T
     roots = shortfalls.reshape(len(filling), -1)
     filling += roots @ roots.T
-    inverses = np.array([block.optimum.inverse for block in blocks])
+    inverses = np.array([block.inverse for block in blocks])
     for _ in ("left", "right"):
         filling = (inverses @ filling.reshape(len(blocks), terms, -1)).reshape(products.shape).T
     return np.asarray((filling + filling.T) / 2)

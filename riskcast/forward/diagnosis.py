@@ -5,10 +5,10 @@ from itertools import compress
 
 import numpy as np
 
+from riskcast.arrays import Floats
 from riskcast.errors import FitError, Notice, a_few, counted, quote
 from riskcast.forward.basis import Basis
 from riskcast.forward.blocks import planned_starts
-from riskcast.forward.newton import NoOptimumError
 from riskcast.forward.predictor import Block
 from riskcast.panel.terms import CategoryTerm
 from riskcast.panel.training import Panel
@@ -17,12 +17,12 @@ from riskcast.spec import INTERCEPT
 _OUTCOMES_PER_COEFFICIENT = 5
 
 
-def explain_failure(panel: Panel, cause: int, steps: range, failure: NoOptimumError) -> FitError:
-    pull = np.abs((Basis.of(panel.moments).to_user_units() @ failure.direction)[1:]) * panel.moments.spread
+def explain_failure(panel: Panel, cause: int, steps: range, direction: Floats, *, flat: bool) -> FitError:
+    pull = np.abs((Basis.of(panel.moments).to_user_units() @ direction)[1:]) * panel.moments.spread
     names = panel.recipe.names
     blamed = [names[at] for at in np.argsort(-pull) if pull[at] > 0.2 * pull.max()] or [INTERCEPT]
     terms = a_few(map(quote, blamed), len(blamed), 5)
-    if failure.flat:
+    if flat:
         reason = f"the data set no bound on the effect of {terms}, as when a term separates the outcomes"
     else:
         reason = f"the effect of {terms} was still moving when the search ended"
@@ -36,10 +36,9 @@ def explain_failure(panel: Panel, cause: int, steps: range, failure: NoOptimumEr
 
 
 def thin_data_notices(panel: Panel, blocks: Sequence[Block]) -> Iterator[Notice]:
-    coefficients = len(panel.values) + 1
     for cause, name in enumerate(each.name for each in panel.spec.causes):
         own = [block for block in blocks if block.cause == name]
-        outcomes, last = own[0].outcomes, own[-1]
+        outcomes, last, coefficients = own[0].outcomes, own[-1], int(panel.used[cause].sum()) + 1
         if outcomes == 0:
             detail = f"{quote(name)} never occurs; its rate is that of half an outcome. Check its codes."
             yield Notice("no_outcomes", detail)
@@ -73,11 +72,15 @@ def _levels_without(panel: Panel, cause: int) -> list[str]:
     empty, start = [], 0
     for term in panel.recipe.terms:
         values, label = at_outcome[start : start + len(term.names)], term.covariate.label
-        if isinstance(term, CategoryTerm):
-            empty += [name for name, flags in zip(term.names, values, strict=True) if not flags.any()]
-            if term.flagged and values.any(axis=0).all():
+        levels = len(term.flagged) if isinstance(term, CategoryTerm) else 0
+        if isinstance(term, CategoryTerm) and panel.used[cause, start : start + levels].any():
+            empty += [name for name, flags in zip(term.factor_names, values, strict=False) if not flags.any()]
+            if values[:levels].any(axis=0).all():
                 empty += [f"{label}={level}" for level in term.levels if level not in term.flagged]
-        elif moments.two_valued[start]:
-            empty += [f"{label}={end:.6g}" for end in (moments.low[start], moments.high[start]) if end not in values]
+        for at, name in enumerate(term.names[levels:], start + levels):
+            if moments.two_valued[at] and panel.used[cause, at]:
+                empty += [
+                    f"{name}={end:.6g}" for end in (moments.low[at], moments.high[at]) if end not in at_outcome[at]
+                ]
         start += len(values)
     return [quote(name) for name in empty]

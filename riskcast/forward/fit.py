@@ -12,9 +12,9 @@ from riskcast.forward.blocks import plan_blocks
 from riskcast.forward.covariance import FittedBlock, sandwich, score_products
 from riskcast.forward.diagnosis import explain_failure
 from riskcast.forward.likelihood import BlockLikelihood
-from riskcast.forward.newton import NoOptimumError, maximise
+from riskcast.forward.newton import NoOptimumError, Restricted, maximise
 from riskcast.forward.predictor import Block, ForwardPredictor
-from riskcast.forward.risk_sets import Chunk, build_chunk, plan_chunks
+from riskcast.forward.risk_sets import Chunk, build_chunk, plan_chunks, weight_units
 from riskcast.panel.training import Panel
 from riskcast.progress import Progress, silent
 from riskcast.spec import LONGEST_HORIZON
@@ -23,25 +23,37 @@ from riskcast.threads import thread_map
 MOST_PARAMETERS = 5000
 
 
-def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
-    spec, basis = panel.spec, Basis.of(panel.moments)
+def plan_fit(panel: Panel) -> tuple[list[list[range]], list[Ints]]:
+    """By cause: its blocks of steps, and the outcomes that inform each step."""
+    spec = panel.spec
     steps_seen = np.ceil(panel.duration).astype(np.int64)
     outcomes = [_reaching(steps_seen[panel.cause == cause])[: spec.horizon] for cause in range(len(spec.causes))]
     at_risk = _reaching(steps_seen)[::-1].cumsum()[::-1][: spec.horizon]
-    plans = [plan_blocks(spec, counts, at_risk, has_terms=len(panel.values) > 0) for counts in outcomes]
+    plans = [plan_blocks(spec, outcomes[at], at_risk, has_terms=used.any()) for at, used in enumerate(panel.used)]
+    _check_size(sum(map(len, plans)) * (len(panel.values) + 1))
+    return plans, outcomes
+
+
+def planned_blocks(panel: Panel) -> list[Block]:
+    """As far as they are known without a fit."""
+    plans, outcomes = plan_fit(panel)
+    return [_describe(panel, cause, steps, outcomes) for cause, plan in enumerate(plans) for steps in plan]
+
+
+def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
+    spec, basis, (plans, outcomes) = panel.spec, Basis.of(panel.moments), plan_fit(panel)
     block_count = sum(map(len, plans))
-    _check_size(block_count * (len(panel.values) + 1))
     precision = basis.prior_precision(panel.moments) * (spec.options.penalty != "none")
     finished = count(1)
 
-    parts = plan_chunks(panel)
+    parts, units = plan_chunks(panel), weight_units(panel)
     with thread_map(len(parts)) as each:
-        chunks: list[Chunk] = list(each(lambda part: build_chunk(panel, basis, *part), parts))
+        chunks: list[Chunk] = list(each(lambda part: build_chunk(panel, basis, units, *part), parts))
         reach = np.max(list(each(lambda chunk: np.abs(chunk.design).max(axis=1), chunks)), axis=0)
 
         def fit_cause(cause: int) -> list[FittedBlock]:
-            fitted = []
-            for block in _fit_blocks(panel, chunks, cause, plans[cause], precision, reach):
+            fitted, span = [], basis.span(panel.used[cause])
+            for block in _fit_blocks(panel, chunks, cause, plans[cause], span, precision, reach):
                 fitted.append(block)
                 progress(0.8 * next(finished) / block_count, "fitting")
             return fitted
@@ -54,25 +66,25 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
     return ForwardPredictor(
         spec=spec,
         basis=basis,
-        blocks=tuple(_describe(panel, block, outcomes[block.cause]) for block in blocks),
-        parameters=np.array([block.optimum.coefficients for block in blocks]),
+        blocks=tuple(_describe(panel, each.cause, each.steps, outcomes, each) for each in blocks),
+        parameters=np.array([block.coefficients for block in blocks]),
         covariance=sandwich(blocks, products, precision, spec.options),
     )
 
 
 def _fit_blocks(
-    panel: Panel, chunks: list[Chunk], cause: int, plan: list[range], precision: Floats, reach: Floats
+    panel: Panel, chunks: list[Chunk], cause: int, plan: list[range], span: Floats, precision: Floats, reach: Floats
 ) -> Iterator[FittedBlock]:
     """Neighbouring steps are alike, so each starts from the last one's coefficients and Hessian."""
     exact_time, last = panel.spec.options.likelihood == "exact_time", None
     for steps in plan:
         likelihood = BlockLikelihood.of(chunks, cause, steps, precision, exact_time=exact_time)
-        start, information = (last.coefficients, last.information) if last else (likelihood.flat_start(), None)
+        start, information = (last.coefficients, last.information) if last else (likelihood.flat_start() @ span, None)
         try:
-            last = maximise(likelihood, start, information, reach)
+            last = maximise(Restricted(likelihood, span), start, information, reach @ np.abs(span))
         except NoOptimumError as failure:
-            raise explain_failure(panel, cause, steps, failure) from None
-        yield FittedBlock(cause, steps, last, likelihood.padded)
+            raise explain_failure(panel, cause, steps, span @ failure.direction, flat=failure.flat) from None
+        yield FittedBlock(cause, steps, span, last, likelihood.padded)
 
 
 def _reaching(steps_seen: Ints) -> Ints:
@@ -80,9 +92,9 @@ def _reaching(steps_seen: Ints) -> Ints:
     return np.bincount(steps_seen - 1, minlength=LONGEST_HORIZON)[::-1].cumsum()[::-1]
 
 
-def _describe(panel: Panel, block: FittedBlock, outcomes: Ints) -> Block:
-    steps, name = block.steps, panel.spec.causes[block.cause].name
-    return Block(name, steps.start, steps[-1], int(outcomes[steps.start]), block.optimum.iterations, block.padded)
+def _describe(panel: Panel, cause: int, steps: range, outcomes: list[Ints], fitted: FittedBlock | None = None) -> Block:
+    found = (fitted.optimum.iterations, fitted.padded) if fitted else (0, False)
+    return Block(panel.spec.causes[cause].name, steps.start, steps[-1], int(outcomes[cause][steps.start]), *found)
 
 
 def _check_size(parameters: int) -> None:

@@ -12,7 +12,7 @@ from riskcast.arrays import Floats
 from riskcast.errors import Notice
 from riskcast.forward.basis import Basis
 from riskcast.forward.diagnosis import thin_data_notices
-from riskcast.forward.fit import fit_forward
+from riskcast.forward.fit import fit_forward, planned_blocks
 from riskcast.forward.predictor import Block, ForwardPredictor
 from riskcast.panel.book import Book
 from riskcast.panel.cohort import Cohort, Recipe, build_cohort
@@ -48,6 +48,12 @@ class ForwardFitted:
         return cls(panel.recipe, predictor), panel.summary, notices
 
     @classmethod
+    def rehearse(cls, book: Book) -> tuple[Recipe, DataSummary, list[Notice]]:
+        """All of a fit but its estimates."""
+        panel = build_panel(book)
+        return panel.recipe, panel.summary, [*panel.notices, *thin_data_notices(panel, planned_blocks(panel))]
+
+    @classmethod
     def restore(cls, spec: Spec, recipe: Recipe, text: bytes, arrays: Mapping[str, Floats]) -> Self:
         predictor = ForwardPredictor(
             spec=spec,
@@ -81,4 +87,6 @@ class ForwardFitted:
         return replace(self, recipe=self.recipe.lenient())
 
     def coefficients(self) -> pl.DataFrame:
-        return self.predictor.coefficients(self.recipe.names)
+        unused = pl.DataFrame(self.recipe.unused, schema={"cause": pl.String, "term": pl.String}, orient="row")
+        every = self.predictor.coefficients(self.recipe.names)
+        return every.join(unused, on=["cause", "term"], how="anti", maintain_order="left")

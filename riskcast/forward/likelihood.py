@@ -36,7 +36,7 @@ class BlockLikelihood:
     exposed: Sequence[tuple[Floats, Floats]]
     """Pairs of a design (terms by rows) and its rows' exposures."""
     outcomes: Floats
-    outcome_weight: float
+    outcome_weights: Floats
     precision: Floats
     exact_time: bool
     padded: bool = False
@@ -45,20 +45,21 @@ class BlockLikelihood:
     def of(cls, chunks: Sequence[Chunk], cause: int, steps: range, precision: Floats, *, exact_time: bool) -> Self:
         """With no outcome, or no survivor, the intercept would be infinite; half of one is added at the mean."""
         exposed = [chunk.exposure(cause, steps) for chunk in chunks if chunk.at_risk[steps.start]]
-        outcomes = np.hstack([chunk.design[:, chunk.struck(cause, steps)] for chunk in chunks])
+        struck = [(chunk, chunk.struck(cause, steps)) for chunk in chunks]
+        outcomes = np.hstack([chunk.design[:, own] for chunk, own in struck])
+        weights = np.concatenate([chunk.weights(cause, own) for chunk, own in struck])
         no_outcomes, no_survivors = outcomes.size == 0, not any(exposure.any() for _, exposure in exposed)
         if no_survivors:
             centre = outcomes if outcomes.size else np.eye(len(precision), 1)
             exposed = [(centre.mean(axis=1, keepdims=True), np.array([_HALF]))]
         if no_outcomes:
             total = np.sum([design @ exposure for design, exposure in exposed], axis=0)
-            outcomes = (total / total[0])[:, None]
-        weight = _HALF if no_outcomes else 1.0
-        return cls(exposed, outcomes, weight, precision, exact_time, padded=no_outcomes or no_survivors)
+            outcomes, weights = (total / total[0])[:, None], np.array([_HALF])
+        return cls(exposed, outcomes, weights, precision, exact_time, padded=no_outcomes or no_survivors)
 
     def flat_start(self) -> Floats:
         """The crude rate, and no effects."""
-        count = self.outcome_weight * self.outcomes.shape[1]
+        count = self.outcome_weights.sum()
         exposure = sum(exposure.sum() for _, exposure in self.exposed) + (0 if self.exact_time else count / 2)
         return np.append(np.log(count / exposure), np.zeros(len(self.precision) - 1))
 
@@ -69,13 +70,13 @@ class BlockLikelihood:
             expected += design @ (rate(coefficients @ design) * exposure)
         pull = self.precision @ coefficients
         # The first term is the intercept, so expected[0] is the sum of the weights.
-        value = self.outcome_weight * terms.sum() - expected[0] - pull @ coefficients / 2
-        return float(value), self.outcome_weight * (self.outcomes @ slope) - expected - pull
+        value = self.outcome_weights @ terms - expected[0] - pull @ coefficients / 2
+        return float(value), self.outcomes @ (self.outcome_weights * slope) - expected - pull
 
     def information(self, coefficients: Floats) -> Floats:
         """Minus the Hessian, prior included."""
         _, _, curvature = outcome_terms(coefficients @ self.outcomes, exact_time=self.exact_time)
-        total: Floats = self.precision + self.outcome_weight * (self.outcomes * curvature) @ self.outcomes.T
+        total: Floats = self.precision + (self.outcomes * (self.outcome_weights * curvature)) @ self.outcomes.T
         for design, exposure in self.exposed:
             total += (design * (rate(coefficients @ design) * exposure)) @ design.T
         return total

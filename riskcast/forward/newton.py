@@ -29,6 +29,21 @@ class Optimum:
     iterations: int
 
 
+@dataclass(frozen=True)
+class Restricted:
+    """A function of the coordinates along the orthonormal columns of `span`."""
+
+    function: Concave
+    span: Floats
+
+    def value_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
+        value, gradient = self.function.value_and_gradient(self.span @ coefficients)
+        return value, gradient @ self.span
+
+    def information(self, coefficients: Floats) -> Floats:
+        return np.asarray(self.span.T @ self.function.information(self.span @ coefficients) @ self.span)
+
+
 class NoOptimumError(Exception):
     """`direction` is where the search kept heading. `flat` says that the function does not turn down along it."""
 

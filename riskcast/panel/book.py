@@ -11,11 +11,15 @@ import polars as pl
 from riskcast.arrays import Flags, Floats, Ints, ends_group
 from riskcast.panel.clock import Clock
 from riskcast.panel.outcomes import ACTIVE, Histories, read_histories
-from riskcast.panel.rows import Rows
+from riskcast.panel.reading import Tables, read_frame, require
+from riskcast.panel.weights import read_weights, typical_weight
 from riskcast.spec import Spec
 
 _ENDS_THAT_SHOW_A_PATTERN = 20
 _STRAYS = 5
+_MOST_COPIES = 1_000_000
+# Not a seed that a user can give, so that rounding is independent of folds and samples.
+_COPYING = 2**53
 
 
 @dataclass(frozen=True)
@@ -24,13 +28,16 @@ class Book:
     histories: Histories
     number: Ints
     """Each subject's place in the whole book."""
+    weights: Floats | None = None
+    """By subject, if the spec names a column of them."""
     cut_short: bool = False
     """Whether the open histories go on, so that their values at the end are not known yet."""
 
     @classmethod
-    def read(cls, frame: pl.DataFrame, spec: Spec) -> Self:
-        histories = read_histories(Rows.from_frame(frame, spec))
-        return cls(frame, histories, np.arange(len(histories.end)))
+    def read(cls, frame: pl.DataFrame, spec: Spec, tables: Tables | None = None) -> Self:
+        require(spec.joins, tables or {})
+        histories = read_histories(read_frame(frame, spec, tables or {}))
+        return cls(frame, histories, np.arange(len(histories.end)), read_weights(histories.rows))
 
     @property
     def spec(self) -> Spec:
@@ -48,7 +55,8 @@ class Book:
         old = self.histories
         parts = {name: getattr(old, name)[chosen] for name in ("origin", "entry", "end", "lead", "cause")}
         histories = replace(old, rows=old.rows.of_subjects(chosen), **parts)
-        return replace(self, histories=histories, number=self.number[chosen])
+        weights = None if self.weights is None else self.weights[chosen]
+        return replace(self, histories=histories, number=self.number[chosen], weights=weights)
 
     def as_of(self, time: float) -> Self:
         """What was known at `time`. Nothing dated later has any bearing on it."""
@@ -78,6 +86,15 @@ class Book:
         if len(self.number) <= most:
             return self
         return self.of_subjects((lots := self.lots(seed)) < np.partition(lots, most)[most])
+
+    def copies(self) -> Ints:
+        """How often to repeat each subject to rebuild the book that was sampled, at a size at which a subject with
+        the event appears about once."""
+        if self.weights is None:
+            return np.ones(len(self.number), dtype=np.int64)
+        wanted = self.weights / typical_weight(self.weights, self.histories.cause == 0)
+        wanted *= min(1, max(_MOST_COPIES, len(wanted)) / wanted.sum())
+        return np.floor(wanted.round(9) + self.lots(_COPYING)).astype(np.int64)
 
     @cached_property
     def span(self) -> tuple[float, float]:

@@ -46,14 +46,14 @@ class Clock:
             start, stop = _days_360(start), _days_360(stop)
         return _round_within((stop - start) / (_DAYS[period] if isinstance(period, str) else period), _FLOAT_NOISE)
 
-    def after(self, start: float, periods: Ints) -> Floats:
+    def after(self, start: float | Floats, periods: int | Ints) -> Floats:
         """Whole periods later. Month ends stay month ends."""
         period = self.spec.period
         if period not in ("month", "quarter", "year"):
             return np.asarray(
                 start + periods * (_DAYS[period] if isinstance(period, str) else period), dtype=np.float64
             )
-        month, day, is_month_end = calendar_parts(np.array([start]))
+        month, day, is_month_end = calendar_parts(np.atleast_1d(start))
         months = month + periods * (_DAYS[period] // 30)
         first, following = np.array([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(float)
         return np.asarray(np.where(is_month_end, following - 1, np.minimum(first + day - 1, following - 1)))
@@ -75,6 +75,11 @@ class Clock:
     def last_moment(self, landmarks: Floats) -> Floats:
         """A landmark that is a plain date takes in the whole of that day."""
         return np.where(landmarks % 1 == 0, landmarks + _LAST_MOMENT, landmarks) if self.spec.dated else landmarks
+
+    def latest_known(self, landmarks: Floats) -> Floats:
+        """The latest time in another table that counts as known at these landmarks, rounding allowed for."""
+        period = self.spec.period
+        return self.last_moment(landmarks) if isinstance(period, str) else landmarks + _FLOAT_NOISE * period
 
     @property
     def _slack(self) -> float:

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from riskcast.arrays import Flags, Floats
 from riskcast.errors import Notice, quote
+from riskcast.panel.categories import OTHER
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
 from riskcast.panel.outcomes import doubtful_statuses
 from riskcast.panel.rows import Rows
-from riskcast.panel.terms import CategoryTerm, NumberTerm, Term
+from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, NumberTerm, Term
 from riskcast.tables.numbers import refuse_open_points
 
 Known = TypeVar("Known", covariant=True)
@@ -31,6 +32,8 @@ class Recipe:
     longest_history: int
     """In periods from entry: how many steps had anyone at risk."""
     longest_silence: float
+    unused: tuple[tuple[str, str], ...] = ()
+    """Each rate and term such that the rate does without the term."""
 
     @property
     def names(self) -> list[str]:
@@ -41,8 +44,13 @@ class Recipe:
 
     def lenient(self) -> Self:
         """For judging a fit on other data: a new level is taken as the commonest, and no age is warned of."""
-        terms = (replace(term, strict=False) if isinstance(term, CategoryTerm) else term for term in self.terms)
-        return replace(self, terms=tuple(terms), longest_follow_up=np.inf)
+        return replace(self, terms=tuple(map(_lenient, self.terms)), longest_follow_up=np.inf)
+
+
+def _lenient(term: Any) -> Any:
+    if isinstance(term, InteractionTerm):
+        return replace(term, factors=(_lenient(term.factors[0]), _lenient(term.factors[1])))
+    return replace(term, strict=False) if isinstance(term, CategoryTerm) else term
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort[Floats
     align = clock.align if recipe.regular else np.asarray
     position = np.minimum(align(clock.periods(landmarks[rows.subject], rows.time)), 0)
     age = clock.periods(rows.origins(), first) + align(clock.periods(first, landmarks))
-    grid = Grid.lay(rows, position, np.ones(len(landmarks), dtype=np.int64), age)
+    grid = Grid.lay(rows, position, np.ones(len(landmarks), dtype=np.int64), age, landmarks)
 
     notices: list[list[Notice]] = [[] for _ in rows.ids]
     values = encode_terms(recipe.terms, grid, recipe, notices)
@@ -72,15 +80,21 @@ def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort[Floats
 
 def encode_terms(terms: Sequence[Term], grid: Grid, recipe: Recipe, notices: list[list[Notice]]) -> Floats:
     columns = [np.empty((0, len(notices)))]
+    measured: dict[str, Measured] = {}
+
+    def read(term: Factor) -> Measured:
+        if (label := term.covariate.label) not in measured:
+            found = measured[label] = measure(term.covariate, grid)
+            if found.column and recipe.decimal_comma and isinstance(term, NumberTerm):
+                refuse_open_points(found.column)
+            _warn_of_values(notices, term, found)
+        return measured[label]
+
     for term in terms:
-        name = term.covariate.column
-        if name and not term.names and not grid.rows.table.has(name):
-            continue
-        if name and recipe.decimal_comma and isinstance(term, NumberTerm):
-            refuse_open_points(grid.rows.column(name))
-        measured = measure(term.covariate, grid)
-        columns.append(term.encode(measured, grid))
-        _warn_of_values(notices, term, measured)
+        if isinstance(term, InteractionTerm):
+            columns.append(term.encode({factor.covariate.label: read(factor) for factor in term.factors}))
+        elif isinstance(term, NumberTerm) or term.names or grid.rows.table.has(term.covariate.column or ""):
+            columns.append(term.encode(read(term)))
     return np.concatenate(columns).T
 
 
@@ -95,11 +109,21 @@ def warn(notices: list[list[Notice]], code: str, flags: Flags, detail: str | Cal
         notices[subject].append(Notice(code, detail if isinstance(detail, str) else detail(subject)))
 
 
-def _warn_of_values(notices: list[list[Notice]], term: Term, measured: Measured) -> None:
+def _warn_of_values(notices: list[list[Notice]], term: Factor, measured: Measured) -> None:
     name, values = quote(term.covariate.label), measured.values
     if term.covariate.process != "constant":
         warn(notices, "carried_forward", measured.carried, f"{name} is blank; used its last known value.")
     warn(notices, "filled", np.isnan(values), f"{name} has no value; used {term.fill_shown}.")
+    if measured.overdue is not None:
+        detail = f"The series of {name} ends well before the landmark; used its last value. Extend it."
+        warn(notices, "stale_series", measured.overdue, detail)
+    if isinstance(term, CategoryTerm) and term.pooled:
+        warn(
+            notices,
+            "unknown_level",
+            term.unseen(measured),
+            lambda at: f"{name} is {quote(measured.spellings[int(values[at])])}, new to the fit; used {quote(OTHER)}.",
+        )
     if isinstance(term, NumberTerm):
         warn(
             notices,
@@ -128,7 +152,8 @@ def _warn_of_times(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> N
 
 
 def _warn_of_windows(notices: list[list[Notice]], grid: Grid, recipe: Recipe) -> None:
-    if window := max((term.covariate.window or 0 for term in recipe.terms), default=0):
+    own = (term.covariate for term in recipe.terms if not grid.rows.spec.series_of(term.covariate.column))
+    if (window := max((covariate.periods_read for covariate in own), default=1)) > 1:
         sent = grid.points_behind + 1
         # With no origin to go by, a young subject looks the same as an old one whose past was left out.
         may_be_older = (grid.age >= sent) | grid.rows.spec.counts_from_first_row
@@ -136,5 +161,7 @@ def _warn_of_windows(notices: list[list[Notice]], grid: Grid, recipe: Recipe) ->
             notices,
             "short_history",
             (sent < window) & may_be_older,
-            lambda at: f"The rows cover {sent[at]} of the {window} periods in a window. Send any earlier ones too.",
+            lambda at: (
+                f"The rows cover {sent[at]} of the {window} periods that the model reads. Send any earlier ones too."
+            ),
         )

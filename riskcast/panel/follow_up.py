@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, Ints
-from riskcast.errors import InputError, Notice, a_few, quote
+from riskcast.errors import InputError, Notice, a_few, counted, quote
 from riskcast.panel.book import Book
 from riskcast.panel.cohort import Recipe
+from riskcast.panel.joined import JoinedTable
 from riskcast.panel.outcomes import ACTIVE, Histories
 from riskcast.panel.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.panel.terms import Term
@@ -46,7 +47,9 @@ class FollowUp:
     def exposed(self) -> Flags:
         return self.duration > 0
 
-    def recipe(self, terms: tuple[Term, ...], longest_silence: float) -> Recipe:
+    def recipe(self, terms: tuple[Term, ...], longest_silence: float, used: Flags | None = None) -> Recipe:
+        """`used` is rates by terms."""
+        rates, names = self.book.spec.rates, [name for term in terms for name in term.names]
         return Recipe(
             terms=terms,
             regular=self.regular,
@@ -54,6 +57,7 @@ class FollowUp:
             longest_follow_up=float((self.first_age + self.duration)[self.exposed].max()),
             longest_history=int(np.ceil(self.duration.max())),
             longest_silence=longest_silence,
+            unused=() if used is None else tuple((rates[rate], names[term]) for rate, term in np.argwhere(~used)),
         )
 
     def summary(self, blanks: tuple[BlankCount, ...], dropped_terms: tuple[str, ...]) -> DataSummary:
@@ -83,6 +87,10 @@ class FollowUp:
                 "says how each row ends."
             )
             yield Notice("status_repeated", detail)
+        if isinstance(table := self.histories.rows.table, JoinedTable):
+            for other in (each for each in table.others if each.unmatched):
+                detail = f"Left out {counted(other.unmatched, 'subject')} found only in {quote(other.join.dataset)}."
+                yield Notice("unmatched_subjects", detail)
 
 
 def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:

@@ -1,6 +1,6 @@
 """Landmarks one period apart, and the row whose values are in force at each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -26,11 +26,16 @@ class Grid:
     """Periods since the origin."""
     silence: Floats
     """Periods since the row in force."""
+    first_time: Floats | None = None
+    """By subject: the time of its first landmark, if that is not its first row's."""
+    lagged: bool = False
 
     @classmethod
-    def lay(cls, rows: Rows, position: Floats, landmarks: Ints, first_age: Floats) -> Self:
+    def lay(
+        cls, rows: Rows, position: Floats, landmarks: Ints, first_age: Floats, first_time: Floats | None = None
+    ) -> Self:
         """`position` is each row's time in periods from its subject's first landmark; one must be at most 0."""
-        lookback = max((covariate.window or 1 for covariate in rows.spec.covariates), default=1) - 1
+        lookback = max((covariate.periods_read for covariate in rows.spec.covariates), default=1) - 1
         slot = np.ceil(np.clip(position, -lookback, landmarks[rows.subject])).astype(np.int64)
         behind = np.where(landmarks > 0, -slot[starts_group(rows.subject)], 0)
         sizes = behind + landmarks
@@ -43,10 +48,22 @@ class Grid:
         subject, step = np.repeat(np.arange(len(landmarks)), landmarks), count_within(landmarks)
         point = zero_point[subject] + step
         silence = step - position[row_at[point]]
-        return cls(rows, row_at, point, behind[subject] + step, subject, first_age[subject] + step, silence)
+        return cls(rows, row_at, point, behind[subject] + step, subject, first_age[subject] + step, silence, first_time)
+
+    def times(self) -> Floats:
+        """Of the landmarks. One that a report was aligned to is at that report's own time."""
+        first = starts_group(self.subject)
+        start = self.rows.first_time()[first.cumsum() - 1] if self.first_time is None else self.first_time[self.subject]
+        steps = count_within(np.diff(np.flatnonzero(first), append=len(first)))
+        return np.where(self.silence == 0, self.current(self.rows.time), self.rows.clock.after(start, steps))
+
+    def earlier(self, periods: int) -> Self:
+        """For reading values as they stood before each landmark. Before a subject's first point they are NaN."""
+        return replace(self, point=self.point - periods, points_behind=self.points_behind - periods, lagged=True)
 
     def current(self, by_row: Floats) -> Floats:
-        return by_row[self.row_at[self.point]]
+        values = by_row[self.row_at.take(self.point, mode="clip")]
+        return np.where(self.points_behind < 0, np.nan, values) if self.lagged else values
 
     def trend(self, by_row: Floats, window: int) -> Floats:
         """The current value minus the mean of the known values in the window.

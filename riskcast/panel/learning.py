@@ -1,17 +1,19 @@
 """Terms learned from the data of a fit, without those that add nothing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from riskcast.arrays import Flags, Floats
-from riskcast.errors import InputError, Notice, quote
+from riskcast.errors import InputError, Notice, a_few, counted, quote
+from riskcast.panel.categories import OTHER
 from riskcast.panel.grid import Grid
-from riskcast.panel.measure import measure
+from riskcast.panel.measure import Measured, measure
 from riskcast.panel.moments import Moments
 from riskcast.panel.summary import BlankCount
-from riskcast.panel.terms import Term, learn_term
+from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, NumberTerm, Term, learn_term
 from riskcast.spec import Covariate
 
 MOST_PERSON_PERIODS = 50_000_000
@@ -25,28 +27,42 @@ class Learned:
     values: Floats
     """Terms by landmarks."""
     moments: Moments
+    used: Flags
+    """`Spec.rates` by terms."""
     blanks: tuple[BlankCount, ...]
     dropped: tuple[str, ...]
     notices: tuple[Notice, ...]
 
 
-def learn_terms(covariates: Iterable[Covariate], grid: Grid) -> Learned:
-    terms, values, blanks = _measure_all(covariates, grid)
-    moments = Moments.of(values)
-    keep = moments.informative()
+def learn_terms(covariates: Iterable[Covariate], grid: Grid, weights: Floats | None = None) -> Learned:
+    """`weights` is by subject. A term is dropped only if every rate that was to use it can do without."""
+    weights, rates = None if weights is None else weights[grid.subject], grid.rows.spec.rates
+    terms, values, blanks, notices = _measure_all(list(covariates), grid, weights)
     names = [name for term in terms for name in term.names]
-    dropped = [name for name, kept in zip(names, keep, strict=True) if not kept]
+    _refuse_namesakes(names)
+    moments = Moments.of(values, weights)
+    wanted = np.array([[term.covariate.acts_on(rate) for term in terms for _ in term.names] for rate in rates], bool)
+    used = np.array([moments.informative(among) for among in wanted])
+    keep = np.asarray(used.any(axis=0))
+
     single_level = [term.covariate.label for term in terms if not term.names]
+    notices += [Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level]
+    numbers = {term.covariate.label for term in terms if isinstance(term, NumberTerm)}
+    notices += term_notices(names, moments, keep, numbers)
+    for rate, term in np.argwhere(wanted & ~used & keep):
+        detail = (
+            f"Dropped {quote(names[term])} from the rate of {quote(rates[rate])}: the terms before it determine it."
+        )
+        notices.append(Notice("dropped_term", detail))
+    own = np.split(keep, np.cumsum([len(term.names) for term in terms]))
     return Learned(
-        terms=tuple(filter(None, (term.without(dropped) for term in terms))),
+        terms=tuple(filter(None, (term.keeping(kept) for term, kept in zip(terms, own, strict=False)))),
         values=values if keep.all() else values[keep],
         moments=moments.take(keep),
+        used=used[:, keep],
         blanks=blanks,
-        dropped=(*single_level, *dropped),
-        notices=(
-            *(Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level),
-            *term_notices(names, moments, keep),
-        ),
+        dropped=(*single_level, *compress(names, ~keep)),
+        notices=tuple(notices),
     )
 
 
@@ -61,29 +77,69 @@ def check_size(person_periods: float, terms: int) -> None:
         raise InputError("too_large", detail)
 
 
-def term_notices(names: list[str], moments: Moments, keep: Flags) -> Iterator[Notice]:
+def term_notices(
+    names: list[str], moments: Moments, keep: Flags, plain: Collection[str] | None = None
+) -> Iterator[Notice]:
+    """Only `plain` terms are checked for outliers: a bend or a product has long tails by nature."""
     outlying = moments.outlying
     for at, name in enumerate(map(quote, names)):
         if not keep[at]:
             reason = "it never varies" if moments.constant[at] else "the terms before it determine it"
             yield Notice("dropped_term", f"Dropped {name}: {reason}.")
-        elif outlying[at]:
+        elif outlying[at] and (plain is None or names[at] in plain):
             detail = (
                 f"{name} runs from {moments.low[at]:.6g} to {moments.high[at]:.6g}, and a few extreme values "
-                "dominate its effect. Blank any that stand for 'unknown', or use a `transform`."
+                "dominate its effect. Blank any that stand for 'unknown', or use a `transform` or `winsorise`."
             )
             yield Notice("outliers", detail)
 
 
-def _measure_all(covariates: Iterable[Covariate], grid: Grid) -> tuple[list[Term], Floats, tuple[BlankCount, ...]]:
+def _measure_all(
+    covariates: list[Covariate], grid: Grid, weights: Floats | None
+) -> tuple[list[Term], Floats, tuple[BlankCount, ...], list[Notice]]:
     terms: list[Term] = []
+    factors: dict[str, Factor] = {}
+    multiplied: dict[str, Measured] = {}
+    notices: list[Notice] = []
     columns, blanks = [np.empty((0, len(grid.point)))], []
+
+    def add(term: Term) -> None:
+        terms.append(term)
+        check_size(len(grid.point), sum(len(each.names) for each in terms))
+
     for covariate in covariates:
+        if covariate.of:
+            add(interaction := InteractionTerm(covariate, (factors[covariate.of[0]], factors[covariate.of[1]])))
+            columns.append(interaction.encode(multiplied))
+            continue
         measured = measure(covariate, grid)
-        terms.append(learn_term(covariate, measured))
-        check_size(len(grid.point), sum(len(term.names) for term in terms))
-        columns.append(terms[-1].encode(measured, grid))
+        add(term := learn_term(covariate, measured, weights))
+        columns.append(term.encode(measured))
+        if any(covariate.label in (other.of or ()) for other in covariates):
+            factors[covariate.label], multiplied[covariate.label] = term, measured
         count = BlankCount(covariate.label, int(measured.carried.sum()), int(np.isnan(measured.values).sum()))
         if count.carried_forward or count.filled:
             blanks.append(count)
-    return terms, np.concatenate(columns), tuple(blanks)
+        notices += _learning_notices(term, measured)
+    return terms, np.concatenate(columns), tuple(blanks), notices
+
+
+def _learning_notices(term: Factor, measured: Measured) -> Iterator[Notice]:
+    name, spline = quote(term.covariate.label), term.covariate.spline
+    if measured.overdue is not None and (late := int(measured.overdue.sum())):
+        detail = f"The series of {name} ends too early for {counted(late, 'landmark')}; used its last value. Extend it."
+        yield Notice("stale_series", detail)
+    if isinstance(term, CategoryTerm) and term.pooled:
+        levels = a_few(map(quote, term.pooled), len(term.pooled), 5)
+        yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(OTHER)}.")
+    if isinstance(term, NumberTerm) and spline and len(term.knots) <= spline:
+        detail = (
+            f"{name} has too few distinct values for its `spline`, and gets {max(len(term.knots) - 1, 1)} of {spline}."
+        )
+        yield Notice("fewer_knots", detail)
+
+
+def _refuse_namesakes(names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        detail = f"Two terms are named {quote(max(names, key=names.count))}. Give one covariate another `name`."
+        raise InputError("invalid_spec", detail)

@@ -1,12 +1,14 @@
 """A covariate's value at each landmark, before anything is learned from the data."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, carry_forward
 from riskcast.errors import InputError, quote
 from riskcast.panel.grid import Grid
+from riskcast.panel.series import SeriesReader
 from riskcast.spec import Covariate
 from riskcast.tables.codes import code_text
 from riskcast.tables.column import Column
@@ -19,13 +21,23 @@ class Measured:
     """NaN where nothing is known yet. For a category, a place in `spellings`."""
     carried: Flags
     """Where the row in force was blank, and an earlier value stood in."""
+    column: Column | None = None
     spellings: tuple[str, ...] = ()
+    overdue: Flags | None = None
+    """For a joined series: where it had ended too long before."""
 
 
 def measure(covariate: Covariate, grid: Grid) -> Measured:
     if covariate.column is None:
         return Measured(_time_since_origin(covariate, grid), np.zeros(len(grid.age), dtype=bool))
-    column = grid.rows.column(covariate.column)
+    rows, reader = grid.rows, cast(Grid | SeriesReader, grid)
+    if join := rows.spec.series_of(covariate.column):
+        reader = SeriesReader.at(join, rows, grid.row_at[grid.point], grid.times())
+        rows = reader.series
+    if covariate.lag:
+        reader = reader.earlier(covariate.lag)
+
+    column = rows.column(covariate.column)
     spellings: tuple[str, ...] = ()
     if covariate.kind == "category":
         cells, index = column.distinct()
@@ -35,15 +47,16 @@ def measure(covariate: Covariate, grid: Grid) -> Measured:
         seen = transformed(column, covariate)
 
     has_blanks = np.isnan(seen).any()
-    by_row = carry_forward(seen, grid.rows.subject) if has_blanks else seen
+    by_row = carry_forward(seen, rows.subject) if has_blanks else seen
     if covariate.process == "constant":
         _check_constant(by_row, spellings, grid, column)
-    values = grid.current(by_row)
-    carried = np.isnan(grid.current(seen)) & ~np.isnan(values) if has_blanks else np.zeros(len(values), bool)
+    values = reader.current(by_row)
+    carried = np.isnan(reader.current(seen)) & ~np.isnan(values) if has_blanks else np.zeros(len(values), bool)
     if covariate.window:
-        trend = grid.trend(by_row, covariate.window)
+        trend = reader.trend(by_row, covariate.window)
         values = trend if covariate.summary == "trend" else values - trend
-    return Measured(values, carried, spellings)
+    overdue = reader.overdue(~np.isnan(seen)) if isinstance(reader, SeriesReader) else None
+    return Measured(values, carried, column, spellings, overdue)
 
 
 def transformed(column: Column, covariate: Covariate) -> Floats:

@@ -26,13 +26,13 @@ class Moments:
     two_valued: Flags
 
     @classmethod
-    def of(cls, values: Floats) -> Self:
+    def of(cls, values: Floats, weights: Floats | None = None) -> Self:
         """`values` is terms by landmarks."""
         low, high = values.min(axis=1), values.max(axis=1)
         two_valued = [bool(((term == a) | (term == b)).all()) for term, a, b in zip(values, low, high, strict=True)]
         fences = np.array([_fences(term) for term in values]).reshape(-1, 2).T
-        mean, covariance = _within(values, low, high)
-        typical = _within(values, *fences)[1] if ((low < fences[0]) | (high > fences[1])).any() else covariance
+        mean, covariance = _within(values, weights, low, high)
+        typical = _within(values, weights, *fences)[1] if ((low < fences[0]) | (high > fences[1])).any() else covariance
         return cls(mean, low, high, covariance, typical, np.array(two_valued, dtype=bool))
 
     @property
@@ -51,9 +51,9 @@ class Moments:
         size = np.maximum(np.abs(self.low), np.abs(self.high))
         return (self.high - self.low <= 1e-12 * size) | (self.spread < 1e-120)
 
-    def informative(self) -> Flags:
-        """The terms that are neither constant nor a linear combination of those before them."""
-        keep, variance, unexplained = ~self.constant, np.diag(self.covariance), self.covariance.copy()
+    def informative(self, among: Flags | bool = True) -> Flags:
+        """Of these terms, those that are neither constant nor a linear combination of the ones before them."""
+        keep, variance, unexplained = ~self.constant & among, np.diag(self.covariance), self.covariance.copy()
         for term in np.flatnonzero(keep):
             left = unexplained[term, term]
             keep[term] = left > _UNEXPLAINED * variance[term]
@@ -74,16 +74,18 @@ def _fences(term: Floats) -> tuple[float, float]:
     return middle - width, middle + width
 
 
-def _within(values: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+def _within(values: Floats, weights: Floats | None, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """The mean and covariance of the values cut off at these bounds."""
-    count = values.shape[1]
+    shares = np.full(values.shape[1], 1 / values.shape[1]) if weights is None else weights / weights.sum()
 
-    def parts() -> Iterator[Floats]:
-        for start in range(0, count, _LANDMARKS_AT_ONCE):
-            yield np.clip(values[:, start : start + _LANDMARKS_AT_ONCE].T, low, high)
+    def parts() -> Iterator[tuple[Floats, Floats]]:
+        for start in range(0, len(shares), _LANDMARKS_AT_ONCE):
+            part = slice(start, start + _LANDMARKS_AT_ONCE)
+            yield np.clip(values[:, part], low[:, None], high[:, None]), shares[part]
 
-    mean = np.sum([part.sum(axis=0) for part in parts()], axis=0) / count
+    mean = np.sum([part @ share for part, share in parts()], axis=0)
     products = np.zeros((len(mean), len(mean)))
-    for centred in (part - mean for part in parts()):
-        products += centred.T @ centred
-    return mean, products / count
+    for part, share in parts():
+        centred = (part - mean[:, None]) * np.sqrt(share)
+        products += centred @ centred.T
+    return mean, products

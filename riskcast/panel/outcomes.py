@@ -145,7 +145,8 @@ def _begin_at(origin: Floats, rows: Rows) -> Rows:
     late = starts_group(rows.subject) & (rows.time > origin[rows.subject])
     # A joint model can work out what its other processes did before they were seen.
     as_given = "external" if rows.spec.method == "joint" else None
-    changing = [quote(each.label) for each in rows.spec.covariates if each.column and each.process == as_given]
+    own = (each for each in rows.spec.covariates if each.column and not rows.spec.series_of(each.column))
+    changing = [quote(each.label) for each in own if each.process == as_given]
     if changing and late.any():
         problem = f"starts after the origin, so the earlier values of {a_few(changing, len(changing))} are unknown"
         repair = 'Add a row at the origin, use "entry": "first_row", or mark fixed values "process": "constant".'

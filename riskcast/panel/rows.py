@@ -1,20 +1,20 @@
 """A table's rows in order of subject and time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import polars as pl
 
 from riskcast.arrays import Flags, Floats, Ints, starts_group
-from riskcast.errors import InputError, quote
-from riskcast.panel.clock import Clock, refuse_packed_dates
+from riskcast.errors import quote
+from riskcast.panel.clock import Clock
 from riskcast.spec import Spec
-from riskcast.tables.codes import code_key, read_ids, refuse_respelt_ids
+from riskcast.tables.codes import code_key
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import read_numbers
-from riskcast.tables.table import FILE, FrameTable, Table
+from riskcast.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -35,30 +35,15 @@ class Rows:
     """By subject: the time of its last row in the table, even if that row has been left out."""
     origin: Floats | None = None
     """By subject, if it was read before rows were left out."""
+    series: Mapping[str, "Rows"] = field(default_factory=dict)
+    """The joined series, by dataset. Their subjects are their keys."""
 
     @classmethod
-    def read(cls, table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints) -> Self:
-        clock, source = Clock(spec), np.arange(len(subject))
-        name = spec.data.time or spec.data.origin
-        time = clock.read_required(table.column(name, source)) if name else np.zeros(len(subject))
-        latest = np.full(len(ids), -np.inf)
+    def at(cls, time: Floats, table: Table, clock: Clock, ids: Sequence[str | int], subject: Ints) -> Self:
+        """All the rows of `table`, in its own order."""
+        latest, source = np.full(len(ids), -np.inf), np.arange(len(subject))
         np.maximum.at(latest, subject, time)
         return cls(table, clock, ids, source, subject, time, time, np.zeros(len(time), dtype=bool), latest)
-
-    @classmethod
-    def from_frame(cls, frame: pl.DataFrame, spec: Spec) -> Self:
-        if frame.is_empty():
-            raise InputError("no_rows", "The data has no rows. Pass at least one.")
-        table = FrameTable(frame, spec.columns, spec.data.subject)
-        source = np.arange(frame.height)
-        column = table.column(spec.data.subject, source)
-        ids, subject = read_ids(column)
-        if FILE in frame:
-            refuse_respelt_ids(column, ids, subject, table.column(FILE, source).distinct()[1])
-        rows = cls.read(table, spec, ids, subject)
-        if not spec.dated and (name := spec.data.time or spec.data.origin):
-            refuse_packed_dates(rows.column(name), rows.time)
-        return rows
 
     @property
     def spec(self) -> Spec:
@@ -80,6 +65,7 @@ class Rows:
             self.repeated[chosen],
             self.latest,
             self.origin,
+            self.series,
         )
 
     def of_subjects(self, chosen: Flags) -> Self:
@@ -97,8 +83,8 @@ class Rows:
     def first_time(self) -> Floats:
         return self.time[starts_group(self.subject)]
 
-    def in_order(self) -> Self:
-        """Sorted, with exact repeats dropped. Two different rows for one subject and time are refused."""
+    def in_order(self, each: str = "subject and time", columns: Collection[str] | None = None) -> Self:
+        """Sorted, with exact repeats dropped. Rows of one subject and time that differ in `columns` are refused."""
         step, wait = np.diff(self.subject), np.diff(self.time)
         if ((step > 0) | ((step == 0) & (wait > 0))).all():
             return self
@@ -108,7 +94,7 @@ class Rows:
         instant = (rows.end == rows.time)[:-1] & (rows.end[1:] > rows.end[:-1])
         repeats = np.flatnonzero(same_time & ~instant) + 1
         if len(repeats):
-            rows._refuse_conflicts(repeats)
+            rows._refuse_conflicts(repeats, each, self.spec.columns if columns is None else columns)
         return rows.take(np.delete(np.arange(len(rows.time)), repeats))
 
     def origins(self) -> Floats:
@@ -127,11 +113,12 @@ class Rows:
             raise column.refuse("moving_origin", moved, "changes within a subject", "Give each subject one origin.")
         return origin
 
-    def _refuse_conflicts(self, repeats: Ints) -> None:
+    def _refuse_conflicts(self, repeats: Ints, each: str, columns: Collection[str]) -> None:
         pairs = self.take(np.concatenate([repeats - 1, repeats]))
         data = self.spec.data
         numeric = {covariate.column for covariate in self.spec.covariates if covariate.kind == "number"}
-        for name in sorted(self.spec.columns - {data.subject, data.time}):
+        numeric.add(data.weight)
+        for name in sorted(self.spec.columns.intersection(columns) - {data.subject, data.time}):
             if not self.table.has(name):
                 continue
             column = pairs.column(name, required=False)
@@ -144,9 +131,9 @@ class Rows:
             if differ.any():
                 first = int(differ.argmax())
                 shown = np.isin(np.arange(len(values)), [first, first + len(repeats)])
-                when = quote(self.clock.show(float(pairs.time[first])))
-                problem = f"differs between two rows of one subject at time {when}"
-                repair = f"Keep one row for each subject and time ({differ.sum():,} to settle in this column)."
+                when = f" at time {quote(self.clock.show(float(pairs.time[first])))}" if "time" in each else ""
+                problem = f"differs between two rows{' of one subject' * ('subject' in each)}{when}"
+                repair = f"Keep one row for each {each} ({differ.sum():,} to settle in this column)."
                 raise column.refuse("conflicting_rows", shown, problem, repair)
 
 

@@ -12,6 +12,7 @@ from riskcast.errors import InputError, Notice, a_few, counted, quote
 from riskcast.panel.book import Book
 from riskcast.panel.clock import Clock
 from riskcast.panel.outcomes import ACTIVE, Histories, doubtful_statuses, read_histories
+from riskcast.panel.reading import Tables, read_frame, read_rows
 from riskcast.panel.rows import Rows
 from riskcast.requests import Landmark, Subject
 from riskcast.spec import Spec
@@ -31,7 +32,7 @@ class Selection:
         return Selection(self.rows.of_subjects(chosen), self.landmarks[chosen], self.notices)
 
 
-def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None) -> Selection:
+def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
     ids = [subject.id for subject in subjects]
     for subject in subjects:
         _refuse_mixed_history(subject, spec.data.subject)
@@ -39,12 +40,12 @@ def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark 
     given = [landmark if subject.landmark is None else subject.landmark for subject in subjects]
     landmarks = Clock(spec).read(Column("landmark", given, lambda at: f"subject {quote(ids[at])}"))
     _refuse_blank(landmarks[[each is not None for each in given]])
-    return _up_to(Rows.read(table, spec, ids, table.subject), landmarks)
+    return _up_to(read_rows(table, spec, ids, table.subject, tables), landmarks)
 
 
-def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> Selection:
+def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
     """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
-    rows = Rows.from_frame(frame, spec)
+    rows = read_frame(frame, spec, tables)
     time = np.nan if landmark is None else read_landmark(landmark, rows.clock)
     everyone = _up_to(rows, np.full(len(rows.ids), time))
     closed, _ = doubtful_statuses(everyone.rows, everyone.landmarks)
@@ -54,12 +55,12 @@ def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) ->
     return Selection(everyone.rows.of_subjects(~closed), everyone.landmarks[~closed], [notice] if closed.any() else [])
 
 
-def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None) -> Selection:
+def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
     """Those who had entered by the landmark, and had neither closed nor dropped out of sight."""
     if landmark is None and not spec.on_calendar:
         detail = "On an age clock there is no latest date. Give a `landmark`, in the units of the time column."
         raise InputError("landmark_required", detail)
-    rows = Rows.from_frame(frame, spec)
+    rows = read_frame(frame, spec, tables)
     clock = rows.clock
     if landmark is None:
         histories = read_histories(rows)

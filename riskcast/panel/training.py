@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints
+from riskcast.arrays import Flags, Floats, Ints
 from riskcast.errors import Notice
 from riskcast.panel.book import Book
 from riskcast.panel.cohort import Recipe
@@ -29,9 +29,12 @@ class Panel:
     values: Floats
     """Terms by landmarks; the landmarks are in order of subject and time."""
     moments: Moments
+    used: Flags
+    """Causes by terms."""
     duration: Floats
     """By subject: periods from its first landmark to its end. It has `ceil(duration)` landmarks."""
     cause: Ints
+    weights: Floats | None
     summary: DataSummary
     notices: tuple[Notice, ...]
 
@@ -42,13 +45,13 @@ def build_panel(book: Book) -> Panel:
     check_size(np.ceil(duration).sum(), len(spec.covariates))
 
     grid = Grid.lay(histories.rows, follow_up.position, np.ceil(duration).astype(np.int64), follow_up.first_age)
-    learned = learn_terms(spec.covariates, grid)
-    recipe = follow_up.recipe(learned.terms, longest_silence=float(grid.silence.max()))
+    learned = learn_terms(spec.covariates, grid, book.weights)
+    recipe = follow_up.recipe(learned.terms, float(grid.silence.max()), learned.used)
     summary = follow_up.summary(learned.blanks, learned.dropped)
     notices = [*summary.notices(), *learned.notices, *follow_up.notices()]
     if not follow_up.regular and follow_up.position.any() and spec.data.end_time is None:
         notices.append(_IRREGULAR)
     if spec.counts_from_first_row and any(covariate.kind == "time_since_origin" for covariate in spec.covariates):
         notices.append(ORIGIN_IS_FIRST_ROW)
-    cause = histories.cause[exposed]
-    return Panel(spec, recipe, learned.values, learned.moments, duration[exposed], cause, summary, tuple(notices))
+    subjects = duration[exposed], histories.cause[exposed], None if book.weights is None else book.weights[exposed]
+    return Panel(spec, recipe, learned.values, learned.moments, learned.used, *subjects, summary, tuple(notices))

@@ -78,6 +78,8 @@ class FrameTable:
     frame: pl.DataFrame
     named: Collection[str]
     subject: str
+    name: str | None = None
+    """Of a joined table."""
 
     def has(self, name: str) -> bool:
         return find_column(name, self.frame.columns, self.named) is not None
@@ -85,7 +87,7 @@ class FrameTable:
     def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
         found = find_column(name, self.frame.columns, self.named)
         if found is None:
-            raise missing_column(name, self.frame.columns, "The data")
+            raise missing_column(name, self.frame.columns, f"Table {quote(self.name)}" if self.name else "The data")
         cells = readable(self.frame[found]).gather(rows)
         marks = [flags[rows] for flags in self._decimal_marks] if cells.dtype == pl.String else []
         return Column(name, cells, lambda at: self._locate(int(rows[at])), *marks)
@@ -99,7 +101,9 @@ class FrameTable:
         place = f"line {self.frame[LINE][row]}" if LINE in self.frame else f"row {row + 1}"
         if FILE in self.frame:
             place = f"{place} of {self.frame[FILE][row]}"
-        column = find_column(self.subject, self.frame.columns, self.named)
+        if self.name:
+            place = f"{place} of table {quote(self.name)}"
+        column = find_column(self.subject, self.frame.columns, self.named) if self.subject else None
         subject = None if column is None else self.frame[column][row]
         return place if subject is None else f"{place} (subject {quote(subject)})"
 

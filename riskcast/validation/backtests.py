@@ -62,6 +62,12 @@ class Backtester:
             notices.append(Notice("skipped", f"Nobody is at risk at {counted(len(self._times) - tried, 'landmark')}."))
         if unknown := [horizon for horizon, each in known.items() if not each]:
             notices.append(Notice("too_short", f"No landmark is followed for {min(unknown)} periods."))
+        if self.book.weights is not None:
+            detail = (
+                "Subjects were repeated by their weights, and counts are of those copies. Intervals and tests leave "
+                "out the noise of the sampling, so they miss somewhat more often than they would on the whole book."
+            )
+            notices.append(Notice("weighted", detail))
         design: Any = "rolling" if self._rolling else "held_out"
         return Backtest(design, self.options.level, summaries, [each.trial for each in judged], notices)
 

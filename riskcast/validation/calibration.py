@@ -28,6 +28,7 @@ class _Past:
 
     numbers: Ints
     totals: list[Total]
+    sampling_variance: Floats
 
 
 def wants_shock(spec: Spec) -> bool:
@@ -82,7 +83,7 @@ class Calibrator:
                         break
                     if not reported[at + step + 1]:
                         continue
-                    latest = [_error(total, outcomes.observed)]
+                    latest = [_error(total, outcomes.observed, past.sampling_variance[step])]
                     errors[step] += latest
                     whole_windows[step] += 1
                 else:
@@ -102,7 +103,8 @@ class Calibrator:
                     # A fit says nothing of horizons longer than its own history.
                     reach = min(self.book.spec.horizon, fitted.recipe.longest_history)
                     if forecast := Forecast.make(fitted, self._as_of(time), time, reach):
-                        past = _Past(forecast.numbers, list(totals(forecast.holdings, forecast.holdings.counted)))
+                        counts = list(totals(forecast.holdings, forecast.holdings.counted))
+                        past = _Past(forecast.numbers, counts, forecast.sampling_variance())
             except RiskcastError as error:
                 self._failures[time] = error.detail
             self._forecasts[fitted_at, time] = past
@@ -139,10 +141,10 @@ def _reported(book: Book, grid: list[float]) -> Flags:
     return np.isin(np.arange(len(grid)), period)
 
 
-def _error(total: Total, observed: float) -> tuple[float, float]:
+def _error(total: Total, observed: float, sampling_variance: float) -> tuple[float, float]:
     """The shift that would have made the forecast right, and its variance from chance and the parameters."""
     shift = total.shift_to((observed + 0.5) * total.expected / (total.expected + 0.5))
-    return shift, min(float(total.cumulants(0)[1]) / total.slope**2, 1e12) + total.shift_variance
+    return shift, min(float(total.cumulants(0)[1] + sampling_variance) / total.slope**2, 1e12) + total.shift_variance
 
 
 def _power_of_two(least: float) -> int:

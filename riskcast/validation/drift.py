@@ -63,8 +63,8 @@ class Drift:
 
 
 def typical_rows(book: Book, most: int) -> tuple[Selection, Ints]:
-    """An even sample of the rows at which a subject was at risk, each as a subject with its history so far; and
-    the numbers of those subjects."""
+    """An even sample, by weight, of the rows at which a subject was at risk, each as a subject with its history so
+    far; and the numbers of those subjects."""
     histories, rows = book.histories, book.histories.rows
     open_rows = np.flatnonzero((rows.time < histories.end[rows.subject]) | (histories.lead[rows.subject] > 0))
     open_rows = open_rows[np.argsort(rows.ranks()[rows.subject[open_rows]], kind="stable")]
@@ -73,6 +73,9 @@ def typical_rows(book: Book, most: int) -> tuple[Selection, Ints]:
     # One at random from each stretch: a fixed stride could keep step with the length of the histories.
     edges = np.linspace(0, len(open_rows), size + 1).astype(np.int64)
     picked = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    if book.weights is not None:
+        shares = np.cumsum(book.weights[rows.subject[open_rows]])
+        picked = np.searchsorted(shares, (np.arange(size) + np.random.default_rng(0).random(size)) / size * shares[-1])
     last, lengths = open_rows[picked], open_rows[picked] - first[picked] + 1
     owners = rows.subject[last]
     sample = replace(

@@ -21,10 +21,15 @@ _LONGEST_CALENDAR = 10**6
 
 @dataclass(frozen=True)
 class Forecast:
-    """For those at risk at a landmark."""
+    """For those at risk at a landmark. With weights, each is repeated to rebuild the book that was sampled."""
 
     numbers: Ints
     holdings: Holdings
+
+    def sampling_variance(self) -> Floats:
+        """By horizon: of the expected count, from having a sample's copies in place of the whole book."""
+        _, subject, copies = np.unique(self.numbers, return_inverse=True, return_counts=True)
+        return np.asarray(self.holdings.probability**2 @ (copies[subject] - 1))
 
     @classmethod
     def make(cls, fitted: Fitted, known: Book, time: float, reach: int) -> Self | None:
@@ -35,7 +40,11 @@ class Forecast:
         cohort = fitted.lenient().cohort(chosen, reach, [()] * len(numbers))
         predictor: Predictor[Any] = fitted.predictor
         values = predictor.for_portfolio(predictor.rough(cohort.known), reach)
-        return cls(numbers, Holdings(predictor, values, reach, np.full(len(numbers), LONGEST_HORIZON)))
+        if known.weights is not None:
+            copies = known.copies()[np.searchsorted(known.number, numbers)]
+            numbers, values = np.repeat(numbers, copies), np.repeat(values, copies, axis=0)
+        holdings = Holdings(predictor, values, reach, np.full(len(numbers), LONGEST_HORIZON))
+        return cls(numbers, holdings) if len(numbers) else None
 
 
 def fit_plainly(book: Book, seed: int, progress: Progress) -> Fitted:

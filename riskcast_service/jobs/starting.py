@@ -10,17 +10,20 @@ from pydantic import BaseModel
 import riskcast
 from riskcast.requests import BacktestOptions, ScoreOptions
 from riskcast.validation.backtests import backtest_horizons
-from riskcast_service.datasets import store as datasets
 from riskcast_service.gate import gated_router, needs
 from riskcast_service.idempotency import Once
 from riskcast_service.jobs import store
 from riskcast_service.jobs.schemas import BacktestRequest, BatchRequest, JobRequest, JobView, Kind, RefitRequest
+from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
 from riskcast_service.orm import Model
 from riskcast_service.parameters import Configured, NameInPath, Transaction
 from riskcast_service.snapshots import store as snapshots
 
 router = gated_router("jobs")
+
+_Plan = tuple[riskcast.Spec, dict[str, Any]]
+"""The spec that a job follows, and its arguments."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class _Start:
     name: NameInPath
 
     def __call__(
-        self, kind: Kind, asked: JobRequest, arguments: Callable[[Model], dict[str, Any]], dataset: str | None = None
+        self, kind: Kind, asked: JobRequest, plan: Callable[[Model], _Plan], dataset: str | None = None
     ) -> JobView:
         session, settings = self.session, self.settings
 
@@ -40,12 +43,13 @@ class _Start:
             seconds = asked.time_limit_seconds or settings.max_job_seconds
             settings.check("max_job_seconds", seconds, "`time_limit_seconds`", "Ask for less.")
             model = models.get(session, name=self.name, lock=True)
-            version = datasets.get_version(
-                session, name=dataset or model.dataset, version=asked.dataset_version, lock=True
+            spec, arguments = plan(model)
+            inputs = joins.lock_inputs(
+                session, dataset=dataset or model.dataset, version=asked.dataset_version, joins=spec.joins
             )
             store.check_room(session, most=settings.max_queued_jobs)
             return JobView.of(
-                store.add(session, model, kind=kind, version=version, arguments=arguments(model), time_limit=seconds)
+                store.add(session, model, kind=kind, inputs=inputs, arguments=arguments, time_limit=seconds)
             )
 
         job = self.once(JobView, asked.model_dump_json(exclude_defaults=True), add)
@@ -60,7 +64,12 @@ Start = Annotated[_Start, Depends()]
 def refit(start: Start, body: RefitRequest | None = None) -> JobView:
     """Fit the spec as it stands now. The model's promotion rule says whether the snapshot goes live."""
     asked = body or RefitRequest()
-    return start("refit", asked, lambda model: {"spec": model.spec, "seed": asked.seed, "promote": asked.promote})
+
+    def plan(model: Model) -> _Plan:
+        arguments = {"spec": model.spec, "seed": asked.seed, "promote": asked.promote}
+        return riskcast.Spec.model_validate(model.spec), arguments
+
+    return start("refit", asked, plan)
 
 
 @router.post("/models/{name}/backtests", status_code=202, openapi_extra=needs("train"))
@@ -68,11 +77,11 @@ def backtest(start: Start, body: BacktestRequest | None = None) -> JobView:
     """How the spec, as it stands now, would have done on data that it had not seen."""
     asked = body or BacktestRequest()
 
-    def arguments(model: Model) -> dict[str, Any]:
-        backtest_horizons(riskcast.Spec.model_validate(model.spec), asked)
-        return {"spec": model.spec, "options": _only(BacktestOptions, asked)}
+    def plan(model: Model) -> _Plan:
+        backtest_horizons(spec := riskcast.Spec.model_validate(model.spec), asked)
+        return spec, {"spec": model.spec, "options": _only(BacktestOptions, asked)}
 
-    return start("backtest", asked, arguments)
+    return start("backtest", asked, plan)
 
 
 @router.post("/models/{name}/batches", status_code=202, openapi_extra=needs("train"))
@@ -80,11 +89,12 @@ def score_batch(start: Start, body: BatchRequest | None = None) -> JobView:
     """Score a stored dataset, for download."""
     asked = body or BatchRequest()
 
-    def arguments(model: Model) -> dict[str, Any]:
-        version = snapshots.get(start.session, model, version=asked.snapshot).version
-        return {"snapshot": version, "at_risk_only": asked.at_risk_only, "options": _only(ScoreOptions, asked)}
+    def plan(model: Model) -> _Plan:
+        snapshot, options = snapshots.get(start.session, model, version=asked.snapshot), _only(ScoreOptions, asked)
+        arguments = {"snapshot": snapshot.version, "at_risk_only": asked.at_risk_only, "options": options}
+        return riskcast.load(snapshot.content).spec, arguments
 
-    return start("batch", asked, arguments, asked.dataset)
+    return start("batch", asked, plan, asked.dataset)
 
 
 def _only(options: type[BaseModel], asked: BaseModel) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, NotFoundError, RefusedError
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.schemas import UNFINISHED, Kind
-from riskcast_service.orm import DatasetVersion, Job, Model, now
+from riskcast_service.orm import DatasetVersion, Job, JoinedVersion, Model, now
 from riskcast_service.settings import PREFIX
 
 
@@ -30,9 +30,16 @@ def check_room(session: Session, *, most: int) -> None:
 
 
 def add(
-    session: Session, model: Model, *, kind: Kind, version: DatasetVersion, arguments: dict[str, Any], time_limit: int
+    session: Session,
+    model: Model,
+    *,
+    kind: Kind,
+    inputs: tuple[DatasetVersion, list[DatasetVersion]],
+    arguments: dict[str, Any],
+    time_limit: int,
 ) -> Job:
-    """`model` and the `version`'s dataset must be locked."""
+    """`inputs` are the main version and the joined ones. Their datasets and `model` must be locked."""
+    version, joined = inputs
     job = Job(
         kind=kind,
         model=model,
@@ -43,6 +50,7 @@ def add(
     )
     session.add(job)
     session.flush()
+    session.add_all(JoinedVersion(job_id=job.id, version_id=each.id, model_id=model.id) for each in joined)
     session.info["queued"] = True
     return job
 

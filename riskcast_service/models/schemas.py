@@ -1,14 +1,20 @@
 from datetime import datetime
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from riskcast import Spec
+from riskcast.spec import Join
 from riskcast_service.parameters import Name
+
+
+class ModelJoin(Join):
+    dataset: Name
 
 
 class ModelSpec(Spec):
     dataset: Name
     """The dataset that refits read."""
+    joins: tuple[ModelJoin, ...] = Field(default=(), max_length=10)
 
 
 class ModelView(BaseModel):

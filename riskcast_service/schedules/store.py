@@ -8,10 +8,10 @@ from sqlalchemy.orm import Session
 
 import riskcast
 from riskcast_service.audit.store import record
-from riskcast_service.datasets import store as datasets
 from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs import store as jobs
 from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.joins import store as joins
 from riskcast_service.orm import DatasetVersion, Job, Model, Schedule, ScheduledRun, Snapshot, now
 from riskcast_service.schedules.schemas import Outcome, ScheduleRequest
 from riskcast_service.schedules.slots import next_slot
@@ -73,23 +73,32 @@ def fire(session: Session, model: Model, *, moment: datetime, time_limit: int) -
 
 
 def _refit(session: Session, model: Model, time_limit: int) -> tuple[Outcome, str | None]:
+    spec = riskcast.Spec.model_validate(model.spec)
     try:
-        version = datasets.get_version(session, name=model.dataset, version=None, lock=True)
+        inputs = joins.lock_inputs(session, dataset=model.dataset, version=None, joins=spec.joins)
     except NotFoundError:
         return "no_data", None
-    if _last_fitted(session, model) == (version.content_hash, riskcast.Spec.model_validate(model.spec)):
+    if _last_fitted(session, model) == (_hashes(*inputs), spec):
         return "unchanged", None
     arguments = {"spec": model.spec, "seed": 0}
     return "queued", jobs.add(
-        session, model, kind="refit", version=version, arguments=arguments, time_limit=time_limit
+        session, model, kind="refit", inputs=inputs, arguments=arguments, time_limit=time_limit
     ).id
 
 
-def _last_fitted(session: Session, model: Model) -> tuple[str, riskcast.Spec] | None:
-    """The data's hash and the spec of the newest refit under way, or else of the newest snapshot."""
+def _last_fitted(session: Session, model: Model) -> tuple[list[str], riskcast.Spec] | None:
+    """The data's hashes and the spec of the newest refit under way, or else of the newest snapshot."""
     under_way = select(Job).where(Job.model_id == model.id, Job.kind == "refit", Job.state.in_(UNFINISHED))
     if job := session.scalar(under_way.order_by(Job.created_at.desc()).limit(1)):
         version = session.get_one(DatasetVersion, job.dataset_version_id)
-        return version.content_hash, riskcast.Spec.model_validate(job.arguments["spec"])
+        hashes = _hashes(version, joins.pinned(session, job_id=job.id))
+        return hashes, riskcast.Spec.model_validate(job.arguments["spec"])
     snapshot = session.scalar(select(Snapshot).filter_by(model_id=model.id).order_by(Snapshot.version.desc()).limit(1))
-    return (snapshot.dataset_version.content_hash, riskcast.load(snapshot.content).spec) if snapshot else None
+    if snapshot is None:
+        return None
+    hashes = _hashes(snapshot.dataset_version, joins.pinned(session, job_id=snapshot.job_id))
+    return hashes, riskcast.load(snapshot.content).spec
+
+
+def _hashes(main: DatasetVersion, joined: Sequence[DatasetVersion]) -> list[str]:
+    return [main.content_hash, *sorted(f"{each.dataset.name} {each.content_hash}" for each in joined)]

@@ -1,9 +1,11 @@
 from functools import partial
 
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
 import riskcast
 from riskcast_service.gate import gated_router, needs
+from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
 from riskcast_service.orm import Model, Promotion, Snapshot
 from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, VersionInPath
@@ -27,7 +29,7 @@ router = gated_router("snapshots")
 def list_snapshots(session: Transaction, name: NameInPath, paging: Paging) -> Page[SnapshotSummary]:
     model = models.get(session, name=name)
     query = select(Snapshot).filter_by(model_id=model.id).order_by(Snapshot.version.desc())
-    return paging.of(session, query, partial(_summary, model, store.last_promotion(session, model)))
+    return paging.of(session, query, partial(_summary, session, model, store.last_promotion(session, model)))
 
 
 @router.get("/models/{name}/snapshots/{version}", openapi_extra=needs("train"))
@@ -36,7 +38,7 @@ def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath)
     snapshot = store.get(session, model, version=version)
     fitted = riskcast.load(snapshot.content)
     return SnapshotView(
-        **dict(_summary(model, store.last_promotion(session, model), snapshot)),
+        **dict(_summary(session, model, store.last_promotion(session, model), snapshot)),
         spec=fitted.spec,
         diagnostics=fitted.diagnostics,
         warnings=list(fitted.warnings),
@@ -73,12 +75,12 @@ def list_promotions(session: Transaction, name: NameInPath, paging: Paging) -> P
     return paging.of(session, store.promotions(models.get(session, name=name)), PromotionView.of)
 
 
-def _summary(model: Model, live: Promotion | None, snapshot: Snapshot) -> SnapshotSummary:
+def _summary(session: Session, model: Model, live: Promotion | None, snapshot: Snapshot) -> SnapshotSummary:
     is_live = live is not None and live.snapshot_id == snapshot.id
     return SnapshotSummary(
         model=model.name,
         version=snapshot.version,
         live=is_live,
-        provenance=Provenance.of(snapshot),
+        provenance=Provenance.of(snapshot, joins.pinned(session, job_id=snapshot.job_id)),
         decision=snapshot.decision,
     )

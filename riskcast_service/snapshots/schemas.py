@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Self
 
@@ -6,7 +7,8 @@ from pydantic import BaseModel
 from riskcast import Notice, Spec
 from riskcast.model import Diagnostics
 from riskcast.schema import Strict
-from riskcast_service.orm import Promotion, Snapshot
+from riskcast_service.joins.schemas import JoinedView
+from riskcast_service.orm import DatasetVersion, Promotion, Snapshot
 from riskcast_service.parameters import Version
 from riskcast_service.promotion.schemas import Decision
 
@@ -15,6 +17,7 @@ class Provenance(BaseModel):
     dataset: str
     dataset_version: int
     dataset_hash: str
+    joined: list[JoinedView]
     job: str
     seed: int
     package_version: str
@@ -22,8 +25,9 @@ class Provenance(BaseModel):
     created_at: datetime
 
     @classmethod
-    def of(cls, snapshot: Snapshot) -> Self:
+    def of(cls, snapshot: Snapshot, joined: Sequence[DatasetVersion]) -> Self:
         return cls(
+            joined=[JoinedView.of(each) for each in joined],
             dataset=snapshot.dataset_version.dataset.name,
             dataset_version=snapshot.dataset_version.version,
             dataset_hash=snapshot.dataset_version.content_hash,

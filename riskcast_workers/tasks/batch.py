@@ -16,7 +16,7 @@ from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.orm import Job, Snapshot
 from riskcast_workers.station import Station
-from riskcast_workers.tasks.task import Store, read_rows
+from riskcast_workers.tasks.task import Store, read_data
 
 _POINTS_AT_ONCE = {"forward_intensity": 500_000, "joint": 10_000}
 
@@ -28,8 +28,8 @@ def run(station: Station, job: Job, spread: Spread, progress: Progress) -> Store
     if content is None:
         raise NotFoundError("snapshot_not_found", f"Snapshot {version} has been deleted.")
     model = unpack(content)
-    frame, file_notices = read_rows(station, job.dataset_version_id, model.spec.columns | options.columns)
-    question = Question.of(model, frame, options, job.arguments["at_risk_only"])
+    frame, tables, file_notices = read_data(station, job.id, job.dataset_version_id, model.spec, options.columns)
+    question = Question.of(model, frame, options, job.arguments["at_risk_only"], tables)
     ids, chunks = question.chosen.rows.ids, []
     doubts: list[list[Notice]] = []
     points = _POINTS_AT_ONCE[model.spec.method] // (10 if "bands" in options.include else 1)

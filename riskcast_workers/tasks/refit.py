@@ -18,7 +18,7 @@ from riskcast_service.orm import Job, Model, Snapshot
 from riskcast_service.promotion.schemas import Decision, PromotionRule
 from riskcast_service.snapshots import store as snapshots
 from riskcast_workers.station import Station
-from riskcast_workers.tasks.task import Store, read_book, read_rows
+from riskcast_workers.tasks.task import Store, read_book, read_data
 
 
 def run(station: Station, job: Job, spread: Spread, progress: Progress) -> Store:
@@ -27,7 +27,7 @@ def run(station: Station, job: Job, spread: Spread, progress: Progress) -> Store
     content, checked = pack(fitted), None
     if guarded := station.patiently(_guarded_by, job):
         tick = ticker(progress, 0.85, 1, "checking")
-        checked = _check(station, *guarded, fitted, book, job.dataset_version_id, lambda *_: tick())
+        checked = _check(station, *guarded, fitted, book, job, lambda *_: tick())
 
     def store(session: Session) -> JobResult:
         model = models.get(session, name=job.model.name, lock=True)
@@ -57,20 +57,19 @@ def _check(
     content: bytes,
     new: Contents,
     book: Book,
-    version_id: int | None,
+    job: Job,
     progress: Progress,
 ) -> Decision:
     live = unpack(content)
 
     @cache
     def old_book() -> Book:
-        return Book.read(
-            read_rows(station, snapshot.dataset_version_id, live.spec.columns | new.spec.columns)[0], live.spec
-        )
+        frame, tables, _ = read_data(station, snapshot.job_id, snapshot.dataset_version_id, live.spec, new.spec.columns)
+        return Book.read(frame, live.spec, tables)
 
     if not live.spec.columns <= new.spec.columns:
         # Only the new spec's columns were read, and the live snapshot would take the others as blank.
-        book = Book.read(read_rows(station, version_id, live.spec.columns | new.spec.columns)[0], new.spec)
+        book = read_book(station, job, live.spec.columns)[0]
     horizon = min(live.spec.horizon, new.spec.horizon)
     before = Decision.model_validate(snapshot.decision).discrimination if snapshot.decision else None
     if before is None or before.horizon != horizon:

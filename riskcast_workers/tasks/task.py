@@ -9,11 +9,13 @@ from sqlalchemy.orm import Session
 
 from riskcast import Notice, Spec
 from riskcast.panel.book import Book
+from riskcast.panel.reading import Tables
 from riskcast.parts import RunPart, Spread
 from riskcast.progress import Progress
 from riskcast_service.datasets import store as datasets
 from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.joins import store as joins
 from riskcast_service.orm import DatasetVersion, Job
 from riskcast_workers.station import Station
 
@@ -28,14 +30,19 @@ class Task:
     """Readies another runner to take parts, from what the job's own has shared."""
 
 
-def read_rows(station: Station, version_id: int | None, columns: Collection[str]) -> tuple[pl.DataFrame, list[Notice]]:
+def read_data(
+    station: Station, job_id: str, version_id: int | None, spec: Spec, more: Collection[str] = ()
+) -> tuple[pl.DataFrame, Tables, list[Notice]]:
+    """What a job reads or once read: its dataset, and those joined to it. `more` are columns besides the spec's."""
     with station.sessions() as session:
         if version_id is None or (version := session.get(DatasetVersion, version_id)) is None:
             raise NotFoundError("dataset_version_not_found", "The dataset's version has just been deleted.")
-        return datasets.read_rows(session, version, named=columns)
+        frame, notices = datasets.read_rows(session, version, named={*spec.columns, *more})
+        tables, table_notices = joins.read(session, joins.pinned(session, job_id=job_id), spec=spec, more=more)
+    return frame, tables, notices + table_notices
 
 
-def read_book(station: Station, job: Job) -> tuple[Book, list[Notice]]:
+def read_book(station: Station, job: Job, more: Collection[str] = ()) -> tuple[Book, list[Notice]]:
     spec = Spec.model_validate(job.arguments["spec"])
-    frame, notices = read_rows(station, job.dataset_version_id, spec.columns)
-    return Book.read(frame, spec), notices
+    frame, tables, notices = read_data(station, job.id, job.dataset_version_id, spec, more)
+    return Book.read(frame, spec, tables), notices

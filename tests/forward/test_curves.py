@@ -97,7 +97,9 @@ def test_standard_errors_equal_the_delta_method_by_finite_differences(options, e
 def test_the_likelihoods_gradient_and_hessian_equal_finite_differences(exact_time):
     random = np.random.default_rng(0)
     design = np.vstack([np.ones(60), random.normal(size=(2, 60))])
-    likelihood = BlockLikelihood([(design, random.random(60))], design[:, :15], 1.0, np.diag([0, 0.2, 0.3]), exact_time)
+    likelihood = BlockLikelihood(
+        [(design, random.random(60))], design[:, :15], random.random(15), np.diag([0, 0.2, 0.3]), exact_time
+    )
     point = np.array([-0.5, 0.7, -0.4])
     for at, step in enumerate(1e-6 * np.eye(3)):
         (high, high_slope), (low, low_slope) = (likelihood.value_and_gradient(point + move) for move in (step, -step))

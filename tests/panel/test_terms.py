@@ -54,7 +54,7 @@ def test_scoring_builds_the_terms_that_fitting_did_at_every_landmark():
         for (name,), rows in visits.group_by("id", maintain_order=True)
         for landmark in np.arange(rows["t"][0], rows["stop"][0])
     ]
-    chosen = listed_subjects(subjects, built.spec, None)
+    chosen = listed_subjects(subjects, built.spec, None, {})
     cohort = build_cohort(chosen.rows, chosen.landmarks, built.recipe)
     assert_allclose(cohort.known, built.values.T, atol=1e-9)
 

@@ -32,6 +32,7 @@ def test_a_snapshot_says_where_it_came_from(client):
     made = datetime.fromisoformat(provenance.pop("created_at"))
     assert datetime.fromisoformat(job["created_at"]) <= made <= datetime.now(UTC) < made + timedelta(hours=1)
     assert provenance == {
+        "joined": [],
         "dataset": "book",
         "dataset_version": 1,
         "dataset_hash": first["content_hash"],

@@ -1,0 +1,85 @@
+"""A joined series, as it was known at given times."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from riskcast.arrays import Flags, Floats, Ints, carry_forward, ends_group
+from riskcast.errors import a_few, quote
+from riskcast.panel.reading import require
+from riskcast.panel.rows import Rows
+from riskcast.spec import Join
+from riskcast.tables.codes import code_key
+
+
+@dataclass(frozen=True)
+class SeriesReader:
+    """Reads one series for many landmarks. It needs no history of the subject's, so it looks back past its entry."""
+
+    series: Rows
+    key: Ints
+    time: Floats
+    """With `key`, each distinct pair that is asked for."""
+    pair: Ints
+    """By landmark."""
+
+    @classmethod
+    def at(cls, join: Join, rows: Rows, row_in_force: Ints, times: Floats) -> Self:
+        require([join], rows.series)
+        series = rows.series[join.dataset]
+        moments, moment = np.unique(times, return_inverse=True)
+        pairs, pair = np.unique(_keys(join, rows, series, row_in_force) * len(moments) + moment, return_inverse=True)
+        return cls(series, pairs // len(moments), moments[pairs % len(moments)], pair)
+
+    def earlier(self, periods: int) -> Self:
+        return type(self)(self.series, self.key, self.series.clock.after(self.time, -periods), self.pair)
+
+    def current(self, by_row: Floats) -> Floats:
+        """NaN before the series starts."""
+        return self._by_pair(by_row)[self.pair]
+
+    def trend(self, by_row: Floats, window: int) -> Floats:
+        """The current value minus the mean of the known values in the window."""
+        now, total, count = self._by_pair(by_row), np.zeros(len(self.key)), np.ones(len(self.key))
+        for periods in range(1, window):
+            change = now - self.earlier(periods)._by_pair(by_row)
+            total += np.nan_to_num(change)
+            count += ~np.isnan(change)
+        return np.where(np.isnan(now), np.nan, total / count)[self.pair]
+
+    def overdue(self, known: Flags) -> Flags:
+        """Where the series has ended, and its next value is well past due. `known` are the rows with a value."""
+        rows = self.series.take(known)
+        waits = rows.clock.periods(rows.time[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
+        last = ends_group(rows.subject)
+        end = np.full(len(rows.ids), np.nan)
+        end[rows.subject[last]] = rows.time[last]
+        since = rows.clock.periods(np.fmin(end[self.key], self.time), self.time)
+        return np.asarray(since > max(1, 1.5 * np.quantile(waits, 0.95) if len(waits) else 0))[self.pair]
+
+    def _by_pair(self, by_row: Floats) -> Floats:
+        return np.where(self._row < 0, np.nan, by_row[self._row])
+
+    @cached_property
+    def _row(self) -> Ints:
+        """Complex numbers sort by key and then by time."""
+        rows = self.series
+        asked = self.key + 1j * rows.clock.latest_known(self.time)
+        found = np.searchsorted(rows.subject + 1j * rows.time, asked, side="right") - 1
+        return np.where(rows.subject[found] == self.key, found, -1)
+
+
+def _keys(join: Join, rows: Rows, series: Rows, row_in_force: Ints) -> Ints:
+    if join.key is None:
+        return np.zeros(len(row_in_force), dtype=np.int64)
+    cells, index = (column := rows.column(join.key)).distinct()
+    places = {"": np.nan} | {key: at for at, key in enumerate(series.ids)}
+    by_row = carry_forward(np.array([places.get(code_key(cell), -1) for cell in cells], float)[index], rows.subject)
+    keys = by_row[row_in_force]
+    if not (keys >= 0).all():
+        bad = np.isin(np.arange(len(by_row)), row_in_force[~(keys >= 0)])
+        repair = f"Add its rows to the table, or use one of {a_few(map(quote, series.ids), len(series.ids), 12)}."
+        raise column.refuse("unmatched_key", bad, f"holds a key that table {quote(join.dataset)} lacks", repair)
+    return keys.astype(np.int64)

@@ -1,0 +1,34 @@
+"""Sampling weights: how many subjects each stands for."""
+
+import numpy as np
+
+from riskcast.arrays import Flags, Floats, starts_group
+from riskcast.panel.rows import Rows
+from riskcast.tables.numbers import read_numbers
+
+LIGHTEST, HEAVIEST = 1e-9, 1e9
+
+
+def read_weights(rows: Rows) -> Floats | None:
+    """By subject, from whichever of its rows give one."""
+    if rows.spec.data.weight is None:
+        return None
+    column = rows.column(rows.spec.data.weight)
+    values = read_numbers(column, hint="a weight is how many subjects this one stands for")
+    if (outside := (values < LIGHTEST) | (values > HEAVIEST)).any():
+        repair = "Correct these cells, and remove subjects that should not count."
+        raise column.refuse("out_of_bounds", outside, f"must be from {LIGHTEST:g} to {HEAVIEST:g}", repair)
+    weights = np.fmin.reduceat(values, np.flatnonzero(starts_group(rows.subject)))
+    if (blank := np.isnan(weights)[rows.subject]).any():
+        raise column.refuse(
+            "blank_column", blank, "gives no weight", "Fill it in: 1 for a subject that was not sampled."
+        )
+    if (moved := values > weights[rows.subject]).any():
+        raise column.refuse("not_constant", moved, "changes within a subject", "Give each subject one weight.")
+    return weights
+
+
+def typical_weight(weights: Floats, struck: Flags) -> float:
+    """Of the subjects with an outcome, or else of all. In units of it, their weights add up to the effective count."""
+    own = weights[struck] if struck.any() else weights
+    return float(own @ own / own.sum())

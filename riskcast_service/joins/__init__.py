@@ -1,0 +1,1 @@
+"""The datasets that a spec joins to its own."""
