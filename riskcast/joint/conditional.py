@@ -71,21 +71,28 @@ _AFTER_SELECTION = Notice(
 )
 
 
+def first_draws(training: Training) -> int:
+    """1 if no path has to be drawn. Refuses a fit that is too large."""
+    structure, sample, asked = training.structure, training.sample, training.spec.options.draws
+    simulates = bool(structure.own and (len(sample.late) or has_unseen_paths(structure, sample.timelines)))
+    draws = (_FIRST_DRAWS if asked == "auto" else asked) if simulates else 1
+    if (work := sample.timelines.states * draws) > MOST_WORK:
+        detail = (
+            f"Steps × possible counts × draws is {work:.3g}; the limit is {MOST_WORK:.0e}. Use a longer "
+            "`period`, fewer `options.draws` or `options.steps_per_period`, or fewer subjects."
+        )
+        raise InputError("too_large", detail)
+    sample.timelines.check_size(draws)
+    return draws
+
+
 def _maximise(
     training: Training, prior: Prior, seed: int, each: Each, progress: Progress
 ) -> tuple[Optimum, Likelihood | None]:
     """The fit with every term and, if it had to draw paths, the likelihood with more draws that checks it."""
     structure, sample, asked = training.structure, training.sample, training.spec.options.draws
-    simulates = bool(structure.own and (len(sample.late) or has_unseen_paths(structure, sample.timelines)))
-    draws = (_FIRST_DRAWS if asked == "auto" else asked) if simulates else 1
-    work = int((sample.timelines.high - sample.timelines.low + 1).sum())
-    if work * draws > MOST_WORK:
-        detail = (
-            f"Steps × possible counts × draws is {work * draws:.3g}; the limit is {MOST_WORK:.0e}. Use a longer "
-            "`period`, fewer `options.draws` or `options.steps_per_period`, or fewer subjects."
-        )
-        raise InputError("too_large", detail)
-
+    draws, work = first_draws(training), sample.timelines.states
+    simulates = draws > 1
     search, free = Search(prior, ticker(progress, 0, 0.5, "fitting")), structure.free
     likelihood, parameters = Likelihood.of(structure, sample, draws, seed, each), prior.mean
     if structure.own:

@@ -12,9 +12,9 @@ from riskcast.arrays import Floats
 from riskcast.errors import Notice
 from riskcast.joint import report
 from riskcast.joint.cohort import build_outlooks
-from riskcast.joint.conditional import fit_conditional
+from riskcast.joint.conditional import first_draws, fit_conditional
 from riskcast.joint.estimate import Estimate, JointFit
-from riskcast.joint.kernel import fit_kernel
+from riskcast.joint.kernel import fit_kernel, kernel_likelihood
 from riskcast.joint.predictor import JointPredictor, Outlooks
 from riskcast.joint.structure import Structure
 from riskcast.joint.training import build_training
@@ -58,6 +58,15 @@ class JointFitted:
             )
         fitted = cls(training.recipe, JointPredictor(training.structure, estimate))
         return fitted, training.summary, [*training.notices, *notices]
+
+    @classmethod
+    def rehearse(cls, book: Book) -> tuple[Recipe, DataSummary, list[Notice]]:
+        """All that a fit does, and refuses, before it starts to search."""
+        training = build_training(book)
+        if book.spec.options.estimator == "kernel":
+            kernel_likelihood(training, 0)
+        first_draws(training)
+        return training.recipe, training.summary, list(training.notices)
 
     @classmethod
     def restore(cls, spec: Spec, recipe: Recipe, text: bytes, arrays: Mapping[str, Floats]) -> Self:

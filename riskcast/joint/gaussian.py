@@ -4,19 +4,20 @@ These take complex parameters. A tiny imaginary step then carries a derivative t
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from riskcast.arrays import Floats, Ints
-from riskcast.compiled import compiled
+from riskcast.compiled import Complexes1, Complexes2, Floats1, Floats2, Ints1, Kernel, subroutine
 
 Complexes = NDArray[np.complex128]
 Conditional = Callable[[Complexes], tuple[Complexes, Complexes]]
 
 _STEP = 1e-30
 _LARGEST_LOG = 30
-_LOG_TAU = np.log(2 * np.pi)
+_LOG_TAU = float(np.log(2 * np.pi))
 
 
 def at_parameters(conditional: Conditional, parameters: Floats) -> tuple[Floats, Floats]:
@@ -52,22 +53,38 @@ def summarise_lines(subject: Ints, time: Floats, value: Floats, subjects: int) -
     return np.column_stack([number, mean_time, mean_value, spread, slope, total((value - slope[subject] * time) ** 2)])
 
 
-@compiled
 def line_given(summary: Floats, noisy: bool, parameters: Complexes) -> tuple[Complexes, Complexes]:
     """By subject: the log density, and r such that intercept = r0 + r1 ε1 + r2 ε2 and slope = r3 + r4 ε1.
 
     The mean value and the least-squares slope are two independent sightings, taken in turn as in a Kalman filter.
     """
-    intercept_sd, slope_sd = np.exp(parameters[2]), np.exp(parameters[3])
-    noise = np.exp(parameters[5]) if noisy else 0j
-    leaning = np.tanh(parameters[4]) * intercept_sd / slope_sd
-    own_sd = intercept_sd / np.cosh(parameters[4])
+    intercept_sd, slope_sd, _, noise = np.exp(parameters[2:])
+    leaning, own_sd = np.tanh(parameters[4]) * intercept_sd / slope_sd, intercept_sd / np.cosh(parameters[4])
+    line = _Line(parameters[0] - leaning * parameters[1], leaning, own_sd, parameters[1], slope_sd)
     density, recipe = np.zeros(len(summary), np.complex128), np.empty((len(summary), 5), np.complex128)
+    filter_lines(summary, line, noise * noisy, density, recipe)
+    return density, recipe
+
+
+class _Line(NamedTuple):
+    """The slope is N(slope, slope_sd²). Given the slope, the intercept is N(base + leaning × slope, base_sd²)."""
+
+    base: complex
+    leaning: complex
+    base_sd: complex
+    slope: complex
+    slope_sd: complex
+
+
+@Kernel
+def filter_lines(summary: Floats2, line: _Line, noise: complex, density: Complexes1, recipe: Complexes2) -> None:
+    noisy = noise.real > 0
+    log_noise = np.log(noise) if noisy else 0j
     for subject in range(len(summary)):
-        number, time, value, spread, fitted_slope, residual = summary[subject]
+        number, time, value = summary[subject, 0], summary[subject, 1], summary[subject, 2]
+        spread, fitted_slope, residual = summary[subject, 3], summary[subject, 4], summary[subject, 5]
         # The slope is N(slope, sd²). Given the slope, the line at `time` is N(base + gain × slope, base_sd²).
-        slope, sd = parameters[1], slope_sd
-        base, gain, base_sd = parameters[0] - leaning * slope, leaning + time, own_sd
+        base, gain, base_sd, slope, sd = line.base, line.leaning + time, line.base_sd, line.slope, line.slope_sd
         if number > 0:
             error = noise * noise / number
             blur, surprise = base_sd * base_sd + error, value - base - gain * slope
@@ -82,21 +99,34 @@ def line_given(summary: Floats, noisy: bool, parameters: Complexes) -> tuple[Com
             slope, sd = slope + sd * sd / variance * (fitted_slope - slope), sd * noise / np.sqrt(spread * variance)
         if noisy and number > 0:
             left = number - 1 - (spread > 0)
-            density[subject] -= left * (parameters[5] + _LOG_TAU / 2) + residual / (2 * noise * noise)
+            density[subject] -= left * (log_noise + _LOG_TAU / 2) + residual / (2 * noise * noise)
             density[subject] -= np.log(number * (spread if spread > 0 else 1.0)) / 2
         recipe[subject, 0], recipe[subject, 1] = base + (gain - time) * slope, (gain - time) * sd
         recipe[subject, 2], recipe[subject, 3], recipe[subject, 4] = base_sd, slope, sd
-    return density, recipe
 
 
-@compiled
 def walk_given(first: Ints, time: Floats, seen: Floats, parameters: Complexes) -> tuple[Complexes, Complexes]:
     """The log density by subject, and by node r such that value = r0 × the last value + r1 + r2 ε.
 
     A path starts from the value seen at its first node, or else from its long-run distribution.
     """
-    mean, sd, reversion = parameters[0], np.exp(parameters[1]), np.exp(parameters[2])
     density, recipe = np.zeros(len(first) - 1, np.complex128), np.zeros((len(time), 3), np.complex128)
+    mean, sd, reversion = parameters[0], np.exp(parameters[1]), np.exp(parameters[2])
+    bridge_walks(first, time, seen, mean, sd, reversion, density, recipe)
+    return density, recipe
+
+
+@Kernel
+def bridge_walks(
+    first: Ints1,
+    time: Floats1,
+    seen: Floats1,
+    mean: complex,
+    sd: complex,
+    reversion: complex,
+    density: Complexes1,
+    recipe: Complexes2,
+) -> None:
     for subject in range(len(first) - 1):
         start, ahead = first[subject], -1
         for node in range(first[subject + 1] - 1, start - 1, -1):
@@ -117,40 +147,38 @@ def walk_given(first: Ints, time: Floats, seen: Floats, parameters: Complexes) -
             recipe[node, 2] = sd * np.sqrt(variance)
         if ahead > start:
             density[subject] += _log_normal(seen[ahead] - mean, sd * sd)
-    return density, recipe
 
 
-@compiled
-def walk(recipe: Floats, normals: Floats) -> Floats:
+@Kernel
+def walk(recipe: Floats2, normals: Floats2, path: Floats2) -> None:
     """Nodes by draws. A subject's first node carries nothing over, so all subjects make one run."""
-    path = np.empty_like(normals)
     for node in range(len(path)):
         for draw in range(path.shape[1]):
             last = path[node - 1, draw] if node else 0.0
             path[node, draw] = recipe[node, 0] * last + recipe[node, 1] + recipe[node, 2] * normals[node, draw]
-    return path
 
 
-@compiled
-def walk_back(recipe: Floats, normals: Floats, path: Floats, d_path: Floats) -> Floats:
-    """A gradient in the path, as one in the recipe."""
-    d_recipe, later = np.zeros_like(recipe), np.zeros(path.shape[1])
+@Kernel
+def walk_back(
+    recipe: Floats2, normals: Floats2, path: Floats2, d_path: Floats2, later: Floats1, d_recipe: Floats2
+) -> None:
+    """A gradient in the path, as one in the recipe. `later` is by draw, and starts at 0."""
     for node in range(len(path) - 1, -1, -1):
+        carried = level = spread = 0.0
         for draw in range(path.shape[1]):
             total = d_path[node, draw] + later[draw]
-            d_recipe[node, 0] += total * path[node - 1, draw]
-            d_recipe[node, 1] += total
-            d_recipe[node, 2] += total * normals[node, draw]
-            later[draw] = total * recipe[node, 0]
-    return d_recipe
+            carried, level = carried + total * path[node - 1, draw], level + total
+            spread, later[draw] = spread + total * normals[node, draw], total * recipe[node, 0]
+        d_recipe[node, 0], d_recipe[node, 1], d_recipe[node, 2] = carried, level, spread
 
 
-@compiled
+@subroutine
 def _log_normal(surprise: complex, variance: complex) -> complex:
-    return complex(-(_LOG_TAU + np.log(variance) + surprise * surprise / variance) / 2)
+    log_variance: complex = np.log(variance)
+    return -0.5 * (_LOG_TAU + log_variance + surprise * surprise / variance)
 
 
-@compiled
+@subroutine
 def _decay(reversion: complex) -> tuple[complex, complex]:
     """The share of a departure from the mean that is kept, and the share of the long-run variance that is new."""
     kept = np.exp(-reversion)

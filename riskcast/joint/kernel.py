@@ -30,10 +30,8 @@ _GENERATIONS_WITHOUT_GAIN, _MOST_GENERATIONS = 30, 1000
 def fit_kernel(
     training: Training, seed: int, each: Each, spread: Spread, progress: Progress
 ) -> tuple[Estimate, list[Notice]]:
-    structure, options, prior = training.structure, training.spec.options, Prior.of(training)
-    wanted = np.clip(_SIMULATIONS_PER_SUBJECT * len(training.sample.timelines), _FEWEST_SIMULATIONS, _MOST_SIMULATIONS)
-    size, dimensions = options.simulations or int(wanted), len(structure.inputs) + 1
-    likelihood = KernelLikelihood.of(training, size, options.bandwidth or size ** (-1 / (dimensions + 2)), seed)
+    structure, prior = training.structure, Prior.of(training)
+    likelihood = kernel_likelihood(training, seed)
     limit, notices = fit_conditional(training, seed, each, spread, between(progress, 0, 0.1))
     parameters = _evolve(likelihood, prior, seed, each, between(progress, 0.1, 1))
 
@@ -46,6 +44,7 @@ def fit_kernel(
     if ratio > 1:
         detail = f"The kernel moved an estimate by {ratio:.2g} standard errors; intervals allow for it. {repair}"
         notices.append(Notice("simulation_error", detail))
+    size = len(likelihood.waits)
     fit = replace(
         limit.fit, estimator="kernel", draws=size, log_likelihood=likelihood(parameters), simulation_error=ratio
     )
@@ -53,6 +52,13 @@ def fit_kernel(
     return replace(
         limit, fit=fit, parameters=parameters, covariance=covariance, simulation_errors=np.abs(error)
     ), notices
+
+
+def kernel_likelihood(training: Training, seed: int) -> KernelLikelihood:
+    options, dimensions = training.spec.options, len(training.structure.inputs) + 1
+    wanted = np.clip(_SIMULATIONS_PER_SUBJECT * len(training.sample.timelines), _FEWEST_SIMULATIONS, _MOST_SIMULATIONS)
+    size = options.simulations or int(wanted)
+    return KernelLikelihood.of(training, size, options.bandwidth or size ** (-1 / (dimensions + 2)), seed)
 
 
 def _evolve(likelihood: KernelLikelihood, prior: Prior, seed: int, each: Each, progress: Progress) -> Floats:

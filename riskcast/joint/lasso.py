@@ -3,7 +3,7 @@
 import numpy as np
 
 from riskcast.arrays import Flags, Floats
-from riskcast.compiled import compiled
+from riskcast.compiled import Floats1, Floats2, Kernel
 from riskcast.joint.identification import covariance_of
 from riskcast.joint.likelihood import Likelihood
 from riskcast.joint.search import Search
@@ -35,12 +35,18 @@ def adaptive_lasso(estimates: Floats, covariance: Floats, subjects: int) -> Flag
     return np.asarray(min(np.unique(lasso_path(curvature, _PENALTIES) != 0, axis=0), key=bic))
 
 
-@compiled
 def lasso_path(curvature: Floats, penalties: Floats) -> Floats:
     """For each penalty, the s that minimises (s − 1)' curvature (s − 1) / 2 + penalty × Σ|s|, by coordinate descent."""
-    size = len(curvature)
-    path, share, slope = np.empty((len(penalties), size)), np.ones(size), np.zeros(size)
-    for row, penalty in enumerate(penalties):
+    path = np.empty((len(penalties), size := len(curvature)))
+    descend(curvature, penalties, np.ones(size), np.zeros(size), path)
+    return path
+
+
+@Kernel
+def descend(curvature: Floats2, penalties: Floats1, share: Floats1, slope: Floats1, path: Floats2) -> None:
+    size = len(share)
+    for row in range(len(penalties)):
+        penalty = penalties[row]
         for _ in range(2000):
             largest = 0.0
             for at in range(size):
@@ -54,4 +60,3 @@ def lasso_path(curvature: Floats, penalties: Floats) -> Floats:
                 break
         for at in range(size):
             path[row, at] = share[at]
-    return path

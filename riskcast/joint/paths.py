@@ -68,10 +68,12 @@ class Walks:
     @classmethod
     def draw(cls, given: Conditional, parameters: Floats, normals: Floats) -> Self:
         density, recipe = at_parameters(given, parameters)
-        return cls(given, parameters, density, recipe, normals, walk(recipe, normals))
+        walk(recipe, normals, values := np.empty(normals.shape))
+        return cls(given, parameters, density, recipe, normals, values)
 
     def scores(self, d_values: Floats, timelines: Timelines) -> Floats:
-        d_recipe = walk_back(self.recipe, self.normals, self.values, np.ascontiguousarray(d_values))
+        d_recipe = np.empty(self.recipe.shape)
+        walk_back(self.recipe, self.normals, self.values, d_values, np.zeros(d_values.shape[1]), d_recipe)
         density, recipe = derivatives(self.given, self.parameters)
         return density + np.add.reduceat(np.einsum("nr,nrp->np", d_recipe, recipe), timelines.first[:-1])
 

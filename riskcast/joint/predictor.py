@@ -130,7 +130,7 @@ class JointPredictor:
         self, outlooks: Outlooks, horizon: int, passes: int, work: Callable[[Outlooks, Draws], Found]
     ) -> Iterator[Found]:
         timelines, draws = outlooks.timelines, Draws.make(outlooks.draws if self.structure.own else 1, 0)
-        if (size := int((timelines.high - timelines.low + 1).sum()) * draws.count * passes) > MOST_WORK:
+        if (size := timelines.states * draws.count * passes) > MOST_WORK:
             detail = f"Steps × counts × draws × parameters is {size:.3g}; the limit is {MOST_WORK:.0e}. Split the call."
             raise InputError("too_large", detail)
         each_subject = horizon * self.structure.size * (self.structure.causes + 3)
@@ -161,7 +161,7 @@ class JointPredictor:
         """Each cause, being active, the expected jumps and perhaps survival; by subjects by horizons."""
         structure, marks, causes = self.structure, outlooks.marks, self.structure.causes
         course = Course.of(structure, outlooks.timelines, Rates.of(structure, outlooks.timelines, parameters, paths))
-        states = states_at(course, np.ascontiguousarray(marks[:, 0]))
+        states = states_at(course, marks[:, 0])
         *fates, jumps = np.moveaxis(project(course, states, marks, causes), 2, 0)
         rest = [np.sum(fates[:at] + fates[at + 1 :], axis=0) for at in range(causes + 1)]
         hazards = [*map(_as_hazard, fates[:-1], rest), _as_hazard(rest[-1], fates[-1]), jumps]

@@ -3,38 +3,49 @@
 import numpy as np
 
 from riskcast.arrays import Floats, Ints
-from riskcast.compiled import compiled, decay
+from riskcast.compiled import Floats2, Floats3, Ints2, Kernel, decay, subroutine
 from riskcast.joint.recursion import Course
 
 _NEGLIGIBLE = 1e-16
 _LARGEST_RATE = 700.0
 
 
-@compiled
 def project(course: Course, states: Floats, marks: Ints, causes: int) -> Floats:
     """Subjects by horizons by: the chance of each of the first `causes`, of being active, and the expected jumps.
 
     `states` is subjects by counts by draws. `marks` gives each subject's node at the landmark and at each horizon.
     """
-    exposure, boost, draws = course.exposure, course.boost, states.shape[2]
-    fates, so_far = np.zeros((len(marks), marks.shape[1] - 1, causes + 2)), np.empty((causes + 2, draws))
-    mass, ending, gone = np.empty((course.roof.max() + 2, draws)), np.empty(draws), np.empty(draws)
+    fates, draws = np.zeros((len(marks), marks.shape[1] - 1, causes + 2)), states.shape[2]
+    mass, so_far = np.empty((course.roof.max() + 2, draws)), np.empty((causes + 2, draws))
+    run_ahead(course, states, marks, mass, so_far, np.empty((2, draws)), fates)
+    return fates
+
+
+@Kernel
+def run_ahead(
+    course: Course, states: Floats3, marks: Ints2, mass: Floats2, so_far: Floats2, scratch: Floats2, fates: Floats3
+) -> None:
+    """`mass` is counts by draws, and `so_far` fates by draws; both are for one subject at a time."""
+    exposure, boost, causes, draws = course.exposure, course.boost, len(so_far) - 2, states.shape[2]
+    ending, gone = scratch[0], scratch[1]
     for subject in range(len(marks)):
         start, base, roof = course.first[subject], course.start_count[subject], course.roof[subject]
-        low, top = course.low[start + marks[subject, 0]], 0
-        mass.fill(0)
-        so_far.fill(0)
-        for count in range(low, course.high[start + marks[subject, 0]] + 1):
+        low, high, top = course.low[start + marks[subject, 0]], course.high[start + marks[subject, 0]], 0
+        for fate in range(causes + 2):
             for draw in range(draws):
-                mass[count, draw] = states[subject, count, draw]
+                so_far[fate, draw] = 0.0
+        for count in range(low, len(mass)):
+            for draw in range(draws):
+                mass[count, draw] = states[subject, count, draw] if count <= high else 0.0
                 top = count if mass[count, draw] > 0 else top
         for horizon in range(marks.shape[1] - 1):
             for node in range(start + marks[subject, horizon], start + marks[subject, horizon + 1]):
                 for count in range(top, low - 1, -1):
                     # Grouped causes take turns; with exact times they all have one turn together.
                     for turn in range(1 if course.exact_time else causes):
-                        together = range(causes) if course.exact_time else range(turn, turn + 1)
-                        ending.fill(1e-300)
+                        together = range(turn, causes if course.exact_time else turn + 1)
+                        for draw in range(draws):
+                            ending[draw] = 1e-300
                         for cause in together:
                             factor = boost[base + count, cause]
                             for draw in range(draws):
@@ -55,8 +66,17 @@ def project(course: Course, states: Floats, marks: Ints, causes: int) -> Floats:
                         for draw in range(draws):
                             mass[higher, draw] += gone[draw]
                             so_far[causes + 1, draw] += gone[draw]
-                if top < roof and mass[top + 1].sum() > _NEGLIGIBLE * mass[low : top + 1].sum():
+                if top < roof and _total(mass, top + 1, top + 2) > _NEGLIGIBLE * _total(mass, low, top + 1):
                     top += 1
             for fate in range(causes + 2):
-                fates[subject, horizon, fate] = mass[low : top + 2].sum() if fate == causes else so_far[fate].sum()
-    return fates
+                fates[subject, horizon, fate] = _total(so_far, fate, fate + 1)
+            fates[subject, horizon, causes] = _total(mass, low, top + 2)
+
+
+@subroutine
+def _total(values: Floats, first_row: int, past_row: int) -> float:
+    total = 0.0
+    for row in range(first_row, past_row):
+        for draw in range(values.shape[1]):
+            total += values[row, draw]
+    return total

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints
-from riskcast.compiled import compiled, decay
+from riskcast.arrays import Floats
+from riskcast.compiled import Floats1, Floats2, Floats3, Ints1, Ints2, Kernel, decay
 from riskcast.joint.paths import Paths
 from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import Timelines
@@ -36,8 +36,8 @@ class Rates:
         if paths.lines:
             level += effects[list(paths.lines)].T @ np.stack([each.intercept for each in paths.lines.values()], axis=1)
             slope += effects[list(paths.lines)].T @ np.stack([each.slope for each in paths.lines.values()], axis=1)
-        stepwise = np.ascontiguousarray(stepwise)
-        exposure = _exposures(timelines.first, timelines.moment, timelines.length, stepwise, level, slope)
+        exposure = np.empty((*timelines.piece.shape, paths.draws))
+        expose(timelines.first, timelines.moment, timelines.length, stepwise, level, slope, exposure)
         count_term = structure.count_term(int((timelines.start_count + timelines.roof).max()))
         by_count = np.outer(count_term, effects[place["count"]].sum(axis=0))
         return cls(exposure, np.exp(np.clip(by_count, -_LARGEST_LOG, _LARGEST_LOG)), count_term)
@@ -47,33 +47,41 @@ def scores(
     structure: Structure, timelines: Timelines, parameters: Floats, paths: Paths, d_log_rate: Floats, d_count: Floats
 ) -> Floats:
     """Subjects by parameters, from gradients in the log rates (as `exposure`) and the count's effects (by subject)."""
-    subjects, starts, pieces = len(timelines), timelines.first[:-1], structure.first_piece[-1]
-    effects, place = parameters[structure.effects], structure.place
-    by_node = (d_log_rate.reshape(-1, paths.draws) @ np.ones(paths.draws)).reshape(timelines.piece.shape)
-    d_level, d_slope = _by_subject(timelines.first, timelines.moment, d_log_rate)
+    subjects, rates, at_effect, place = len(timelines), len(structure.rates), structure.effects, structure.place
+    effects, (d_level, d_slope) = parameters[at_effect], np.zeros((2, subjects, rates, paths.draws))
+    scores, of_series = np.zeros((structure.size, subjects)), at_effect[:, place["external"]]
+    gather(
+        timelines.first,
+        timelines.moment,
+        timelines.piece,
+        timelines.external,
+        of_series,
+        d_log_rate,
+        d_level,
+        d_slope,
+        scores,
+    )
 
-    scores = np.empty((subjects, structure.size))
-    slots = timelines.subject[:, None] * pieces + timelines.piece
-    scores[:, :pieces] = np.bincount(slots.ravel(), by_node.ravel(), subjects * pieces).reshape(subjects, pieces)
-    d_effects = np.empty((subjects, *effects.shape))
-    d_effects[..., place["constant"]] = d_level.sum(axis=2)[..., None] * timelines.constants[:, None]
-    d_effects[..., place["count"]] = d_count[..., None]
-    for at, values in zip(place["external"], timelines.external.T, strict=True):
-        d_effects[..., at] = np.add.reduceat(by_node * values[:, None], starts)
+    by_rate = (d_level @ np.ones(paths.draws)).T
+    scores[at_effect[:, place["constant"]]] = by_rate[:, None] * timelines.constants.T
+    scores[at_effect[:, place["count"]]] = d_count.T[:, None]
     for at, lines in paths.lines.items():
-        d_effects[..., at] = np.vecdot(d_level, lines.intercept[:, None]) + np.vecdot(d_slope, lines.slope[:, None])
-        scores[:, structure.own[at]] = lines.scores(effects[:, at] @ d_level, effects[:, at] @ d_slope)
+        scores[at_effect[:, at]] = (
+            np.vecdot(d_level, lines.intercept[:, None]) + np.vecdot(d_slope, lines.slope[:, None])
+        ).T
+        scores[structure.own[at]] = lines.scores(effects[:, at] @ d_level, effects[:, at] @ d_slope).T
     for at, walks in paths.walks.items():
-        d_effects[..., at] = np.add.reduceat(np.vecdot(d_log_rate, walks.values[:, None]), starts)
-        scores[:, structure.own[at]] = walks.scores(effects[:, at] @ d_log_rate, timelines)
-    scores[:, pieces : pieces + effects.size] = d_effects.reshape(subjects, -1)
-    return scores
+        scores[at_effect[:, at]] = np.add.reduceat(np.vecdot(d_log_rate, walks.values[:, None]), timelines.first[:-1]).T
+        scores[structure.own[at]] = walks.scores(effects[:, at] @ d_log_rate, timelines).T
+    return scores.T
 
 
-@compiled
-def _exposures(first: Ints, moment: Floats, length: Floats, stepwise: Floats, level: Floats, slope: Floats) -> Floats:
-    subjects, rates, draws = level.shape
-    exposure, varies = np.empty((len(moment), rates, draws)), stepwise.shape[2] > 1
+@Kernel
+def expose(
+    first: Ints1, moment: Floats1, length: Floats1, stepwise: Floats3, level: Floats3, slope: Floats3, exposure: Floats3
+) -> None:
+    """length × exp(stepwise + level + slope × moment). `stepwise` may have one draw, which then serves for all."""
+    (subjects, rates, draws), varies = level.shape, stepwise.shape[2] > 1
     for subject in range(subjects):
         for node in range(first[subject], first[subject + 1]):
             for at in range(rates):
@@ -84,19 +92,32 @@ def _exposures(first: Ints, moment: Floats, length: Floats, stepwise: Floats, le
                 for draw in range(draws):
                     bounded = min(max(exposure[node, at, draw], -_LARGEST_LOG), _LARGEST_LOG)
                     exposure[node, at, draw] = decay(-bounded)[0] * periods
-    return exposure
 
 
-@compiled
-def _by_subject(first: Ints, moment: Floats, d_log_rate: Floats) -> tuple[Floats, Floats]:
-    """Gradients in the level and slope of each log rate, as subjects by rates by draws."""
-    _, rates, draws = d_log_rate.shape
-    d_level, d_slope = np.zeros((len(first) - 1, rates, draws)), np.zeros((len(first) - 1, rates, draws))
-    for subject in range(len(first) - 1):
+@Kernel
+def gather(
+    first: Ints1,
+    moment: Floats1,
+    piece: Ints2,
+    external: Floats2,
+    of_series: Ints2,
+    d_log_rate: Floats3,
+    d_level: Floats3,
+    d_slope: Floats3,
+    scores: Floats2,
+) -> None:
+    """Sums over each subject's nodes: the gradients in the level and slope of each log rate, as subjects by rates by
+    draws; and the rows of `scores` for the baselines' pieces and for the series' effects."""
+    subjects, rates, draws = d_level.shape
+    for subject in range(subjects):
         for node in range(first[subject], first[subject + 1]):
             for at in range(rates):
-                time = moment[node]
+                time, total = moment[node], 0.0
                 for draw in range(draws):
                     d_level[subject, at, draw] += d_log_rate[node, at, draw]
                     d_slope[subject, at, draw] += d_log_rate[node, at, draw] * time
-    return d_level, d_slope
+                for draw in range(draws):
+                    total += d_log_rate[node, at, draw]
+                scores[piece[node, at], subject] += total
+                for series in range(external.shape[1]):
+                    scores[of_series[at, series], subject] += total * external[node, series]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from riskcast.arrays import Floats, Ints
-from riskcast.compiled import compiled, decay
+from riskcast.compiled import Floats1, Floats2, Floats3, Ints1, Kernel, decay, subroutine
 from riskcast.joint.rates import Rates
 from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import Timelines
@@ -18,7 +18,7 @@ from riskcast.joint.timelines import Timelines
 # Once nothing more is seen of a count, a higher count that holds less than this share is not followed.
 _NEGLIGIBLE = 1e-16
 _UNDERFLOW = 1e-280
-_LARGEST_RATE = 300.0
+_LARGEST_RATE, _LARGEST_GAP = 300.0, 700.0
 
 
 class Course(NamedTuple):
@@ -26,17 +26,17 @@ class Course(NamedTuple):
 
     causes: int
     exact_time: bool
-    first: Ints
-    cause: Ints
-    closing: Ints
-    start_count: Ints
-    final_count: Ints
-    roof: Ints
-    low: Ints
-    high: Ints
-    exposure: Floats
-    boost: Floats
-    count_term: Floats
+    first: Ints1
+    cause: Ints1
+    closing: Ints1
+    start_count: Ints1
+    final_count: Ints1
+    roof: Ints1
+    low: Ints1
+    high: Ints1
+    exposure: Floats3
+    boost: Floats2
+    count_term: Floats1
 
     @classmethod
     def of(cls, structure: Structure, timelines: Timelines, rates: Rates) -> Self:
@@ -47,69 +47,72 @@ class Course(NamedTuple):
 class _Trail(NamedTuple):
     """What a forward pass leaves for the backward one: by node, then by count if need be, then by draw."""
 
-    top: Ints
+    top: Ints1
     """The highest count followed."""
-    log_scale: Floats
+    log_scale: Floats2
     """The log chance of reaching the node in agreement with the sightings; right from the closing cell on."""
-    mass: Floats
+    mass: Floats3
     """Given that, the chance of each count."""
-    rescale: Floats
+    rescale: Floats2
     """What made the next node's masses add up to 1."""
-    still: Floats
-    jump: Floats
+    still: Floats3
+    jump: Floats3
     """The chances of staying active, relative to the safest count, without and with a jump."""
-    closes: Floats
+    closes: Floats3
     """The share of the likelihood in which the outcome comes here."""
-    scratch: Floats
+    onward: Floats2
+    """By count and draw, at the node that the backward pass has reached: times `mass`, the share of the likelihood
+    that runs through there."""
+    scratch: Floats2
+
+    @classmethod
+    def of(cls, course: Course) -> Self:
+        shape = nodes, counts, draws = np.diff(course.first).max(), course.high.max() + 2, course.exposure.shape[2]
+        (mass, still, jump, closes), (log_scale, rescale) = np.empty((4, *shape)), np.empty((2, nodes, draws))
+        onward, scratch = np.empty((counts, draws)), np.empty((2, draws))
+        return cls(np.zeros(nodes, np.int64), log_scale, mass, rescale, still, jump, closes, onward, scratch)
 
 
-@compiled
 def log_likelihoods(course: Course) -> tuple[Floats, Floats, Floats]:
     """By subject, averaged over the draws; its gradient in each log exposure; and in the count's effects."""
-    (_, rates, draws), subjects, trail = course.exposure.shape, len(course.cause), _trail(course)
-    value, d_log_rate, d_count = np.empty(subjects), np.zeros_like(course.exposure), np.zeros((subjects, rates))
-    onward, by_draw = np.empty(trail.mass.shape[1:]), np.empty((rates, draws))
-    for subject in range(subjects):
-        closed = course.cause[subject] >= 0
-        last = course.first[subject + 1] - course.first[subject] - 1 - closed
-        _advance(course, trail, subject, last, course.closing[subject])
-        if closed:
-            value[subject] = _close(course, trail, subject, last)
-        else:
-            value[subject] = _to_shares(trail.log_scale[last])
-        by_draw.fill(0)
-        _retreat(course, trail, subject, last, onward, d_log_rate, by_draw)
-        for at in range(rates):
-            d_count[subject, at] = by_draw[at].sum()
-    return value - math.log(draws), d_log_rate, d_count
+    subjects, (_, rates, draws) = len(course.cause), course.exposure.shape
+    values, d_log_rate, d_count = np.empty(subjects), np.zeros_like(course.exposure), np.zeros((subjects, rates, draws))
+    both_passes(course, _Trail.of(course), values, d_log_rate, d_count)
+    return values - math.log(draws), d_log_rate, d_count @ np.ones(draws)
 
 
-@compiled
 def states_at(course: Course, cells: Ints) -> Floats:
     """Subjects by counts by draws: the chance of each, given the sightings and being active after so many cells."""
-    draws, trail = course.exposure.shape[2], _trail(course)
-    states = np.zeros((len(cells), course.high.max() + 1, draws))
-    for subject, last in enumerate(cells):
-        _advance(course, trail, subject, last, last)
-        _to_shares(trail.log_scale[last])
-        for count in range(course.low[course.first[subject] + last], trail.top[last] + 1):
-            for draw in range(draws):
-                states[subject, count, draw] = trail.log_scale[last, draw] * trail.mass[last, count, draw]
+    states = np.zeros((len(cells), course.high.max() + 1, course.exposure.shape[2]))
+    forward_pass(course, _Trail.of(course), cells, states)
     return states
 
 
-@compiled
-def _trail(course: Course) -> _Trail:
-    shape = nodes, _, draws = np.diff(course.first).max(), course.high.max() + 2, course.exposure.shape[2]
-    mass, still, jump, closes = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
-    top, log_scale, rescale = np.zeros(nodes, np.int64), np.empty((nodes, draws)), np.empty((nodes, draws))
-    return _Trail(top, log_scale, mass, rescale, still, jump, closes, np.empty((2, draws)))
+@Kernel
+def both_passes(course: Course, trail: _Trail, values: Floats1, d_log_rate: Floats3, d_count: Floats3) -> None:
+    for subject in range(len(values)):
+        closed = course.cause[subject] >= 0
+        last = course.first[subject + 1] - course.first[subject] - 1 - closed
+        _advance(course, trail, subject, last, course.closing[subject])
+        values[subject] = _close(course, trail, subject, last) if closed else _weigh_draws(trail.log_scale, last)
+        _retreat(course, trail, subject, last, d_log_rate, d_count)
 
 
-@compiled
+@Kernel
+def forward_pass(course: Course, trail: _Trail, cells: Ints1, states: Floats3) -> None:
+    for subject in range(len(cells)):
+        last = cells[subject]
+        _advance(course, trail, subject, last, last)
+        _weigh_draws(trail.log_scale, last)
+        for count in range(course.low[course.first[subject] + last], trail.top[last] + 1):
+            for draw in range(states.shape[2]):
+                states[subject, count, draw] = trail.log_scale[last, draw] * trail.mass[last, count, draw]
+
+
+@subroutine
 def _advance(course: Course, trail: _Trail, subject: int, last: int, closing: int) -> None:
     """The forward pass, up to the node `last`."""
-    top, log_scale, mass, rescale, still, jump, _, scratch = trail
+    top, log_scale, mass, rescale, still, jump, _, _, scratch = trail
     start, causes, base = course.first[subject], course.causes, course.start_count[subject]
     exposure, boost, low, high, draws = course.exposure, course.boost, course.low, course.high, mass.shape[2]
     last_sighting, roof = low[course.first[subject + 1] - 1], course.roof[subject]
@@ -119,7 +122,7 @@ def _advance(course: Course, trail: _Trail, subject: int, last: int, closing: in
     for cell in range(last):
         node = start + cell
         for draw in range(draws):
-            least[draw], rescale[cell, draw], mass[cell + 1, low[node], draw] = np.inf, 0.0, 0.0
+            least[draw], rescale[cell, draw], mass[cell + 1, low[node], draw] = math.inf, 0.0, 0.0
         for count in range(low[node], top[cell] + 1):
             for cause in range(causes):
                 factor = boost[base + count, cause]
@@ -155,34 +158,44 @@ def _advance(course: Course, trail: _Trail, subject: int, last: int, closing: in
         for draw in range(draws):
             log_scale[cell + 1, draw] = log_scale[cell, draw] - least[draw]
             if unlogged[draw] < 1e-20 or cell + 1 >= closing:
-                log_scale[cell + 1, draw], unlogged[draw] = log_scale[cell + 1, draw] + np.log(unlogged[draw]), 1.0
-        top[cell + 1] = highest - (highest > last_sighting and mass[cell + 1, highest].max() < _NEGLIGIBLE)
+                log_scale[cell + 1, draw], unlogged[draw] = log_scale[cell + 1, draw] + math.log(unlogged[draw]), 1.0
+        matters = highest <= last_sighting
+        for draw in range(0 if matters else draws):
+            matters |= mass[cell + 1, highest, draw] >= _NEGLIGIBLE
+        top[cell + 1] = highest if matters else highest - 1
 
 
-@compiled
+@subroutine
 def _close(course: Course, trail: _Trail, subject: int, last: int) -> float:
     """The log chance of the outcome, summed over the draws, and the cells and counts at which it may have come."""
     start, cause, base = course.first[subject], course.cause[subject], course.start_count[subject]
     exposure, boost, closes, final = course.exposure, course.boost, trail.closes, course.final_count[subject]
-    window = closes[course.closing[subject] : last + 1]
-    window.fill(-np.inf)
+    largest, total = -math.inf, 0.0
     for cell in range(course.closing[subject], last + 1):
         for count in range(max(course.low[start + cell], final), trail.top[cell] + 1):
             for draw in range(closes.shape[2]):
                 own = exposure[start + cell, cause, draw] * boost[base + count, cause]
                 chance = trail.mass[cell, count, draw] * (own if course.exact_time else -math.expm1(-own))
-                closes[cell, count, draw] = trail.log_scale[cell, draw] + np.log(chance)
+                closes[cell, count, draw] = trail.log_scale[cell, draw] + math.log(chance)
                 for other in range(course.causes if course.exact_time else cause):
                     closes[cell, count, draw] -= exposure[start + cell, other, draw] * boost[base + count, other]
-    return _to_shares(window.reshape(-1))
+                largest = max(largest, closes[cell, count, draw])
+    for cell in range(course.closing[subject], last + 1):
+        for count in range(max(course.low[start + cell], final), trail.top[cell] + 1):
+            for draw in range(closes.shape[2]):
+                closes[cell, count, draw] = decay(min(largest - closes[cell, count, draw], _LARGEST_GAP))[0]
+                total += closes[cell, count, draw]
+    for cell in range(course.closing[subject], last + 1):
+        for count in range(course.low[start + cell], trail.top[cell] + 1):
+            for draw in range(closes.shape[2]):
+                closes[cell, count, draw] = closes[cell, count, draw] / total if count >= final else 0.0
+    return largest + math.log(total)
 
 
-@compiled
-def _retreat(
-    course: Course, trail: _Trail, subject: int, last: int, onward: Floats, d_log_rate: Floats, d_count: Floats
-) -> None:
-    """The backward pass. `onward` times `mass` is the share of the likelihood that runs through a count and draw."""
-    top, log_scale, mass, rescale, still, jump, closes, scratch = trail
+@subroutine
+def _retreat(course: Course, trail: _Trail, subject: int, last: int, d_log_rate: Floats, d_count: Floats) -> None:
+    """The backward pass."""
+    top, log_scale, mass, rescale, still, jump, closes, onward, scratch = trail
     start, causes, base = course.first[subject], course.causes, course.start_count[subject]
     exposure, boost, low, draws = course.exposure, course.boost, course.low, mass.shape[2]
     cause, closing, roof = course.cause[subject], course.closing[subject], course.roof[subject]
@@ -214,7 +227,7 @@ def _retreat(
                     rate = exposure[node, at, draw] * factor
                     slope = -rate * passing[draw] if at < causes else rate * by_jump[draw] * (rate < _LARGEST_RATE)
                     d_log_rate[node, at, draw] += slope
-                    d_count[at, draw] += slope * term
+                    d_count[subject, at, draw] += slope * term
         for count in range(low[node], top[cell] + 1 if cause >= 0 and cell >= closing else 0):
             for draw in range(draws):
                 share = closes[cell, count, draw]
@@ -224,16 +237,18 @@ def _retreat(
                         rate = exposure[node, at, draw] * boost[base + count, at]
                         slope = (at == cause) - rate if course.exact_time or at < cause else rate / math.expm1(rate)
                         d_log_rate[node, at, draw] += share * slope
-                        d_count[at, draw] += share * slope * course.count_term[base + count]
+                        d_count[subject, at, draw] += share * slope * course.count_term[base + count]
 
 
-@compiled
-def _to_shares(log_values: Floats) -> float:
-    """Turn log values into shares, in place, and return the log of their sum."""
-    largest, total = log_values.max(), 0.0
-    for at in range(len(log_values)):
-        log_values[at] = decay(min(largest - log_values[at], 700.0))[0]
-        total += log_values[at]
-    for at in range(len(log_values)):
-        log_values[at] /= total
-    return float(largest + math.log(total))
+@subroutine
+def _weigh_draws(log_scale: Floats, node: int) -> float:
+    """Turn a node's log chances into shares, in place, and return the log of their sum."""
+    largest, total, draws = -math.inf, 0.0, log_scale.shape[1]
+    for draw in range(draws):
+        largest = max(largest, log_scale[node, draw])
+    for draw in range(draws):
+        log_scale[node, draw] = decay(min(largest - log_scale[node, draw], _LARGEST_GAP))[0]
+        total += log_scale[node, draw]
+    for draw in range(draws):
+        log_scale[node, draw] /= total
+    return largest + math.log(total)

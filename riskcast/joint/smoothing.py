@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from riskcast.arrays import Floats, Ints
-from riskcast.compiled import compiled
+from riskcast.compiled import Floats1, Floats2, Kernel
 from riskcast.errors import InputError
 from riskcast.joint.probes import Probes, probes_of
 from riskcast.joint.structure import Structure
@@ -83,7 +83,7 @@ class KernelLikelihood:
                 points, weights = np.column_stack([probes.points, probes.time * unit]), 1 / mass
                 values = np.vstack([cloud.at(chosen, time), time * unit])
             at_risk = np.maximum(len(ends) - np.searchsorted(ends, probes.entry, side="right"), 1)
-            sums = kernel_sums(points / self.bandwidth, np.ascontiguousarray(values / self.bandwidth), weights)
+            sums = kernel_sums(points / self.bandwidth, values / self.bandwidth, weights)
             seen = (~np.isnan(points)).sum(axis=1)
             # One more subject, spread as widely as the data, so that a stray value cannot rule the fit.
             density = sums / (self.bandwidth * math.sqrt(math.tau)) ** seen + (math.tau * math.e) ** (-seen / 2)
@@ -116,7 +116,7 @@ class KernelLikelihood:
         count_term = structure.count_term(int(self.start_count.max()) + points)
         by_count = np.outer(count_term, effects[place["count"]].sum(axis=0))
         world = World(
-            np.ascontiguousarray(log_rates),
+            log_rates,
             level.T @ effects,
             slope.T @ effects / per_period,
             by_count,
@@ -150,12 +150,17 @@ class _Cloud:
         return values
 
 
-@compiled
 def kernel_sums(points: Floats, cloud: Floats, weights: Floats) -> Floats:
     """For each point, Σ weight × exp(−distance² / 2) over the cloud's columns. A NaN coordinate is left out."""
-    sums, distance = np.zeros(len(points)), np.empty(len(weights))
+    smooth(points, cloud, weights, np.empty(len(weights)), sums := np.zeros(len(points)))
+    return sums
+
+
+@Kernel
+def smooth(points: Floats2, cloud: Floats2, weights: Floats1, distance: Floats1, sums: Floats1) -> None:
     for point in range(len(points)):
-        distance[:] = 0
+        for other in range(len(weights)):
+            distance[other] = 0.0
         for axis in range(points.shape[1]):
             value = points[point, axis]
             for other in range(0 if np.isnan(value) else len(weights)):
@@ -163,4 +168,3 @@ def kernel_sums(points: Floats, cloud: Floats, weights: Floats) -> Floats:
         for other in range(len(weights)):
             if distance[other] < _OUT_OF_REACH:
                 sums[point] += weights[other] * math.exp(-distance[other] / 2)
-    return sums

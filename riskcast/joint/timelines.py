@@ -83,17 +83,34 @@ class Timelines:
     def subject(self) -> Ints:
         return np.repeat(np.arange(len(self)), self.nodes)
 
+    @property
+    def states(self) -> int:
+        """The pairs of a node and a possible count, which measure the work."""
+        return int((self.high - self.low + 1).sum())
+
     def take(self, subjects: Ints) -> Self:
         nodes = np.repeat(self.first[subjects], self.nodes[subjects]) + count_within(self.nodes[subjects])
         parts = {each.name: getattr(self, each.name)[nodes if each.metadata else subjects] for each in fields(self)}
         return replace(self, **parts)
 
     def batches(self, draws: int, most_subjects: int = _SUBJECTS_AT_ONCE) -> list[Ints]:
-        """Runs of subjects whose draws fit in the cache."""
-        _check_size(int(self.nodes.max(initial=0)) * (int(self.high.max(initial=0)) + 1) * draws)
-        cost = self.nodes * draws * self.piece.shape[1] / (2 * _CELLS_AT_ONCE)
-        batch = np.cumsum(np.maximum(cost, 1 / most_subjects)).astype(np.int64)
+        """Runs of subjects whose draws fit in the cache. They are alike in size, and even in number if there are
+        several, so that no thread is left waiting."""
+        self.check_size(draws)
+        cost = np.maximum(self.nodes * draws * self.piece.shape[1] / (2 * _CELLS_AT_ONCE), 1 / most_subjects)
+        total = cost.sum()
+        count = 1 if total <= 1 else 2 * np.ceil(total / 2)
+        batch = ((np.cumsum(cost) - cost / 2) * count / total).astype(np.int64)
         return np.split(np.arange(len(self)), np.flatnonzero(np.diff(batch)) + 1)
+
+    def check_size(self, draws: int) -> None:
+        if (states := int(self.nodes.max(initial=0)) * (int(self.high.max(initial=0)) + 1) * draws) > MOST_STATES:
+            detail = (
+                f"The longest history's steps × possible counts × draws come to {states:,}; the limit is "
+                f"{MOST_STATES:,}. Check the times and counts, use a longer `period` or fewer "
+                "`options.steps_per_period`, or model the count as `linear_mixed`."
+            )
+            raise InputError("too_large", detail)
 
 
 def standardised(values: Floats, term: Input) -> Floats:
@@ -181,13 +198,3 @@ def _bounds(count: Floats, subject: Ints, closed: Flags, headroom: int) -> tuple
     low = np.fmax(before, after - (after_at - node))
     high = np.fmin(np.fmin(after, roof[subject]), before + (node - before_at))
     return low.astype(np.int64), high.astype(np.int64), np.nan_to_num(final, nan=-1).astype(np.int64), roof.astype(int)
-
-
-def _check_size(states: int) -> None:
-    if states > MOST_STATES:
-        detail = (
-            f"The longest history's steps × possible counts × draws come to {states:,}; the limit is {MOST_STATES:,}. "
-            "Check the times and counts, use a longer `period` or fewer `options.steps_per_period`, or model the "
-            "count as `linear_mixed`."
-        )
-        raise InputError("too_large", detail)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaincc
 
 from riskcast.arrays import Floats, Ints, matrix_function
-from riskcast.compiled import compiled
+from riskcast.compiled import Floats1, Floats2, Ints1, Kernel
 from riskcast.portfolio.holdings import Holdings
 from riskcast.portfolio.shock import CommonShock
 from riskcast.portfolio.totals import Total
@@ -106,10 +106,17 @@ def _nodes(total: Total, shock: CommonShock) -> tuple[Floats, Floats]:
     return total.shifts(shock, scores), density / density.sum()
 
 
-@compiled
 def _count_chances(chances: Floats, sizes: Ints, weights: Floats) -> Floats:
     """The Poisson-binomial distributions of the rows of `chances`, weighted and added. `sizes` repeats a column."""
-    mixture, mass, grown = np.zeros(sizes.sum() + 1), np.zeros(sizes.sum() + 1), np.zeros(sizes.sum() + 1)
+    mixture, (mass, grown) = np.zeros(sizes.sum() + 1), np.zeros((2, sizes.sum() + 1))
+    convolve_counts(chances, sizes, weights, mass, grown, mixture)
+    return mixture
+
+
+@Kernel
+def convolve_counts(
+    chances: Floats2, sizes: Ints1, weights: Floats1, mass: Floats1, grown: Floats1, mixture: Floats1
+) -> None:
     for row in range(len(chances)):
         low, high, mass[0] = 0, 0, 1.0
         for pool in range(len(sizes)):
@@ -132,4 +139,3 @@ def _count_chances(chances: Floats, sizes: Ints, weights: Floats) -> Floats:
                 high -= 1
         for count in range(low, high + 1):
             mixture[count] += weights[row] * mass[count]
-    return mixture

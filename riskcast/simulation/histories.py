@@ -153,4 +153,4 @@ def _world(design: Design, paths: dict[str, _Path], size: int) -> World:
         if path.stepwise is not None:
             stepwise = stepwise + np.multiply.outer(path.stepwise[:steps].T, effects)
     by_count = np.outer(np.arange(steps + 1.0), of_count)
-    return World(np.ascontiguousarray(stepwise), level, slope, by_count, np.zeros(size, dtype=np.int64))
+    return World(stepwise, level, slope, by_count, np.zeros(size, dtype=np.int64))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskcast.arrays import Floats, Ints
-from riskcast.compiled import compiled
+from riskcast.compiled import Floats1, Floats2, Floats3, Ints1, Ints2, Kernel
 
 _LARGEST_LOG_RATE = 600.0
 
@@ -18,15 +18,15 @@ _LARGEST_LOG_RATE = 600.0
 class World(NamedTuple):
     """Log rates per step, of each cause and then of the count. They are the sum of these parts."""
 
-    stepwise: Floats
+    stepwise: Floats3
     """Subjects, or one row for all, by steps by rates."""
-    level: Floats
+    level: Floats2
     """Subjects by rates."""
-    slope: Floats
+    slope: Floats2
     """Subjects by rates, per step. It is taken at the middle of each step."""
-    by_count: Floats
+    by_count: Floats2
     """Counts by rates."""
-    start_count: Ints
+    start_count: Ints1
 
 
 def lines(means: Floats, sds: Floats, correlation: float, normals: Floats) -> Floats:
@@ -48,17 +48,33 @@ def walks(reversion: float, normals: Floats) -> Floats:
     return path
 
 
-@compiled
 def live(world: World, thresholds: Floats, waits: Floats, exact_time: bool) -> tuple[Floats, Ints, Ints]:
     """Each subject's end in steps (infinite if it has none), its cause, and its count at the start of each step.
 
     `thresholds` is subjects by causes, and `waits` subjects by jumps; both are standard exponential.
     """
+    subjects, (_, steps, rates) = len(thresholds), world.stepwise.shape
+    end, cause = np.full(subjects, np.inf), np.full(subjects, -1, dtype=np.int64)
+    counts = np.empty((subjects, steps + 1), dtype=np.int64)
+    strike(world, thresholds, waits, exact_time, np.empty(rates), end, cause, counts)
+    return end, cause, counts
+
+
+@Kernel
+def strike(
+    world: World,
+    thresholds: Floats2,
+    waits: Floats2,
+    exact_time: bool,
+    total: Floats1,
+    end: Floats1,
+    cause: Ints1,
+    counts: Ints2,
+) -> None:
     (subjects, causes), (_, steps, rates) = thresholds.shape, world.stepwise.shape
-    end, cause = np.full(subjects, np.inf), np.full(subjects, -1)
-    counts, total = np.zeros((subjects, steps + 1), dtype=np.int64), np.zeros(rates)
     for subject in range(subjects):
-        total[:] = 0
+        for at in range(rates):
+            total[at] = 0.0
         count, own = world.start_count[subject], subject if len(world.stepwise) > 1 else 0
         counts[subject, 0] = count
         for step in range(steps):
@@ -73,9 +89,9 @@ def live(world: World, thresholds: Floats, waits: Floats, exact_time: bool) -> t
                         end[subject], cause[subject] = moment, at
                 total[at] += rate
             if cause[subject] >= 0:
-                counts[subject, step + 1 :] = count
+                for later in range(step + 1, steps + 1):
+                    counts[subject, later] = count
                 break
             if rates > causes and total[causes] > waits[subject, count - counts[subject, 0]]:
                 count, total[causes] = count + 1, 0
             counts[subject, step + 1] = count
-    return end, cause, counts

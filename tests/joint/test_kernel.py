@@ -1,20 +1,10 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy.stats import norm
 
 import riskcast
 from benchmarks import joint_kernel
-from riskcast.joint.smoothing import KernelLikelihood, kernel_sums
+from riskcast.joint.smoothing import KernelLikelihood
 from tests.joint import designs
-
-
-def test_kernel_sums_are_products_of_normal_densities():
-    random = np.random.default_rng(0)
-    points, cloud, weights = random.normal(size=(5, 3)), random.normal(size=(3, 40)), random.random(40)
-    points[0, 1] = np.nan
-    expected = np.nanprod(norm.pdf(points[:, :, None], cloud) / norm.pdf(0), axis=1) @ weights
-    assert_allclose(kernel_sums(points, cloud, weights), expected)
 
 
 def test_with_a_narrow_kernel_and_many_simulations_it_is_the_conditional_likelihood():

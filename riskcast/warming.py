@@ -1,0 +1,49 @@
+"""Loading the compiled kernels ahead of need, so that no request waits for a compiler.
+
+`python -m riskcast.warming` fills the cache, as an image's build should.
+"""
+
+from typing import Any, Literal
+
+from riskcast.compiled import Kernel
+from riskcast.joint import gaussian, lasso, projection, rates, recursion, smoothing
+from riskcast.portfolio import analytic
+from riskcast.simulation import lives
+
+Work = Literal["scoring", "fitting"]
+
+# The first is the only one that forward intensity uses.
+_SCORING: tuple[Kernel[Any], ...] = (
+    analytic.convolve_counts,
+    gaussian.filter_lines,
+    gaussian.bridge_walks,
+    gaussian.walk,
+    rates.expose,
+    recursion.forward_pass,
+    projection.run_ahead,
+)
+KERNELS: dict[Work, tuple[Kernel[Any], ...]] = {
+    "scoring": _SCORING,
+    "fitting": (
+        *_SCORING,
+        recursion.both_passes,
+        rates.gather,
+        gaussian.walk_back,
+        lasso.descend,
+        smoothing.smooth,
+        lives.strike,
+    ),
+}
+
+
+def warm(work: Work) -> None:
+    """`scoring` covers scores, reasons, portfolios and drift; `fitting` covers everything.
+
+    It may be called again, and from any thread.
+    """
+    for kernel in KERNELS[work]:
+        kernel.load()
+
+
+if __name__ == "__main__":
+    warm("fitting")
