@@ -46,7 +46,7 @@ def test_once_warm_no_work_loads_or_compiles_anything(monkeypatch):
         warm_only("scoring")
         for model, frame in fitted:
             loaded, few = riskcast.load(model.to_bytes()), frame.head(12)
-            loaded.score(few, landmark=1, horizons=[2], include=["reasons"])
+            loaded.score(few, landmark=1, at_risk_only=True, horizons=[2], include=["reasons"])
             loaded.drift(frame, landmark=1)
             for method in ("analytic", "resample"):
                 loaded.portfolio(few, landmark=1, horizons=[2], method=method)
