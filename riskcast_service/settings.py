@@ -13,6 +13,7 @@ from sqlalchemy.exc import ArgumentError
 
 from riskcast import InputError
 from riskcast.requests import DEFAULT_DRAWS, MOST_DRAWS
+from riskcast.tables.reading import LARGEST_FILE
 
 PREFIX = "RISKCAST_"
 LONGEST_JOB = 30 * 86_400
@@ -40,8 +41,8 @@ class Settings(BaseSettings):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     job_lease_seconds: float = Field(default=30, ge=1, le=86_400)
 
-    max_upload_bytes: PositiveInt = 2**30
-    max_unpacked_bytes: PositiveInt = 2**31
+    max_upload_bytes: PositiveInt = LARGEST_FILE
+    max_unpacked_bytes: PositiveInt = LARGEST_FILE
     max_json_bytes: PositiveInt = 2**27
     max_json_depth: PositiveInt = 32
     max_json_values: PositiveInt = 20_000_000

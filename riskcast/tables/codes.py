@@ -6,23 +6,30 @@ import unicodedata
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from riskcast.arrays import Ints
 from riskcast.tables.column import Column
 
 _DECIMAL = re.compile(r"(-?\d+)(?:\.|,(?!\d{3}$))(\d*?)0*")
-_LARGEST_EXACT_FLOAT = 2**53
+# A spreadsheet shows a number of twelve digits or more like 1.23457E+11, and saves it so.
+_SHORTENED = r"^[0-9](?:[.,][0-9]+)?[eE]\+(?:1[1-9]|[2-9][0-9])$"
+_SPREADSHEET_ERROR = r"^#(?:N/A|[A-Z]+(?:/0)?[!?])$"
+# Full-width forms are their plain letters and digits, and what cannot be seen is not there.
+_PLAIN_FORMS = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | dict.fromkeys((0, 0xAD, 0x200B, 0xFEFF))
 # By name, since pandas may not be installed.
 _BLANK_TYPES = ("NoneType", "NAType", "NaTType")
 
 
 def code_text(cell: Any) -> str:
     """A cell as a code: 2, 2.0 and " 2 " are all "2", and a blank is ""."""
+    if type(cell) is str and cell.isascii() and cell.isalnum():
+        return cell
     if type(cell).__name__ in _BLANK_TYPES or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, float):
         return np.format_float_positional(cell, trim="-")
-    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    text = " ".join(unicodedata.normalize("NFC", str(cell).translate(_PLAIN_FORMS)).split())
     if decimal := _DECIMAL.fullmatch(text):
         return f"{decimal[1]}.{decimal[2]}" if decimal[2] else decimal[1]
     return text
@@ -36,14 +43,17 @@ def code_key(cell: Any) -> str:
 def read_ids(column: Column) -> tuple[list[str], Ints]:
     """The ids as typed, in order of appearance, and each row's place among them."""
     cells, index = column.distinct()
-    rounded = np.array([isinstance(cell, float) and abs(cell) > _LARGEST_EXACT_FLOAT for cell in cells])
-    if rounded.any():
+    texts = [cell.strip() if isinstance(cell, str) else code_text(cell) for cell in cells]
+    spellings = pl.Series(texts, dtype=pl.String)
+    exact = 2**24 if isinstance(column.cells, pl.Series) and column.cells.dtype == pl.Float32 else 2**53
+    rounded = np.array([isinstance(cell, float) and abs(cell) >= exact for cell in cells], dtype=bool)
+    if (rounded := rounded | spellings.str.contains(_SHORTENED).to_numpy()).any():
         problem = "holds ids that lost digits as floating-point numbers"
         raise column.refuse("rounded_id", rounded[index], problem, "Read or export the column as text.")
-    texts = [cell.strip() if isinstance(cell, str) else code_text(cell) for cell in cells]
-    if "" in texts:
-        blank = np.array([not text for text in texts])[index]
-        raise column.refuse("blank_id", blank, "names no subject", "Give these rows an id, or remove them.")
+    if (blank := (spellings.eq("") | spellings.str.contains(_SPREADSHEET_ERROR)).to_numpy()).any():
+        raise column.refuse("blank_id", blank[index], "names no subject", "Give these rows an id, or remove them.")
+    if spellings.n_unique() == len(texts):
+        return texts, index
     places: dict[str, int] = {}
     merged = np.array([places.setdefault(text, len(places)) for text in texts], dtype=np.int64)
     return list(places), merged[index]

@@ -10,6 +10,8 @@ import polars as pl
 from riskcast.arrays import Flags, Ints
 from riskcast.errors import InputError, a_few, quote
 
+_JSON_SCALARS = frozenset({str, int, float, bool, type(None)})
+
 
 @dataclass(frozen=True)
 class Column:
@@ -35,11 +37,20 @@ class Column:
             seen: dict[tuple[type, Any], int] = {}
             index = [seen.setdefault((type(cell), cell), len(seen)) for cell in self.scalars()]
             return [cell for _, cell in seen], np.array(index, dtype=np.int64)
-        cells = self.cells.unique(maintain_order=True)
-        places = pl.int_range(len(cells), eager=True)
-        return cells.to_list(), self.cells.replace_strict(cells, places, return_dtype=pl.Int64).to_numpy()
+        cells = self.cells.alias("")
+        # In a table in order of subject, ids and statuses come in long runs, and only their starts need looking up.
+        starts = cells.ne_missing(cells.shift()).scatter(0, True) if len(cells) else pl.Series(dtype=pl.Boolean)
+        heads = cells.filter(starts)
+        found = heads.unique(maintain_order=True)
+        if len(found) == len(heads):
+            places = np.arange(len(found))
+        else:
+            places = heads.replace_strict(found, pl.int_range(len(found), eager=True), return_dtype=pl.Int64).to_numpy()
+        return found.to_list(), np.repeat(places, np.diff(starts.arg_true().to_numpy(), append=len(cells)))
 
     def scalars(self) -> list[Any]:
+        if isinstance(self.cells, list) and _JSON_SCALARS.issuperset(map(type, self.cells)):
+            return self.cells
         cells = [cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in self.cells]
         if (nested := np.array([isinstance(cell, list | dict | set | tuple | np.ndarray) for cell in cells])).any():
             raise self.refuse("nested_value", nested, "holds a list or an object", "Send one value per cell.")

@@ -20,9 +20,11 @@ ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 _EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (times are read as written on the wall clock)
 _YEARS = range(1850, 2200)
 _UNREADABLE = np.inf
+_LONGEST_DATE = 300
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _TIME_OF_DAY = re.compile(r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
+_DAY_COUNT = re.compile(r"\d{5}(?:\.\d+)?")
 _NAMED_MONTH = re.compile(r"\s*\d+\W*[A-Za-z]{3}")
 _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
 
@@ -30,6 +32,8 @@ _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|n
 def read_dates(column: Column, order: DateOrder | None) -> Floats:
     """The column as days, with NaN for a blank. A month, quarter or year stands for its last day."""
     cells = column.cells
+    if isinstance(cells, list) and None not in (known := [_certain_day(cell) for cell in cells]):
+        return np.array(known, dtype=np.float64)
     if isinstance(cells, pl.Series) and isinstance(cells.dtype, pl.Date | pl.Datetime):
         stamps = cells.cast(pl.Datetime("ms")) if cells.dtype == pl.Date else cells.dt.replace_time_zone(None)
         days: Floats = stamps.dt.epoch("ms").cast(pl.Float64).to_numpy() / 86_400_000
@@ -37,14 +41,19 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
     else:
         distinct, index = column.distinct()
         readings = np.array([_readings(cell) for cell in distinct]).reshape(-1, len(ORDERS))
-        order = order or _settle_order(column, readings[index], distinct)
+        order = order or _settle_order(column, readings, distinct, index)
         days = readings[:, ORDERS.index(order)][index]
         unreadable = np.isinf(days)
     if unreadable.any():
         repair = (
             "Write dates like 2024-03-31, between 1850 and 2199, with day and month in one order. "
-            "A spreadsheet's day counts must be formatted as dates; for plain numbers, make `period` a number."
+            "For plain numbers, make `period` a number."
         )
+        if _DAY_COUNT.fullmatch(code_key(cells[int(unreadable.argmax())])):
+            repair = (
+                "It may be a serial number, a count of days. Spreadsheets, SAS and R each count from another day, so "
+                "format the column as dates and save it again; or, to use the counts as such, make `period` a number."
+            )
         raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
     return days
 
@@ -61,11 +70,11 @@ def show_date(days: float) -> str:
     return moment.isoformat().removesuffix("T00:00:00")
 
 
-def _settle_order(column: Column, readings: Floats, distinct: list[Any]) -> DateOrder:
+def _settle_order(column: Column, readings: Floats, distinct: list[Any], index: Ints) -> DateOrder:
     """The one order that reads every cell or, if none does, the most."""
     # 17-05-31 may start with its year, but nobody writes 31-Mar-24 that way unasked.
     names_months = any(isinstance(cell, str) and _NAMED_MONTH.match(cell) for cell in distinct)
-    failures = np.isinf(readings[:, : 2 if names_months else 3]).sum(axis=0)
+    failures = np.bincount(index, minlength=len(distinct)) @ np.isinf(readings[:, : 2 if names_months else 3])
     best = np.flatnonzero(failures == failures.min())
     # In 31/03/24 the year is taken to come last only if the days then look like days, and otherwise would not.
     if failures.min() == 0 and best[-1] == 2 != best[0]:
@@ -74,7 +83,7 @@ def _settle_order(column: Column, readings: Floats, distinct: list[Any]) -> Date
     if failures.min() == 0 and (differ := np.ptp(readings[:, best], axis=1) > 0).any():
         choices = " or ".join(f'"{ORDERS[at]}"' for at in best)
         repair = f"Set `data.date_order` to {choices}, or write dates like 2024-03-31."
-        raise column.refuse("ambiguous_date", differ, "does not show the order of day, month and year", repair)
+        raise column.refuse("ambiguous_date", differ[index], "does not show the order of day, month and year", repair)
     return ORDERS[int(best[0])]
 
 
@@ -85,14 +94,24 @@ def _has_natural_days(days: Floats) -> bool:
     return used == 1 or used >= 20
 
 
+def _certain_day(cell: Any) -> float | None:
+    """NaN for a blank, and None unless the cell is a date that reads the same in every order."""
+    if type(cell) is not str:
+        return np.nan if cell is None else None
+    first, second, third = _readings(cell)
+    return first if first == second == third != _UNREADABLE else None
+
+
 def _readings(cell: Any) -> tuple[float, ...]:
     """The cell's day under each of `ORDERS`."""
     # Text keeps its trailing zeros: 2024.10 is October.
-    return _parse(" ".join(cell.lower().split()) if isinstance(cell, str) else code_key(cell))
+    text = cell if isinstance(cell, str) else code_key(cell)
+    return _parse(text) if len(text) <= _LONGEST_DATE else (_UNREADABLE,) * len(ORDERS)
 
 
 @lru_cache(maxsize=65_536)
 def _parse(text: str) -> tuple[float, ...]:
+    text = " ".join(text.lower().split())
     if text in BLANKS or text == "nat":
         return (np.nan,) * len(ORDERS)
     fraction = 0.0

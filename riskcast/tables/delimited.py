@@ -1,43 +1,68 @@
-"""Delimited text as a frame of text cells. The spec, not the file, later says what each column is."""
+"""Delimited text as frames of text cells. The spec, not the file, later says what each column is."""
 
 import csv
 import io
-import re
-from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from dataclasses import dataclass, field
+from itertools import chain, islice
 
 import polars as pl
 
-from riskcast.errors import InputError, Notice, a_few, counted, quote
-from riskcast.tables.numbers import DecimalMark, marks_shown, spelt_with
-from riskcast.tables.table import ADDED, DECIMAL, LINE
+from riskcast.errors import a_few, counted, quote
+from riskcast.tables.layout import SAMPLE_ROWS, Record, check_density, data_rows, find_header, trimmed, usual_width
+from riskcast.tables.marks import find_decimal_mark, with_mark
+from riskcast.tables.reading import Intake, unreadable
+from riskcast.tables.table import LINE
 
-SEPARATORS = ",;\t|"
-MOST_COLUMNS = 2000
+# Of two that fit equally well the earlier wins: commas turn up inside cells far more than the others do.
+SEPARATORS = "\t;|,"
 _SAMPLE_BYTES = 2**20
-_SAMPLE_ROWS = 200
-_SAMPLE_CELLS = 200_000
+_CELLS_AT_ONCE = 100_000
 
 
-def read_delimited(content: bytes, decimal: DecimalMark | None) -> tuple[pl.DataFrame, list[Notice]]:
-    separator, header_line, header = _find_header(content[:_SAMPLE_BYTES].decode(errors="ignore"))
-    if len(header) > MOST_COLUMNS:
-        raise InputError("too_large", f"The file has over {MOST_COLUMNS:,} columns. Keep those that you need.")
-    body = content.split(b"\n", header_line - 1)[-1]
-    cells, notices = _read_cells(body, separator, len(header), header_line)
-    names = [(name or "").strip() for name in cells.row(0)[:-1]]
-    cells = cells.slice(1).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
-    columns = _name_columns(cells, names)
-    mark, mark_notices = (decimal, []) if decimal else _find_decimal_mark(columns, separator)
-    marks = pl.repeat(mark, cells.height, dtype=pl.String, eager=True).alias(DECIMAL)
-    return pl.DataFrame([*columns, cells[LINE], marks]), notices + mark_notices
+def read_delimited(blocks: Iterator[bytes], intake: Intake) -> Iterator[pl.DataFrame]:
+    start = b""
+    while len(start) < _SAMPLE_BYTES and (block := next(blocks, b"")):
+        start += block
+    separator, rows = _find_separator(start, intake)
+    intake.reading.separator = separator
+    line, names = find_header(rows, intake)
+    splitter = _Splitter(separator, len(names), line)
+    cells = splitter.split(chain([start.split(b"\n", line - 1)[-1]], blocks))
+    body = (each.slice(1) if each[LINE][0] == line else each for each in cells if each.height)
+    mark, last_line = None, 0
+    for batch in data_rows(body, names, intake):
+        if not last_line:
+            mark = find_decimal_mark(batch.get_columns()[:-1], intake)
+        last_line = batch[LINE][-1] if batch.height else line
+        yield with_mark(batch, mark)
+    if len(short := pl.concat(splitter.short_lines)) and (count := int((short <= last_line).sum())):
+        lines = a_few(map(str, short.head(min(count, 3))), count)
+        detail = f"{counted(count, 'row')} had too few cells (line {lines}); the last columns were left blank."
+        intake.warn("short_rows", detail)
 
 
-def _records(
-    text: str, separator: str, first_line: int = 1, *, strict: bool = False
-) -> Iterator[tuple[int, list[str]]]:
-    """Each record with the line that it starts on."""
+def _find_separator(start: bytes, intake: Intake) -> tuple[str, list[Record]]:
+    """The separator that gives the most regular table, and the first rows that are not empty."""
+    first_line = intake.options.header_row or 1
+    sample = start.split(b"\n", first_line - 1)[-1][:_SAMPLE_BYTES].decode(errors="ignore")
+    tables = {
+        separator: [row for row in islice(_records(sample, separator, first_line), SAMPLE_ROWS) if _is_filled(row[1])]
+        for separator in intake.options.separator or SEPARATORS
+    }
+    separator = max(tables, key=lambda separator: usual_width(tables[separator]))
+    if not any(usual_width(tables[separator])):
+        where = f" from line {first_line} on" if intake.options.header_row else ""
+        between = quote(separator) if intake.options.separator else "commas, semicolons, tabs or pipes"
+        raise unreadable(
+            f"The file holds no table{where}. It needs a header row, and {between} between its cells; "
+            "set `separator` for any other mark."
+        )
+    return separator, tables[separator]
+
+
+def _records(text: str, separator: str, first_line: int, *, strict: bool = False) -> Iterator[Record]:
+    """Each record with the line that it starts on. It ends early where a quoted cell is still open."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
     line = first_line
     try:
@@ -45,104 +70,100 @@ def _records(
             yield line, record
             line = reader.line_num + first_line
     except csv.Error as error:
-        detail = f"A quotation mark that opens at line {line} does not close at the end of a cell. Close or remove it."
-        raise InputError("unreadable_file", detail) from error
+        if strict and "end of data" not in str(error):
+            raise _open_quote(line) from error
 
 
-def _find_header(sample: str) -> tuple[str, int, list[str]]:
-    """The separator that gives the most regular table, and that table's first full row."""
-    tables = []
-    for separator in SEPARATORS:
-        rows = [row for row in islice(_records(sample, separator), _SAMPLE_ROWS) if "".join(row[1]).strip()]
-        widths = Counter(len(record) for _, record in rows if len(record) > 1)
-        if widths:
-            width, count = max(widths.items(), key=lambda item: item[::-1])
-            tables.append((count, width, separator, rows))
-    if not tables:
-        detail = "The file holds no table. It needs a header row, and commas, semicolons, tabs or pipes."
-        raise InputError("unreadable_file", detail)
-    _, width, separator, rows = max(tables, key=lambda table: table[:2])
-    # A title row may be padded with separators, so it is the filled cells that are counted.
-    filled = [sum(bool(cell.strip()) for cell in record) for _, record in rows]
-    enough = min(max(2, max(filled) * 0.6), max(filled))
-    full = [row for row, count in zip(rows, filled, strict=True) if count >= enough]
-    # A title with commas in it is narrower than the table, and is followed by a row of names.
-    while len(full) > 2 and len(full[0][1]) < width and all(re.match(r"\s*[^\W\d]", cell) for cell in full[1][1]):
-        full.pop(0)
-    return separator, *full[0]
+def _is_filled(cells: list[str]) -> bool:
+    return bool("".join(cells).strip())
 
 
-def _read_cells(body: bytes, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:
-    schema = {str(at): pl.String for at in range(width)}
-    try:
-        cells = pl.read_csv(body, has_header=False, separator=separator, schema=schema)
-    except pl.exceptions.PolarsError:
-        return _read_ragged(body.decode(), separator, width, first_line)
-    # Polars pads short rows silently, keeps quotation marks that follow a space, and does not count lines.
-    in_cells = sum(column.str.count_matches(separator, literal=True).sum() for column in cells if b'"' in body)
-    is_even = body.count(separator.encode()) - in_cells == cells.height * (width - 1)
-    if not is_even or b' "' in body or cells.height != body.count(b"\n") + (not body.endswith(b"\n")):
-        return _read_ragged(body.decode(), separator, width, first_line)
-    return _trim(cells).with_columns(pl.int_range(first_line, first_line + cells.height).alias(LINE)), []
+def _open_quote(line: int) -> Exception:
+    return unreadable(
+        f"A quotation mark that opens at line {line} does not close at the end of a cell, or a cell there is over "
+        f"{csv.field_size_limit():,} characters long. Close or remove it."
+    )
 
 
-def _read_ragged(body: str, separator: str, width: int, first_line: int) -> tuple[pl.DataFrame, list[Notice]]:
-    """The slow way, which can name the lines that are wrong."""
-    records: dict[int, list[str]] = {}
-    short = []
-    for line, record in _records(body, separator, first_line, strict=True):
-        if "".join(record[width:]).strip():
-            detail = (
-                f"Line {line} has {len(record)} cells, but the header has {width}. "
-                f"Put quotation marks around any cell that holds {quote(separator)}."
+@dataclass
+class _Splitter:
+    """Blocks of lines as cells, with the line of each row."""
+
+    separator: str
+    width: int
+    line: int
+    """That of the first row not yet read."""
+    short_lines: list[pl.Series] = field(default_factory=lambda: [pl.Series(dtype=pl.Int64)])
+
+    def split(self, blocks: Iterator[bytes]) -> Iterator[pl.DataFrame]:
+        rest = b""
+        for block in blocks:
+            block = rest + block
+            lines, first_line = block.count(b"\n"), self.line
+            cells = self._split_regular(block, lines)
+            yield self._split_ragged(block) if cells is None else cells
+            # A quoted cell may run on into the next block.
+            unread = first_line + lines - self.line
+            rest = b"\n".join(block.rsplit(b"\n", unread + 1)[-unread - 1 :]) if unread else b""
+        if rest:
+            raise _open_quote(self.line)
+
+    def _split_regular(self, block: bytes, lines: int) -> pl.DataFrame | None:
+        """The quick way. Polars pads short rows silently and is lax about quotation marks, so it is checked."""
+        mark, quoted = f"\\x{ord(self.separator):02x}", b'"' in block
+        text = pl.Series([block]).cast(pl.String)
+        well_quoted = rf'\A(?:(?:"(?:[^"]|"")*"|[^"\n{mark}]*)[\n{mark}])*\z'
+        if self.separator == " " or lines * self.width > 2 * len(block):
+            return None
+        if quoted and not text.str.contains(well_quoted)[0]:
+            return None
+        try:
+            cells = pl.read_csv(block, has_header=False, separator=self.separator, schema=self._schema)
+        except pl.exceptions.PolarsError:
+            return None
+        separators, heights = block.count(self.separator.encode()), pl.repeat(1, cells.height, eager=True)
+        for column in cells if quoted else ():
+            separators -= int(column.str.count_matches(self.separator, literal=True).sum())
+            if cells.height != lines:
+                heights += column.str.count_matches("\n", literal=True).fill_null(0)
+        full = cells.height
+        if separators != full * (self.width - 1):
+            full -= text.str.count_matches(r"(?m)^\n")[0] if cells.height == lines else 0
+        if separators != full * (self.width - 1) or heights.sum() != lines:
+            return None
+        space, edge = rf"[[\s\x00]&&[^\n{mark}]]", rf'[\n"{mark}]'
+        if cells.height != lines or text.str.contains(rf'{space}{edge}|(?:\A|{edge}){space}|""')[0]:
+            cells = pl.DataFrame([trimmed(column) for column in cells])
+        starts = (heights.cum_sum() - heights).cast(pl.Int64) + self.line
+        self.line += lines
+        return cells.with_columns(starts.alias(LINE))
+
+    def _split_ragged(self, block: bytes) -> pl.DataFrame:
+        """The slow way, which can name the lines that are wrong."""
+        records = _records(block.decode(), self.separator, self.line, strict=True)
+        parts, short, height = [], [], 0
+        while some := list(islice(records, 1 + _CELLS_AT_ONCE // self.width)):
+            rows = {line: self._fit(line, cells) for line, cells in some if _is_filled(cells)}
+            short += [line for line, cells in some if len(cells) < self.width and line in rows]
+            check_density(height := height + len(rows), self.width, len(block))
+            part = pl.DataFrame(list(rows.values()), schema=self._schema, orient="row")
+            parts.append(part.with_columns(pl.Series(LINE, list(rows), dtype=pl.Int64)))
+            self.line = some[-1][0] + 1 + "".join(some[-1][1]).count("\n")
+        self.short_lines.append(pl.Series(short, dtype=pl.Int64))
+        if not parts:
+            return pl.DataFrame()
+        return pl.DataFrame([each if each.name == LINE else trimmed(each) for each in pl.concat(parts, rechunk=True)])
+
+    def _fit(self, line: int, cells: list[str]) -> list[str]:
+        if len(cells) == self.width:
+            return cells
+        if _is_filled(cells[self.width :]):
+            raise unreadable(
+                f"Line {line} has {len(cells)} cells, but the header has {self.width}. Name every column and put "
+                f"quotation marks around cells that hold {quote(self.separator)}, or set `separator` or `header_row`."
             )
-            raise InputError("unreadable_file", detail)
-        if len(record) < width and "".join(record).strip():
-            short.append(line)
-        records[line] = (record + [""] * width)[:width]
-    cells = pl.DataFrame(list(records.values()), schema={str(at): pl.String for at in range(width)}, orient="row")
-    lines = a_few(map(str, short), len(short))
-    detail = f"{counted(len(short), 'row')} had too few cells (line {lines}); the last columns were left blank."
-    return _trim(cells).with_columns(pl.Series(LINE, list(records))), [Notice("short_rows", detail)] if short else []
+        return (cells + [""] * self.width)[: self.width]
 
-
-def _trim(cells: pl.DataFrame) -> pl.DataFrame:
-    return cells.select(pl.all().str.strip_chars().replace("", None))
-
-
-def _name_columns(cells: pl.DataFrame, names: list[str]) -> list[pl.Series]:
-    """Columns without a name, such as a saved index, are left out."""
-    repeated = [name for name, count in Counter([*names, *ADDED]).items() if name and count > 1]
-    if repeated:
-        listed = a_few(map(quote, repeated), len(repeated))
-        detail = f"The header names {listed} more than once. Start the file with one distinct name per column."
-        raise InputError("duplicate_column", detail)
-    if all(re.fullmatch(r"[-+\d.,/: ]*", name) for name in names):
-        raise InputError("unreadable_file", "The file has no header row. Add one that names the columns.")
-    return [cells[str(at)].alias(name) for at, name in enumerate(names) if name]
-
-
-def _find_decimal_mark(columns: list[pl.Series], separator: str) -> tuple[str | None, list[Notice]]:
-    """The mark that the first rows show, for columns such as `1.200` that show none of their own.
-
-    It is None if the file leaves it open, and "" if a comma-separated file does, which inherits from no other.
-    """
-    samples = [column.head(_SAMPLE_CELLS // len(columns)).alias("") for column in columns]
-    shown: set[DecimalMark] = set()
-    open_columns = []
-    for column, sample in zip(columns, samples, strict=True):
-        if sample.str.contains("[.,]").any():
-            fits = spelt_with(sample)
-            shown |= (own := marks_shown(fits))
-            if not own and (fits["."] & sample.str.contains(".", literal=True)).any():
-                open_columns.append(quote(column.name))
-    names = a_few(open_columns, len(open_columns))
-    # In a comma-separated file, "1,2" is more likely a list than a sign of decimal commas.
-    if shown == {","} and separator != ",":
-        detail = f'The file has decimal commas, so points in {names} mark thousands. If not, set `decimal` to ".".'
-        return ",", [Notice("decimal_mark_guessed", detail)] if open_columns else []
-    if shown == {"."}:
-        return ".", []
-    detail = f"The file does not show whether points in {names} mark decimals or thousands. Set `decimal` to say."
-    doubtful = open_columns and (shown or separator != ",")
-    return "" if separator == "," else None, [Notice("decimal_mark_guessed", detail)] if doubtful else []
+    @property
+    def _schema(self) -> dict[str, type[pl.String]]:
+        return {str(at): pl.String for at in range(self.width)}

@@ -1,89 +1,115 @@
-"""A user's file, told apart by its content and not by its name."""
+"""A user's file, told apart by its content and not by its name, and read a batch of rows at a time."""
 
-import gzip
 import io
-import zlib
-from dataclasses import KW_ONLY, dataclass
-from os import PathLike
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain
+from os import PathLike, fspath
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import polars as pl
 
 from riskcast.errors import InputError, Notice
 from riskcast.tables.delimited import read_delimited
-from riskcast.tables.encoding import to_utf8
-from riskcast.tables.numbers import DecimalMark
-from riskcast.tables.table import ADDED
+from riskcast.tables.encoding import read_blocks
+from riskcast.tables.json_lines import read_json_lines
+from riskcast.tables.packing import ZIP, head_of, unpacked
+from riskcast.tables.parquet import read_parquet
+from riskcast.tables.reading import LARGEST_FILE, FileOptions, Intake, Reading, unreadable
+from riskcast.tables.table import ADDED, loosely
+from riskcast.tables.workbook import read_workbook
 
-LARGEST_FILE = 2**31
-_KEPT_UNCOUNTED = 2**28
-_BYTES_PER_CELL = 4
+# Both are kept in the same kind of container, and look alike from outside.
+_OLD_OR_LOCKED = rb"\xd0\xcf\x11\xe0"
+_UNSUPPORTED = {
+    _OLD_OR_LOCKED: "an old .xls workbook, or one protected by a password. Save it as xlsx with no password, or as CSV",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "not gzip or zip alone. Unpack it",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS data set. Export it as CSV",
+    rb"RD[AX][23]\n|X\n\0\0\0": "saved R data. Export it as CSV or Parquet",
+    rb"<stata_dta>|\$FL[23]@": "a Stata or SPSS data set. Export it as CSV",
+    rb"ARROW1\0|FEA1\0": "in Arrow's Feather format. Write it as Parquet",
+    rb"%PDF-": "a PDF document. Export its table as CSV or xlsx",
+    rb"(?i:(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b)": "a web page or XML. Save it as xlsx or CSV",
+}
+_JSON = re.compile(rb'\s*(?:\[\s*)?\{\s*(?:"(?:[^"\\]|\\.)*"\s*:|\})')
 
 
 @dataclass(frozen=True)
-class File:
-    """A CSV or Parquet file, with what a bare path would leave Riskcast to work out."""
+class File(FileOptions):
+    """A data file, with what a bare path would leave Riskcast to work out.
+
+    `format` is "csv", "xlsx", "parquet" or "jsonl". `member` is a file in a zip archive, and `sheet` a sheet's name.
+    `separator` is one mark, "tab" or "space"; `decimal` is "." or ","; and `header_row` counts from 1.
+    """
 
     path: str | PathLike[str]
-    _: KW_ONLY
-    encoding: str | None = None
-    decimal: DecimalMark | None = None
 
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError("invalid_request", '`decimal` must be "." or ",".')
+    def _tell(self, reading: Reading) -> None:
+        """For the command line, which says how each file was read."""
 
 
-def read_file(
-    content: bytes, *, encoding: str | None = None, decimal: DecimalMark | None = None, limit: int = LARGEST_FILE
-) -> tuple[pl.DataFrame, list[Notice]]:
-    """CSV, gzipped CSV or Parquet as a frame. `limit` bounds the size after decompression, in bytes."""
-    if content.startswith(b"\x1f\x8b"):
-        content = _gunzip(content, limit)
-    _check_size(len(content), limit)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("unreadable_file", "The file is a workbook or a zip archive. Save it as CSV or Parquet.")
-    notices: list[Notice] = []
-    if content.startswith(b"PAR1") and b"\x00" in content:
-        frame = _read_parquet(content, limit)
-    else:
-        content, guess = to_utf8(content, encoding)
-        frame, notices = read_delimited(content, decimal)
-        if guess:
-            detail = f"The file is not UTF-8 and was read as {guess}. If accents look wrong, name its `encoding`."
-            notices.append(Notice("encoding_guessed", detail))
-    if frame.is_empty():
+def read_path(file: File, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
+    """Columns that are not `named` are blank, and take up no memory."""
+    intake = Intake(file)
+    with ExitStack() as files:
+        try:
+            stream: IO[bytes] = files.enter_context(Path(file.path).open("rb"))
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise unreadable(f"Cannot open {fspath(file.path)!r}: {cause}. Check the path.") from error
+        if not stream.seekable():
+            pipe, stream = stream, files.enter_context(TemporaryFile())
+            shutil.copyfileobj(pipe, stream)
+        frame = _gather(read_batches(stream, intake), named)
+    file._tell(intake.reading)
+    return frame, intake.notices
+
+
+def read_file(content: bytes, *, limit: int = LARGEST_FILE, **options: Any) -> tuple[pl.DataFrame, list[Notice]]:
+    intake = Intake(FileOptions(**options), limit)
+    return _gather(read_batches(io.BytesIO(content), intake), None), intake.notices
+
+
+def read_batches(stream: IO[bytes], intake: Intake) -> Iterator[pl.DataFrame]:
+    """A refusal may come after any number of batches, so keep nothing until the last."""
+    height = 0
+    with unpacked(stream, intake) as content:
+        for batch in _read_format(content, intake):
+            height += batch.height
+            if batch.height:
+                yield batch
+    if not height:
         raise InputError("no_rows", "The file has column names but no rows. Export it again with its data.")
-    return frame, notices
 
 
-def _gunzip(content: bytes, limit: int) -> bytes:
-    try:
-        with gzip.open(io.BytesIO(content)) as archive:
-            pieces, size = [], 0
-            while piece := archive.read(2**24):
-                size += len(piece)
-                _check_size(size, limit)
-                # A file that proves too large must not have filled the memory first.
-                if size <= _KEPT_UNCOUNTED:
-                    pieces.append(piece)
-            if size > _KEPT_UNCOUNTED:
-                archive.seek(0)
-                return archive.read(size)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError("unreadable_file", "The gzip file is damaged or cut short. Compress it again.") from error
-    return b"".join(pieces)
+def _read_format(stream: IO[bytes], intake: Intake) -> Iterator[pl.DataFrame]:
+    head, reading, named = head_of(stream), intake.reading, intake.options.format
+    if not head:
+        raise unreadable("The file is empty, so it holds no table. Export it again.")
+    for signature, kind in _UNSUPPORTED.items():
+        if named != "csv" and re.match(signature, head, re.DOTALL):
+            raise unreadable(f"The file is {kind}.")
+    if named == "xlsx" or (not named and head.startswith(ZIP)):
+        reading.format = "xlsx"
+        return read_workbook(stream, intake)
+    if named == "parquet" or (not named and head.startswith((b"PAR1", b"PARE")) and b"\0" in head):
+        reading.format = "parquet"
+        return read_parquet(stream, intake)
+    blocks = read_blocks(stream, intake)
+    first = next(blocks, b"")
+    reading.format = named or ("jsonl" if _JSON.match(first[:4096]) else "csv")
+    return (read_delimited if reading.format == "csv" else read_json_lines)(chain([first], blocks), intake)
 
 
-def _read_parquet(content: bytes, limit: int) -> pl.DataFrame:
-    try:
-        scan = pl.scan_parquet(io.BytesIO(content))
-        _check_size(scan.select(pl.len()).collect().item() * len(scan.collect_schema()) * _BYTES_PER_CELL, limit)
-        return pl.DataFrame([column for column in scan.collect() if column.name not in ADDED])
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise InputError("unreadable_file", "The Parquet file is damaged or cut short. Write it again.") from error
-
-
-def _check_size(size: int, limit: int) -> None:
-    if size > limit:
-        detail = f"The file holds more than the limit of {limit:,} bytes once unpacked. Split it, or drop columns."
-        raise InputError("too_large", detail)
+def _gather(batches: Iterator[pl.DataFrame], named: Collection[str] | None) -> pl.DataFrame:
+    wanted = {loosely(name) for name in (*(named or ()), *ADDED)}
+    parts = []
+    for batch in batches:
+        unread = [name for name in batch.columns if named is not None and loosely(name) not in wanted]
+        parts.append(batch.with_columns(pl.lit(None).alias(name) for name in unread))
+    return pl.concat(parts, how="diagonal")

@@ -2,23 +2,22 @@
 
 from collections.abc import Collection, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
-from riskcast.tables.files import File, read_file
+from riskcast.tables.files import File, read_path
+from riskcast.tables.marks import with_mark
 from riskcast.tables.table import DECIMAL, loosely, readable
 
 
-def to_frame(data: Any, named: Collection[str]) -> tuple[pl.DataFrame, list[Notice]]:
-    """A polars or pandas frame, or a file's path. `named` are the columns that will be read."""
+def to_frame(data: Any, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
+    """A polars or pandas frame, or a file's path. `named` are the columns that will be read, or None for all."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect(), []
     if isinstance(data, str | PathLike | File):
-        file = data if isinstance(data, File) else File(data)
-        return read_file(Path(file.path).read_bytes(), encoding=file.encoding, decimal=file.decimal)
+        return read_path(data if isinstance(data, File) else File(data), named)
     if hasattr(data, "iloc") and hasattr(data, "columns"):
         return _from_pandas(data, named), []
     detail = f"The data is a {type(data).__name__}. Pass a polars or pandas frame, or the path of a file."
@@ -27,27 +26,35 @@ def to_frame(data: Any, named: Collection[str]) -> tuple[pl.DataFrame, list[Noti
 
 def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Rows of several files together. A column whose type differs between them becomes text."""
-    names = dict.fromkeys(name for frame in frames for name in frame.columns)
-    mixed = {name for name in names if len({frame[name].dtype for frame in frames if name in frame}) > 1}
-    parts = []
+    types: dict[str, set[pl.DataType]] = {}
     for frame in frames:
-        columns = [_as_text(column) if column.name in mixed else column for column in frame]
-        typed = [pl.repeat(".", frame.height, eager=True).alias(DECIMAL)] if DECIMAL not in frame else []
-        parts.append(pl.DataFrame(columns + typed))
+        for name, dtype in frame.schema.items():
+            types.setdefault(name, set()).add(dtype)
+    mixed = {name for name, own in types.items() if len(own) > 1}
+    parts = [_with_text(frame, mixed.intersection(frame.columns)) for frame in frames]
     # A file that shows no decimal mark takes that of the file before it.
     return pl.concat(parts, how="diagonal").with_columns(pl.col(DECIMAL).forward_fill())
 
 
-def _as_text(column: pl.Series) -> pl.Series:
+def _with_text(frame: pl.DataFrame, names: Collection[str]) -> pl.DataFrame:
+    if DECIMAL not in frame:
+        frame = with_mark(frame, "." if any(frame[name].dtype.is_numeric() for name in names) else "")
+    return frame.with_columns(_as_text(frame[name], frame[DECIMAL].first() == ",") for name in names)
+
+
+def _as_text(column: pl.Series, decimal_comma: bool) -> pl.Series:
     text = readable(column).cast(pl.String)
+    if not column.dtype.is_numeric():
+        return text
     # An id stored as 7.0 in one file is the 7 of another.
-    return text.str.replace(r"\.0+$", "").replace("NaN", None) if column.dtype.is_numeric() else text
+    text = text.str.replace(r"\.0+$", "").replace("NaN", None)
+    return text.str.replace(".", ",", literal=True) if decimal_comma else text
 
 
-def _from_pandas(frame: Any, named: Collection[str]) -> pl.DataFrame:
+def _from_pandas(frame: Any, named: Collection[str] | None) -> pl.DataFrame:
     """Converted by hand because `polars.from_pandas` needs pyarrow for any text column."""
-    wanted = {loosely(name) for name in named}
     frame = frame.reset_index([name for name in frame.index.names if name and name not in frame.columns])
+    wanted = {loosely(name) for name in (frame.columns if named is None else named)}
     columns: dict[str, pl.Series] = {}
     for label, series in frame.items():
         name = str(label)

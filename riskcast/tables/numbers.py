@@ -1,5 +1,6 @@
 """Cells as numbers, however they are spelt: `12.5%`, `$1,200.50`, `1.200,50`, `(300)`."""
 
+from decimal import Decimal
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ BLANKS = ("", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n
 # Squares and sums of anything smaller stay finite.
 LARGEST = 1e100
 
+_FIRST_CELLS = 200
 _SET_DECIMAL = 'For a file, set `decimal` to "." or ",".'
 _TRUTHS = {"true": "1", "false": "0"}
 _PLAIN_TYPES = frozenset({int, float, type(None)})
@@ -41,6 +43,24 @@ def read_numbers(column: Column, hint: str = 'for a column of labels, set "kind"
     return values
 
 
+def certain_numbers(text: pl.Series, mark: str | None) -> pl.Series | None:
+    """The cells as numbers, if each is a blank or so plain that no other cell or file could change its reading.
+
+    `mark` is their file's decimal mark, and None if it is to be that of an earlier file.
+    """
+    # The first cells turn most columns of text away at little cost.
+    if len(text) > _FIRST_CELLS and certain_numbers(text.head(_FIRST_CELLS), mark) is None:
+        return None
+    if (values := text.cast(pl.Int64, strict=False)).null_count() > text.null_count() and mark is not None:
+        plain = text.set(~text.str.contains(r"^-?[0-9]+(?:,[0-9]+)?$").fill_null(True), None) if mark == "," else text
+        plain = plain.str.replace(",", ".", literal=True) if mark == "," else plain
+        if (floats := plain.cast(pl.Float64, strict=False)).null_count() < values.null_count():
+            values = floats
+    if values.null_count() == text.null_count():
+        return values
+    return values if text.filter(values.is_null()).str.to_lowercase().is_in(BLANKS).all() else None
+
+
 def refuse_open_points(column: Column) -> None:
     """For cells of unknown origin that may follow a decimal-comma file, where `1.200` is twelve hundred."""
     cells = column.cells
@@ -51,6 +71,12 @@ def refuse_open_points(column: Column) -> None:
         if doubtful.any() and not marks_shown(fits):
             problem = "may use the point for thousands, as the fitted data did"
             raise column.refuse("ambiguous_number", doubtful, problem, f"Send numbers, not text. {_SET_DECIMAL}")
+
+
+def without_mark(numeral: str) -> str:
+    """1.25 as 125e-2, which reads the same under either decimal mark."""
+    sign, digits, exponent = Decimal(numeral).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}" if "." in numeral else numeral
 
 
 def spelt_with(text: pl.Series) -> dict[DecimalMark, pl.Series]:
@@ -81,9 +107,13 @@ def _bare(text: pl.Series) -> pl.Series:
 
 def _as_text(column: Column) -> pl.Series:
     if isinstance(column.cells, pl.Series):
-        return column.cells.cast(pl.String)
-    cells = [None if cell is None else str(cell).encode(errors="replace").decode() for cell in column.scalars()]
-    return pl.Series(cells, dtype=pl.String)
+        return column.cells.alias("").cast(pl.String)
+    return pl.Series([None if cell is None else _spelling(cell) for cell in column.scalars()], dtype=pl.String)
+
+
+def _spelling(cell: object) -> str:
+    """The point in a JSON number is a decimal point, whatever the text around it uses."""
+    return without_mark(str(cell)) if isinstance(cell, float | Decimal) else str(cell).encode(errors="replace").decode()
 
 
 def _settled(column: Column) -> Flags:
@@ -96,8 +126,9 @@ def _settled(column: Column) -> Flags:
 def _parse(column: Column, hint: str) -> Floats:
     text = _as_text(column)
     may_be_plain = column.decimal_comma is None or not column.decimal_comma.any()
-    if may_be_plain and (plain := text.cast(pl.Float64, strict=False)).null_count() == text.null_count():
-        return plain.to_numpy()
+    one_mark = may_be_plain or (column.decimal_comma is not None and column.decimal_comma.all())
+    if one_mark and (certain := certain_numbers(text, "" if may_be_plain else ",")) is not None:
+        return certain.cast(pl.Float64).to_numpy()
     text = text.str.strip_chars().str.to_lowercase().replace(_TRUTHS)
     text = text.set(text.is_in(BLANKS).fill_null(False), None)
     if may_be_plain and (plain := text.cast(pl.Float64, strict=False)).null_count() == text.null_count():

@@ -2,11 +2,15 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from riskcast_service.cli import keys, operations
+from riskcast_service.cli.flags import SpecFile, reads_file
+
+if TYPE_CHECKING:
+    from riskcast import File
 
 app = typer.Typer(
     help="Dynamic risk scores with confidence intervals.",
@@ -19,10 +23,6 @@ app.add_typer(keys.app, name="keys")
 
 Host = Annotated[str, typer.Option(help="Beyond loopback, there must be an API key.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")]
-DataFile = Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="CSV, gzipped CSV or Parquet.")]
-SpecFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")]
-Encoding = Annotated[str | None, typer.Option(help="The data file's encoding, if it is guessed wrongly.")]
-Decimal = Annotated[Literal[".", ","] | None, typer.Option(help="The data file's decimal mark, if it is unclear.")]
 
 
 @app.command()
@@ -47,24 +47,23 @@ def demo(port: Port = 8000) -> None:
 
 
 @app.command()
+@reads_file
 def fit(
-    data: DataFile,
+    data: "File",
     spec: SpecFile,
     out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = Path("model.riskcast"),
     seed: Annotated[int, typer.Option(help="Fixes a joint model's draws.")] = 0,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
 ) -> None:
     """Fit a model to a local file, with no server."""
-    from riskcast import File
     from riskcast_service.cli import local
 
-    local.fit(File(data, encoding=encoding, decimal=decimal), spec, out, seed)
+    local.fit(data, spec, out, seed)
 
 
 @app.command()
+@reads_file
 def score(
-    data: DataFile,
+    data: "File",
     model: Annotated[Path, typer.Option(exists=True, dir_okay=False, help="A model saved by `fit`.")] = Path(
         "model.riskcast"
     ),
@@ -88,11 +87,8 @@ def score(
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
     ] = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
 ) -> None:
     """Score the subjects of a local file, with no server."""
-    from riskcast import File
     from riskcast_service.cli import local
 
     extras = [part.strip() for part in include.split(",")] if include else []
@@ -103,12 +99,13 @@ def score(
         "maturity": maturity,
         "scenario": local.read_json(scenario) if scenario else (),
     }
-    local.score(File(data, encoding=encoding, decimal=decimal), model, out, options | more)
+    local.score(data, model, out, options | more)
 
 
 @app.command()
+@reads_file
 def backtest(
-    data: DataFile,
+    data: "File",
     spec: SpecFile,
     horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12.")] = None,
     landmarks: Annotated[str | None, typer.Option(help="Times to predict from, with commas between.")] = None,
@@ -116,15 +113,12 @@ def backtest(
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every trial to a .csv or .parquet file.")
     ] = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
 ) -> None:
     """See how a spec would have done on a local file, with no server."""
-    from riskcast import File
     from riskcast_service.cli import local
 
     options = {"horizons": _periods(horizons), "landmarks": landmarks.split(",") if landmarks else None, "seed": seed}
-    local.backtest(File(data, encoding=encoding, decimal=decimal), spec, out, options)
+    local.backtest(data, spec, out, options)
 
 
 @app.command()

@@ -13,13 +13,19 @@ from riskcast.questions import pooled_warnings
 from riskcast.schema import checked
 from riskcast.tables.encoding import to_utf8
 from riskcast.tables.export import write_file, write_whole
+from riskcast.tables.reading import Reading
 from riskcast_service.cli import display
 
 _ROWS_SHOWN = 40
 
 
+class ShownFile(riskcast.File):
+    def _tell(self, reading: Reading) -> None:
+        display.say(f"Read {self.path} as {reading}.")
+
+
 def fit(source: riskcast.File, spec_path: Path, out: Path, seed: int) -> None:
-    _check_target(out, Path(source.path), spec_path)
+    check_target(out, Path(source.path), spec_path)
     spec = checked(riskcast.Spec, read_json(spec_path), "invalid_spec")
     with display.progress_bar() as progress:
         model = riskcast.fit(source, spec, seed=seed, progress=progress)
@@ -80,7 +86,7 @@ def simulate(
 ) -> None:
     _check_table_target(out, design_path)
     if spec_out:
-        _check_target(spec_out, design_path, out, flag="--spec-out")
+        check_target(spec_out, design_path, out, flag="--spec-out")
     design = checked(riskcast.Design, read_json(design_path), "invalid_design")
     histories = riskcast.simulate(design, subjects, seed=seed, threads=threads)
     write_file(histories, out)
@@ -105,18 +111,18 @@ def _show(results: pl.DataFrame, title: str) -> None:
 
 def read_json(path: Path) -> Any:
     try:
-        return json.loads(to_utf8(path.read_bytes(), None)[0])
+        return json.loads(to_utf8(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise InputError("invalid_json", f"{path} is not valid JSON: {error}. Correct it there.") from None
 
 
 def _check_table_target(out: Path, *inputs: Path) -> None:
-    _check_target(out, *inputs)
+    check_target(out, *inputs)
     if out.suffix.lower() not in (".csv", ".parquet"):
         raise InputError("invalid_request", "--out must end in .csv or .parquet.")
 
 
-def _check_target(out: Path, *inputs: Path, flag: str = "--out") -> None:
+def check_target(out: Path, *inputs: Path, flag: str = "--out") -> None:
     """Before the work, not after it."""
     if not out.parent.is_dir():
         raise InputError("invalid_request", f"The folder {out.parent} does not exist. Create it, or change {flag}.")

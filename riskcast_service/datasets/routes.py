@@ -1,6 +1,9 @@
+import errno
+from dataclasses import fields
 from functools import partial
 from hashlib import sha256
-from typing import Annotated
+from tempfile import TemporaryFile
+from typing import IO, Annotated
 
 from fastapi import Depends, File, Form, Request, UploadFile
 from sqlalchemy import select
@@ -8,15 +11,20 @@ from sqlalchemy.orm import Session
 
 from riskcast import InputError
 from riskcast.errors import quote
-from riskcast.tables.files import read_file
+from riskcast.tables.files import read_batches
 from riskcast.tables.numbers import DecimalMark
+from riskcast.tables.reading import LAST_HEADER_ROW, FileOptions, Format, Intake
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store
+from riskcast_service.datasets.chunks import Spool
 from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode
+from riskcast_service.errors import RefusedError
 from riskcast_service.gate import gated_router, needs
 from riskcast_service.idempotency import Once
 from riskcast_service.orm import Dataset
 from riskcast_service.parameters import Configured, NameInPath, Page, Paging, Transaction, VersionInPath
+
+_FIELDS = ("file", "mode", *(each.name for each in fields(FileOptions)))
 
 router = gated_router("datasets")
 
@@ -27,9 +35,8 @@ async def _check_form(request: Request) -> None:
     if isinstance(request, BoundedRequest) and form:
         request.check_form_is_whole()
     for name in form:
-        if name not in ("file", "mode", "encoding", "decimal"):
-            detail = f"Unknown field {quote(name)}. The fields are `file`, `mode`, `encoding` and `decimal`."
-            raise InputError("invalid_request", detail)
+        if name not in _FIELDS:
+            raise InputError("invalid_request", f"Unknown field {quote(name)}. The fields are {', '.join(_FIELDS)}.")
         if len(form.getlist(name)) > 1 or (name == "mode" and not form[name]):
             raise InputError("invalid_request", f"Send `{name}` once, with a value. Upload files one at a time.")
 
@@ -42,24 +49,48 @@ def upload_dataset(
     settings: Configured,
     once: Once,
     name: NameInPath,
-    file: Annotated[UploadFile, File(description="CSV, gzipped CSV or Parquet")],
+    file: Annotated[UploadFile, File(description="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped")],
     mode: Annotated[Mode, Form()] = "replace",
+    format: Annotated[Format | None, Form()] = None,
+    member: Annotated[str | None, Form(max_length=1000, description="The file to take from a zip archive")] = None,
+    sheet: Annotated[str | None, Form(max_length=1000, description="The name of the sheet to read")] = None,
     encoding: Annotated[str | None, Form(pattern=r"^[\w -]{1,40}$")] = None,
+    separator: Annotated[str | None, Form(max_length=5, description="One punctuation mark, `tab` or `space`")] = None,
     decimal: Annotated[DecimalMark | None, Form()] = None,
+    header_row: Annotated[int | None, Form(ge=1, le=LAST_HEADER_ROW)] = None,
 ) -> DatasetVersionView:
-    """Store a file as the dataset's next version, alone or after the latest version's rows."""
-    content = file.file.read()
-    digest = sha256(content)
-    digest.update(f"{encoding or ''}{decimal or ''}".encode())
+    """Store a file as the dataset's next version, alone or after the latest version's rows.
+
+    The answer's `read_as` says how the file was read, and the fields of the same names override its guesses.
+    """
+    options = FileOptions(
+        format=format,
+        member=member,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header_row=header_row,
+    )
+    file_hash = _hash(file.file, options)
 
     def add() -> DatasetVersionView:
-        frame, notices = read_file(content, encoding=encoding, decimal=decimal, limit=settings.max_unpacked_bytes)
-        version = store.add_version(
-            session, name=name, frame=frame, notices=notices, file_hash=digest.hexdigest(), append=mode == "append"
-        )
+        intake = Intake(options, settings.max_unpacked_bytes)
+        try:
+            with TemporaryFile() as waiting:
+                (spool := Spool(waiting)).fill(read_batches(file.file, intake))
+                version = store.add_version(
+                    session, name=name, spool=spool, intake=intake, file_hash=file_hash, append=mode == "append"
+                )
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise RefusedError(
+                507, "out_of_disk", "The service's temporary folder is full. Give it more room."
+            ) from error
         return DatasetVersionView.of(version)
 
-    return once(DatasetVersionView, f"{mode} {digest.hexdigest()}", add)
+    return once(DatasetVersionView, f"{mode} {file_hash}", add)
 
 
 @router.get("/datasets", openapi_extra=needs("train"))
@@ -92,6 +123,18 @@ def get_dataset_version(session: Transaction, name: NameInPath, version: Version
 def delete_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
     """Refused while a snapshot, an unfinished job or an appended version uses it."""
     store.delete_version(session, name=name, version=version)
+
+
+def _hash(stream: IO[bytes], options: FileOptions) -> str:
+    """Of the bytes and of any options, since those change the rows."""
+    digest = sha256()
+    while piece := stream.read(2**20):
+        digest.update(piece)
+    digest.update(f"{options.encoding or ''}{options.decimal or ''}".encode())
+    for name, value in vars(options).items():
+        if value and name not in ("encoding", "decimal"):
+            digest.update(f"{name}={value!r}".encode())
+    return digest.hexdigest()
 
 
 def _show(session: Session, dataset: Dataset) -> DatasetView:

@@ -4,6 +4,7 @@ from typing import Literal, Self
 from pydantic import BaseModel
 
 from riskcast import Notice
+from riskcast.tables.reading import Reading
 from riskcast_service.orm import DatasetVersion
 
 Mode = Literal["replace", "append"]
@@ -16,6 +17,8 @@ class DatasetVersionView(BaseModel):
     rows: int
     """Those of the versions that it appends to included."""
     columns: list[str]
+    read_as: Reading | None = None
+    """How this version's own file was read; the earliest versions did not record it."""
     warnings: list[Notice]
     content_hash: str
     created_at: datetime
@@ -28,6 +31,7 @@ class DatasetVersionView(BaseModel):
             mode="replace" if version.parent_id is None else "append",
             rows=version.rows,
             columns=version.columns,
+            read_as=version.read_as,
             warnings=version.warnings,
             content_hash=version.content_hash,
             created_at=version.created_at,

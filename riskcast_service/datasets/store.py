@@ -1,25 +1,24 @@
 """Dataset versions as chunks of Parquet in SQL."""
 
-import io
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import asdict
 from hashlib import sha256
 
 import polars as pl
-from sqlalchemy import Select, delete, select
+from sqlalchemy import Select, delete, insert, select
 from sqlalchemy.orm import Session
 
 from riskcast import InputError, Notice
 from riskcast.errors import a_few, quote
 from riskcast.tables.frames import stack
-from riskcast.tables.table import ADDED, FILE, LINE, find_column, loosely, user_columns
+from riskcast.tables.reading import Intake
+from riskcast.tables.table import FILE, find_column, loosely
 from riskcast_service.audit.store import record
 from riskcast_service.database import find_by_name, insert_if_absent
+from riskcast_service.datasets.chunks import Spool, decode
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.orm import Dataset, DatasetChunk, DatasetVersion, Job, Model, Snapshot
-
-_CELLS_PER_CHUNK = 4_000_000
 
 
 def get(session: Session, *, name: str, lock: bool = False) -> Dataset:
@@ -48,53 +47,76 @@ def get_version(session: Session, *, name: str, version: int | None, lock: bool 
 
 
 def add_version(
-    session: Session, *, name: str, frame: pl.DataFrame, notices: list[Notice], file_hash: str, append: bool
+    session: Session, *, name: str, spool: Spool, intake: Intake, file_hash: str, append: bool
 ) -> DatasetVersion:
-    # Encoded before the first write, to hold the lock briefly.
-    chunks = list(_encode(frame))
     if not append:
         insert_if_absent(session, Dataset, name=name)
     dataset = get(session, name=name, lock=True)
     dataset.versions_made += 1
     parent = get_version(session, name=name, version=None) if append else None
     if parent:
-        _check_same_columns(user_columns(frame), parent.columns)
+        _check_same_columns(spool.columns, parent.columns)
     version = DatasetVersion(
         dataset=dataset,
         version=dataset.versions_made,
         parent_id=parent.id if parent else None,
-        rows=frame.height + (parent.rows if parent else 0),
-        columns=parent.columns if parent else user_columns(frame),
-        warnings=[asdict(notice) for notice in notices],
+        rows=spool.rows + (parent.rows if parent else 0),
+        columns=parent.columns if parent else spool.columns,
+        read_as=asdict(intake.reading),
+        warnings=[asdict(notice) for notice in intake.notices],
         content_hash=sha256((parent.content_hash + file_hash).encode()).hexdigest() if parent else file_hash,
     )
     session.add(version)
     session.flush()
-    session.add_all(DatasetChunk(version_id=version.id, position=at, parquet=chunk) for at, chunk in enumerate(chunks))
-    record(session, "dataset_uploaded", name, version=version.version, rows=frame.height, append=append)
+    for position, chunk in enumerate(spool):
+        session.execute(insert(DatasetChunk), {"version_id": version.id, "position": position, "parquet": chunk})
+    record(session, "dataset_uploaded", name, version=version.version, rows=spool.rows, append=append)
     return version
 
 
 def read_rows(
-    session: Session, version: DatasetVersion, *, named: Collection[str]
+    session: Session,
+    version: DatasetVersion,
+    *,
+    named: Collection[str] | None,
+    numbers: Collection[str] = (),
+    thin: Callable[[pl.DataFrame], pl.DataFrame] = lambda rows: rows,
 ) -> tuple[pl.DataFrame, list[Notice]]:
-    """A version's rows, and its files' warnings. Columns that are not `named` are blank, kept for their names."""
+    """A version's rows, and its files' warnings. Columns that are not `named` are blank, kept for their names.
+
+    `numbers` are the columns that a fit will read as nothing else, which may then come parsed. `thin` is applied to
+    each chunk before the next is read.
+    """
     chain = [version]
     while chain[0].parent_id and (parent := session.get(DatasetVersion, chain[0].parent_id)):
         chain.insert(0, parent)
-    wanted = {loosely(name) for name in named}
-    needed = [name for name in version.columns if loosely(name) in wanted]
-    frames, notices = [], []
+    named = version.columns if named is None else named
+    needed = _alike(version.columns, named)
+    parsed = set(_alike(needed, numbers)) - set(_alike(needed, set(named) - set(numbers)))
+    frames, height = [], 0
     for part in chain:
         label = [pl.lit(f"version {part.version}").alias(FILE)] if len(chain) > 1 else []
         chunks = select(DatasetChunk.parquet).filter_by(version_id=part.id).order_by(DatasetChunk.position)
-        frames += [_decode(chunk, needed, version.columns).with_columns(label) for chunk in session.scalars(chunks)]
-        notices += [Notice(each["code"], f"Version {part.version}: {each['detail']}") for each in part.warnings]
+        with session.scalars(chunks, execution_options={"yield_per": 1}) as stored:
+            for chunk in stored:
+                height += (frame := decode(chunk, needed, version.columns, parsed)).height
+                frames.append(thin(frame.with_columns(label)))
     # Reading takes no lock, so a deletion may have cut it short.
-    if sum(frame.height for frame in frames) != version.rows:
+    if height != version.rows:
         raise NotFoundError("dataset_version_not_found", f"Version {version.version} has just been deleted.")
-    unread = [name for name in version.columns if name not in needed]
-    return stack(frames).with_columns(pl.lit(None).alias(name) for name in unread), notices
+    types = {name: {frame[name].dtype for frame in frames if name in frame} for name in parsed}
+    mixed = {name for name, own in types.items() if len(own) > 1}
+    # One cell of text can change how the rest of its column is read.
+    if unsure := {name for name in mixed if not all(dtype.is_numeric() for dtype in types[name])}:
+        sure = set(numbers) - set(_alike(numbers, unsure))
+        return read_rows(session, version, named=named, numbers=sure, thin=thin)
+    rows = stack(
+        [frame.with_columns(frame[name].cast(pl.Float64) for name in mixed if name in frame) for frame in frames]
+    )
+    notices = [
+        Notice(each["code"], f"Version {part.version}: {each['detail']}") for part in chain for each in part.warnings
+    ]
+    return rows.with_columns(pl.lit(None).alias(name) for name in version.columns if name not in rows), notices
 
 
 def delete_version(session: Session, *, name: str, version: int) -> None:
@@ -142,19 +164,6 @@ def _check_same_columns(new: list[str], old: list[str]) -> None:
         raise InputError("columns_differ", detail)
 
 
-def _encode(frame: pl.DataFrame) -> Iterator[bytes]:
-    if LINE not in frame:
-        frame = frame.with_columns(pl.int_range(1, frame.height + 1).alias(LINE))
-    for part in frame.iter_slices(max(1, _CELLS_PER_CHUNK // frame.width)):
-        buffer = io.BytesIO()
-        part.write_parquet(buffer, statistics=False)
-        yield buffer.getvalue()
-
-
-def _decode(chunk: bytes, needed: list[str], every: list[str]) -> pl.DataFrame:
-    """An appended file may spell a column's name with other case or spacing."""
-    present = list(pl.read_parquet_schema(io.BytesIO(chunk)))
-    names = {find_column(name, present, every) or name: name for name in needed}
-    kept = names | {name: name for name in ADDED if name in present}
-    frame = pl.read_parquet(io.BytesIO(chunk), columns=[present.index(name) for name in kept])
-    return pl.DataFrame([column.alias(kept[column.name]) for column in frame])
+def _alike(names: Collection[str], others: Collection[str]) -> list[str]:
+    wanted = set(map(loosely, others))
+    return [name for name in names if loosely(name) in wanted]

@@ -5,7 +5,7 @@ import polars as pl
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast_service.datasets import store
+from riskcast_service.datasets import chunks, store
 from tests import books
 from tests.api import BOOK, SPEC, assert_problem
 from tests.books import parquet
@@ -30,7 +30,7 @@ def test_an_upload_is_described_listed_and_hashed(client):
 
 
 def test_appended_files_of_any_kind_equal_one_clean_file(client, monkeypatch):
-    monkeypatch.setattr(store, "_CELLS_PER_CHUNK", 1000)
+    monkeypatch.setattr(chunks, "_CELLS_PER_CHUNK", 1000)
     book = books.month_ends(BOOK).with_columns(pl.col("id").str.slice(1), pl.lit("?").alias("^.*$"))
     month = pl.col("t").rank("dense")
     late = book.filter(month >= 7).with_columns(pl.col("t").dt.strftime("%d/%m/%Y"))

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast.tables import files
 from riskcast.tables.export import write_file
 from riskcast.tables.files import read_file
 from riskcast.tables.numbers import read_numbers
@@ -152,8 +151,3 @@ def test_any_bytes_give_a_table_or_a_refusal(content):
 def test_exported_text_is_never_a_formula(tmp_path):
     write_file(pl.DataFrame({"id": ["=1+1", "@x", "a-b"], "value": -1.5}), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == "id,value\n'=1+1,-1.5\n'@x,-1.5\na-b,-1.5\n"
-
-
-def test_a_large_gzip_file_is_measured_and_then_read_whole(monkeypatch):
-    monkeypatch.setattr(files, "_KEPT_UNCOUNTED", 10)
-    assert files.read_file(gzip.compress(b"a,b\n" + b"1,2\n" * 50))[0].height == 50

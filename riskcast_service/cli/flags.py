@@ -1,0 +1,47 @@
+"""Flags that several commands share. Like the commands' declarations, this imports nothing numerical."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+DataFile = Annotated[Path, typer.Argument(help="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped.")]
+SpecFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")]
+
+
+def _overriding(kind: Any, description: str) -> Any:
+    return Annotated[kind | None, typer.Option(help=description, rich_help_panel="If the data file is misread")]
+
+
+_FILE_FLAGS = {
+    "format": _overriding(Literal["csv", "xlsx", "parquet", "jsonl"], "Its format; TSV is csv."),
+    "member": _overriding(str, "The file to take from a zip archive."),
+    "sheet": _overriding(str, "The name of the sheet to read."),
+    "encoding": _overriding(str, "Such as utf-8 or cp1250."),
+    "separator": _overriding(str, "The mark between cells, or tab or space."),
+    "decimal": _overriding(Literal[".", ","], "The decimal mark."),
+    "header_row": _overriding(int, "The row that names the columns, counted from 1."),
+}
+
+
+def reads_file(command: Callable[..., None]) -> Callable[..., None]:
+    """For a command whose first parameter is `data`, a `riskcast.File`: gives it a path and the flags of a file."""
+
+    @wraps(command)
+    def run(data: Path, **arguments: Any) -> None:
+        from riskcast_service.cli.local import ShownFile
+
+        options = {name: arguments.pop(name) for name in _FILE_FLAGS}
+        command(ShownFile(data, **options), **arguments)
+
+    data, *others = inspect.signature(command).parameters.values()
+    flags = [
+        inspect.Parameter(name, data.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in _FILE_FLAGS.items()
+    ]
+    parameters = [data.replace(annotation=DataFile), *others, *flags]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
