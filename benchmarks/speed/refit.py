@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks.speed.book import as_subjects, histories, standard_book, standard_model, standard_panel, standard_spec
-from benchmarks.speed.harness import Row, agree, at_most, compared, interleave, seconds, timed
+from benchmarks.speed.by_hand import check_answer
+from benchmarks.speed.harness import Row, at_most, compared, interleave, seconds, timed
 from benchmarks.speed.service import as_parquet, riskcast_service
 from riskcast.forward.fit import fit_forward
 
@@ -13,7 +14,7 @@ def measure(scale: float) -> Iterator[Row]:
     book, spec = standard_book(scale), standard_spec()
     panel = standard_panel(book)
     subjects = as_subjects(histories(book, 20, 12))
-    expected = standard_model(book).score(subjects).event_probability
+    expected = standard_model(book).score(subjects)
     with riskcast_service() as service:
         service.upload("book", as_parquet(book))
         service.upload("text", book.write_csv().encode())
@@ -24,10 +25,7 @@ def measure(scale: float) -> Iterator[Row]:
         names = ("plain", "shocked", "text", "guarded")
         for name in names:
             service.refit(name)
-            answers = service.ok("POST", f"/models/{name}/score", json={"subjects": subjects})["subjects"]
-            for part in ("estimate", "std_error"):
-                found = [each["event_probability"][part] for each in answers]
-                agree(f"the {name} job's {part}", found, getattr(expected, part), 1e-4 * expected.std_error)
+            check_answer(service.ok("POST", f"/models/{name}/score", json={"subjects": subjects}), expected)
         if service.ok("POST", "/models/shocked/portfolio", json={"subjects": subjects})["shock"] != "calibrated":
             raise SystemExit("The job calibrated no shock.")
         # A second guarded refit measures the live snapshot's discrimination, which later ones find stored.

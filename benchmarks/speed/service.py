@@ -14,8 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import httpx
+import orjson
 import polars as pl
 
+from benchmarks.speed import by_hand, load
+from benchmarks.speed.book import as_subjects, histories, standard_model, standard_spec
 from riskcast.threads import BUDGET
 
 _RISKCAST = [sys.executable, "-c", "from riskcast_service.cli.app import main; main()"]
@@ -64,6 +67,21 @@ def riskcast_service() -> Iterator[Service]:
             Service(port, pid, key) as service,
         ):
             yield service
+
+
+@contextmanager
+def scoring_service(book: pl.DataFrame) -> Iterator[tuple[Service, list[bytes]]]:
+    """With the standard model live as `book`, and requests for one subject each, whose answers have been checked."""
+    model, chosen = standard_model(book), histories(book, 200, 12)
+    by_hand.check_scores(model.score(chosen), model, chosen)
+    with riskcast_service() as service:
+        service.upload("book", as_parquet(book))
+        service.define("book", standard_spec())
+        service.refit("book")
+        bodies = [{"subjects": [subject]} for subject in as_subjects(chosen)]
+        for body in bodies:
+            by_hand.check_answer(service.ok("POST", "/models/book/score", json=body), model.score(body["subjects"]))
+        yield service, [load.post("/v1/models/book/score", orjson.dumps(body), service.key) for body in bodies]
 
 
 @contextmanager
