@@ -6,15 +6,12 @@ a subject pulls the fit towards itself, and outcomes that never happened show no
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csc_array
 
-from riskcast.arrays import Floats, matrix_function
-from riskcast.forward.likelihood import outcome_terms, rate
-from riskcast.forward.newton import Optimum
-from riskcast.forward.risk_sets import Chunk
+from riskcast.arrays import Flags, Floats, count_within, matrix_function
+from riskcast.forward.likelihood import outcome_terms
+from riskcast.forward.risk_sets import Steps, Tile
 from riskcast.options import Options
 
 # Scores are trusted where they show at least this share of the variance that the model implies.
@@ -22,64 +19,61 @@ _CREDIBLE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class FittedBlock:
-    cause: int
-    steps: range
-    span: Floats
-    """Whitened terms by the coordinates of `optimum`."""
-    optimum: Optimum
-    padded: bool
+class Optimum:
+    """Each field is by block first."""
 
-    @cached_property
-    def coefficients(self) -> Floats:
-        return self.span @ self.optimum.coefficients
-
-    @cached_property
-    def inverse(self) -> Floats:
-        return np.asarray(self.span @ self.optimum.inverse @ self.span.T)
+    steps: Steps
+    coefficients: Floats
+    information: Floats
+    inverses: Floats
+    """Within `spans`."""
+    spans: Sequence[Floats]
+    padded: Flags
 
 
-def score_products(chunk: Chunk, blocks: Sequence[FittedBlock], options: Options) -> Floats:
-    """A chunk's part of B: the sum of the outer products of its subjects' stacked scores."""
-    rows = np.ascontiguousarray(chunk.design.T)
-    scores = np.hstack([_subject_scores(chunk, rows, block, options) for block in blocks])
-    return scores.T @ scores
+def score_products(tiles: Sequence[Tile], optimum: Optimum, options: Options) -> Floats:
+    """These tiles' part of B: the sum of the outer products of their subjects' stacked scores."""
+    scores = np.concatenate([_subject_scores(tile, optimum, options) for tile in tiles])
+    stacked = scores.reshape(len(scores), -1)
+    return stacked.T @ stacked
 
 
-def _subject_scores(chunk: Chunk, rows: Floats, block: FittedBlock, options: Options) -> Floats:
-    design, exposure = chunk.exposure(block.cause, block.steps)
-    size, struck = len(exposure), chunk.struck(block.cause, block.steps)
-    rows, subject = rows[:size], chunk.subject[:size]
-    predictor = block.coefficients @ design
-    _, slope, curvature = outcome_terms(predictor[struck], exact_time=options.likelihood == "exact_time")
-    slope, curvature = (each * chunk.weights(block.cause, struck) for each in (slope, curvature))
-    weight = exposure * rate(predictor)
-    by_subject = csc_array((-weight, subject, np.arange(size + 1)), shape=(chunk.subject_count, size))
-    by_subject.data[struck] += slope
-    scores: Floats = by_subject @ rows
+def _subject_scores(tile: Tile, optimum: Optimum, options: Options) -> Floats:
+    """Subjects by blocks by terms."""
+    steps, by_subject = optimum.steps, tile.design
+    block_at = np.repeat(np.arange(len(steps)), steps.length).reshape(steps.cause[-1] + 1, -1)
+    counts = np.minimum(tile.landmarks, block_at.shape[1]) * (tile.cause >= 0)
+    subject, step = np.repeat(np.arange(len(counts)), counts), count_within(counts)
+    block = block_at[tile.cause[subject], step]
+    predictor = np.vecdot(by_subject[subject, step], optimum.coefficients[block])
+    _, slope, curvature = outcome_terms(predictor, exact_time=options.likelihood == "exact_time")
+    weight = (1 if tile.weight is None else tile.weight[subject]) / steps.weight_unit[block]
+
+    expected, struck = tile.expected(optimum.coefficients, steps), (subject, step, block)
+    as_exposed = expected[struck]
+    expected[struck] -= weight * slope
+    scores: Floats = -(expected.swapaxes(1, 2) @ by_subject)
     if options.adjusts_covariance:
         # To first order, the score at the fit that leaves the subject out: s + H_subject H⁻¹ s.
-        weight[struck] += curvature
-        by_subject.data = weight * np.einsum("ij,ij->i", rows, (scores @ block.inverse).take(subject, axis=0))
-        scores += by_subject @ rows
+        expected[struck] = as_exposed + weight * curvature
+        expected *= by_subject @ (scores.swapaxes(0, 1) @ optimum.inverses).transpose(1, 2, 0)
+        scores += expected.swapaxes(1, 2) @ by_subject
     return scores
 
 
-def sandwich(blocks: Sequence[FittedBlock], products: Floats, precision: Floats, options: Options) -> Floats:
-    terms = len(precision)
-    filling = products + np.kron(np.eye(len(blocks)), precision)
+def sandwich(optimum: Optimum, products: Floats, precision: Floats, options: Options) -> Floats:
+    blocks, terms = optimum.coefficients.shape
+    filling = products + np.kron(np.eye(blocks), precision)
     # One column of shortfalls per cause: its steps lack the same outcomes, so they err together.
-    shortfalls = np.zeros((len(blocks), terms, blocks[-1].cause + 1, terms))
-    for at, block in enumerate(blocks):
-        if options.adjusts_covariance or block.padded:
-            own = slice(at * terms, (at + 1) * terms)
-            root = _shortfall_root(block.span.T @ filling[own, own] @ block.span, block.optimum.information)
-            shortfalls[at, :, block.cause] = block.span @ root @ block.span.T
+    shortfalls = np.zeros((blocks, terms, optimum.steps.cause[-1] + 1, terms))
+    for at in np.flatnonzero(optimum.padded | options.adjusts_covariance).tolist():
+        own, span = slice(at * terms, (at + 1) * terms), optimum.spans[at]
+        root = _shortfall_root(span.T @ filling[own, own] @ span, span.T @ optimum.information[at] @ span)
+        shortfalls[at, :, optimum.steps.cause[at]] = span @ root @ span.T
     roots = shortfalls.reshape(len(filling), -1)
     filling += roots @ roots.T
-    inverses = np.array([block.inverse for block in blocks])
     for _ in ("left", "right"):
-        filling = (inverses @ filling.reshape(len(blocks), terms, -1)).reshape(products.shape).T
+        filling = (optimum.inverses @ filling.reshape(blocks, terms, -1)).reshape(products.shape).T
     return np.asarray((filling + filling.T) / 2)
 
 

@@ -5,10 +5,10 @@ from itertools import compress
 
 import numpy as np
 
-from riskcast.arrays import Floats
 from riskcast.errors import FitError, Notice, a_few, counted, quote
 from riskcast.forward.basis import Basis
 from riskcast.forward.blocks import planned_starts
+from riskcast.forward.newton import Failure
 from riskcast.forward.predictor import Block
 from riskcast.panel.terms import CategoryTerm
 from riskcast.panel.training import Panel
@@ -17,12 +17,12 @@ from riskcast.spec import INTERCEPT
 _OUTCOMES_PER_COEFFICIENT = 5
 
 
-def explain_failure(panel: Panel, cause: int, steps: range, direction: Floats, *, flat: bool) -> FitError:
-    pull = np.abs((Basis.of(panel.moments).to_user_units() @ direction)[1:]) * panel.moments.spread
+def explain_failure(panel: Panel, block: Block, failure: Failure) -> FitError:
+    pull = np.abs((Basis.of(panel.moments).to_user_units() @ failure.direction)[1:]) * panel.moments.spread
     names = panel.recipe.names
     blamed = [names[at] for at in np.argsort(-pull) if pull[at] > 0.2 * pull.max()] or [INTERCEPT]
     terms = a_few(map(quote, blamed), len(blamed), 5)
-    if flat:
+    if failure.flat:
         reason = f"the data set no bound on the effect of {terms}, as when a term separates the outcomes"
     else:
         reason = f"the effect of {terms} was still moving when the search ended"
@@ -31,7 +31,7 @@ def explain_failure(panel: Panel, cause: int, steps: range, direction: Floats, *
         repair = 'Use the default `options.penalty`, "weak", or remove these terms.'
     if outlying := [quote(name) for name in blamed if name in compress(names, panel.moments.outlying)]:
         repair = f"A few extreme values dominate {outlying[0]}: blank any that stand for 'unknown', or transform it."
-    where = f"{quote(panel.spec.causes[cause].name)} at step {steps.start}"
+    where = f"{quote(block.cause)} at step {block.first_step}"
     return FitError("not_converged", f"The fit of {where} did not converge: {reason}. {repair}")
 
 
@@ -67,8 +67,7 @@ def thin_data_notices(panel: Panel, blocks: Sequence[Block]) -> Iterator[Notice]
 
 
 def _levels_without(panel: Panel, cause: int) -> list[str]:
-    last_landmarks = np.ceil(panel.duration).astype(np.int64).cumsum() - 1
-    at_outcome, moments = panel.values[:, last_landmarks[panel.cause == cause]], panel.moments
+    at_outcome, moments = panel.values[:, panel.last_landmark[panel.cause == cause]], panel.moments
     empty, start = [], 0
     for term in panel.recipe.terms:
         values, label = at_outcome[start : start + len(term.names)], term.covariate.label

@@ -1,7 +1,7 @@
 """Fit every cause's blocks of steps, then their joint covariance."""
 
-from collections.abc import Iterator
-from itertools import count
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,92 +9,101 @@ from riskcast.arrays import Floats, Ints
 from riskcast.errors import InputError
 from riskcast.forward.basis import Basis
 from riskcast.forward.blocks import plan_blocks
-from riskcast.forward.covariance import FittedBlock, sandwich, score_products
+from riskcast.forward.covariance import Optimum, sandwich, score_products
 from riskcast.forward.diagnosis import explain_failure
-from riskcast.forward.likelihood import BlockLikelihood
-from riskcast.forward.newton import NoOptimumError, Restricted, maximise
+from riskcast.forward.likelihood import TILES_PER_TASK, Exposure, Likelihoods, Outcomes
+from riskcast.forward.newton import Search
 from riskcast.forward.predictor import Block, ForwardPredictor
-from riskcast.forward.risk_sets import Chunk, build_chunk, plan_chunks, weight_units
+from riskcast.forward.risk_sets import Steps, build_tile, plan_tiles
 from riskcast.panel.training import Panel
-from riskcast.progress import Progress, silent
+from riskcast.progress import Progress, silent, ticker
 from riskcast.spec import LONGEST_HORIZON
 from riskcast.threads import thread_map
 
 MOST_PARAMETERS = 5000
+# A large panel is first fitted roughly, with all its outcomes and about this many of its tiles.
+_TILES_SAMPLED = 32
 
 
-def plan_fit(panel: Panel) -> tuple[list[list[range]], list[Ints]]:
-    """By cause: its blocks of steps, and the outcomes that inform each step."""
+def plan_fit(panel: Panel) -> tuple[Steps, list[Block]]:
+    """The blocks, and their descriptions as far as those are known without a fit."""
     spec = panel.spec
-    steps_seen = np.ceil(panel.duration).astype(np.int64)
-    outcomes = [_reaching(steps_seen[panel.cause == cause])[: spec.horizon] for cause in range(len(spec.causes))]
-    at_risk = _reaching(steps_seen)[::-1].cumsum()[::-1][: spec.horizon]
+    outcomes = [_reaching(panel.landmarks[panel.cause == cause])[: spec.horizon] for cause in range(len(spec.causes))]
+    at_risk = _reaching(panel.landmarks)[::-1].cumsum()[::-1][: spec.horizon]
     plans = [plan_blocks(spec, outcomes[at], at_risk, has_terms=used.any()) for at, used in enumerate(panel.used)]
     _check_size(sum(map(len, plans)) * (len(panel.values) + 1))
-    return plans, outcomes
-
-
-def planned_blocks(panel: Panel) -> list[Block]:
-    """As far as they are known without a fit."""
-    plans, outcomes = plan_fit(panel)
-    return [_describe(panel, cause, steps, outcomes) for cause, plan in enumerate(plans) for steps in plan]
+    return Steps.of(panel, plans), [
+        Block(cause.name, steps.start, steps[-1], int(counts[steps.start]), iterations=0, padded=False)
+        for cause, counts, plan in zip(spec.causes, outcomes, plans, strict=True)
+        for steps in plan
+    ]
 
 
 def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
-    spec, basis, (plans, outcomes) = panel.spec, Basis.of(panel.moments), plan_fit(panel)
-    block_count = sum(map(len, plans))
+    spec, basis, (steps, blocks) = panel.spec, Basis.of(panel.moments), plan_fit(panel)
     precision = basis.prior_precision(panel.moments) * (spec.options.penalty != "none")
-    finished = count(1)
+    by_cause = [basis.span(used) for used in panel.used]
+    spans, plan = [by_cause[cause] for cause in steps.cause], plan_tiles(panel, len(steps))
 
-    parts, units = plan_chunks(panel), weight_units(panel)
-    with thread_map(len(parts)) as each:
-        chunks: list[Chunk] = list(each(lambda part: build_chunk(panel, basis, units, *part), parts))
-        reach = np.max(list(each(lambda chunk: np.abs(chunk.design).max(axis=1), chunks)), axis=0)
+    with thread_map(-(-len(plan) // TILES_PER_TASK)) as each:
+        tiles = list(each(lambda subjects: build_tile(panel, basis, subjects), plan))
+        outcomes = list(each(lambda block: Outcomes.of(panel, basis, steps, block), range(len(steps))))
+        likelihoods = Likelihoods(
+            Exposure(tiles, steps, each), outcomes, precision, spec.options.likelihood == "exact_time"
+        )
+        search, likelihoods = _maximise(likelihoods, spans, ticker(progress, 0, 0.7, "fitting"))
+        if search.failures:
+            first = min(search.failures)
+            raise explain_failure(panel, blocks[first], search.failures[first])
 
-        def fit_cause(cause: int) -> list[FittedBlock]:
-            fitted, span = [], basis.span(panel.used[cause])
-            for block in _fit_blocks(panel, chunks, cause, plans[cause], span, precision, reach):
-                fitted.append(block)
-                progress(0.8 * next(finished) / block_count, "fitting")
-            return fitted
-
-        blocks = [block for fitted in each(fit_cause, range(len(plans))) for block in fitted]
-        products = np.zeros((block_count * len(precision),) * 2)
-        for done, part in enumerate(each(lambda chunk: score_products(chunk, blocks, spec.options), chunks), 1):
+        padded = np.array([own.padded for own in likelihoods.outcomes])
+        optimum = Optimum(steps, search.points, search.information, search.inverses, spans, padded)
+        # Each task's result is as large as the covariance, so a wide model gets longer tasks.
+        size = TILES_PER_TASK * max(1, optimum.coefficients.size // 300)
+        tasks = [tiles[start : start + size] for start in range(0, len(tiles), size)]
+        products = np.zeros((optimum.coefficients.size,) * 2)
+        for done, part in enumerate(each(lambda task: score_products(task, optimum, spec.options), tasks), 1):
             products += part
-            progress(0.8 + 0.2 * done / len(chunks), "covariance")
+            progress(0.7 + 0.3 * done / len(tasks), "covariance")
+        covariance = sandwich(optimum, products, precision, spec.options)
+    found = zip(blocks, search.iterations.tolist(), padded.tolist(), strict=True)
     return ForwardPredictor(
         spec=spec,
         basis=basis,
-        blocks=tuple(_describe(panel, each.cause, each.steps, outcomes, each) for each in blocks),
-        parameters=np.array([block.coefficients for block in blocks]),
-        covariance=sandwich(blocks, products, precision, spec.options),
+        blocks=tuple(replace(block, iterations=count, padded=half) for block, count, half in found),
+        parameters=search.points,
+        covariance=covariance,
     )
 
 
-def _fit_blocks(
-    panel: Panel, chunks: list[Chunk], cause: int, plan: list[range], span: Floats, precision: Floats, reach: Floats
-) -> Iterator[FittedBlock]:
-    """Neighbouring steps are alike, so each starts from the last one's coefficients and Hessian."""
-    exact_time, last = panel.spec.options.likelihood == "exact_time", None
-    for steps in plan:
-        likelihood = BlockLikelihood.of(chunks, cause, steps, precision, exact_time=exact_time)
-        start, information = (last.coefficients, last.information) if last else (likelihood.flat_start() @ span, None)
-        try:
-            last = maximise(Restricted(likelihood, span), start, information, reach @ np.abs(span))
-        except NoOptimumError as failure:
-            raise explain_failure(panel, cause, steps, span @ failure.direction, flat=failure.flat) from None
-        yield FittedBlock(cause, steps, span, last, likelihood.padded)
+def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None]) -> tuple[Search, Likelihoods]:
+    """And the likelihoods with their padding."""
+    exposure, every = whole.exposure, np.arange(len(spans))
+    stride, zeros = len(exposure.tiles) // _TILES_SAMPLED, np.zeros((len(spans), len(whole.precision)))
+    sample = exposure.sample(stride) if stride > 2 else exposure
+    exposed = sample.gradient(zeros)
+    if sample is not exposure and not (exposed[:, 0].all() and all(own.weights.size for own in whole.outcomes)):
+        sample, exposed = exposure, exposure.gradient(zeros)
+    whole = replace(whole, outcomes=[own.padding(sums) for own, sums in zip(whole.outcomes, exposed, strict=True)])
+    reach = np.max([tile.reach for tile in exposure.tiles], axis=0)
+
+    # A sample can miss a rare level's survivors and lead far astray; a failure stands only from a flat start.
+    for first in (sample, exposure)[sample is exposure :]:
+        search = Search(whole.flat_start(exposed), spans, reach, tick)
+        search.measure(rough := replace(whole, exposure=first), every)
+        if first is not exposure:
+            search.climb(rough, roughly=True)
+            search.measure(rough, every)
+        search.climb(whole)
+        search.measure(whole, every)
+        if not search.failures:
+            break
+    return search, whole
 
 
 def _reaching(steps_seen: Ints) -> Ints:
     """By step: how many of these subjects were still there when it began, counted from entry."""
     return np.bincount(steps_seen - 1, minlength=LONGEST_HORIZON)[::-1].cumsum()[::-1]
-
-
-def _describe(panel: Panel, cause: int, steps: range, outcomes: list[Ints], fitted: FittedBlock | None = None) -> Block:
-    found = (fitted.optimum.iterations, fitted.padded) if fitted else (0, False)
-    return Block(panel.spec.causes[cause].name, steps.start, steps[-1], int(outcomes[cause][steps.start]), *found)
 
 
 def _check_size(parameters: int) -> None:

@@ -12,7 +12,7 @@ from riskcast.arrays import Floats
 from riskcast.errors import Notice
 from riskcast.forward.basis import Basis
 from riskcast.forward.diagnosis import thin_data_notices
-from riskcast.forward.fit import fit_forward, planned_blocks
+from riskcast.forward.fit import fit_forward, plan_fit
 from riskcast.forward.predictor import Block, ForwardPredictor
 from riskcast.panel.book import Book
 from riskcast.panel.cohort import Cohort, Recipe, build_cohort
@@ -51,7 +51,7 @@ class ForwardFitted:
     def rehearse(cls, book: Book) -> tuple[Recipe, DataSummary, list[Notice]]:
         """All of a fit but its estimates."""
         panel = build_panel(book)
-        return panel.recipe, panel.summary, [*panel.notices, *thin_data_notices(panel, planned_blocks(panel))]
+        return panel.recipe, panel.summary, [*panel.notices, *thin_data_notices(panel, plan_fit(panel)[1])]
 
     @classmethod
     def restore(cls, spec: Spec, recipe: Recipe, text: bytes, arrays: Mapping[str, Floats]) -> Self:

@@ -1,25 +1,25 @@
-"""One block's log-likelihood, with η = a · z:
+"""The blocks' log-likelihoods, each with η = a · z:
 
     − Σ exposure × exp(η)  +  Σ over outcomes of log(1 − exp(−exp(η)))      (eq. 15)
 
-With exact times an outcome's term is η itself (eq. 8). Only the first sum is long, and it needs one exp per row.
+With exact times an outcome's term is η itself (eq. 8). Only the first sum is long, and one pass over the landmarks
+gives it for every block.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from riskcast.arrays import Floats
-from riskcast.forward.risk_sets import Chunk
+from riskcast.arrays import Floats, Ints, count_within
+from riskcast.forward.basis import Basis
+from riskcast.forward.risk_sets import Steps, Tile, rate
+from riskcast.panel.training import Panel
+from riskcast.threads import Each
 
+TILES_PER_TASK = 8
 _HALF = 0.5
-
-
-def rate(predictor: Floats) -> Floats:
-    """exp(η), in place. The cap is met only by trial steps that are then rejected."""
-    return np.exp(np.minimum(predictor, 100, out=predictor), out=predictor)
 
 
 def outcome_terms(predictor: Floats, *, exact_time: bool) -> tuple[Floats, Floats, Floats]:
@@ -27,56 +27,135 @@ def outcome_terms(predictor: Floats, *, exact_time: bool) -> tuple[Floats, Float
     if exact_time:
         return predictor, np.ones_like(predictor), np.zeros_like(predictor)
     hazard = np.exp(np.clip(predictor, -700, 6.5))
-    slope = hazard / np.expm1(hazard)
-    return np.log(-np.expm1(-hazard)), slope, slope * (slope + hazard - 1)
+    chance = -np.expm1(-hazard)
+    slope = hazard * np.exp(-hazard) / chance
+    return np.log(chance), slope, slope * (slope + hazard - 1)
 
 
 @dataclass(frozen=True)
-class BlockLikelihood:
-    exposed: Sequence[tuple[Floats, Floats]]
-    """Pairs of a design (terms by rows) and its rows' exposures."""
-    outcomes: Floats
-    outcome_weights: Floats
-    precision: Floats
-    exact_time: bool
+class Exposure:
+    """The long sum, and its derivatives. Arrays are by block first."""
+
+    tiles: Sequence[Tile]
+    steps: Steps
+    each: Each
+    scale: float = 1.0
+
+    def sample(self, stride: int) -> Self:
+        """An estimate from some of the tiles."""
+        tiles = self.tiles[stride // 2 :: stride]
+        everything, some = (sum(int(tile.landmarks.sum()) for tile in group) for group in (self.tiles, tiles))
+        return replace(self, tiles=tiles, scale=everything / some)
+
+    def gradient(self, coefficients: Floats) -> Floats:
+        """The first term is the intercept, so the first column is the sum itself."""
+        return self._total(coefficients, lambda rows, counts: rows.T @ counts).T
+
+    def hessian(self, coefficients: Floats) -> Floats:
+        blocks, terms = coefficients.shape
+        if 2 * blocks < terms:
+            return self._total(coefficients, lambda rows, counts: np.array([(rows.T * w) @ rows for w in counts.T]))
+        hessian, (first, second) = np.empty((blocks, terms, terms)), np.triu_indices(terms)
+        hessian[:, first, second] = self._total(coefficients, lambda rows, counts: _pairs(rows.T.copy()) @ counts).T
+        hessian[:, second, first] = hessian[:, first, second]
+        return hessian
+
+    def _total(self, coefficients: Floats, of_tile: Callable[[Floats, Floats], Floats]) -> Floats:
+        def task(start: int) -> Floats:
+            tiles = self.tiles[start : start + TILES_PER_TASK]
+            counts = (tile.expected(coefficients, self.steps).reshape(-1, len(coefficients)) for tile in tiles)
+            return np.asarray(sum(of_tile(tile.rows, own) for tile, own in zip(tiles, counts, strict=True)))
+
+        return np.asarray(self.scale * sum(self.each(task, range(0, len(self.tiles), TILES_PER_TASK))))
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """One block's short sum."""
+
+    design: Floats
+    """Terms by the landmarks whose subject had the cause during the block."""
+    weights: Floats
+    survivor: Floats | None = None
+    """The terms of half a survivor."""
     padded: bool = False
 
     @classmethod
-    def of(cls, chunks: Sequence[Chunk], cause: int, steps: range, precision: Floats, *, exact_time: bool) -> Self:
-        """With no outcome, or no survivor, the intercept would be infinite; half of one is added at the mean."""
-        exposed = [chunk.exposure(cause, steps) for chunk in chunks if chunk.at_risk[steps.start]]
-        struck = [(chunk, chunk.struck(cause, steps)) for chunk in chunks]
-        outcomes = np.hstack([chunk.design[:, own] for chunk, own in struck])
-        weights = np.concatenate([chunk.weights(cause, own) for chunk, own in struck])
-        no_outcomes, no_survivors = outcomes.size == 0, not any(exposure.any() for _, exposure in exposed)
-        if no_survivors:
-            centre = outcomes if outcomes.size else np.eye(len(precision), 1)
-            exposed = [(centre.mean(axis=1, keepdims=True), np.array([_HALF]))]
-        if no_outcomes:
-            total = np.sum([design @ exposure for design, exposure in exposed], axis=0)
-            outcomes, weights = (total / total[0])[:, None], np.array([_HALF])
-        return cls(exposed, outcomes, weights, precision, exact_time, padded=no_outcomes or no_survivors)
+    def of(cls, panel: Panel, basis: Basis, steps: Steps, block: int) -> Self:
+        struck, start = np.flatnonzero(panel.cause == steps.cause[block]), steps.start[block]
+        counts = np.clip(panel.landmarks[struck] - start, 0, steps.length[block])
+        subject = np.repeat(struck, counts)
+        values = panel.values.take(panel.last_landmark[subject] - start - count_within(counts), axis=1)
+        weights = np.ones(len(subject)) if panel.weights is None else panel.weights[subject]
+        return cls(basis.design(values), weights / steps.weight_unit[block])
 
-    def flat_start(self) -> Floats:
-        """The crude rate, and no effects."""
-        count = self.outcome_weights.sum()
-        exposure = sum(exposure.sum() for _, exposure in self.exposed) + (0 if self.exact_time else count / 2)
-        return np.append(np.log(count / exposure), np.zeros(len(self.precision) - 1))
+    def padding(self, exposed: Floats) -> Self:
+        """With no outcome, or no survivor, the intercept would be infinite; half of one is added at the mean.
 
-    def value_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
-        terms, slope, _ = outcome_terms(coefficients @ self.outcomes, exact_time=self.exact_time)
-        expected = np.zeros(len(coefficients))
-        for design, exposure in self.exposed:
-            expected += design @ (rate(coefficients @ design) * exposure)
-        pull = self.precision @ coefficients
-        # The first term is the intercept, so expected[0] is the sum of the weights.
-        value = self.outcome_weights @ terms - expected[0] - pull @ coefficients / 2
-        return float(value), self.outcomes @ (self.outcome_weights * slope) - expected - pull
+        `exposed` is the sum of exposure × terms.
+        """
+        own = self
+        if exposed[0] == 0:
+            exposed = self.design.mean(axis=1) if self.design.size else np.eye(len(exposed))[0]
+            own = replace(own, survivor=exposed, padded=True)
+        if self.design.size == 0:
+            own = replace(own, design=(exposed / exposed[0])[:, None], weights=np.array([_HALF]), padded=True)
+        return own
+
+    def value_and_gradient(self, coefficients: Floats, *, exact_time: bool) -> tuple[float, Floats]:
+        terms, slope, _ = outcome_terms(coefficients @ self.design, exact_time=exact_time)
+        spared = self._spared(coefficients)
+        return float(self.weights @ terms - spared[0]), self.design @ (self.weights * slope) - spared
+
+    def information(self, coefficients: Floats, *, exact_time: bool) -> Floats:
+        _, _, curvature = outcome_terms(coefficients @ self.design, exact_time=exact_time)
+        total: Floats = (self.design * (self.weights * curvature)) @ self.design.T
+        return total if self.survivor is None else total + np.outer(self._spared(coefficients), self.survivor)
+
+    def _spared(self, coefficients: Floats) -> Floats:
+        if self.survivor is None:
+            return np.zeros(len(coefficients))
+        return _HALF * rate(np.array([coefficients @ self.survivor])) * self.survivor
+
+
+@dataclass(frozen=True)
+class Likelihoods:
+    """Of several blocks, each with the prior."""
+
+    exposure: Exposure
+    outcomes: Sequence[Outcomes]
+    precision: Floats
+    exact_time: bool
+
+    def take(self, blocks: Ints) -> Self:
+        exposure = replace(self.exposure, steps=self.exposure.steps.take(blocks))
+        return replace(self, exposure=exposure, outcomes=[self.outcomes[at] for at in blocks])
+
+    def flat_start(self, exposed: Floats) -> Floats:
+        """The crude rates, and no effects."""
+        counts = np.array([own.weights.sum() for own in self.outcomes])
+        periods = np.where(exposed[:, 0] > 0, exposed[:, 0], _HALF) + (0 if self.exact_time else counts / 2)
+        return np.pad(np.log(counts / periods)[:, None], ((0, 0), (0, exposed.shape[1] - 1)))
+
+    def value_and_gradient(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        pairs = zip(self.outcomes, coefficients, strict=True)
+        values, slopes = zip(
+            *(own.value_and_gradient(at, exact_time=self.exact_time) for own, at in pairs), strict=True
+        )
+        expected, pull = self.exposure.gradient(coefficients), coefficients @ self.precision
+        return np.array(values) - expected[:, 0] - np.vecdot(pull, coefficients) / 2, np.array(slopes) - expected - pull
 
     def information(self, coefficients: Floats) -> Floats:
-        """Minus the Hessian, prior included."""
-        _, _, curvature = outcome_terms(coefficients @ self.outcomes, exact_time=self.exact_time)
-        total: Floats = self.precision + (self.outcomes * (self.outcome_weights * curvature)) @ self.outcomes.T
-        for design, exposure in self.exposed:
-            total += (design * (rate(coefficients @ design) * exposure)) @ design.T
-        return total
+        """Minus the Hessians."""
+        pairs = zip(self.outcomes, coefficients, strict=True)
+        of_outcomes = np.array([own.information(at, exact_time=self.exact_time) for own, at in pairs])
+        return np.asarray(self.precision + of_outcomes + self.exposure.hessian(coefficients))
+
+
+def _pairs(rows: Floats) -> Floats:
+    """The products of each term with itself and those after it."""
+    terms = len(rows)
+    products, done = np.empty((terms * (terms + 1) // 2, rows.shape[1])), 0
+    for at, term in enumerate(rows):
+        np.multiply(term, rows[at:], out=products[done : (done := done + terms - at)])
+    return products

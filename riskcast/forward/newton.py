@@ -1,11 +1,12 @@
-"""Newton's method for a concave function, reusing a Hessian for as long as it keeps converging fast."""
+"""Newton's method for several concave functions at once, each reusing its Hessian for as long as it converges fast."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
-from riskcast.arrays import Floats
+from riskcast.arrays import Floats, Ints
 
 MOST_ITERATIONS = 200
 # The decrement is the squared distance to the optimum, in standard errors.
@@ -13,78 +14,90 @@ _SMALL_DECREMENT = 1e-10
 _SMALL_MOVE = 1e-3
 _FAST_CONTRACTION = 0.02
 _SINGULAR = 1e-12
+_HALVINGS = 60
 
 
 class Concave(Protocol):
-    def value_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]: ...
+    """Arrays are by function first."""
 
-    def information(self, coefficients: Floats) -> Floats: ...
+    def take(self, chosen: Ints, /) -> Self: ...
 
+    def value_and_gradient(self, points: Floats, /) -> tuple[Floats, Floats]: ...
 
-@dataclass(frozen=True)
-class Optimum:
-    coefficients: Floats
-    information: Floats
-    inverse: Floats
-    iterations: int
+    def information(self, points: Floats, /) -> Floats: ...
 
 
 @dataclass(frozen=True)
-class Restricted:
-    """A function of the coordinates along the orthonormal columns of `span`."""
-
-    function: Concave
-    span: Floats
-
-    def value_and_gradient(self, coefficients: Floats) -> tuple[float, Floats]:
-        value, gradient = self.function.value_and_gradient(self.span @ coefficients)
-        return value, gradient @ self.span
-
-    def information(self, coefficients: Floats) -> Floats:
-        return np.asarray(self.span.T @ self.function.information(self.span @ coefficients) @ self.span)
-
-
-class NoOptimumError(Exception):
+class Failure:
     """`direction` is where the search kept heading. `flat` says that the function does not turn down along it."""
 
-    def __init__(self, direction: Floats, *, flat: bool) -> None:
-        self.direction = direction
-        self.flat = flat
+    direction: Floats
+    flat: bool
 
 
-def maximise(function: Concave, start: Floats, information: Floats | None, reach: Floats) -> Optimum:
-    """`information` may come from a similar function. `reach` is each term's largest size in the data."""
-    point, last_decrement = start, np.inf
-    value, gradient = function.value_and_gradient(point)
-    inverse = _invert(function.information(point) if information is None else information)
-    for iteration in range(1, MOST_ITERATIONS + 1):
-        if gradient @ inverse @ gradient > _FAST_CONTRACTION * last_decrement:
-            inverse = _invert(function.information(point))
-        step = inverse @ gradient
-        last_decrement, move = float(gradient @ step), np.abs(step) @ reach
-        # Under separation the gradient vanishes while the steps stay long, so both must be small.
-        if last_decrement < _SMALL_DECREMENT and move < _SMALL_MOVE:
-            information = function.information(point + step)
-            return Optimum(point + step, information, _invert(information), iteration)
-        if last_decrement < _SINGULAR * move**2 / (reach @ reach):
-            raise NoOptimumError(step, flat=True)
-        point, value, gradient = _advance(function, point, value, step, last_decrement)
-    raise NoOptimumError(step, flat=False)
+class Search:
+    """Each function moves within the span of its orthonormal columns. `reach` is each term's largest size."""
 
+    def __init__(self, points: Floats, spans: Sequence[Floats], reach: Floats, tick: Callable[[], None]) -> None:
+        self.points, self._spans, self._reach, self._tick = points.copy(), spans, reach, tick
+        self.information, self.inverses = np.zeros((2, *points.shape, points.shape[1]))
+        self.iterations = np.zeros(len(points), dtype=np.int64)
+        self.failures: dict[int, Failure] = {}
 
-def _invert(information: Floats) -> Floats:
-    curvatures, axes = np.linalg.eigh(information)
-    if curvatures[0] <= _SINGULAR * max(curvatures[-1], 1):
-        raise NoOptimumError(axes[:, 0], flat=True)
-    return np.asarray((axes / curvatures) @ axes.T)
+    def measure(self, function: Concave, chosen: Ints) -> None:
+        """Take the Hessians at the present points."""
+        self.information[chosen] = function.take(chosen).information(self.points[chosen])
+        for at in chosen.tolist():
+            span = self._spans[at]
+            curvatures, axes = np.linalg.eigh(span.T @ self.information[at] @ span)
+            if curvatures[0] <= _SINGULAR * max(curvatures[-1], 1):
+                self.failures.setdefault(at, Failure(span @ axes[:, 0], flat=True))
+            else:
+                self.inverses[at] = (span @ axes / curvatures) @ (span @ axes).T
 
+    def climb(self, function: Concave, *, roughly: bool = False) -> None:
+        """From Hessians that may be a similar function's. `roughly` stops within about a standard error."""
+        going, last = np.arange(len(self.points)), np.full(len(self.points), np.inf)
+        values, gradients = function.value_and_gradient(self.points)
+        steps = np.zeros_like(gradients)
+        for _ in range(MOST_ITERATIONS):
+            self._tick()
+            slow = np.vecdot(gradients, np.matvec(self.inverses, gradients)) > _FAST_CONTRACTION * last
+            if slow[going].any():
+                self.measure(function, going[slow[going]])
+            going = self._sound(going)
+            self.iterations[going] += 1
+            steps = np.matvec(self.inverses, gradients)
+            last, move = np.vecdot(gradients, steps), np.abs(steps) @ self._reach
+            # Under separation the gradient vanishes while the steps stay long, so both must be small.
+            done = last < 1 if roughly else (last < _SMALL_DECREMENT) & (move < _SMALL_MOVE)
+            self.points[going[done[going]]] += steps[going[done[going]]] * (not roughly)
+            going = going[~done[going]]
+            self._fail(going[(last < _SINGULAR * move**2 / (self._reach @ self._reach))[going]], steps, flat=True)
+            self._advance(function, self._sound(going), values, gradients, steps)
+            if len(going := self._sound(going)) == 0:
+                return
+        self._fail(going, steps, flat=False)
 
-def _advance(function: Concave, point: Floats, value: float, step: Floats, gain: float) -> tuple[Floats, float, Floats]:
-    """Halve the step until it delivers part of the gain that it promises."""
-    rounding = 1e-12 * (1 + abs(value))
-    for length in 0.5 ** np.arange(60):
-        trial = point + length * step
-        trial_value, gradient = function.value_and_gradient(trial)
-        if trial_value >= value + 0.1 * length * gain - rounding:
-            return trial, trial_value, gradient
-    raise NoOptimumError(step, flat=False)
+    def _advance(self, function: Concave, going: Ints, values: Floats, gradients: Floats, steps: Floats) -> None:
+        """Halve each step until it delivers part of the gain that it promises."""
+        gains, rounding = np.vecdot(gradients, steps), 1e-12 * (1 + np.abs(values))
+        for length in 0.5 ** np.arange(_HALVINGS):
+            if len(going) == 0:
+                return
+            trials = self.points[going] + length * steps[going]
+            found, slopes = function.take(going).value_and_gradient(trials)
+            good = found >= (values + 0.1 * length * gains - rounding)[going]
+            self.points[going[good]], values[going[good]], gradients[going[good]] = (
+                trials[good],
+                found[good],
+                slopes[good],
+            )
+            going = going[~good]
+        self._fail(going, steps, flat=False)
+
+    def _fail(self, chosen: Ints, steps: Floats, *, flat: bool) -> None:
+        self.failures |= {at: Failure(steps[at], flat) for at in chosen.tolist()}
+
+    def _sound(self, chosen: Ints) -> Ints:
+        return chosen[~np.isin(chosen, list(self.failures))] if self.failures else chosen

@@ -1,50 +1,97 @@
-"""The panel in cache-sized chunks of whole subjects, sorted so that each step's risk set is a prefix."""
+"""The panel in cache-sized tiles of whole subjects, on which every block of steps is worked out at once.
 
-from dataclasses import dataclass
-from itertools import pairwise
+A subject's landmarks are laid out backwards from its end, so that the one in place j ends in step j.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints, count_within
+from riskcast.arrays import Floats, Ints
 from riskcast.forward.basis import Basis
 from riskcast.panel.outcomes import ACTIVE
 from riskcast.panel.training import Panel
 from riskcast.panel.weights import typical_weight
 from riskcast.spec import Spec
 
-_LANDMARKS_PER_CHUNK = 2**14
+# Landmarks × blocks: a tile's rates and its design fit in a core's cache together.
+_CELLS_PER_TILE = 3 * 2**14
+_FEWEST_PER_TILE = 256
+_HIGHEST = 100
 
 
 @dataclass(frozen=True)
-class Chunk:
-    design: Floats
-    """Terms by landmarks. Landmarks with more periods left come first."""
-    subject: Ints
-    subject_count: int
+class Steps:
+    """Blocks of steps. Each array is by block."""
+
     cause: Ints
-    at_risk: Ints
-    """By step: how many landmarks are still at risk when it begins."""
-    survived: Floats
-    """Causes by landmarks: the periods for which the cause is known not to have struck."""
-    weight: Floats | None
-    """By subject."""
+    start: Ints
+    length: Ints
     weight_unit: Floats
-    """By cause."""
+    """The prior and the floor under the variance are set against the outcomes that were really seen."""
 
-    def exposure(self, cause: int, steps: range) -> tuple[Floats, Floats]:
-        """The risk set of a block of steps, and the weighted periods that each of its landmarks survived in it."""
-        size = self.at_risk[steps.start]
-        periods = np.clip(self.survived[cause, :size] - steps.start, 0, len(steps))
-        return self.design[:, :size], periods if self.weight is None else periods * self.weights(cause, slice(size))
+    @classmethod
+    def of(cls, panel: Panel, plans: Sequence[Sequence[range]]) -> Self:
+        weights = panel.weights
+        units = np.array(
+            [1 if weights is None else typical_weight(weights, panel.cause == at) for at in range(len(plans))]
+        )
+        cause, start, length = np.array(
+            [(at, each.start, len(each)) for at, plan in enumerate(plans) for each in plan]
+        ).T
+        return cls(cause, start, length, units[cause])
 
-    def weights(self, cause: int, landmarks: Ints | slice) -> Floats:
-        subjects = self.subject[landmarks]
-        return np.ones(len(subjects)) if self.weight is None else self.weight[subjects] / self.weight_unit[cause]
+    def __len__(self) -> int:
+        return len(self.cause)
 
-    def struck(self, cause: int, steps: range) -> Ints:
-        """The landmarks whose subject had the cause during these steps."""
-        first, last = self.at_risk[steps.stop], self.at_risk[steps.start]
-        return np.asarray(first + np.flatnonzero(self.cause[first:last] == cause))
+    @cached_property
+    def whole_periods(self) -> Ints:
+        """The steps in which a landmark may end, by blocks: how many periods after the block's start that is."""
+        return np.arange((self.start + self.length).max())[:, None] - self.start
+
+    def take(self, chosen: Ints) -> Self:
+        return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Tile:
+    design: Floats
+    """Subjects by landmarks by terms. A shorter subject is padded with zeros, which add nothing to any sum."""
+    landmarks: Ints
+    """By subject, like the fields below."""
+    cause: Ints
+    weight: Floats | None
+    ending: Ints
+    last_survived: Floats
+    """Endings by causes: the share of the last period in which the cause is known not to have struck."""
+    reach: Floats
+    """By term: its largest size."""
+
+    @property
+    def rows(self) -> Floats:
+        return self.design.reshape(-1, len(self.reach))
+
+    def expected(self, coefficients: Floats, steps: Steps) -> Floats:
+        """Subjects by landmarks by blocks: weight × exposure × exp(η)."""
+        shifted = coefficients.T.copy()
+        # Most landmarks survive a whole block, so that exposure goes into the intercept.
+        shifted[0] += np.log(steps.length / steps.weight_unit)
+        counts = (self.rows @ shifted).reshape(*self.design.shape[:2], -1)
+        counts = np.exp(counts, out=counts) if (self.reach @ np.abs(shifted)).max() < _HIGHEST else rate(counts)
+        last = counts[:, : len(steps.whole_periods)]
+        periods = steps.whole_periods[: last.shape[1]] + self.last_survived[:, None, steps.cause]
+        last *= (periods / steps.length).clip(0, 1).take(self.ending, axis=0)
+        if self.weight is not None:
+            counts *= self.weight[:, None, None]
+        return counts
+
+
+def rate(predictor: Floats) -> Floats:
+    """exp(η), in place. The cap is met only by trial steps that are then rejected."""
+    return np.exp(np.minimum(predictor, _HIGHEST, out=predictor), out=predictor)
 
 
 def acting_order(spec: Spec) -> list[int]:
@@ -53,38 +100,31 @@ def acting_order(spec: Spec) -> list[int]:
     return order if spec.options.ties == "event_first" else order[::-1]
 
 
-def weight_units(panel: Panel) -> Floats:
-    """By cause. The prior and the floor under the variance are set against the outcomes that were really seen."""
-    weights, causes = panel.weights, range(len(panel.spec.causes))
-    return np.array([1 if weights is None else typical_weight(weights, panel.cause == cause) for cause in causes])
+def plan_tiles(panel: Panel, blocks: int) -> list[Ints]:
+    """Each tile's subjects, who have about as many landmarks as each other."""
+    order, tiles, done = np.argsort(-panel.landmarks, kind="stable"), [], 0
+    rows = max(_CELLS_PER_TILE // blocks, _FEWEST_PER_TILE)
+    while done < len(order):
+        tiles.append(order[done : done + max(1, rows // panel.landmarks[order[done]])])
+        done += len(tiles[-1])
+    return tiles
 
 
-def plan_chunks(panel: Panel) -> list[tuple[slice, slice]]:
-    """Each chunk's subjects and landmarks."""
-    offsets = np.append(0, np.ceil(panel.duration).astype(np.int64).cumsum())
-    cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], _LANDMARKS_PER_CHUNK))
-    bounds = np.unique(np.append(cuts, len(panel.duration)))
-    return [(slice(a, b), slice(offsets[a], offsets[b])) for a, b in pairwise(bounds)]
-
-
-def build_chunk(panel: Panel, basis: Basis, weight_unit: Floats, subjects: slice, landmarks: slice) -> Chunk:
-    horizon, duration = panel.spec.horizon, panel.duration[subjects]
-    sizes = np.ceil(duration).astype(np.int64)
-    subject = np.repeat(np.arange(len(sizes)), sizes)
-    left = duration[subject] - count_within(sizes)
-    steps_left = np.minimum(np.ceil(left), horizon + 1).astype(np.int16)
-    order = np.argsort(-steps_left, kind="stable")
-    subject, left = subject[order], left[order]
-    cause = panel.cause[subjects][subject]
-    at_risk = len(left) - np.bincount(steps_left, minlength=horizon + 1).cumsum()
-    design = basis.design(panel.values[:, landmarks].take(order, axis=1))
+def build_tile(panel: Panel, basis: Basis, subjects: Ints) -> Tile:
+    landmarks, cause = panel.landmarks[subjects], panel.cause[subjects]
+    back = np.arange(landmarks.max())
+    rows = (panel.last_landmark[subjects, None] - back).ravel()
+    terms = basis.design(panel.values.take(rows, axis=1, mode="clip"))
+    terms[:, (back >= landmarks[:, None]).ravel()] = 0
+    design = np.ascontiguousarray(terms.T).reshape(len(subjects), len(back), -1)
+    endings, ending = np.unique(cause + 1j * (panel.duration[subjects] - (landmarks - 1)), return_inverse=True)
+    survived = _last_survived(panel.spec, endings.imag, endings.real.astype(np.int64))
     weight = None if panel.weights is None else panel.weights[subjects]
-    return Chunk(design, subject, len(sizes), cause, at_risk, _survived(panel.spec, left, cause), weight, weight_unit)
+    return Tile(design, landmarks, cause, weight, ending, survived, np.abs(terms).max(axis=1))
 
 
-def _survived(spec: Spec, left: Floats, cause: Ints) -> Floats:
-    if spec.options.likelihood == "exact_time":
-        return np.broadcast_to(left, (len(spec.causes), len(left)))
+def _last_survived(spec: Spec, watched: Floats, cause: Ints) -> Floats:
     # A subject survives, in its last period, only the causes that act before its own.
     turn = np.argsort(acting_order(spec))
-    return np.where(cause == ACTIVE, left, np.ceil(left) - (turn[:, None] >= turn[cause]))
+    as_watched = (cause == ACTIVE) | (spec.options.likelihood == "exact_time")
+    return np.where(as_watched[:, None], watched[:, None], turn < turn[cause, None])

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -15,10 +16,14 @@ from riskcast.panel.moments import Moments
 from riskcast.panel.summary import BlankCount
 from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, NumberTerm, Term, learn_term
 from riskcast.spec import Covariate
+from riskcast.threads import Each, thread_map
 
 MOST_PERSON_PERIODS = 50_000_000
 MOST_CELLS = 500_000_000
 MOST_TERMS = 500
+_LANDMARKS_PER_THREAD = 50_000
+# Each holds a few columns' worth of working memory.
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,11 @@ class Learned:
 def learn_terms(covariates: Iterable[Covariate], grid: Grid, weights: Floats | None = None) -> Learned:
     """`weights` is by subject. A term is dropped only if every rate that was to use it can do without."""
     weights, rates = None if weights is None else weights[grid.subject], grid.rows.spec.rates
-    terms, values, blanks, notices = _measure_all(list(covariates), grid, weights)
+    with thread_map(min(1 + len(grid.point) // _LANDMARKS_PER_THREAD, _MOST_THREADS)) as each:
+        terms, values, blanks, notices = _measure_all(list(covariates), grid, weights, each)
+        moments = Moments.of(values, weights, each)
     names = [name for term in terms for name in term.names]
     _refuse_namesakes(names)
-    moments = Moments.of(values, weights)
     wanted = np.array([[term.covariate.acts_on(rate) for term in terms for _ in term.names] for rate in rates], bool)
     used = np.array([moments.informative(among) for among in wanted])
     keep = np.asarray(used.any(axis=0))
@@ -57,7 +63,7 @@ def learn_terms(covariates: Iterable[Covariate], grid: Grid, weights: Floats | N
     own = np.split(keep, np.cumsum([len(term.names) for term in terms]))
     return Learned(
         terms=tuple(filter(None, (term.keeping(kept) for term, kept in zip(terms, own, strict=False)))),
-        values=values if keep.all() else values[keep],
+        values=_only(values, keep),
         moments=moments.take(keep),
         used=used[:, keep],
         blanks=blanks,
@@ -95,33 +101,52 @@ def term_notices(
 
 
 def _measure_all(
-    covariates: list[Covariate], grid: Grid, weights: Floats | None
+    covariates: list[Covariate], grid: Grid, weights: Floats | None, each: Each
 ) -> tuple[list[Term], Floats, tuple[BlankCount, ...], list[Notice]]:
-    terms: list[Term] = []
+    multiplied, landmarks = {name for covariate in covariates for name in covariate.of or ()}, len(grid.point)
+
+    def read(covariate: Covariate) -> tuple[Factor, Measured]:
+        return learn_term(covariate, measured := measure(covariate, grid), weights), measured
+
     factors: dict[str, Factor] = {}
-    multiplied: dict[str, Measured] = {}
-    notices: list[Notice] = []
-    columns, blanks = [np.empty((0, len(grid.point)))], []
-
-    def add(term: Term) -> None:
-        terms.append(term)
-        check_size(len(grid.point), sum(len(each.names) for each in terms))
-
+    measures: dict[str, Measured] = {}
+    terms: list[Term] = []
+    blanks, notices = [], list[Notice]()
+    # Rows that stay empty take no memory, and filling one array saves a second copy of them all.
+    values, filled = np.empty((2 * len(covariates), landmarks)), 0
+    found = each(read, [covariate for covariate in covariates if not covariate.of])
     for covariate in covariates:
         if covariate.of:
-            add(interaction := InteractionTerm(covariate, (factors[covariate.of[0]], factors[covariate.of[1]])))
-            columns.append(interaction.encode(multiplied))
-            continue
-        measured = measure(covariate, grid)
-        add(term := learn_term(covariate, measured, weights))
-        columns.append(term.encode(measured))
-        if any(covariate.label in (other.of or ()) for other in covariates):
-            factors[covariate.label], multiplied[covariate.label] = term, measured
-        count = BlankCount(covariate.label, int(measured.carried.sum()), int(np.isnan(measured.values).sum()))
-        if count.carried_forward or count.filled:
-            blanks.append(count)
-        notices += _learning_notices(term, measured)
-    return terms, np.concatenate(columns), tuple(blanks), notices
+            terms.append(product := InteractionTerm(covariate, (factors[covariate.of[0]], factors[covariate.of[1]])))
+            encode = partial(product.encode, measures)
+        else:
+            term, measured = next(found)
+            terms.append(term)
+            encode = partial(term.encode, measured)
+            if covariate.label in multiplied:
+                factors[covariate.label], measures[covariate.label] = term, measured
+            count = BlankCount(covariate.label, int(measured.carried.sum()), int(np.isnan(measured.values).sum()))
+            blanks += [count] * bool(count.carried_forward or count.filled)
+            notices += _learning_notices(term, measured)
+        check_size(landmarks, needed := filled + len(terms[-1].names))
+        if needed > len(values):
+            values = _with_room(values[:filled], needed + 2 * len(covariates))
+        values[filled:needed], filled = encode(), needed
+    return terms, values[:filled], tuple(blanks), notices
+
+
+def _with_room(values: Floats, rows: int) -> Floats:
+    larger = np.empty((rows, values.shape[1]))
+    larger[: len(values)] = values
+    return larger
+
+
+def _only(values: Floats, keep: Flags) -> Floats:
+    """In place."""
+    for new, old in enumerate(np.flatnonzero(keep).tolist()):
+        if new < old:
+            values[new] = values[old]
+    return values[: keep.sum()]
 
 
 def _learning_notices(term: Factor, measured: Measured) -> Iterator[Notice]:

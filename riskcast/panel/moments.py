@@ -1,12 +1,12 @@
 """The terms' means, spreads and correlations over all landmarks, and which terms add nothing."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from riskcast.arrays import Flags, Floats
+from riskcast.threads import Each
 
 _LANDMARKS_AT_ONCE = 2**13
 # A term is redundant if those before it leave less than this share of its variance unexplained.
@@ -26,14 +26,13 @@ class Moments:
     two_valued: Flags
 
     @classmethod
-    def of(cls, values: Floats, weights: Floats | None = None) -> Self:
+    def of(cls, values: Floats, weights: Floats | None = None, each: Each = map) -> Self:
         """`values` is terms by landmarks."""
-        low, high = values.min(axis=1), values.max(axis=1)
-        two_valued = [bool(((term == a) | (term == b)).all()) for term, a, b in zip(values, low, high, strict=True)]
-        fences = np.array([_fences(term) for term in values]).reshape(-1, 2).T
-        mean, covariance = _within(values, weights, low, high)
-        typical = _within(values, weights, *fences)[1] if ((low < fences[0]) | (high > fences[1])).any() else covariance
-        return cls(mean, low, high, covariance, typical, np.array(two_valued, dtype=bool))
+        low, high, two_valued, *fences = np.array(list(each(_describe, values))).reshape(-1, 5).T
+        mean, covariance = _moments(values, weights, None, each)
+        fenced = ((low < fences[0]) | (high > fences[1])).any()
+        typical = _moments(values, weights, np.array(fences), each)[1] if fenced else covariance
+        return cls(mean, low, high, covariance, typical, two_valued > 0)
 
     @property
     def outlying(self) -> Flags:
@@ -67,25 +66,35 @@ class Moments:
         return type(self)(self.mean[keep], self.low[keep], self.high[keep], *covariances, self.two_valued[keep])
 
 
-def _fences(term: Floats) -> tuple[float, float]:
-    lower, middle, upper = np.quantile(term, [0.05, 0.5, 0.95])
+def _describe(term: Floats) -> tuple[float, ...]:
+    """The least and greatest values, whether there are no others, and the fences."""
+    ordered = np.sort(term)
+    low, high = ordered[0], ordered[-1]
+    places = np.array([0.05, 0.5, 0.95]) * (len(term) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    lower, middle, upper = below + (above - below) * (places % 1)
     # A term that is nearly always the same has its meaning in its rare values.
     width = _FENCE * (upper - lower) if upper > lower else np.inf
-    return middle - width, middle + width
+    return low, high, ordered.searchsorted(low, "right") >= ordered.searchsorted(high), middle - width, middle + width
 
 
-def _within(values: Floats, weights: Floats | None, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """The mean and covariance of the values cut off at these bounds."""
-    shares = np.full(values.shape[1], 1 / values.shape[1]) if weights is None else weights / weights.sum()
+def _moments(values: Floats, weights: Floats | None, bounds: Floats | None, each: Each) -> tuple[Floats, Floats]:
+    """The mean and covariance of the values, cut off at any lower and upper bounds."""
 
-    def parts() -> Iterator[tuple[Floats, Floats]]:
-        for start in range(0, len(shares), _LANDMARKS_AT_ONCE):
-            part = slice(start, start + _LANDMARKS_AT_ONCE)
-            yield np.clip(values[:, part], low[:, None], high[:, None]), shares[part]
+    def of_part(start: int) -> tuple[float, Floats, Floats]:
+        part = values[:, start : start + _LANDMARKS_AT_ONCE]
+        part = part if bounds is None else np.clip(part, *bounds[..., None])
+        own = np.ones(part.shape[1]) if weights is None else weights[start : start + _LANDMARKS_AT_ONCE]
+        centred = part - (mean := part @ own / own.sum())[:, None]
+        if weights is not None:
+            centred *= np.sqrt(own)
+        return own.sum(), mean, centred @ centred.T
 
-    mean = np.sum([part @ share for part, share in parts()], axis=0)
-    products = np.zeros((len(mean), len(mean)))
-    for part, share in parts():
-        centred = (part - mean[:, None]) * np.sqrt(share)
-        products += centred @ centred.T
-    return mean, products
+    sizes, means, within = [], [], np.zeros((len(values),) * 2)
+    for size, mean, products in each(of_part, range(0, values.shape[1], _LANDMARKS_AT_ONCE)):
+        sizes.append(size)
+        means.append(mean)
+        within += products
+    shares = np.array(sizes) / sum(sizes)
+    between = means - (mean := shares @ means)
+    return mean, within / sum(sizes) + (between.T * shares) @ between

@@ -1,6 +1,7 @@
 """The panel that a model is fitted to: every subject at every landmark."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,11 +33,20 @@ class Panel:
     used: Flags
     """Causes by terms."""
     duration: Floats
-    """By subject: periods from its first landmark to its end. It has `ceil(duration)` landmarks."""
+    """By subject: periods from its first landmark to its end."""
     cause: Ints
     weights: Floats | None
     summary: DataSummary
     notices: tuple[Notice, ...]
+
+    @cached_property
+    def landmarks(self) -> Ints:
+        """By subject: how many it has."""
+        return np.ceil(self.duration).astype(np.int64)
+
+    @cached_property
+    def last_landmark(self) -> Ints:
+        return np.asarray(self.landmarks.cumsum() - 1)
 
 
 def build_panel(book: Book) -> Panel:

@@ -10,7 +10,11 @@ from scipy.integrate import quad
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import riskcast
-from riskcast.forward.likelihood import BlockLikelihood
+from riskcast.forward.basis import Basis
+from riskcast.forward.likelihood import Exposure, Likelihoods, Outcomes
+from riskcast.forward.risk_sets import Steps, build_tile
+from riskcast.panel.book import Book
+from riskcast.panel.training import build_panel
 from tests import books
 
 FORMS = [{"ties": "event_first"}, {"ties": "exit_first"}, {"likelihood": "exact_time"}]
@@ -94,17 +98,21 @@ def test_standard_errors_equal_the_delta_method_by_finite_differences(options, e
 
 
 @pytest.mark.parametrize("exact_time", [False, True])
-def test_the_likelihoods_gradient_and_hessian_equal_finite_differences(exact_time):
-    random = np.random.default_rng(0)
-    design = np.vstack([np.ones(60), random.normal(size=(2, 60))])
-    likelihood = BlockLikelihood(
-        [(design, random.random(60))], design[:, :15], random.random(15), np.diag([0, 0.2, 0.3]), exact_time
-    )
-    point = np.array([-0.5, 0.7, -0.4])
+@pytest.mark.parametrize("plans", [[[range(3)], []], [[range(1), range(1, 3)], [range(3)]]])
+def test_the_likelihoods_gradient_and_hessian_equal_finite_differences(exact_time, plans):
+    """One block and several take different ways to the Hessian."""
+    frame = books.start_stop(subjects=40, whole_periods=False).with_columns(w=pl.col("flag") + 1)
+    spec = riskcast.Spec.model_validate(books.spec("x", "flag", end_time="stop", weight="w"))
+    panel = build_panel(Book.read(frame, spec))
+    basis, steps = Basis.of(panel.moments), Steps.of(panel, plans)
+    exposure = Exposure([build_tile(panel, basis, np.arange(len(panel.cause)))], steps, map)
+    outcomes = [Outcomes.of(panel, basis, steps, at).padding(np.zeros(3)) for at in range(len(steps))]
+    likelihoods = Likelihoods(exposure, outcomes, np.diag([0, 0.2, 0.3]), exact_time)
+    points = np.random.default_rng(0).normal(-0.5, 0.4, (len(steps), 3))
     for at, step in enumerate(1e-6 * np.eye(3)):
-        (high, high_slope), (low, low_slope) = (likelihood.value_and_gradient(point + move) for move in (step, -step))
-        assert likelihood.value_and_gradient(point)[1][at] == pytest.approx((high - low) / 2e-6, rel=1e-6)
-        assert_allclose(likelihood.information(point)[at], (low_slope - high_slope) / 2e-6, rtol=1e-6)
+        (high, high_slope), (low, low_slope) = (likelihoods.value_and_gradient(points + move) for move in (step, -step))
+        assert_allclose(likelihoods.value_and_gradient(points)[1][:, at], (high - low) / 2e-6, rtol=1e-5)
+        assert_allclose(likelihoods.information(points)[:, at], (low_slope - high_slope) / 2e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize("options", FORMS)
