@@ -68,14 +68,10 @@ class Moments:
 
 def _describe(term: Floats) -> tuple[float, ...]:
     """The least and greatest values, whether there are no others, and the fences."""
-    ordered = np.sort(term)
-    low, high = ordered[0], ordered[-1]
-    places = np.array([0.05, 0.5, 0.95]) * (len(term) - 1)
-    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
-    lower, middle, upper = below + (above - below) * (places % 1)
+    low, high, (lower, middle, upper) = term.min(), term.max(), np.quantile(term, [0.05, 0.5, 0.95])
     # A term that is nearly always the same has its meaning in its rare values.
     width = _FENCE * (upper - lower) if upper > lower else np.inf
-    return low, high, ordered.searchsorted(low, "right") >= ordered.searchsorted(high), middle - width, middle + width
+    return low, high, ((term == low) | (term == high)).all(), middle - width, middle + width
 
 
 def _moments(values: Floats, weights: Floats | None, bounds: Floats | None, each: Each) -> tuple[Floats, Floats]:

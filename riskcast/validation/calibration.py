@@ -1,6 +1,7 @@
 """The common shock, measured from how far the spec's own forecasts would have missed in the past."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +14,12 @@ from riskcast.portfolio.shock import CommonShock
 from riskcast.portfolio.totals import Total, totals
 from riskcast.progress import Progress, ticker
 from riskcast.spec import Spec
+from riskcast.threads import thread_map
 from riskcast.validation.metrics import Outcomes
 from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
 
 MOST_FITS, FEWEST_LANDMARKS = 6, 6
+_ROWS_PER_THREAD, _MOST_THREADS = 50_000, 4
 _SCALES = np.append(0, np.geomspace(0.05, 2, 24))
 # No shock has 2 chances in 5. The rest leans large, since a persistent factor shows little of its range in a few years.
 _PRIOR = np.append(0.4, 0.6 * _SCALES[1:] ** 0.5 / (_SCALES[1:] ** 0.5).sum())
@@ -74,9 +77,10 @@ class Calibrator:
         stride = _power_of_two((len(grid) - 1) / MOST_FITS)
         errors: list[list[tuple[float, float]]] = [[] for _ in range(known.spec.horizon)]
         whole_windows, reported = np.zeros(len(errors)), _reported(known, grid)
-        for at in range(stride, len(grid) - 1, spacing):
-            tick()
-            if past := self._forecast(grid[at // stride * stride], grid[at], lambda *_: tick()):
+        dates = {at: (grid[at // stride * stride], grid[at]) for at in range(stride, len(grid) - 1, spacing)}
+        self._replay([pair for pair in dates.values() if pair not in self._forecasts], tick)
+        for at, pair in dates.items():
+            if past := self._forecasts[pair]:
                 ends, latest = known.waits(past.numbers, grid[at]), []
                 for step, total in enumerate(past.totals[: len(grid) - 1 - at]):
                     if not (outcomes := Outcomes.within(step + 1, *ends)):
@@ -92,23 +96,33 @@ class Calibrator:
                         later += latest
         return errors, whole_windows
 
-    def _forecast(self, fitted_at: float, time: float, progress: Progress) -> _Past | None:
-        if (fitted_at, time) not in self._forecasts:
-            past = None
-            try:
-                if fitted_at not in self._fits:
-                    self._fits[fitted_at] = None
-                    self._fits[fitted_at] = fit_plainly(self._as_of(fitted_at), self._seed, progress)
-                if fitted := self._fits[fitted_at]:
-                    # A fit says nothing of horizons longer than its own history.
-                    reach = min(self.book.spec.horizon, fitted.recipe.longest_history)
-                    if forecast := Forecast.make(fitted, self._as_of(time), time, reach):
-                        counts = list(totals(forecast.holdings, forecast.holdings.counted))
-                        past = _Past(forecast.numbers, counts, forecast.sampling_variance())
-            except RiskcastError as error:
-                self._failures[time] = error.detail
-            self._forecasts[fitted_at, time] = past
-        return self._forecasts[fitted_at, time]
+    def _replay(self, dates: list[tuple[float, float]], tick: Callable[[], None]) -> None:
+        """Each pair is the date of a fit and that of a forecast from it."""
+        for time in sorted({fitted_at for fitted_at, _ in dates} - self._fits.keys()):
+            self._fits[time] = None
+            with self._noting_failure(time):
+                self._fits[time] = fit_plainly(self._as_of(time), self._seed, lambda *_: tick())
+        with thread_map(min(1 + len(self.book.histories.rows.time) // _ROWS_PER_THREAD, _MOST_THREADS)) as each:
+            for pair, past in zip(dates, each(lambda pair: self._forecast(*pair), dates), strict=True):
+                self._forecasts[pair] = past
+                tick()
+
+    def _forecast(self, fitted_at: float, time: float) -> _Past | None:
+        if fitted := self._fits[fitted_at]:
+            # A fit says nothing of horizons longer than its own history.
+            reach = min(self.book.spec.horizon, fitted.recipe.longest_history)
+            with self._noting_failure(time):
+                if forecast := Forecast.make(fitted, self._as_of(time), time, reach):
+                    counts = list(totals(forecast.holdings, forecast.holdings.counted))
+                    return _Past(forecast.numbers, counts, forecast.sampling_variance())
+        return None
+
+    @contextmanager
+    def _noting_failure(self, time: float) -> Iterator[None]:
+        try:
+            yield
+        except RiskcastError as error:
+            self._failures[time] = error.detail
 
     def _as_of(self, time: float) -> Book:
         return self.book.as_of(time).sample(METHODS[self.book.spec.method].MOST_CALIBRATED, self._seed)

@@ -28,8 +28,7 @@ class Forecast:
 
     def sampling_variance(self) -> Floats:
         """By horizon: of the expected count, from having a sample's copies in place of the whole book."""
-        _, subject, copies = np.unique(self.numbers, return_inverse=True, return_counts=True)
-        return np.asarray(self.holdings.probability**2 @ (copies[subject] - 1))
+        return np.asarray(self.holdings.probability**2 @ (np.bincount(self.numbers)[self.numbers] - 1))
 
     @classmethod
     def make(cls, fitted: Fitted, known: Book, time: float, reach: int) -> Self | None:

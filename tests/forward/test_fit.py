@@ -101,16 +101,17 @@ def test_the_adjusted_covariance_is_close_to_leaving_each_subject_out():
 
 @pytest.mark.parametrize("sampled", [1, 8, 1000])
 def test_tiles_threads_and_a_start_from_a_sample_change_nothing(monkeypatch, sampled):
-    """The sample of one tile has no survivor of the rare kind, so that search fails and starts again."""
-    book = books.start_stop(whole_periods=False).with_columns(rare=pl.col("id").str.contains("[79]$"))
+    """The sample of one tile has no survivor of the rare kind, so that search fails and starts again. A search
+    ends within 1e-5 standard errors of the optimum."""
+    book = books.start_stop(whole_periods=False).with_columns(rare=(pl.len().over("id") - 4).abs() > 2)
     spec = books.spec("x", "rare", end_time="stop", options={"penalty": "none"})
     whole = riskcast.fit(book, spec)._predictor
     monkeypatch.setattr(risk_sets, "_CELLS_PER_TILE", 1)
     monkeypatch.setattr(risk_sets, "_FEWEST_PER_TILE", 20)
     monkeypatch.setattr("riskcast.forward.fit._TILES_SAMPLED", sampled)
     chunked = riskcast.fit(book, spec)._predictor
-    assert_allclose(chunked.parameters, whole.parameters, atol=1e-7)
-    assert_allclose(chunked.covariance, whole.covariance, atol=1e-7)
+    assert_allclose(chunked.parameters, whole.parameters, atol=1e-6)
+    assert_allclose(chunked.covariance, whole.covariance, atol=1e-6)
 
 
 def test_progress_rises_to_one_and_can_stop_the_fit():
