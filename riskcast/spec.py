@@ -228,14 +228,17 @@ class Spec(Strict):
     @model_validator(mode="after")
     def _check_method(self) -> Self:
         self.options.check_for(self.method)
+        if self.data.weight and self.options.estimator == "kernel":
+            raise ValueError('the kernel estimator takes no `data.weight`; use "estimator": "conditional"')
         for covariate in self.covariates:
             name = quote(covariate.label)
             if self.method != "joint" and covariate.moves:
                 raise ValueError(f'the `process` of {name} needs "method": "joint"')
             for field in covariate.given("summary", "lag") if self.method == "joint" else ():
-                raise ValueError(f"a joint model follows {name} itself; give it a `process` in place of a `{field}`")
-            if self.method == "joint" and (covariate.causes or self.series_of(covariate.column) or self.data.weight):
-                raise ValueError('`causes`, `data.weight` and joined series need "method": "forward_intensity"')
+                repair = f"give it a `process` in place of a `{field}`"
+                if covariate.moves:
+                    repair = f"remove `{field}`, and work it into the column's values or times"
+                raise ValueError(f"a joint model follows {name} itself; {repair}")
             if self.method == "joint" and covariate.kind == "time_since_origin":
                 raise ValueError(f"a joint model's baselines already follow time since origin; remove {name}")
         if len(self.following("count")) > 1:

@@ -23,12 +23,13 @@ from riskcast.threads import cores, thread_map
 _TOLERANCE = 0.01
 _SHARE_NEEDED = 0.95
 _FLOATS = np.dtype("<f8")
+_SHARED = ("parameters", "information", "covariance")
 
 
 def bootstrap(training: Training, full: Optimum, seed: int, spread: Spread, progress: Progress) -> Floats:
     """Resamples by parameters."""
     shared, asked = io.BytesIO(), training.spec.options.bootstrap or 0
-    np.savez(shared, draws=full.draws, parameters=full.parameters, information=full.information)
+    np.savez(shared, draws=full.draws, **{name: getattr(full, name) for name in _SHARED})
     results = spread(Split(asked, partial(_refit, training, full, seed), shared.getvalue()), progress)
     found = [np.frombuffer(result, _FLOATS) for result in results if result]
     if len(found) < _SHARE_NEEDED * asked:
@@ -43,7 +44,7 @@ def join_bootstrap(book: Book, seed: int, shared: bytes) -> Iterator[RunPart]:
     training = build_training(book)
     with np.load(io.BytesIO(shared), allow_pickle=False) as arrays, thread_map(cores()) as each:
         likelihood = Likelihood.of(training.structure, training.sample, draws := int(arrays["draws"]), seed, each)
-        yield partial(_refit, training, Optimum(likelihood, draws, arrays["parameters"], arrays["information"]), seed)
+        yield partial(_refit, training, Optimum(likelihood, draws, *(arrays[name] for name in _SHARED)), seed)
 
 
 def _refit(training: Training, full: Optimum, seed: int, resample: int, progress: Progress) -> bytes:
@@ -51,11 +52,11 @@ def _refit(training: Training, full: Optimum, seed: int, resample: int, progress
     search, subjects = Search(Prior.of(training), ticker(progress, 0, 1, "bootstrap")), len(training.rank)
     chosen = np.random.default_rng([seed, resample]).integers(subjects, size=subjects)
     weights = np.bincount(chosen, minlength=subjects)[training.rank]
-    likelihood = replace(full.likelihood, weights=weights.astype(np.float64))
+    likelihood = replace(full.likelihood, weights=weights * full.likelihood.weights)
     try:
         found = search.maximise(likelihood, full.parameters, training.structure.free, full.information, _TOLERANCE)
         if training.spec.options.selection != "none":
-            found, _ = refit_selected(likelihood, search, found, full.information)
+            found, _ = refit_selected(likelihood, search, found, full)
     except FitError:
         return b""
     return found.astype(_FLOATS).tobytes()

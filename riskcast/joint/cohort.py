@@ -10,6 +10,7 @@ from riskcast.errors import Notice, quote
 from riskcast.joint.inputs import off_the_line
 from riskcast.joint.predictor import Outlooks
 from riskcast.joint.scenarios import follow_scenarios
+from riskcast.joint.series import JoinedSeries
 from riskcast.joint.sightings import Sightings, one_point_each, read_sightings, read_values, refuse_before_origin
 from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
@@ -26,14 +27,15 @@ def build_outlooks(
 ) -> Cohort[Outlooks]:
     """`rows` are in order, and stop at each subject's landmark. `scenarios` is by subject."""
     notices: list[list[Notice]] = [[] for _ in rows.ids]
-    fixed = [term for term in recipe.terms if term.covariate.process == "constant"]
+    fixed = [term for term in recipe.terms if not term.covariate.moves]
     constants = encode_terms(fixed, one_point_each(rows), recipe, notices)
-    moving = [term for term in recipe.terms if term not in fixed and isinstance(term, NumberTerm)]
+    moving = [term for term in recipe.terms if term.covariate.moves and isinstance(term, NumberTerm)]
     now, sightings = _read(rows, landmarks, recipe, structure, moving, notices)
-    for term in moving:
+    in_rows = [term for term in moving if term.covariate.label in sightings.values]
+    for term in in_rows:
         if term.covariate.process == "external":
             _warn_of_old_values(notices, term.covariate.label, sightings, now, recipe)
-    sightings = _settle(sightings, moving, structure, notices)
+    sightings = _settle(sightings, in_rows, structure, notices)
 
     start = now.copy()
     if any(term.role not in ("constant", "external") for term in structure.inputs):
@@ -41,6 +43,7 @@ def build_outlooks(
         np.maximum.at(start, sightings.subject[shown], sightings.age[shown])
     watch = Watch.active(start, now + horizon)
     marks = np.arange(len(now)), now
+    _warn_of_series(notices, sightings.joined, moving, start, recipe)
     nodes = lay_nodes(structure.inputs, sightings, watch, structure.steps_per_period, marks).ahead(now, horizon)
     nodes = nodes.cut(nodes.crowding(np.zeros(len(now), dtype=bool)))
     timelines = build_timelines(structure, sightings, constants, watch, nodes)
@@ -63,9 +66,10 @@ def build_outlooks(
     warn_of_statuses(notices, rows, landmarks)
     latest, last = np.empty((len(now), len(structure.inputs))), ends_group(sightings.subject)
     latest[:, structure.place["constant"]] = constants
+    joined = sightings.joined.at(*marks)
     for at, each in enumerate(structure.inputs):
         if each.role != "constant":
-            latest[:, at] = sightings.in_force(each.name)[last]
+            latest[:, at] = joined[each.name] if each.name in joined else sightings.in_force(each.name)[last]
     outlooks = Outlooks(timelines, node_at - timelines.first[:-1, None], latest, rows.ranks())
     return Cohort(rows.ids, landmarks, outlooks, notices)
 
@@ -96,15 +100,19 @@ def _read(
     lead = _lead(rows)[last]
     ended &= clock.align(clock.periods(ends[last], landmarks)) >= lead if lead.any() else True
     for term in terms if recipe.decimal_comma else ():
-        if rows.table.has(name := term.covariate.column or ""):
+        if rows.table.has(name := term.covariate.column or "") and not rows.spec.series_of(name):
             refuse_open_points(rows.column(name, required=False))
     holds_until = age(ends if structure.start_stop else rows.time)
     covariates, end = (
         [term.covariate for term in terms],
         np.where(ended, np.minimum(age(ends)[last] + lead, now), np.nan),
     )
-    sightings = read_sightings(rows, covariates, age(rows.time), holds_until, end, scoring=True)
-    for covariate in covariates:
+    joined = JoinedSeries.among(covariates, rows, ages := age(rows.time), landmarks, now)
+    joined = replace(
+        joined, fills={term.covariate.label: term.fill for term in terms if term.covariate in joined.covariates}
+    )
+    sightings = read_sightings(rows, covariates, ages, holds_until, end, joined, scoring=True)
+    for covariate in (each for each in covariates if each.label in sightings.values):
         name, seen = quote(covariate.label), np.bincount(sightings.of(covariate.label)[0], minlength=len(now)) > 0
         if covariate.observed == "at_end":
             detail = f"Took {name} as its value at the end of this history. If it is a later value, leave it out."
@@ -130,6 +138,26 @@ def _warn_of_old_values(
     warn(notices, "carried_forward", np.isnan(values[last_row]) & ~np.isnan(seen_at), detail)
     detail = f"The last value of {quote(label)} is older than any that the fit relied on."
     warn(notices, "stale_history", now - seen_at >= recipe.longest_silence + 1, detail)
+
+
+def _warn_of_series(
+    notices: list[list[Notice]], joined: JoinedSeries, terms: list[NumberTerm], start: Floats, recipe: Recipe
+) -> None:
+    """Of the joined series, at the landmark and where each subject's timeline starts."""
+    at_start, at_landmark = (joined.measure(np.arange(len(start)), age) for age in (start, joined.now))
+    for term in terms:
+        if (found := at_landmark.get(label := term.covariate.label)) is None:
+            continue
+        if found.column and recipe.decimal_comma:
+            refuse_open_points(found.column)
+        name, unknown = quote(label), np.isnan(found.values) | np.isnan(at_start[label].values)
+        warn(notices, "carried_forward", found.carried, f"{name} is blank; used its last known value.")
+        warn(notices, "filled", unknown, f"The series of {name} starts too late; until then, used {term.fill_shown}.")
+        detail = f"{name} is outside the fit's range of {term.low:.6g} to {term.high:.6g}."
+        warn(notices, "out_of_range", term.out_of_range(found.values), detail)
+        if found.overdue is not None:
+            detail = f"The series of {name} ends well before the landmark; used its last value. Extend it."
+            warn(notices, "stale_series", found.overdue, detail)
 
 
 def _lead(rows: Rows) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from riskcast.errors import InputError, Notice
 from riskcast.joint.bootstrap import bootstrap
 from riskcast.joint.estimate import Estimate, JointFit
-from riskcast.joint.identification import covariance_of, weakly_identified
+from riskcast.joint.identification import covariance_of, sandwich, weakly_identified
 from riskcast.joint.lasso import refit_selected
 from riskcast.joint.likelihood import Likelihood
 from riskcast.joint.paths import has_unseen_paths
@@ -33,13 +33,14 @@ def fit_conditional(
     parameters, information, free = full.parameters, full.information, structure.free
     if options.selection != "none":
         search = Search(prior, ticker(main, 0.85, 0.9, "selecting"))
-        parameters, free = refit_selected(full.likelihood, search, parameters, information)
+        parameters, free = refit_selected(full.likelihood, search, parameters, full)
         information = full.likelihood.information(parameters, ticker(main, 0.9, 1, "covariance"))
-    covariance = covariance_of(structure, information, prior, free)
+    inverse = covariance_of(structure, information, prior, free)
+    covariance = sandwich(inverse, full.likelihood, parameters, prior)
     gradient = full.likelihood(parameters).gradient
-    errors = np.abs(covariance @ (checking(parameters).gradient - gradient)) if checking else np.zeros(len(free))
+    errors = np.abs(inverse @ (checking(parameters).gradient - gradient)) if checking else np.zeros(len(free))
     ratio = float((errors[free] / np.sqrt(np.diag(covariance)[free])).max())
-    parameters = parameters + covariance @ (gradient + prior.gradient(parameters))
+    parameters = parameters + inverse @ (gradient + prior.gradient(parameters))
 
     notices = list(weakly_identified(structure, parameters, information, prior, free))
     if ratio > 2 * TOLERATED_SIMULATION_ERROR:
@@ -101,15 +102,18 @@ def _maximise(
     parameters = search.maximise(likelihood, parameters, free)
     tick = ticker(progress, 0.5, 0.85, "covariance")
     information = likelihood.information(parameters, tick)
+    checking = None
     while simulates:
         checking = Likelihood.of(structure, sample, _MORE_DRAWS * draws, seed, each)
         if asked != "auto" or draws >= _MOST_AUTO_DRAWS or work * draws * _MORE_DRAWS > MOST_WORK:
-            return Optimum(likelihood, draws, parameters, information), checking
-        covariance = covariance_of(structure, information, replace(prior, used=True), free)
-        shift = covariance @ (checking(parameters).gradient + prior.gradient(parameters))
-        if (np.abs(shift) <= TOLERATED_SIMULATION_ERROR * np.sqrt(np.diag(covariance))).all():
-            return Optimum(likelihood, draws, parameters, information), checking
+            break
+        inverse = covariance_of(structure, information, nominal := replace(prior, used=True), free)
+        shift = inverse @ (checking(parameters).gradient + prior.gradient(parameters))
+        errors = np.sqrt(np.diag(sandwich(inverse, likelihood, parameters, nominal)))
+        if (np.abs(shift) <= TOLERATED_SIMULATION_ERROR * errors).all():
+            break
         likelihood, draws = checking, _MORE_DRAWS * draws
         parameters = Search(prior, tick).maximise(likelihood, parameters, free, information)
         information = likelihood.information(parameters, tick)
-    return Optimum(likelihood, draws, parameters, information), None
+    covariance = sandwich(covariance_of(structure, information, prior, free), likelihood, parameters, prior)
+    return Optimum(likelihood, draws, parameters, information, covariance), checking

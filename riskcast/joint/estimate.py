@@ -16,7 +16,7 @@ class JointFit:
     draws: int
     """Paths drawn for each subject, or for the kernel estimator subjects simulated; 1 if nothing had to be drawn."""
     log_likelihood: float
-    """With each path in units of its standard deviation."""
+    """With each path in units of its standard deviation, and any weights in units of a typical event's."""
     simulation_error: float
     """The largest of any parameter's, in standard errors."""
     bootstrap: int

@@ -1,11 +1,13 @@
 """The covariance of the estimates, and which parameters the data leave open."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, matrix_function
 from riskcast.errors import FitError, Notice, a_few
+from riskcast.joint.likelihood import Likelihood
 from riskcast.joint.prior import Prior
 from riskcast.joint.structure import Structure
 
@@ -27,6 +29,20 @@ def covariance_of(structure: Structure, information: Floats, prior: Prior, free:
         repair = _REPAIRS if prior.used else f'Remove "penalty": "none", or simplify the model. {_REPAIRS}'
         raise FitError("not_identified", f"The data do not determine {_names(structure, endless)}. {repair}")
     return covariance
+
+
+def sandwich(inverse: Floats, likelihood: Likelihood, parameters: Floats, prior: Prior) -> Floats:
+    """The covariance under sampling weights w, given the `inverse` from `covariance_of`.
+
+    The middle is Σ w² s s' over the subjects' scores s, plus the prior's precision. Of that, c Σ w s s' estimates c
+    times the information, where c is the least weight, so the information takes its place. Then equal weights change
+    nothing, and a rare level, whose scores the fit has driven to 0, keeps a wide interval.
+    """
+    weights, least = likelihood.weights, likelihood.weights.min()
+    if (weights == 1).all():
+        return inverse
+    from_sampling = replace(likelihood, weights=weights * (weights - least))(parameters, products=True).products
+    return np.asarray(least * inverse + inverse @ (from_sampling + (1 - least) * np.diag(prior.precision)) @ inverse)
 
 
 def weakly_identified(

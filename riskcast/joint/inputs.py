@@ -6,17 +6,21 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.arrays import Flags, Floats, carry_forward, ends_group, starts_group
+from riskcast.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.joint.externals import filled_notice, learn_range, learn_series, weights_of
 from riskcast.joint.gaussian import summarise_lines
 from riskcast.joint.sightings import Sightings, constants_of, one_point_each
 from riskcast.joint.structure import Input, Role
-from riskcast.panel.learning import learn_terms, term_notices
+from riskcast.joint.timelines import Watch
+from riskcast.panel.learning import Learned, learn_terms, term_notices
 from riskcast.panel.moments import Moments
 from riskcast.panel.rows import Rows
 from riskcast.panel.summary import BlankCount
-from riskcast.panel.terms import NumberTerm, Term
+from riskcast.panel.terms import Term
 from riskcast.spec import Covariate
+from riskcast.tables.codes import code_text
+from riskcast.tables.numbers import read_numbers
 
 # In standard deviations: how far rounding may take exact values off their line.
 OFF_THE_LINE = 0.01
@@ -36,53 +40,40 @@ class Inputs:
     notices: tuple[Notice, ...]
 
     @classmethod
-    def learn(cls, rows: Rows, sightings: Sightings) -> Self:
+    def learn(cls, rows: Rows, sightings: Sightings, watch: Watch, weights: Floats | None) -> Self:
+        """`weights` is by subject."""
         spec = rows.spec
-        constants = learn_terms(constants_of(spec), one_point_each(rows))
-        names = [name for term in constants.terms for name in term.names]
-        inputs = _scaled(names, "constant", constants.moments)
-        notices, blanks = list(constants.notices), list(constants.blanks)
-        notices += [_filled(blank.covariate, blank.filled) for blank in blanks if blank.filled]
+        constants = learn_terms(constants_of(spec), one_point_each(rows), weights)
+        _refuse_late_flags(rows, constants.terms)
+        inputs = _scaled(constants, "constant")
+        notices = [
+            *constants.notices,
+            *(filled_notice(each.covariate, each.filled) for each in constants.blanks if each.filled),
+        ]
         notices += _only_on_last_rows(rows, sightings)
-        moving = {
-            each.label: _learn_range(each, sightings) for each in spec.covariates if each.label in sightings.values
-        }
-
-        names, series = [each.label for each in spec.following("external")], {}
-        for name in names:
-            series[name] = np.nan_to_num(known := sightings.in_force(name), nan=moving[name].fill)
-            if blank := int(np.isnan(known[starts_group(sightings.subject)]).sum()):
-                notices.append(_filled(name, blank))
-            unseen = np.isnan(sightings.values[name]) & ~ends_group(sightings.subject)
-            early = int((unseen & np.isnan(carry_forward(sightings.values[name], sightings.subject))).sum())
-            if unseen.any():
-                blanks.append(BlankCount(name, carried := int(unseen.sum()) - early, early))
-                detail = (
-                    f"{quote(name)} is blank on {counted(carried + early, 'row')}: {carried:,} took the last known "
-                    f"value, and {early:,} had none and took the next. A series that moves needs a value each period."
-                )
-                notices.append(Notice("blank_values", detail))
-        moments = Moments.of(np.array([series[name] for name in names]).reshape(len(names), len(sightings.age)))
-        keep = moments.informative()
-        notices += term_notices(names, moments, keep)
-        dropped = [name for name, kept in zip(names, keep, strict=True) if not kept]
-        inputs += _scaled([name for name in names if name not in dropped], "external", moments.take(keep))
+        series, sightings = learn_series(spec, sightings, watch, weights)
+        inputs += _scaled(series, "external")
+        notices += series.notices
+        by_label = {term.covariate.label: term for term in constants.terms + series.terms}
         for covariate in spec.covariates:
             if covariate.process in ("linear_mixed", "markov", "count"):
-                process, doubts = _learn_process(covariate, covariate.process, sightings)
-                inputs.append(process)
+                subject, _, known = sightings.of(covariate.label)
+                by_label[covariate.label] = learn_range(covariate, known, own := weights_of(weights, subject))
+                process, doubts = _learn_process(covariate, covariate.process, sightings, own)
+                inputs.append(replace(process, unused_by=_unused_by([*map(covariate.acts_on, spec.rates)])))
                 notices += doubts
 
-        by_label = {term.covariate.label: term for term in constants.terms} | moving
-        terms = tuple(by_label[each.label] for each in spec.covariates if each.label in by_label.keys() - set(dropped))
+        terms = tuple(by_label[each.label] for each in spec.covariates if each.label in by_label)
         by_name = {each.name: each for each in inputs}
+        for name in (each.name for each in inputs if by_name[each.name] is not each):
+            raise InputError("invalid_spec", f"Two terms are named {quote(name)}. Give one covariate another `name`.")
         return cls(
             inputs=tuple(by_name[name] for term in terms for name in term.names),
             terms=terms,
             constants=constants.values.T,
-            sightings=replace(sightings, values=sightings.values | series),
-            blanks=tuple(blanks),
-            dropped=(*constants.dropped, *dropped),
+            sightings=sightings,
+            blanks=constants.blanks + series.blanks,
+            dropped=constants.dropped + series.dropped,
             notices=tuple(notices),
         )
 
@@ -93,23 +84,46 @@ def off_the_line(term: Input, sightings: Sightings) -> Flags:
     return np.asarray(residual > number * (OFF_THE_LINE * term.scale) ** 2)
 
 
-def _scaled(names: list[str], role: Role, moments: Moments) -> list[Input]:
-    """A two-valued term is scaled by its step, so that the prior on a rare level is as wide as on a common one."""
-    spread = np.sqrt(np.diag(moments.typical_covariance))
-    scale = np.where(moments.two_valued, moments.high - moments.low, spread)
-    return [
-        Input(*each) for each in zip(names, [role] * len(names), moments.mean.tolist(), scale.tolist(), strict=True)
-    ]
+def _scaled(learned: Learned, role: Role) -> list[Input]:
+    """The prior is on the effect of one unit of scale. A two-valued term's is its step, so that a rare level is
+    treated as a common one. A spline's terms nearly cancel, so each one's is its spread given the others."""
+    moments, inputs = learned.moments, list[Input]()
+    for term in learned.terms:
+        own = len(inputs) + np.arange(len(term.names))
+        variance = np.diag(moments.typical_covariance)[own]
+        if term.covariate.spline:
+            variance = np.minimum(variance, 1 / np.diag(np.linalg.inv(moments.covariance[np.ix_(own, own)])))
+        scales = np.where(moments.two_valued[own], (moments.high - moments.low)[own], np.sqrt(variance))
+        inputs += [
+            Input(name, role, float(moments.mean[at]), float(scale), unused_by=_unused_by(learned.used[:, at]))
+            for name, at, scale in zip(term.names, own, scales, strict=True)
+        ]
+    return inputs
 
 
-def _learn_range(covariate: Covariate, sightings: Sightings) -> NumberTerm:
-    if len(known := sightings.of(covariate.label)[2]) == 0:
-        raise InputError("blank_column", f"Covariate {quote(covariate.label)} is never seen. Fill it in, or remove it.")
-    term = NumberTerm.learn(covariate, known)
-    return replace(term, low=0.0) if covariate.process == "count" else term
+def _unused_by(used: Flags | list[bool]) -> tuple[int, ...]:
+    return tuple(at for at, uses in enumerate(used) if not uses)
 
 
-def _learn_process(covariate: Covariate, role: Role, sightings: Sightings) -> tuple[Input, list[Notice]]:
+def _refuse_late_flags(rows: Rows, terms: tuple[Term, ...]) -> None:
+    """If values can turn up later, those who never get one are the short-lived, and the flag would foretell it."""
+    for covariate in (term.covariate for term in terms if f"{term.covariate.label}[missing]" in term.names):
+        cells, index = (column := rows.column(covariate.column or "")).distinct()
+        blank = np.array([not code_text(cell) for cell in cells])[index]
+        if covariate.kind == "number":
+            blank = np.isnan(read_numbers(column))
+        if (late := ~blank & blank[starts_group(rows.subject)][rows.subject]).any():
+            repair = (
+                "Its `missing_flag` would then tell who closed early. Copy the value to the first row if it was known "
+                "by then, blank it throughout if not, or remove the flag."
+            )
+            raise column.refuse("not_constant", late, "is blank on a subject's first row but not later", repair)
+
+
+def _learn_process(
+    covariate: Covariate, role: Role, sightings: Sightings, weights: Floats | None
+) -> tuple[Input, list[Notice]]:
+    """`weights` is by sighting."""
     name, log1p = covariate.label, role == "count" and covariate.transform == "log1p"
     subject, age, value = sightings.of(name)
     follows = ~starts_group(subject)
@@ -119,7 +133,7 @@ def _learn_process(covariate: Covariate, role: Role, sightings: Sightings) -> tu
         never_moves = not changes.any() and (follows.any() or not value[later].any())
     else:
         never_moves = (follows.any() and not changes.any()) or not later.any()
-    moments = Moments.of((np.log1p(value) if log1p else value)[None])
+    moments = Moments.of((np.log1p(value) if log1p else value)[None], weights)
     if never_moves or (moments.constant[0] and role != "count"):
         detail = (
             f"Covariate {quote(name)} is never seen to change over time. If the column holds the value at each "
@@ -158,10 +172,3 @@ def _only_on_last_rows(rows: Rows, sightings: Sightings) -> Iterator[Notice]:
                 'value at the end of the history, its effect is wrong: set "observed": "at_end".'
             )
             yield Notice("only_on_last_rows", detail)
-
-
-def _filled(name: str, subjects: int) -> Notice:
-    detail = (
-        f"{quote(name)} is blank throughout for {counted(subjects, 'subject')}; used the median or commonest level."
-    )
-    return Notice("blank_values", detail)

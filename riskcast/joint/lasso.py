@@ -4,27 +4,28 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats
 from riskcast.compiled import Floats1, Floats2, Kernel
-from riskcast.joint.identification import covariance_of
 from riskcast.joint.likelihood import Likelihood
-from riskcast.joint.search import Search
+from riskcast.joint.search import Optimum, Search
 
 _PENALTIES = np.geomspace(1e-2, 1e4, 240)
 
 
-def refit_selected(
-    likelihood: Likelihood, search: Search, parameters: Floats, information: Floats
-) -> tuple[Floats, Flags]:
+def refit_selected(likelihood: Likelihood, search: Search, parameters: Floats, full: Optimum) -> tuple[Floats, Flags]:
     """New parameters, and which stay free. The effects on the event and on the count may go; the exits keep theirs."""
-    structure, subjects = likelihood.structure, len(likelihood.weights)
-    covariance = covariance_of(structure, information, search.prior, structure.free)
+    structure, free = likelihood.structure, likelihood.structure.free.copy()
     candidates = structure.effects[[0, *range(structure.causes, len(structure.rates))]].ravel()
-    free = structure.free.copy()
-    free[candidates] = adaptive_lasso(parameters[candidates], covariance[np.ix_(candidates, candidates)], subjects)
-    return search.maximise(likelihood, np.where(free | ~structure.free, parameters, 0), free, information), free
+    if len(candidates := candidates[free[candidates]]):
+        covariance = full.covariance[np.ix_(candidates, candidates)]
+        free[candidates] = adaptive_lasso(parameters[candidates], covariance, len(likelihood.weights))
+    return search.maximise(likelihood, np.where(free | ~structure.free, parameters, 0), free, full.information), free
 
 
 def adaptive_lasso(estimates: Floats, covariance: Floats, subjects: int) -> Flags:
-    """Of the sets of terms on the path, the one of least BIC once its terms are refitted."""
+    """Of the sets of terms on the path, the one of least BIC once its terms are refitted.
+
+    The loss of fit is the Wald statistic of the terms dropped. Unlike a weighted likelihood's fall, that is still
+    chi-squared for null terms under sampling weights, given the sandwich covariance.
+    """
 
     def bic(kept: Flags) -> float:
         lost = estimates[~kept]

@@ -29,11 +29,13 @@ class Sample:
     """Those who are in the data only because they were still active at entry, and whose paths before it matter."""
     before_entry: Timelines
     """The same subjects, from origin to entry. The chance of that is divided out."""
+    weights: Floats
+    """By subject: how many it stands for."""
 
     def take(self, subjects: Ints) -> Self:
         chosen = np.flatnonzero(np.isin(self.late, subjects))
         late = np.searchsorted(subjects, self.late[chosen])
-        return type(self)(self.timelines.take(subjects), late, self.before_entry.take(chosen))
+        return type(self)(self.timelines.take(subjects), late, self.before_entry.take(chosen), self.weights[subjects])
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Likelihood:
             part = sample.take(subjects)
             unseen = len(part.late) or has_unseen_paths(structure, part.timelines)
             batches.append((subjects, part, Draws.make(draws if unseen and structure.own else 1, seed)))
-        return cls(structure, batches, each, np.ones(len(sample.timelines)))
+        return cls(structure, batches, each, sample.weights)
 
     def __call__(self, parameters: Floats, *, products: bool = False) -> Evaluation:
         def evaluate(weights: Floats, sample: Sample, draws: Draws) -> tuple[float, Floats, Floats]:

@@ -26,8 +26,9 @@ class Prior:
     def of(cls, training: Training) -> Self:
         structure, watch = training.structure, training.watch
         mean, sd = np.zeros(structure.size), np.full(structure.size, _EFFECT_SD)
+        exposure = training.sample.weights @ (watch.stop - watch.start)
         for pieces, strikes in zip(structure.pieces, training.strikes, strict=True):
-            mean[pieces], sd[pieces] = np.log((len(strikes) + 0.5) / (watch.stop - watch.start).sum()), _BASELINE_SD
+            mean[pieces], sd[pieces] = np.log((strikes + 0.5) / exposure), _BASELINE_SD
         for at, own in structure.own.items():
             mean[own], sd[own] = _PROCESS_MEAN[structure.inputs[at].role], _PROCESS_SD[structure.inputs[at].role]
         return cls(mean, sd**-2, training.spec.options.penalty != "none")

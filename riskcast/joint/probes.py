@@ -70,8 +70,11 @@ def _values(training: Training, subjects: Ints, time: Floats) -> Floats:
     values[:, structure.place["constant"]] = training.sample.timelines.constants[subjects]
     stretch = training.watch.stop.max() + 1
     wanted = subjects * stretch + time
+    joined = sightings.joined.at(subjects, time)
     for at, term in enumerate(structure.inputs):
-        if term.role == "constant":
+        if term.name in joined:
+            values[:, at] = standardised(joined[term.name], term)
+        if term.name not in sightings.values:
             continue
         who, age, value = sightings.of(term.name)
         known = who * stretch + age

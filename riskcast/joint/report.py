@@ -34,7 +34,7 @@ def coefficients(structure: Structure, estimate: Estimate) -> pl.DataFrame:
             **{name: pl.Series(values, nan_to_null=True) for name, values in columns},
             "selected": estimate.parameters[at] != 0,
         }
-    )
+    ).filter(pl.Series(structure.free[at], dtype=pl.Boolean))
 
 
 def processes(structure: Structure, estimate: Estimate) -> pl.DataFrame:

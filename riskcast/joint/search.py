@@ -22,6 +22,7 @@ class Optimum:
     draws: int
     parameters: Floats
     information: Floats
+    covariance: Floats
 
 
 @dataclass(frozen=True)

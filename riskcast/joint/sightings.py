@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, Ints, carry_forward, ends_group, starts_group
+from riskcast.joint.series import JoinedSeries
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import transformed
 from riskcast.panel.rows import Rows
@@ -25,6 +26,8 @@ class Sightings:
     """The age up to which the row's count is known not to have risen."""
     values: dict[str, Floats]
     """By covariate, NaN where unseen."""
+    joined: JoinedSeries
+    """The series that are in no row."""
 
     def of(self, name: str) -> tuple[Ints, Floats, Floats]:
         """The subject, age and value wherever a covariate was seen."""
@@ -38,7 +41,8 @@ class Sightings:
 
 
 def constants_of(spec: Spec) -> list[Covariate]:
-    return [each.model_copy(update={"process": "constant"}) for each in spec.following("constant")]
+    """Marked as such, so that a change within a subject is refused. An interaction takes no `process`."""
+    return [each if each.of else each.model_copy(update={"process": "constant"}) for each in spec.following("constant")]
 
 
 def one_point_each(rows: Rows) -> Grid:
@@ -48,13 +52,20 @@ def one_point_each(rows: Rows) -> Grid:
 
 
 def read_sightings(
-    rows: Rows, covariates: list[Covariate], age: Floats, holds_until: Floats, end: Floats, *, scoring: bool
+    rows: Rows,
+    covariates: list[Covariate],
+    age: Floats,
+    holds_until: Floats,
+    end: Floats,
+    joined: JoinedSeries,
+    *,
+    scoring: bool,
 ) -> Sightings:
     """`end` is by subject: the age to which values seen only at the end belong, or NaN if that is yet to come."""
     after = np.flatnonzero(ends_group(rows.subject)) + 1
     end_age = np.fmax(end, age[after - 1])
     values = {}
-    for covariate in covariates:
+    for covariate in (each for each in covariates if each not in joined.covariates):
         seen, at_end = read_values(rows, covariate, scoring=scoring), np.full(len(after), np.nan)
         if covariate.observed == "at_end":
             seen, at_end = np.full(len(age), np.nan), np.where(np.isnan(end), np.nan, _final(seen, rows.subject))
@@ -62,7 +73,7 @@ def read_sightings(
             seen = np.where(rows.repeated, np.nan, seen)
         values[covariate.label] = np.insert(seen, after, at_end)
     subject = np.insert(rows.subject, after, np.arange(len(after)))
-    return Sightings(subject, np.insert(age, after, end_age), np.insert(holds_until, after, end_age), values)
+    return Sightings(subject, np.insert(age, after, end_age), np.insert(holds_until, after, end_age), values, joined)
 
 
 def refuse_before_origin(rows: Rows, entry: Floats) -> None:

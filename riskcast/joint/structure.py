@@ -30,6 +30,8 @@ class Input:
     correlated: bool = False
     log1p: bool = False
     """For a count, which is followed as it is and transformed in the rates."""
+    unused_by: tuple[int, ...] = ()
+    """The rates that do without it."""
 
 
 @dataclass(frozen=True)
@@ -111,8 +113,10 @@ class Structure:
 
     @cached_property
     def free(self) -> Flags:
-        """Every linear path has room for a correlation and for noise; these stay at 0 where it has none."""
+        """There is room for every effect, and for a linear path's correlation and noise; those unused stay at 0."""
         free = np.ones(self.size, dtype=bool)
+        for at, each in enumerate(self.inputs):
+            free[self.effects[list(each.unused_by), at]] = False
         for at in self.place["linear_mixed"]:
             free[self.own[at][-2:]] = self.inputs[at].correlated, self.inputs[at].noise
         return free

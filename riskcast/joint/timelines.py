@@ -124,7 +124,7 @@ def lay_nodes(
     """Before any crowded cell is cut. `extra` gives more subjects and ages at which to have a node."""
     marked = np.zeros(len(sightings.age), dtype=bool)
     for term in inputs:
-        if term.role == "external":
+        if term.role == "external" and term.name in sightings.values:
             marked[1:] |= np.abs(np.diff(sightings.values[term.name])) > 0
         elif term.role in ("markov", "count"):
             marked |= ~np.isnan(sightings.values[term.name])
@@ -160,7 +160,11 @@ def build_timelines(
     for at, term in enumerate(terms["linear_mixed"]):
         who, when, value = sightings.of(term.name)
         lines[:, at] = summarise_lines(who, when / structure.span, standardised(value, term), subjects)
-    external = [nodes.in_force(sightings, sightings.values[term.name]) for term in terms["external"]]
+    joined = sightings.joined.at(subject, age)
+    external = [
+        joined[term.name] if term.name in joined else nodes.in_force(sightings, sightings.values[term.name])
+        for term in terms["external"]
+    ]
     closed = watch.cause != ACTIVE
     count = nodes.count if terms["count"] else np.zeros(len(age))
     low, high, final_count, roof = _bounds(count - count[first][subject], subject, closed, structure.headroom)

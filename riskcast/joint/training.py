@@ -1,6 +1,7 @@
 """Histories as the joint model is fitted to them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from riskcast.joint.draws import KEY_STRIDE
 from riskcast.joint.inputs import Inputs
 from riskcast.joint.likelihood import Sample
 from riskcast.joint.nodes import MOST_NODES, MOST_STEPS, Nodes
+from riskcast.joint.series import JoinedSeries
 from riskcast.joint.sightings import Sightings, read_sightings, refuse_before_origin
 from riskcast.joint.structure import Rate, Structure
 from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
@@ -20,6 +22,7 @@ from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
 from riskcast.panel.outcomes import ACTIVE
 from riskcast.panel.rows import Rows
 from riskcast.panel.summary import DataSummary
+from riskcast.panel.weights import typical_weight
 from riskcast.spec import Spec
 
 MOST_PARAMETERS = 1000
@@ -42,8 +45,8 @@ class Training:
     watch: Watch
     """From entry to end."""
     sightings: Sightings
-    strikes: list[Floats]
-    """By rate: the ages at which it struck, roughly so for jumps that were not seen."""
+    strikes: Floats
+    """By rate: how often it struck, by weight."""
     recipe: Recipe
     summary: DataSummary
     notices: tuple[Notice, ...]
@@ -53,15 +56,21 @@ def build_training(book: Book) -> Training:
     follow_up, spec = FollowUp.of(book), book.spec
     exact_time = _has_exact_times(follow_up, spec)
     rows, watch, sightings = _read(follow_up, exact_time)
-    learned = Inputs.learn(rows, sightings)
+    given = None if book.weights is None else book.weights[follow_up.exposed]
+    # In this unit the prior weighs as much against an event as it does with no weights.
+    weights = np.ones(len(watch.cause)) if given is None else given / typical_weight(given, watch.cause == 0)
+    learned = Inputs.learn(rows, sightings, watch, given)
     inputs, sightings = learned.inputs, learned.sightings
 
     counts = [term.name for term in inputs if term.role == "count"]
     strikes = [watch.stop[watch.cause == cause] for cause in range(len(spec.causes))]
-    pieces, span = [_pieces(len(ages), dated=True) for ages in strikes], float((watch.stop - watch.start).mean())
+    totals = [weights[watch.cause == cause].sum() for cause in range(len(spec.causes))]
+    pieces = [_pieces(len(ages), dated=True) for ages in strikes]
+    span = float(np.average(watch.stop - watch.start, weights=weights))
     for name in counts:
         who, ages, windows = _jumps(sightings, name, watch.start)
         strikes.append(ages)
+        totals.append(weights[who].sum())
         pieces.append(_pieces(len(np.unique(who)), dated=bool(2 * (windows <= max(span / 4, 1)).sum() > len(windows))))
     names = [*(cause.name for cause in spec.causes), *counts]
     structure = Structure(
@@ -80,16 +89,20 @@ def build_training(book: Book) -> Training:
 
     shown = resumable(inputs, sightings) & (sightings.age == watch.start[sightings.subject])
     followed = replace(watch, start=np.where(np.bincount(sightings.subject, shown) > 0, watch.start, 0))
-    structure = replace(structure, steps_per_period=_steps(spec, structure, sightings, followed, strikes))
+    jump_rate = totals[-1] / (weights @ (followed.stop - followed.start)) if counts else 0.0
+    structure = replace(structure, steps_per_period=_steps(spec, structure, sightings, followed, jump_rate))
     rank = rows.ranks()
-    sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start, rank)
-    summary, series = follow_up.summary(learned.blanks, learned.dropped), len(structure.place["external"]) > 0
-    # Only a series is carried over a gap, and blanks have notices of their own.
+    sample, crowded = _sample(structure, sightings, learned.constants, followed, watch.start, rank, weights)
+    summary = follow_up.summary(learned.blanks, learned.dropped)
+    series = any(term.role == "external" and term.name in sightings.values for term in inputs)
+    # Only a series in the rows is carried over a gap, and blanks have notices of their own.
     notices = [*replace(summary, blanks=(), gaps=summary.gaps * series).notices(), *learned.notices]
-    notices += [*follow_up.notices(), *_layout_notices(spec, structure, len(sample.late), crowded)]
-    recipe = follow_up.recipe(learned.terms, longest_silence=float(np.diff(sightings.age).max(initial=1) - 1))
+    notices += [*follow_up.notices(), *_layout_notices(spec, structure, crowded)]
+    notices += _before_entry_notices(sample.late, sightings.joined, in_rows=series)
+    silence = float(np.diff(sightings.age).max(initial=1) - 1)
+    recipe = follow_up.recipe(learned.terms, silence, structure.free[structure.effects])
     recipe = replace(recipe, longest_follow_up=float(watch.stop.max()), longest_history=math.ceil(watch.stop.max()))
-    return Training(spec, structure, sample, rank, watch, sightings, strikes, recipe, summary, tuple(notices))
+    return Training(spec, structure, sample, rank, watch, sightings, np.array(totals), recipe, summary, tuple(notices))
 
 
 def _has_exact_times(follow_up: FollowUp, spec: Spec) -> bool:
@@ -120,9 +133,14 @@ def _read(follow_up: FollowUp, exact_time: bool) -> tuple[Rows, Watch, Sightings
     if not exact_time:
         opens = stop - 1
         np.maximum.at(opens, rows.subject[rows.time < end], ages[rows.time < end])
-    moving = [each for each in rows.spec.covariates if each.process not in (None, "constant")]
+    moving, at_risk = [each for each in rows.spec.covariates if each.moves], ages < stop[rows.subject]
+    # A book cut short at an earlier date must not read the series beyond it.
+    latest, never = np.full(len(stop), histories.end.max()), np.full(len(stop), np.inf)
+    at_risk |= starts_group(rows.subject)
+    joined = JoinedSeries.among(moving, rows.take(at_risk), ages[at_risk], latest, never)
     ended = np.where(follow_up.book.cut_short & (cause == ACTIVE), np.nan, stop)
-    return rows, Watch(entry, stop, cause, opens), read_sightings(rows, moving, ages, holds_until, ended, scoring=False)
+    sightings = read_sightings(rows, moving, ages, holds_until, ended, joined, scoring=False)
+    return rows, Watch(entry, stop, cause, opens), sightings
 
 
 def _jumps(sightings: Sightings, name: str, entry: Floats) -> tuple[Ints, Floats, Floats]:
@@ -153,21 +171,21 @@ def _starts(spec: Spec, strikes: Floats, by_default: int) -> tuple[int, ...]:
     return (0, *starts[(starts > 0) & (starts < strikes.max())].astype(int).tolist())
 
 
-def _steps(spec: Spec, structure: Structure, sightings: Sightings, watch: Watch, strikes: list[Floats]) -> int:
+def _steps(spec: Spec, structure: Structure, sightings: Sightings, watch: Watch, jump_rate: float) -> int:
     if spec.options.steps_per_period != "auto":
         return spec.options.steps_per_period
     exposure, has_count = float((watch.stop - watch.start).sum()), len(structure.place["count"]) > 0
     most = max(1, int(min(_MOST_AUTO_STEPS, MOST_NODES / 4 / exposure, MOST_STEPS / 4 / watch.stop.max())))
     if structure.exact_time:
-        for_paths = _STEPS_IN_A_FOLLOW_UP / structure.span * bool(structure.own or has_count)
-        return min(most, math.ceil(max(1, for_paths, has_count * len(strikes[-1]) / exposure / _JUMPS_IN_A_STEP)))
+        for_paths = _STEPS_IN_A_FOLLOW_UP / structure.span * bool(structure.own or has_count or sightings.joined.fills)
+        return min(most, math.ceil(max(1, for_paths, jump_rate / _JUMPS_IN_A_STEP)))
     steps = 1
     tolerated = _CROWDED_SHARE * len(watch.cause)
     while has_count and 2 * steps <= most and _crowded_at(structure, sightings, watch, steps) > tolerated:
         steps *= 2
     if has_count and _crowded_at(structure, sightings, watch, 1):
         # Then jumps can come at any moment, and with long steps a count would seem to feed on itself.
-        steps = max(steps, min(most, math.ceil(len(strikes[-1]) / exposure / _JUMPS_IN_A_GROUPED_STEP)))
+        steps = max(steps, min(most, math.ceil(jump_rate / _JUMPS_IN_A_GROUPED_STEP)))
     return steps
 
 
@@ -181,7 +199,13 @@ def _crowded(nodes: Nodes, parts: Ints) -> int:
 
 
 def _sample(
-    structure: Structure, sightings: Sightings, constants: Floats, watch: Watch, entry: Floats, rank: Ints
+    structure: Structure,
+    sightings: Sightings,
+    constants: Floats,
+    watch: Watch,
+    entry: Floats,
+    rank: Ints,
+    weights: Floats,
 ) -> tuple[Sample, int]:
     """And how many subjects had a cell cut to make room for their jumps."""
     late: Flags = watch.start < entry
@@ -199,10 +223,10 @@ def _sample(
         early_nodes = early_nodes.cut(early_nodes.crowding(np.zeros_like(late)))
         before_entry = build_timelines(structure, unseen, constants, early, early_nodes)
         before_entry = replace(before_entry, key=timelines.key).take(marks[0])
-    return Sample(timelines, marks[0], before_entry), _crowded(nodes, parts)
+    return Sample(timelines, marks[0], before_entry, weights), _crowded(nodes, parts)
 
 
-def _layout_notices(spec: Spec, structure: Structure, late: int, crowded: int) -> list[Notice]:
+def _layout_notices(spec: Spec, structure: Structure, crowded: int) -> list[Notice]:
     notices = [ORIGIN_IS_FIRST_ROW] if spec.counts_from_first_row else []
     if crowded:
         detail = (
@@ -216,10 +240,20 @@ def _layout_notices(spec: Spec, structure: Structure, late: int, crowded: int) -
             f"No subject was watched before {structure.first_watched:.6g} periods; baselines until then are a guess."
         )
         notices.append(Notice("unwatched_ages", detail))
-    if late and len(structure.place["external"]):
-        detail = f"For {counted(late, 'subject')} that entered late, external series start at entry values."
-        notices.append(Notice("external_before_entry", detail))
     return notices
+
+
+def _before_entry_notices(late: Ints, joined: JoinedSeries, *, in_rows: bool) -> Iterator[Notice]:
+    if len(late) and in_rows:
+        detail = f"For {counted(len(late), 'subject')} that entered late, external series start at entry values."
+        yield Notice("external_before_entry", detail)
+    for name, found in joined.measure(late, np.zeros(len(late))).items() if len(late) else ():
+        if name in joined.fills and (early := int(np.isnan(found.values).sum())):
+            detail = (
+                f"The series of {quote(name)} starts after the origin of {counted(early, 'subject')} that entered "
+                "late; used its median until then. Extend it."
+            )
+            yield Notice("external_before_entry", detail)
 
 
 def _check_size(structure: Structure) -> None:
