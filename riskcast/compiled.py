@@ -51,7 +51,11 @@ class Kernel(Generic[Arguments]):
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
         if self.machine_code is None:
             self.load()
-        self.machine_code(*(_converted(*pair) for pair in zip(arguments, self._kinds, strict=True)))
+        try:
+            self.machine_code(*arguments)
+        except TypeError:
+            # numba refuses any other signature before it runs anything.
+            self.machine_code(*(_converted(*pair) for pair in zip(arguments, self._kinds, strict=True)))
 
     def load(self) -> None:
         # Importing numba takes a while, and most work with forward intensity needs no kernel.

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from riskcast.arrays import Floats, Ints
 
@@ -29,6 +28,8 @@ class Draws:
     @classmethod
     @lru_cache(maxsize=4)
     def make(cls, count: int, seed: int) -> Self:
+        from scipy.stats import qmc  # Slow to import.
+
         random = np.random.default_rng([seed, count])
         points = qmc.Sobol(_DIMENSIONS, rng=random).random(count).T * _LEVELS
         return cls(

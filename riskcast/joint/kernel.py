@@ -8,7 +8,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from cmaes import CMA
 
 from riskcast.arrays import Floats
 from riskcast.errors import FitError, Notice
@@ -63,6 +62,8 @@ def kernel_likelihood(training: Training, seed: int) -> KernelLikelihood:
 
 def _evolve(likelihood: KernelLikelihood, prior: Prior, seed: int, each: Each, progress: Progress) -> Floats:
     """CMA-ES, which needs no gradient: with fixed random numbers the likelihood is a step function."""
+    from cmaes import CMA  # Slow to import.
+
     free = likelihood.structure.free
 
     def whole(point: Floats) -> Floats:

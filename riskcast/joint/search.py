@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from riskcast.arrays import Flags, Floats, matrix_function
 from riskcast.errors import FitError, a_few
@@ -65,6 +64,8 @@ class Search:
     def _round(
         self, likelihood: Likelihood, start: Floats, free: Flags, root: Floats, tolerance: float, steps: int
     ) -> tuple[Floats, Floats]:
+        from scipy.optimize import minimize  # Slow to import.
+
         values: list[float] = []
 
         def moved(step: Floats) -> Floats:

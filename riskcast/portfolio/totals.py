@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from riskcast.arrays import Floats
@@ -58,6 +57,8 @@ class Total:
         return min(self.parameter_variance / self.slope**2, _LARGEST_SHIFT)
 
     def shift_to(self, mean: float) -> float:
+        from scipy.optimize import brentq  # Slow to import.
+
         def gap(shift: float) -> float:
             return float(self.chances(shift) @ self.sums[0]) - mean
 
