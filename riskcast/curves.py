@@ -39,6 +39,16 @@ class Curves:
     """A count's expected jumps, which are its cumulative hazard."""
 
 
+class Shortcut(Protocol):
+    """A quicker way than `Predictor.curves` to F and S alone. A predictor that has one offers it as `shortcut`."""
+
+    @property
+    def subjects_at_once(self) -> int: ...
+
+    def of(self, values: Floats, horizon: int, /) -> tuple[Floats, Floats]:
+        """The hazards of F and of S, and the standard errors of their logs: each 2 by horizons by subjects."""
+
+
 class Predictor(Protocol[Known]):
     @property
     def parameters(self) -> Floats: ...

@@ -5,15 +5,16 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from riskcast.arrays import Floats, matrix_function
+from riskcast.compiled import Floats3, Ints1, Kernel, decay
 from riskcast.curves import Curve
 from riskcast.requests import ScoreOptions
 
 _TINY = 1e-300
 _FEW_LEFT = 1e-8
 _BAND_DRAWS = 4096
+_LARGEST_HAZARD = 700.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,50 @@ def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: b
         return Interval(estimate, std_error, *pointwise)
     critical = [band_critical_value(each, options.level) for each in weighted @ slope.swapaxes(1, 2)]
     return Interval(estimate, std_error, *pointwise, *limits(np.array(critical)[:, None]))
+
+
+@Kernel
+def set_limits(
+    hazard: Floats3,
+    log_error: Floats3,
+    critical: float,
+    symmetric: bool,
+    horizons: Ints1,
+    periods_left: Ints1,
+    first: int,
+    parts: Floats3,
+    found: Floats3,
+) -> None:
+    """`interval` for what a `Shortcut` gives. The four parts of F and the four of S go into `found`, as subjects by
+    horizons from subject `first` on. `parts` is room to work in: 4 by steps by subjects."""
+    _, steps, subjects = hazard.shape
+    for curve in range(2):
+        rising = curve == 0
+        for step in range(steps):
+            own, error = hazard[curve, step], log_error[curve, step]
+            estimate, std_error, lower, upper = parts[0, step], parts[1, step], parts[2, step], parts[3, step]
+            for at in range(subjects):
+                spared, struck = decay(min(own[at], _LARGEST_HAZARD))
+                estimate[at], std_error[at] = struck if rising else spared, spared * own[at] * error[at]
+            if symmetric:
+                for at in range(subjects):
+                    lower[at] = max(estimate[at] - critical * std_error[at], 0.0)
+                    upper[at] = min(estimate[at] + critical * std_error[at], 1.0)
+                continue
+            for at in range(subjects):
+                lower[at] = upper[at] = decay(-min(critical * error[at], 600.0))[0]
+            less, more = (lower, upper) if rising else (upper, lower)
+            for at in range(subjects):
+                spared, struck = decay(min(own[at] / less[at], _LARGEST_HAZARD))
+                less[at] = struck if rising else spared
+            for at in range(subjects):
+                spared, struck = decay(min(own[at] * more[at], _LARGEST_HAZARD))
+                more[at] = struck if rising else spared
+        for part in range(4):
+            for at in range(subjects):
+                for place in range(len(horizons)):
+                    step = min(horizons[place], periods_left[first + at]) - 1
+                    found[4 * curve + part, first + at, place] = parts[part, step, at]
 
 
 def restricted_mean(survival: Curve, covariance: Floats, options: ScoreOptions) -> Interval:
@@ -110,4 +155,7 @@ def _on_log_scale(curve: Curve, covariance: Floats) -> tuple[Floats, Floats, Flo
 
 @lru_cache(maxsize=8)
 def _normal_points(size: int) -> Floats:
+    # Importing this takes as long as all of Riskcast.
+    from scipy.stats import qmc
+
     return np.ascontiguousarray(qmc.MultivariateNormalQMC(np.zeros(size), rng=0).random(_BAND_DRAWS).T)

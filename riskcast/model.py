@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from riskcast.methods import Fitted
 from riskcast.panel.summary import DataSummary
 from riskcast.portfolio.results import Portfolio
 from riskcast.portfolio.shock import ShockSize
-from riskcast.questions import Question
+from riskcast.questions import Question, Scorer
 from riskcast.requests import (
     DEFAULT_DRAWS,
     Extra,
@@ -101,7 +102,7 @@ class Model:
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         more = {"include": include, "interval": interval, "maturity": maturity}
         options = checked(ScoreOptions, asked | more, "invalid_request")
-        return Question.of(self._contents, data, options, bool(at_risk_only), tables).scores(options)
+        return self._scorer.scores(data, options, bool(at_risk_only), tables)
 
     def portfolio(
         self,
@@ -151,6 +152,10 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_whole(self.to_bytes(), Path(path))
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._contents)
 
     @property
     def _fitted(self) -> Fitted:

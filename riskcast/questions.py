@@ -8,26 +8,40 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskcast.arrays import Ints
+from riskcast.arrays import Floats, Ints
 from riskcast.curves import Predictor
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.joint.scenarios import check_scenario
 from riskcast.panel import extras
+from riskcast.panel.clock import Clock
 from riskcast.panel.cohort import Cohort
 from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW
+from riskcast.panel.plain import NotPlainError, PlainReader, suits
 from riskcast.panel.selection import Selection, listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.portfolio.assess import assess
 from riskcast.portfolio.holdings import Holdings, Stakes
 from riskcast.portfolio.results import Portfolio, Segment
 from riskcast.portfolio.shock import NO_SHOCK
 from riskcast.reasons import Reasons, find_reasons
-from riskcast.requests import LARGEST_EXPOSURE, Losses, Outlook, PortfolioOptions, Scenario, ScoreOptions, Subjects
+from riskcast.requests import (
+    LARGEST_EXPOSURE,
+    Losses,
+    Outlook,
+    PortfolioOptions,
+    Scenario,
+    ScoreOptions,
+    Subject,
+    Subjects,
+)
 from riskcast.schema import checked
 from riskcast.scores import Scores, score_intervals
 from riskcast.sources import read_tables
+from riskcast.spec import LONGEST_HORIZON
 from riskcast.storage import Contents
 from riskcast.tables.frames import to_frame
 from riskcast.validation.drift import Drift, measure_drift
+
+_FEW_SUBJECTS = 20
 
 
 @dataclass(frozen=True)
@@ -49,9 +63,7 @@ class Question:
     ) -> Self:
         """With no word on `at_risk_only`, it holds for a frame or a file."""
         spec = model.spec
-        horizons, notices = options.horizons_within(spec, model.fitted.recipe.longest_history)
-        if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
-            notices.append(ORIGIN_IS_FIRST_ROW)
+        horizons, notices = _horizons(model, options)
         joined, table_notices = read_tables(tables, spec, options.columns)
         if isinstance(data, list | tuple):
             if at_risk_only:
@@ -81,20 +93,7 @@ class Question:
             raise InputError(
                 "invalid_request", "The model has no `count` process. Remove `future_count` from `include`."
             )
-        cohort, left = self._cohort(reach, options)
-        predictor: Predictor[Any] = self.model.fitted.predictor
-        curves = score_intervals(predictor, cohort.known, reach, self.horizons, left, options)
-        return Scores(
-            ids=cohort.ids,
-            landmarks=list(map(self.chosen.rows.clock.show, cohort.landmarks.tolist())),
-            horizons=self.horizons,
-            level=options.level,
-            exits={cause.name: curves[at] for at, cause in enumerate(spec.exits) if at in curves},
-            reasons=self._reasons(cohort, left, reach) if "reasons" in options.include else None,
-            subject_warnings=cohort.notices,
-            warnings=self.notices,
-            **{name: curve for name, curve in curves.items() if isinstance(name, str)},
-        )
+        return _scores(self.model, *self._cohort(reach, options), self.horizons, self.notices, options)
 
     def portfolio(self, options: PortfolioOptions) -> Portfolio:
         rows, predictor, reach = self.chosen.rows, self.model.fitted.predictor, max(self.horizons)
@@ -145,16 +144,6 @@ class Question:
         cohort = self.model.fitted.cohort(self.chosen, reach, self.scenarios)
         return cohort, extras.periods_left(self.chosen.rows, cohort.landmarks, options.maturity, cohort.notices)
 
-    def _reasons(self, cohort: Cohort[Any], left: Ints, reach: int) -> Reasons:
-        fitted: Any = self.model.fitted
-        return find_reasons(
-            [term.covariate.label for term in fitted.recipe.terms if term.names],
-            lambda own: fitted.predictor.probabilities(fitted.at_reference(cohort.known, own), reach),
-            np.minimum(left, max(self.horizons)),
-            fitted.REFERENCE,
-            max(self.horizons),
-        )
-
     def _stakes(self, losses: Losses, reach: int) -> Stakes:
         rows = self.chosen.rows
         per_year = rows.clock.periods_per_year
@@ -192,6 +181,75 @@ class Question:
         elif max(self.horizons) > len(shock.landmarks):
             detail = f"The history could measure the shock up to horizon {len(shock.landmarks)}; that size carries on."
             yield Notice("shock_extrapolated", detail)
+
+
+class Scorer:
+    """A model's scores, by the short way for a few listed subjects if all are plain."""
+
+    def __init__(self, model: Contents) -> None:
+        self._model = model
+        self._reader = PlainReader(model.spec, model.fitted.recipe) if suits(model.spec) else None
+
+    def scores(self, data: Any, options: ScoreOptions, at_risk_only: bool, tables: Mapping[str, Any] | None) -> Scores:
+        if isinstance(data, list | tuple) and len(data) <= _FEW_SUBJECTS and not at_risk_only and tables is None:
+            horizons, notices = _horizons(self._model, options)
+            data = checked(Subjects, {"subjects": data}, "invalid_request").subjects
+            if cohort := self.plain_cohort(data, options):
+                return _scores(self._model, cohort, np.full(len(data), LONGEST_HORIZON), horizons, notices, options)
+        return Question.of(self._model, data, options, at_risk_only, tables).scores(options)
+
+    def plain_cohort(self, subjects: Sequence[Subject], options: ScoreOptions) -> Cohort[Floats] | None:
+        asks_more = options.maturity or options.scenario or "future_count" in options.include
+        if self._reader is None or asks_more or any(subject.scenario for subject in subjects):
+            return None
+        try:
+            landmarks, terms = zip(*(self._reader.read(each, options.landmark) for each in subjects), strict=True)
+        except NotPlainError:
+            return None
+        return Cohort([each.id for each in subjects], np.array(landmarks), np.array(terms), [[] for _ in subjects])
+
+
+def _horizons(model: Contents, options: Outlook) -> tuple[tuple[int, ...], list[Notice]]:
+    horizons, notices = options.horizons_within(model.spec, model.fitted.recipe.longest_history)
+    if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
+        notices.append(ORIGIN_IS_FIRST_ROW)
+    return horizons, notices
+
+
+def _scores(
+    model: Contents,
+    cohort: Cohort[Any],
+    left: Ints,
+    horizons: tuple[int, ...],
+    notices: list[Notice],
+    options: ScoreOptions,
+) -> Scores:
+    spec, reach = model.spec, options.reach(horizons, model.spec.horizon)
+    predictor: Predictor[Any] = model.fitted.predictor
+    curves = score_intervals(predictor, cohort.known, reach, horizons, left, options)
+    clock, landmarks = Clock(spec), cohort.landmarks.tolist()
+    shown = {landmark: clock.show(landmark) for landmark in set(landmarks)}
+    return Scores(
+        ids=cohort.ids,
+        landmarks=[shown[landmark] for landmark in landmarks],
+        horizons=horizons,
+        level=options.level,
+        exits={cause.name: curves[at] for at, cause in enumerate(spec.exits) if at in curves},
+        reasons=_reasons(model.fitted, cohort, left, max(horizons), reach) if "reasons" in options.include else None,
+        subject_warnings=cohort.notices,
+        warnings=notices,
+        **{name: curve for name, curve in curves.items() if isinstance(name, str)},
+    )
+
+
+def _reasons(fitted: Any, cohort: Cohort[Any], left: Ints, horizon: int, reach: int) -> Reasons:
+    return find_reasons(
+        [term.covariate.label for term in fitted.recipe.terms if term.names],
+        lambda own: fitted.predictor.probabilities(fitted.at_reference(cohort.known, own), reach),
+        np.minimum(left, horizon),
+        fitted.REFERENCE,
+        horizon,
+    )
 
 
 def pooled_warnings(ids: Sequence[str | int], by_subject: list[list[Notice]]) -> list[Notice]:

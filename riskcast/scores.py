@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import polars as pl
+from scipy.special import ndtri
 
-from riskcast.arrays import Flags, Ints
-from riskcast.curves import Curves, Known, Predictor
+from riskcast.arrays import Flags, Floats, Ints
+from riskcast.curves import Curves, Known, Predictor, Shortcut
 from riskcast.errors import FitError, Notice
-from riskcast.intervals import Interval, by_period, expected_count, interval, restricted_mean
+from riskcast.intervals import Interval, by_period, expected_count, interval, restricted_mean, set_limits
 from riskcast.reasons import Reasons
 from riskcast.requests import ScoreOptions
+from riskcast.threads import thread_map
 
 _BY_PERIOD = ("marginal", "conditional")
 CURVES = ("event_probability", "survival", "rmrl", "still_active", "future_count", *_BY_PERIOD)
@@ -77,6 +80,8 @@ def score_intervals(
     options: ScoreOptions,
 ) -> dict[str | int, Interval]:
     """By the names of the fields of `Scores`, and by number for the exits."""
+    if {"reasons"}.issuperset(options.include) and (shortcut := getattr(predictor, "shortcut", None)):
+        return _by_shortcut(shortcut, cast(Floats, known), np.array(horizons), periods_left, reach, options)
     batches = [dict(_intervals(curves, options)) for curves in predictor.curves(known, reach)]
     steps = np.minimum(horizons, periods_left[:, None]) - 1
     in_term = np.array(horizons) <= periods_left[:, None]
@@ -84,6 +89,26 @@ def score_intervals(
         name: _join([each[name] for each in batches], steps, in_term if name in _BY_PERIOD else 1)
         for name in batches[0]
     }
+
+
+def _by_shortcut(
+    shortcut: Shortcut, values: Floats, horizons: Ints, periods_left: Ints, reach: int, options: ScoreOptions
+) -> dict[str | int, Interval]:
+    found, size = np.empty((8, len(values), len(horizons))), shortcut.subjects_at_once
+    critical, symmetric = ndtri((1 + options.level) / 2), options.interval == "symmetric"
+
+    def fill(first: int) -> None:
+        hazard, log_error = shortcut.of(values[first : first + size], reach)
+        parts = np.empty((4, *hazard.shape[1:]))
+        set_limits(hazard, log_error, critical, symmetric, horizons, periods_left, first, parts, found)
+        _check_finite(found[:, first : first + size])
+
+    if len(firsts := range(0, len(values), size)) == 1:
+        fill(0)
+    else:
+        with thread_map(len(firsts)) as each:
+            list(each(fill, firsts))
+    return {"event_probability": Interval(*found[:4]), "survival": Interval(*found[4:])}
 
 
 def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[tuple[str | int, Interval]]:
@@ -105,6 +130,10 @@ def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[tuple[str | in
 def _join(batches: Sequence[Interval], steps: Ints, counts: Flags | int) -> Interval:
     parts = [[part for part in vars(batch).values() if part is not None] for batch in batches]
     joined = np.ascontiguousarray(np.take_along_axis(np.concatenate(parts, axis=1), steps[None], axis=2) * counts)
-    if not np.isfinite(joined).all():
-        raise FitError("not_finite", "The model gives no finite answer for these values. Check their units.")
+    _check_finite(joined)
     return Interval(*joined)
+
+
+def _check_finite(found: Floats) -> None:
+    if not np.isfinite(found).all():
+        raise FitError("not_finite", "The model gives no finite answer for these values. Check their units.")

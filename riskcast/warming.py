@@ -5,15 +5,20 @@
 
 from typing import Any, Literal
 
+from riskcast import intervals
 from riskcast.compiled import Kernel
+from riskcast.forward import hazards
 from riskcast.joint import gaussian, lasso, projection, rates, recursion, smoothing
 from riskcast.portfolio import analytic
 from riskcast.simulation import lives
 
 Work = Literal["scoring", "fitting"]
 
-# The first is the only one that forward intensity uses.
+# Forward intensity uses the first four.
 _SCORING: tuple[Kernel[Any], ...] = (
+    hazards.expand,
+    hazards.follow,
+    intervals.set_limits,
     analytic.convolve_counts,
     gaussian.filter_lines,
     gaussian.bridge_walks,

@@ -11,11 +11,10 @@ from scipy.special import exprel
 from riskcast.arrays import Floats, Ints
 from riskcast.curves import Curve, Curves
 from riskcast.forward.basis import Basis
+from riskcast.forward.hazards import HIGHEST, LOWEST, Hazards
 from riskcast.forward.risk_sets import acting_order
 from riskcast.spec import INTERCEPT, Spec
 
-# Within these bounds on a log rate nothing overflows, and past them no probability changes by 1e-30.
-_LOWEST, _HIGHEST = -80, 6
 _CELLS_AT_ONCE = 2**17
 
 
@@ -57,6 +56,10 @@ class ForwardPredictor:
             rates = _rates(design @ self.parameters.T)[:, block_at]
             covariance = (design[:, first] * design[:, second]) @ pair_covariance
             yield self._curves(rates, is_block, covariance.reshape(-1, blocks, blocks))
+
+    @cached_property
+    def shortcut(self) -> Hazards:
+        return Hazards.arrange(self.basis, self.parameters, self.covariance, self._fitted_block_at, self.spec.options)
 
     def for_portfolio(self, values: Floats, horizon: int) -> Floats:
         return values
@@ -172,7 +175,7 @@ class ForwardPredictor:
 
 
 def _rates(log_rates: Floats) -> Floats:
-    return np.exp(np.clip(log_rates, _LOWEST, _HIGHEST, out=log_rates), out=log_rates)
+    return np.exp(np.clip(log_rates, LOWEST, HIGHEST, out=log_rates), out=log_rates)
 
 
 def _shifted(cumulative: Floats) -> Floats:

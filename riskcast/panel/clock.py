@@ -15,7 +15,7 @@ _DAYS = {"day": 1, "week": 7, "month": 30, "quarter": 90, "year": 360}
 # How far holidays, or a rule such as "the last Friday", move a report from its regular day.
 _SLACK_DAYS = {"day": 0.125, "week": 1.5, "month": 8.5, "quarter": 8.5, "year": 8.5}
 _SLACK_OF_ROUNDED_NUMBERS = 0.01
-_FLOAT_NOISE = 1e-7
+FLOAT_NOISE = 1e-7
 _REGULAR_SHARE = 0.9
 _LAST_MOMENT = 1 - 1e-9
 
@@ -41,22 +41,28 @@ class Clock:
         return int(time) if time.is_integer() and abs(time) < 2**53 else time
 
     def periods(self, start: Floats, stop: Floats) -> Floats:
-        period = self.spec.period
-        if period in ("month", "quarter", "year"):
-            start, stop = _days_360(start), _days_360(stop)
-        return _round_within((stop - start) / (_DAYS[period] if isinstance(period, str) else period), _FLOAT_NOISE)
+        if self.in_months:
+            start, stop = days_360(start), days_360(stop)
+        return _round_within((stop - start) / self.length, FLOAT_NOISE)
 
     def after(self, start: float | Floats, periods: int | Ints) -> Floats:
         """Whole periods later. Month ends stay month ends."""
-        period = self.spec.period
-        if period not in ("month", "quarter", "year"):
-            return np.asarray(
-                start + periods * (_DAYS[period] if isinstance(period, str) else period), dtype=np.float64
-            )
+        if not self.in_months:
+            return np.asarray(start + periods * self.length, dtype=np.float64)
         month, day, is_month_end = calendar_parts(np.atleast_1d(start))
-        months = month + periods * (_DAYS[period] // 30)
+        months = month + periods * int(self.length // 30)
         first, following = np.array([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(float)
         return np.asarray(np.where(is_month_end, following - 1, np.minimum(first + day - 1, following - 1)))
+
+    @property
+    def in_months(self) -> bool:
+        return self.spec.period in ("month", "quarter", "year")
+
+    @property
+    def length(self) -> float:
+        """Of a period, in days or in the units of the time column."""
+        period = self.spec.period
+        return _DAYS[period] if isinstance(period, str) else period
 
     @property
     def periods_per_year(self) -> float | None:
@@ -66,11 +72,11 @@ class Clock:
     def is_regular(self, periods: Floats) -> bool:
         """Whether these are the times of regular reports, each a little early or late."""
         periods = periods[periods != 0]
-        near = np.abs(periods - np.rint(periods)) <= self._slack
+        near = np.abs(periods - np.rint(periods)) <= self.slack
         return len(periods) > 0 and bool(near.mean() >= _REGULAR_SHARE)
 
     def align(self, periods: Floats) -> Floats:
-        return _round_within(periods, self._slack)
+        return _round_within(periods, self.slack)
 
     def last_moment(self, landmarks: Floats) -> Floats:
         """A landmark that is a plain date takes in the whole of that day."""
@@ -79,10 +85,10 @@ class Clock:
     def latest_known(self, landmarks: Floats) -> Floats:
         """The latest time in another table that counts as known at these landmarks, rounding allowed for."""
         period = self.spec.period
-        return self.last_moment(landmarks) if isinstance(period, str) else landmarks + _FLOAT_NOISE * period
+        return self.last_moment(landmarks) if isinstance(period, str) else landmarks + FLOAT_NOISE * period
 
     @property
-    def _slack(self) -> float:
+    def slack(self) -> float:
         period = self.spec.period
         return _SLACK_DAYS[period] / _DAYS[period] if isinstance(period, str) else _SLACK_OF_ROUNDED_NUMBERS
 
@@ -101,12 +107,12 @@ def _round_within(values: Floats, tolerance: float) -> Floats:
     return np.where(np.abs(values - whole) <= tolerance, whole, values)
 
 
-def _days_360(times: Floats) -> Floats:
+def days_360(times: Floats) -> Floats:
     days = np.floor(times).astype(np.int64)
     if len(days) == 0:
         return times
     # The calendar is worked out once for each day in range, which in a book is far fewer than its rows.
     if (span := days.max() - days.min() + 1) < len(days):
-        return np.asarray(_days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()])
+        return np.asarray(days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()])
     month, day, is_month_end = calendar_parts(times)
     return np.asarray(30 * month + np.where(is_month_end, 30, day), dtype=np.float64)

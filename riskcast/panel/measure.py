@@ -14,6 +14,9 @@ from riskcast.tables.codes import code_text
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import read_numbers
 
+TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}
+"""Each with the floor that its values must be above."""
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -63,12 +66,12 @@ def transformed(column: Column, covariate: Covariate) -> Floats:
     values = read_numbers(column)
     if covariate.transform is None:
         return values
-    function, floor = (np.log, 0) if covariate.transform == "log" else (np.log1p, -1)
+    function, floor = TRANSFORMS[covariate.transform]
     if (outside := values <= floor).any():
         problem = f"must be above {floor} under {covariate.transform}"
         repair = "Correct or blank these cells, or change the `transform` (log1p allows zero)."
         raise column.refuse("outside_transform", outside, problem, repair)
-    return function(values)
+    return np.asarray(function(values))
 
 
 def _time_since_origin(covariate: Covariate, grid: Grid) -> Floats:

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal, norm
 
 import riskcast
-from riskcast import warming
+from riskcast import intervals, warming
+from riskcast.forward import hazards
 from riskcast.joint import gaussian, lasso, projection, rates, recursion, smoothing
 from riskcast.joint.paths import Paths
 from riskcast.joint.prior import Prior
@@ -16,7 +17,8 @@ from riskcast.portfolio import analytic
 from riskcast.simulation import lives
 from tests.joint import designs
 
-TWINNED = set()
+# The twins of these are in tests/forward/test_hazards.py.
+TWINNED = {hazards.expand, hazards.follow, intervals.set_limits}
 either_clock = pytest.mark.parametrize("exact_time", [False, True])
 
 
