@@ -80,6 +80,8 @@ class Join(Strict):
     """Its column of times, if it is a series."""
     key: Name | None = None
     """A column, such as region, that says which rows of the series are a subject's. Both tables have it."""
+    date_order: DateOrder | None = None
+    """Settles a series' dates such as 01/02/2024. It seldom comes from the same source as the main table."""
 
     @property
     def names(self) -> frozenset[str]:
@@ -90,8 +92,8 @@ class Join(Strict):
     def _check_kind(self) -> Self:
         if (self.subject is None) == (self.time is None):
             raise ValueError("name either the table's `subject` column or, for a series, its `time` column")
-        if self.key and not self.time:
-            raise ValueError("`key` needs `time`; a table of subjects is joined on `subject`")
+        if (self.key or self.date_order) and not self.time:
+            raise ValueError("`key` needs `time`, as does `date_order`; a table of subjects is joined on `subject`")
         return self
 
 
@@ -198,6 +200,9 @@ class Spec(Strict):
             raise ValueError(f"column {name} is joined twice; keep it in one list of `columns`")
         if any(name in join.columns for join in self.joins for name in (data.subject, data.time)):
             raise ValueError("`data.subject` and `data.time` are the main table's; remove them from `columns`")
+        for join in self.joins:
+            if join.key and join.key in (data.status, data.end_time, data.weight):
+                raise ValueError(f"column {quote(join.key)} tells the outcome, so it cannot be a join's `key`")
         for name in (data.end_time, data.status, data.origin, data.weight, *(join.key for join in self.joins)):
             if self.series_of(name):
                 raise ValueError(f"a series gives only covariates; remove {quote(name)} from its `columns`")

@@ -28,7 +28,7 @@ class CategoryTerm:
     kind: Literal["category"] = "category"
     strict: bool = True
     pooled: tuple[str, ...] = ()
-    """The levels that make up `other`."""
+    """The levels that are counted as `pool`."""
     flags_missing: bool = False
 
     @classmethod
@@ -39,11 +39,13 @@ class CategoryTerm:
         if covariate.pool_below:
             least = covariate.pool_below * sum(size.values())
             pooled = sorted(level for level in size if size[level] < least or level.casefold() == OTHER)
-            if pooled:
-                size[OTHER] = sum(size.pop(level) for level in pooled)
+            rest = sum(size.pop(level) for level in pooled)
+            # An effect that rests on a few subjects must not be handed to every level that is yet to come.
+            pool = OTHER if rest >= least or not size else _commonest(size)
+            size[pool] = size.get(pool, 0) + rest
             _check_count(covariate, len(size), MOST_LEVELS)
         levels = tuple(sorted(size))
-        commonest = max(levels, key=size.__getitem__)
+        commonest = _commonest(size)
         named = {level.casefold(): level for level in levels}
         reference = commonest if covariate.reference is None else named.get(covariate.reference.casefold())
         if reference is None:
@@ -62,6 +64,11 @@ class CategoryTerm:
         return [f"{self.covariate.label}={level}" for level in self.flagged]
 
     @property
+    def pool(self) -> str:
+        """The level that rare and unseen ones join."""
+        return OTHER if self.covariate.pool_below and OTHER in self.levels else self.fill
+
+    @property
     def fill_shown(self) -> str:
         return f"the fit's commonest level, {quote(self.fill)}"
 
@@ -78,11 +85,11 @@ class CategoryTerm:
     def factors(self, measured: Measured) -> Floats:
         level = self._levels(measured)
         if (unseen := level < 0).any():
-            if self.strict and not self.pooled and (column := measured.column):
+            if self.strict and not self.covariate.pool_below and (column := measured.column):
                 cells = np.isin(column.distinct()[1], measured.values[unseen])
                 repair = f"{_choices(self.levels)} Or refit with `pool_below`."
                 raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
-            level[unseen] = self._places[OTHER if self.pooled else self.fill.casefold()]
+            level[unseen] = self._places[self.pool.casefold()]
         flagged = np.array([self._places[name.casefold()] for name in self.flagged], dtype=np.int64)
         return np.asarray(flagged[:, None] == level, dtype=np.float64)
 
@@ -96,7 +103,7 @@ class CategoryTerm:
     @cached_property
     def _places(self) -> dict[str, int]:
         places = {level.casefold(): at for at, level in enumerate(self.levels)}
-        return {level.casefold(): places[OTHER] for level in self.pooled} | places
+        return {level.casefold(): places[self.pool.casefold()] for level in self.pooled} | places
 
 
 def _sizes(known: Floats, spellings: tuple[str, ...], weights: Floats | None) -> dict[str, float]:
@@ -109,6 +116,10 @@ def _sizes(known: Floats, spellings: tuple[str, ...], weights: Floats | None) ->
     for spelling, count in sorted((+uses).items(), key=lambda item: (-item[1], item[0])):
         size[name.setdefault(spelling.casefold(), spelling)] += count
     return dict(size)
+
+
+def _commonest(size: dict[str, float]) -> str:
+    return max(sorted(size), key=size.__getitem__)
 
 
 def _check_count(covariate: Covariate, levels: int, most: int) -> None:

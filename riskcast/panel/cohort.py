@@ -8,7 +8,6 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats
 from riskcast.errors import Notice, quote
-from riskcast.panel.categories import OTHER
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
 from riskcast.panel.outcomes import doubtful_statuses
@@ -115,14 +114,16 @@ def _warn_of_values(notices: list[list[Notice]], term: Factor, measured: Measure
         warn(notices, "carried_forward", measured.carried, f"{name} is blank; used its last known value.")
     warn(notices, "filled", np.isnan(values), f"{name} has no value; used {term.fill_shown}.")
     if measured.overdue is not None:
-        detail = f"The series of {name} ends well before the landmark; used its last value. Extend it."
+        detail = f"The series of {name} has no recent value at the landmark; used its last one. Add the rest."
         warn(notices, "stale_series", measured.overdue, detail)
-    if isinstance(term, CategoryTerm) and term.pooled:
+    if isinstance(term, CategoryTerm) and term.covariate.pool_below:
         warn(
             notices,
             "unknown_level",
             term.unseen(measured),
-            lambda at: f"{name} is {quote(measured.spellings[int(values[at])])}, new to the fit; used {quote(OTHER)}.",
+            lambda at: (
+                f"{name} is {quote(measured.spellings[int(values[at])])}, new to the fit; used {quote(term.pool)}."
+            ),
         )
     if isinstance(term, NumberTerm):
         warn(

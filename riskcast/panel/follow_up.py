@@ -14,6 +14,7 @@ from riskcast.panel.joined import JoinedTable
 from riskcast.panel.outcomes import ACTIVE, Histories
 from riskcast.panel.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.panel.terms import Term
+from riskcast.panel.weights import weight_notices
 from riskcast.spec import Spec
 from riskcast.tables.table import DECIMAL
 
@@ -87,6 +88,8 @@ class FollowUp:
                 "says how each row ends."
             )
             yield Notice("status_repeated", detail)
+        if self.book.weights is not None:
+            yield from weight_notices(self.book.weights, self.histories.rows)
         if isinstance(table := self.histories.rows.table, JoinedTable):
             for other in (each for each in table.others if each.unmatched):
                 detail = f"Left out {counted(other.unmatched, 'subject')} found only in {quote(other.join.dataset)}."

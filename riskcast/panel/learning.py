@@ -9,7 +9,6 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats
 from riskcast.errors import InputError, Notice, a_few, counted, quote
-from riskcast.panel.categories import OTHER
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
 from riskcast.panel.moments import Moments
@@ -152,11 +151,13 @@ def _only(values: Floats, keep: Flags) -> Floats:
 def _learning_notices(term: Factor, measured: Measured) -> Iterator[Notice]:
     name, spline = quote(term.covariate.label), term.covariate.spline
     if measured.overdue is not None and (late := int(measured.overdue.sum())):
-        detail = f"The series of {name} ends too early for {counted(late, 'landmark')}; used its last value. Extend it."
+        detail = f"The series of {name} has no recent value at {counted(late, 'landmark')}; used its last one."
         yield Notice("stale_series", detail)
     if isinstance(term, CategoryTerm) and term.pooled:
         levels = a_few(map(quote, term.pooled), len(term.pooled), 5)
-        yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(OTHER)}.")
+        yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(term.pool)}.")
+    if isinstance(term, NumberTerm) and term.bounds and term.bounds[0] == term.bounds[1] and term.low < term.high:
+        yield Notice("dropped_term", f"`winsorise` leaves {name} with one value. Remove it, or cut a smaller share.")
     if isinstance(term, NumberTerm) and spline and len(term.knots) <= spline:
         detail = (
             f"{name} has too few distinct values for its `spline`, and gets {max(len(term.knots) - 1, 1)} of {spline}."

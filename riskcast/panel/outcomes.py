@@ -78,7 +78,8 @@ def read_histories(given: Rows) -> Histories:
     row_end = end[rows.subject]
     kept = rows.take((rows.time < row_end) | ((rows.time == row_end) & (place <= deciding[rows.subject])))
 
-    origin, closed_later = kept.origins(), (last > first) & (status[last] >= 0)
+    origin, several = kept.origins(), last > first
+    unchanged = (np.minimum.reduceat(status, first) == np.maximum.reduceat(status, first))[several]
     if data.entry == "origin":
         _check_ends_follow(kept, origin, end)
     return Histories(
@@ -94,7 +95,7 @@ def read_histories(given: Rows) -> Histories:
         gaps=_count_gaps(kept) if start_stop or data.end_time is None else 0,
         start_stop=start_stop,
         status_repeated=start_stop
-        and bool((closing == first)[closed_later].sum() >= max(5, 0.95 * closed_later.sum())),
+        and bool((status[first[several][unchanged]] >= 0).sum() >= 5 and unchanged.mean() >= 0.95),
     )
 
 

@@ -17,7 +17,6 @@ import numpy as np
 
 from riskcast.covariates import Covariate
 from riskcast.errors import InputError
-from riskcast.panel.categories import OTHER
 from riskcast.panel.clock import FLOAT_NOISE, Clock, days_360
 from riskcast.panel.cohort import Recipe
 from riskcast.panel.measure import TRANSFORMS, Measured
@@ -181,7 +180,7 @@ def _measured(value: float | str) -> Measured:
 def _encoded_levels(term: CategoryTerm) -> dict[str, list[float]]:
     """The terms of each level, by its key. Pooled levels share one list."""
     of_level = {level.casefold(): term.encode(_measured(level)).ravel().tolist() for level in term.levels}
-    return {level.casefold(): of_level[OTHER] for level in term.pooled} | of_level
+    return {level.casefold(): of_level[term.pool.casefold()] for level in term.pooled} | of_level
 
 
 def _steady(cells: Sequence[Any]) -> bool:

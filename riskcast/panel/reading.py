@@ -75,7 +75,12 @@ def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[st
 def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
     table = _open(join, tables)
     source = np.arange(table.frame.height)
-    time = clock.read_required(column := table.column(join.time or "", source))
+    data = clock.spec.data.model_copy(update={"date_order": join.date_order})
+    try:
+        column = table.column(join.time or "", source)
+        time = Clock(clock.spec.model_copy(update={"data": data})).read_required(column)
+    except InputError as error:
+        raise InputError(error.code, error.detail.replace("`data.date_order`", "the join's `date_order`")) from None
     if not clock.spec.dated:
         refuse_packed_dates(column, time)
     if join.key is None:

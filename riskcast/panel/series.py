@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.arrays import Flags, Floats, Ints, carry_forward, ends_group
+from riskcast.arrays import Flags, Floats, Ints, carry_forward
 from riskcast.errors import a_few, quote
 from riskcast.panel.reading import require
 from riskcast.panel.rows import Rows
@@ -50,14 +50,12 @@ class SeriesReader:
         return np.where(np.isnan(now), np.nan, total / count)[self.pair]
 
     def overdue(self, known: Flags) -> Flags:
-        """Where the series has ended, and its next value is well past due. `known` are the rows with a value."""
-        rows = self.series.take(known)
-        waits = rows.clock.periods(rows.time[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
-        last = ends_group(rows.subject)
-        end = np.full(len(rows.ids), np.nan)
-        end[rows.subject[last]] = rows.time[last]
-        since = rows.clock.periods(np.fmin(end[self.key], self.time), self.time)
-        return np.asarray(since > max(1, 1.5 * np.quantile(waits, 0.95) if len(waits) else 0))[self.pair]
+        """Where the series has ended or has a hole, so that a newer value is well past due. `known` is by row."""
+        rows, clock = self.series.take(known), self.series.clock
+        waits = clock.periods(rows.time[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
+        usual = np.quantile(waits, 0.75, method="lower") if len(waits) else 0
+        dated = self._by_pair(carry_forward(np.where(known, self.series.time, np.nan), self.series.subject))
+        return np.asarray(clock.periods(np.fmin(dated, self.time), self.time) > max(1, 1.5 * usual))[self.pair]
 
     def _by_pair(self, by_row: Floats) -> Floats:
         return np.where(self._row < 0, np.nan, by_row[self._row])

@@ -52,6 +52,8 @@ def learn_term(covariate: Covariate, measured: Measured, weights: Floats | None)
     known = ~np.isnan(measured.values)
     if not known.any():
         repair = "Shorten its `lag`" if covariate.lag else "Fill it in"
+        if measured.overdue is not None:
+            repair = "Check that its table's times are on the data's own clock and start before the data end"
         detail = f"Covariate {quote(covariate.label)} is blank at every landmark. {repair}, or remove it."
         raise InputError("blank_column", detail)
     values, weights = measured.values[known], None if weights is None else weights[known]

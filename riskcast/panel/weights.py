@@ -1,12 +1,16 @@
 """Sampling weights: how many subjects each stands for."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, starts_group
+from riskcast.errors import Notice, quote
 from riskcast.panel.rows import Rows
 from riskcast.tables.numbers import read_numbers
 
 LIGHTEST, HEAVIEST = 1e-9, 1e9
+_WIDEST_RATIO = 1_000_000
 
 
 def read_weights(rows: Rows) -> Floats | None:
@@ -25,7 +29,21 @@ def read_weights(rows: Rows) -> Floats | None:
         )
     if (moved := values > weights[rows.subject]).any():
         raise column.refuse("not_constant", moved, "changes within a subject", "Give each subject one weight.")
+    if (heavy := weights > _WIDEST_RATIO * weights.min()).any():
+        problem = f"holds weights over {_WIDEST_RATIO:,} times its least, {weights.min():g}"
+        raise column.refuse("out_of_bounds", heavy[rows.subject], problem, "Correct any that stand for 'unknown'.")
     return weights
+
+
+def weight_notices(weights: Floats, rows: Rows) -> Iterator[Notice]:
+    share, heaviest = weights / weights.sum(), int(weights.argmax())
+    # Under sampling, many subjects have the greatest weight; a stray code gives it to a few.
+    if share[heaviest] > max(0.02, 10 / len(weights)):
+        detail = (
+            f"Subject {quote(rows.ids[heaviest])} alone has {share[heaviest]:.0%} of the weight, so the fit rests on a "
+            f"few subjects. Check column {quote(rows.spec.data.weight)} for a code that stands for 'unknown'."
+        )
+        yield Notice("heavy_weight", detail)
 
 
 def typical_weight(weights: Floats, struck: Flags) -> float:

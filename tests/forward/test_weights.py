@@ -75,6 +75,15 @@ def test_bad_weights_are_refused(weight, code):
         fit(BOOK.with_columns(w=weight), "x", weight="w")
 
 
+def test_a_stray_code_among_the_weights_is_warned_of_or_refused():
+    def with_code(code):
+        return fit(BOOK.with_columns(w=pl.when(id="s5").then(code).otherwise("w")), "x", weight="w")
+
+    assert ["heavy_weight" in codes(with_code(code).warnings) for code in (3, 999)] == [False, True]
+    with refused("out_of_bounds", "'s5'"):
+        with_code(99_999_999)
+
+
 def test_a_weight_is_no_covariate():
     with refused("invalid_spec", "tells the outcome"):
         fit(BOOK, "w", weight="w")

@@ -78,8 +78,24 @@ def test_no_value_dated_after_the_landmark_is_read():
     assert "filled" in codes(late.subject_warnings[0])
 
 
-def test_a_series_that_has_ended_is_warned_of():
-    short = MACRO.with_columns(pl.when(pl.col("when") < 6).then("rate"))
+def test_a_series_does_not_take_the_main_tables_date_order():
+    macro = books.month_ends(MACRO.rename({"when": "t"})).with_columns(pl.col("t").dt.month_start())
+    typed, join = macro.with_columns(pl.col("t").dt.strftime("%m/%d/%Y")), OF_MACRO | {"time": "t"}
+
+    def fit_with(series, join):
+        asked = spec("rate", joins=[join], period="month", date_order="day_first", options={"shock": "none"})
+        return estimates(riskcast.fit(books.month_ends(BOOK), asked, tables={"macro": series}))
+
+    with refused("ambiguous_date", "the join's `date_order`", "'macro'"):
+        fit_with(typed, join)
+    assert_allclose(fit_with(typed, join | {"date_order": "month_first"}), fit_with(macro, join))
+
+
+@pytest.mark.parametrize(
+    "short",
+    [MACRO.with_columns(pl.when(pl.col("when") < 6).then("rate")), MACRO.filter(~pl.col("when").is_between(6, 13))],
+)
+def test_a_series_that_has_ended_or_has_a_hole_is_warned_of(short):
     model = fit("rate", macro=short)
     assert "stale_series" in codes(model.warnings)
     assert "stale_series" not in codes(fit("rate").warnings)
@@ -138,6 +154,7 @@ def test_a_table_that_is_not_passed_is_named():
         ([OF_LOANS | {"key": "grade"}], "`key` needs `time`"),
         ([OF_LOANS, OF_LOANS | {"columns": ["x"]}], "joined twice"),
         ([OF_LOANS, OF_MACRO | {"columns": ["flag"]}], "joined twice"),
+        ([OF_MACRO | {"key": "status"}], "tells the outcome"),
         ([OF_LOANS | {"columns": ["id"]}], "main table"),
         ([OF_MACRO | {"columns": ["status"]}], "only covariates"),
     ],

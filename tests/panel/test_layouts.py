@@ -223,6 +223,9 @@ def test_layouts_that_are_probably_mistakes_are_warned_of():
 
     assert warnings(BOOK, end_time="stop") == warnings(TAPE) == []
     assert "status_repeated" in warnings(BOOK.with_columns(pl.col("status").last().over("id")), end_time="stop")
+    again = BOOK.filter(status="default").with_columns(pl.col("t", "stop") + 1, status=pl.lit("payoff"))
+    recurring = pl.concat([BOOK.filter(status="default"), again])
+    assert "status_repeated" not in warnings(recurring, end_time="stop")
     assert "irregular_reports" in warnings(TAPE, period=0.7)
 
 

@@ -110,8 +110,19 @@ def test_rare_levels_are_pooled_and_a_new_one_joins_them_with_a_warning():
     seen, new = (model.score(one({"t": 0, "grade": level})) for level in ("OTHER", "Z"))
     assert_allclose(curves(seen), curves(new))
     assert (codes(seen.subject_warnings[0]), codes(new.subject_warnings[0])) == ([], ["unknown_level"])
-    with refused("unknown_level", "'Z'"):
-        fit(BOOK, covariate).score(one({"t": 0, "grade": "Z"}))
+
+
+@pytest.mark.parametrize("rare", ["s3", "nobody"])
+def test_levels_too_rare_even_together_join_the_commonest_as_does_a_new_one(rare):
+    commonest, covariate = BOOK.filter(pl.col("id") != rare)["grade"].mode()[0], {"column": "grade", "kind": "category"}
+    frame, plain = (
+        BOOK.with_columns(grade=pl.when(id=rare).then(pl.lit(each)).otherwise("grade")) for each in ("Y", commonest)
+    )
+    model = fit(frame, covariate | {"pool_below": 0.02})
+    assert_allclose(estimates(model), estimates(fit(plain, covariate)))
+    new = model.score(one({"t": 0, "grade": "Z"}))
+    assert_allclose(curves(new), curves(model.score(one({"t": 0, "grade": commonest}))))
+    assert codes(new.subject_warnings[0]) == ["unknown_level"]
 
 
 def test_interactions_multiply_centred_numbers_and_levels():
