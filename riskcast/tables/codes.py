@@ -11,6 +11,7 @@ import polars as pl
 from riskcast.arrays import Ints
 from riskcast.tables.column import Column
 
+_WORDS_AND_STOP = re.compile(r"[^.]*[^\W\d]{3}\.")
 _DECIMAL = re.compile(r"(-?\d+)(?:\.|,(?!\d{3}$))(\d*?)0*")
 # A spreadsheet shows a number of twelve digits or more like 1.23457E+11, and saves it so.
 _SHORTENED = r"^[0-9](?:[.,][0-9]+)?[eE]\+(?:1[1-9]|[2-9][0-9])$"
@@ -32,7 +33,7 @@ def code_text(cell: Any) -> str:
     text = " ".join(unicodedata.normalize("NFC", str(cell).translate(_PLAIN_FORMS)).split())
     if decimal := _DECIMAL.fullmatch(text):
         return f"{decimal[1]}.{decimal[2]}" if decimal[2] else decimal[1]
-    return text
+    return text[:-1] if _WORDS_AND_STOP.fullmatch(text) else text
 
 
 def code_key(cell: Any) -> str:

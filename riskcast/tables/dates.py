@@ -24,6 +24,8 @@ _LONGEST_DATE = 300
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _TIME_OF_DAY = re.compile(r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
+_ISO = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}$"
+_FIRST_CELLS = 200
 _DAY_COUNT = re.compile(r"\d{5}(?:\.\d+)?")
 _NAMED_MONTH = re.compile(r"\s*\d+\W*[A-Za-z]{3}")
 _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
@@ -56,6 +58,14 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
             )
         raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
     return days
+
+
+def certain_dates(text: pl.Series) -> pl.Series | None:
+    """The cells as dates, if each is written like 2024-03-31. They then read the same as ids or codes too."""
+    if not text.head(_FIRST_CELLS).str.contains(_ISO).all() or not (found := text.unique().drop_nulls()).str.contains(_ISO).all():
+        return None
+    dates = found.str.to_date("%Y-%m-%d", strict=False)
+    return None if dates.has_nulls() or dates.is_empty() else text.replace_strict(found, dates)
 
 
 def calendar_parts(days: Floats) -> tuple[Ints, Ints, Flags]:

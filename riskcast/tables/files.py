@@ -112,4 +112,4 @@ def _gather(batches: Iterator[pl.DataFrame], named: Collection[str] | None) -> p
     for batch in batches:
         unread = [name for name in batch.columns if named is not None and loosely(name) not in wanted]
         parts.append(batch.with_columns(pl.lit(None).alias(name) for name in unread))
-    return pl.concat(parts, how="diagonal")
+    return pl.concat(parts, how="diagonal", rechunk=True)

@@ -33,7 +33,7 @@ def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     mixed = {name for name, own in types.items() if len(own) > 1}
     parts = [_with_text(frame, mixed.intersection(frame.columns)) for frame in frames]
     # A file that shows no decimal mark takes that of the file before it.
-    return pl.concat(parts, how="diagonal").with_columns(pl.col(DECIMAL).forward_fill())
+    return pl.concat(parts, how="diagonal", rechunk=True).with_columns(pl.col(DECIMAL).forward_fill())
 
 
 def _with_text(frame: pl.DataFrame, names: Collection[str]) -> pl.DataFrame:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from riskcast_service.cli import keys, operations
-from riskcast_service.cli.flags import SpecFile, reads_file
+from riskcast_service.cli.flags import SpecFile, Tables, named_files, reads_file
 
 if TYPE_CHECKING:
     from riskcast import File
@@ -53,11 +53,12 @@ def fit(
     spec: SpecFile,
     out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = Path("model.riskcast"),
     seed: Annotated[int, typer.Option(help="Fixes a joint model's draws.")] = 0,
+    tables: Tables = None,
 ) -> None:
     """Fit a model to a local file, with no server."""
     from riskcast_service.cli import local
 
-    local.fit(data, spec, out, seed)
+    local.fit(data, named_files(tables), spec, out, seed)
 
 
 @app.command()
@@ -87,6 +88,7 @@ def score(
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
     ] = None,
+    tables: Tables = None,
 ) -> None:
     """Score the subjects of a local file, with no server."""
     from riskcast_service.cli import local
@@ -99,7 +101,7 @@ def score(
         "maturity": maturity,
         "scenario": local.read_json(scenario) if scenario else (),
     }
-    local.score(data, model, out, options | more)
+    local.score(data, named_files(tables), model, out, options | more)
 
 
 @app.command()
@@ -113,12 +115,13 @@ def backtest(
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every trial to a .csv or .parquet file.")
     ] = None,
+    tables: Tables = None,
 ) -> None:
     """See how a spec would have done on a local file, with no server."""
     from riskcast_service.cli import local
 
     options = {"horizons": _periods(horizons), "landmarks": landmarks.split(",") if landmarks else None, "seed": seed}
-    local.backtest(data, spec, out, options)
+    local.backtest(data, named_files(tables), spec, out, options)
 
 
 @app.command()

@@ -1,15 +1,26 @@
 """Flags that several commands share. Like the commands' declarations, this imports nothing numerical."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+if TYPE_CHECKING:
+    from riskcast import File
+
 DataFile = Annotated[Path, typer.Argument(help="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped.")]
 SpecFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")]
+Tables = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--table",
+        metavar="NAME=PATH",
+        help="The file of a table that the spec joins. Repeat it, or override a guess like --table macro:sheet=Rates.",
+    ),
+]
 
 
 def _overriding(kind: Any, description: str) -> Any:
@@ -45,3 +56,23 @@ def reads_file(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def named_files(tables: Sequence[str] | None) -> "dict[str, File]":
+    """What --table gave, as the library's `tables`."""
+    from riskcast_service.cli.local import ShownFile
+
+    given: dict[str, dict[str, Any]] = {}
+    for each in tables or ():
+        key, _, value = each.partition("=")
+        name, _, option = key.partition(":")
+        option, options = option.replace("-", "_"), given.setdefault(name, {})
+        if not name or not value or (option and option not in _FILE_FLAGS):
+            problem = f"write NAME=PATH, or NAME:OPTION=VALUE with one of {', '.join(_FILE_FLAGS)}"
+            raise typer.BadParameter(problem, param_hint="--table")
+        if (option or "path") in options:
+            raise typer.BadParameter(f"{key!r} is given twice", param_hint="--table")
+        options[option or "path"] = int(value) if option == "header_row" and value.isdecimal() else value
+    if pathless := [name for name, options in given.items() if "path" not in options]:
+        raise typer.BadParameter(f"{pathless[0]!r} has no path; add NAME=PATH", param_hint="--table")
+    return {name: ShownFile(**options) for name, options in given.items()}

@@ -17,6 +17,7 @@ from riskcast.tables.reading import Reading
 from riskcast_service.cli import display
 
 _ROWS_SHOWN = 40
+Files = dict[str, riskcast.File]
 
 
 class ShownFile(riskcast.File):
@@ -24,11 +25,11 @@ class ShownFile(riskcast.File):
         display.say(f"Read {self.path} as {reading}.")
 
 
-def fit(source: riskcast.File, spec_path: Path, out: Path, seed: int) -> None:
-    check_target(out, Path(source.path), spec_path)
+def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, seed: int) -> None:
+    check_target(out, *_paths(source, tables), spec_path)
     spec = checked(riskcast.Spec, read_json(spec_path), "invalid_spec")
     with display.progress_bar() as progress:
-        model = riskcast.fit(source, spec, seed=seed, progress=progress)
+        model = riskcast.fit(source, spec, tables=tables, seed=seed, progress=progress)
     model.save(out)
     data = model.diagnostics.data
     display.say(f"Fitted {data.subjects:,} subjects over {data.person_periods:,} person-periods.")
@@ -37,13 +38,13 @@ def fit(source: riskcast.File, spec_path: Path, out: Path, seed: int) -> None:
     display.say(f"Saved the model to {out}.")
 
 
-def score(source: riskcast.File, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
     if out:
-        _check_table_target(out, Path(source.path), model_path)
+        _check_table_target(out, *_paths(source, tables), model_path)
     model = riskcast.load(model_path)
     with display.progress_bar() as progress:
         progress(0, "scoring")
-        scores = model.score(source, **options)
+        scores = model.score(source, tables=tables, **options)
     results = scores.to_frame()
     if out:
         write_file(results, out)
@@ -55,11 +56,11 @@ def score(source: riskcast.File, model_path: Path, out: Path | None, options: di
         display.say(f"These are the first {_ROWS_SHOWN} of {results.height:,} rows; --out writes them all.")
 
 
-def backtest(source: riskcast.File, spec_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+def backtest(source: riskcast.File, tables: Files, spec_path: Path, out: Path | None, options: dict[str, Any]) -> None:
     if out:
-        _check_table_target(out, Path(source.path), spec_path)
+        _check_table_target(out, *_paths(source, tables), spec_path)
     with display.progress_bar() as progress:
-        report = riskcast.backtest(source, read_json(spec_path), progress=progress, **options)
+        report = riskcast.backtest(source, read_json(spec_path), tables=tables, progress=progress, **options)
     rows = (
         [
             each.horizon,
@@ -114,6 +115,10 @@ def read_json(path: Path) -> Any:
         return json.loads(to_utf8(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise InputError("invalid_json", f"{path} is not valid JSON: {error}. Correct it there.") from None
+
+
+def _paths(source: riskcast.File, tables: Files) -> list[Path]:
+    return [Path(file.path) for file in (source, *tables.values())]
 
 
 def _check_table_target(out: Path, *inputs: Path) -> None:

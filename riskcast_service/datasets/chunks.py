@@ -2,6 +2,7 @@
 
 A column of text that is certainly numbers is stored as numbers, so that a refit need not parse it. Beside it go the
 spellings that the numbers would not give back, such as `007` and `1.50`, since it may yet be used as an id.
+A column of dates like 2024-03-31 is stored as dates, which lose nothing.
 """
 
 import io
@@ -11,6 +12,7 @@ from typing import IO
 
 import polars as pl
 
+from riskcast.tables.dates import certain_dates
 from riskcast.tables.numbers import certain_numbers
 from riskcast.tables.reading import RESERVED
 from riskcast.tables.table import ADDED, DECIMAL, LINE, find_column, user_columns
@@ -63,17 +65,17 @@ def decode(chunk: bytes, needed: list[str], every: list[str], numbers: Collectio
 
 def _encode(rows: pl.DataFrame) -> bytes:
     mark = rows[DECIMAL][0] if DECIMAL in rows else ""
-    columns = []
-    for column in rows:
-        text = column.alias("")
-        if (
-            column.dtype == pl.String
-            and column.name not in ADDED
-            and (values := certain_numbers(text, mark)) is not None
-        ):
-            spellings = text.set(text.eq_missing(values.cast(pl.String)), None)
-            columns += [values.alias(column.name), spellings.alias(_SPELLING + column.name)]
-        else:
-            columns.append(column)
+    columns = [stored for column in rows for stored in _parsed(column, mark)]
     pl.DataFrame(columns).write_parquet(buffer := io.BytesIO(), statistics=False, compression_level=1)
     return buffer.getvalue()
+
+
+def _parsed(column: pl.Series, mark: str | None) -> list[pl.Series]:
+    if column.dtype != pl.String or column.name in ADDED:
+        return [column]
+    if (dates := certain_dates(text := column.alias(""))) is not None:
+        return [dates.alias(column.name)]
+    if (values := certain_numbers(text, mark)) is None:
+        return [column]
+    spellings = text.set(text.eq_missing(values.cast(pl.String)), None)
+    return [values.alias(column.name), spellings.alias(_SPELLING + column.name)]

@@ -18,6 +18,7 @@ from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.datasets.chunks import Spool, decode
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.joins.usage import check_no_model_joins, check_not_joined
 from riskcast_service.orm import Dataset, DatasetChunk, DatasetVersion, Job, Model, Snapshot
 
 
@@ -132,6 +133,7 @@ def delete_dataset(session: Session, *, name: str) -> None:
     dataset = get(session, name=name, lock=True)
     if model := session.scalar(select(Model.name).filter_by(dataset=name).limit(1)):
         raise ConflictError("in_use", f"Model {model!r} uses this dataset. Change or delete the model first.")
+    check_no_model_joins(session, dataset=name)
     _check_unused(session, session.scalars(select(DatasetVersion.id).filter_by(dataset_id=dataset.id)).all())
     session.execute(delete(DatasetVersion).filter_by(dataset_id=dataset.id))
     session.execute(delete(Dataset).filter_by(id=dataset.id))
@@ -145,6 +147,7 @@ def _check_unused(session: Session, versions: Collection[int]) -> None:
         raise ConflictError("in_use", detail)
     if job := session.scalar(select(Job.id).where(Job.dataset_version_id.in_(versions), Job.state.in_(UNFINISHED))):
         raise ConflictError("in_use", f"Job {job} needs this data. Wait for it, or cancel it.")
+    check_not_joined(session, versions)
 
 
 def _check_same_columns(new: list[str], old: list[str]) -> None:

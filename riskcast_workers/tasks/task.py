@@ -31,18 +31,25 @@ class Task:
 
 
 def read_data(
-    station: Station, job_id: str, version_id: int | None, spec: Spec, more: Collection[str] = ()
+    station: Station,
+    job_id: str,
+    version_id: int | None,
+    spec: Spec,
+    more: Collection[str] = (),
+    numbers: Collection[str] = (),
 ) -> tuple[pl.DataFrame, Tables, list[Notice]]:
     """What a job reads or once read: its dataset, and those joined to it. `more` are columns besides the spec's."""
     with station.sessions() as session:
         if version_id is None or (version := session.get(DatasetVersion, version_id)) is None:
             raise NotFoundError("dataset_version_not_found", "The dataset's version has just been deleted.")
-        frame, notices = datasets.read_rows(session, version, named={*spec.columns, *more})
+        frame, notices = datasets.read_rows(session, version, named={*spec.columns, *more}, numbers=numbers)
         tables, table_notices = joins.read(session, joins.pinned(session, job_id=job_id), spec=spec, more=more)
     return frame, tables, notices + table_notices
 
 
 def read_book(station: Station, job: Job, more: Collection[str] = ()) -> tuple[Book, list[Notice]]:
     spec = Spec.model_validate(job.arguments["spec"])
-    frame, tables, notices = read_data(station, job.id, job.dataset_version_id, spec, more)
+    frame, tables, notices = read_data(
+        station, job.id, job.dataset_version_id, spec, more, spec.number_columns - set(more)
+    )
     return Book.read(frame, spec, tables), notices
