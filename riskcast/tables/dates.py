@@ -62,7 +62,10 @@ def read_dates(column: Column, order: DateOrder | None) -> Floats:
 
 def certain_dates(text: pl.Series) -> pl.Series | None:
     """The cells as dates, if each is written like 2024-03-31. They then read the same as ids or codes too."""
-    if not text.head(_FIRST_CELLS).str.contains(_ISO).all() or not (found := text.unique().drop_nulls()).str.contains(_ISO).all():
+    if (
+        not text.head(_FIRST_CELLS).str.contains(_ISO).all()
+        or not (found := text.unique().drop_nulls()).str.contains(_ISO).all()
+    ):
         return None
     dates = found.str.to_date("%Y-%m-%d", strict=False)
     return None if dates.has_nulls() or dates.is_empty() else text.replace_strict(found, dates)

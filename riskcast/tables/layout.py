@@ -15,6 +15,7 @@ Record = tuple[int, list[str]]
 
 SAMPLE_ROWS = 200
 _LONGEST_FOOTER = 10
+_FEW_CELLS = 2**22
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 _REMARK = re.compile(r".*[^\W\d].* .*|\(.*\)|`+", re.DOTALL)
 
@@ -90,7 +91,7 @@ def trimmed(cells: pl.Series) -> pl.Series:
 
 def check_density(rows: int, columns: int, size: int) -> None:
     """Cells that a row leaves out take up memory, though they take up none of the `size` in bytes."""
-    if rows * columns > 2 * size + 2**22:
+    if rows * columns > 2 * size + _FEW_CELLS:
         detail = f"The file has {columns:,} columns, but most of its rows have very few. Give all rows the same ones."
         raise InputError("too_large", detail)
 

@@ -36,9 +36,9 @@ def unpacked(stream: IO[bytes], intake: Intake) -> Iterator[IO[bytes]]:
             if (pieces := _unpack(stream, packed_size, intake)) is None:
                 yield stream
                 return
-            stream = files.enter_context(TemporaryFile())
+            packed, stream = stream, files.enter_context(TemporaryFile())
             for piece in pieces:
-                _check_growth(stream.tell() + len(piece), packed_size, intake)
+                _check_growth(stream.tell() + len(piece), min(packed.tell(), packed_size), intake)
                 stream.write(piece)
         raise unreadable("The file is packed too many times over. Unpack it first.")
 

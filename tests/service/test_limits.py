@@ -5,8 +5,10 @@ import sqlite3
 import sys
 import zlib
 from contextlib import closing
+from http.client import HTTPConnection
 from itertools import chain, repeat
 
+import httpx
 import polars as pl
 import psutil
 import pytest
@@ -21,6 +23,7 @@ from tests import api, books
 from tests.api import REQUEST, SPEC, assert_problem, bearer, make_key
 
 JSON = {"content-type": "application/json"}
+FORM = {"content-type": "multipart/form-data; boundary=x"}
 MEBIBYTE = 2**20
 LIMITS = Settings()
 
@@ -28,6 +31,14 @@ LIMITS = Settings()
 def gzip_of(chunks):
     packer = zlib.compressobj(wbits=31)
     return b"".join(map(packer.compress, chunks)) + packer.flush()
+
+
+def announce_upload(client, size):
+    """Its body is never sent."""
+    with closing(HTTPConnection(client.base_url.host, client.base_url.port)) as connection:
+        connection.request("POST", "/v1/datasets/big/versions", headers=FORM | {"content-length": str(size)})
+        response = connection.getresponse()
+        return httpx.Response(response.status, headers=response.getheaders(), content=response.read())
 
 
 def past_each_limit(client):
@@ -47,10 +58,7 @@ def past_each_limit(client):
     wide = books.spec(*(f"x{at}" for at in range(300))) | {"dataset": "book", "horizon": 600}
     yield "MAX_TERMS_BY_STEPS", client.put("/v1/models/wide", json=wide)
     yield "MAX_JOB_SECONDS", client.post("/v1/models/m/refits", json={"time_limit_seconds": LIMITS.max_job_seconds + 1})
-    head = b'--x\r\nContent-Disposition: form-data; name="file"; filename="f"\r\n\r\n'
-    endless = chain([head], repeat(b"1" * MEBIBYTE, LIMITS.max_upload_bytes // MEBIBYTE + 1))
-    form = {"content-type": "multipart/form-data; boundary=x"}
-    yield "MAX_UPLOAD_BYTES", client.post("/v1/datasets/big/versions", content=endless, headers=form)
+    yield "MAX_UPLOAD_BYTES", announce_upload(client, LIMITS.max_upload_bytes + 1)
     member = gzip_of(repeat(b"1,2\n" * MEBIBYTE, 4))
     yield "once unpacked", client.upload(member * 1000, "big")
     yield (
@@ -90,13 +98,16 @@ def test_input_past_a_limit_is_refused_within_a_gibibyte_and_a_minute_of_work(tm
 
 def test_limits_can_be_set(database_url):
     settings = {"max_draws": 3000, "max_subjects": 2, "max_queued_jobs": 2, "max_unpacked_bytes": 10**6}
-    with api.in_thread(database_url, **settings) as client:
+    with api.in_thread(database_url, max_upload_bytes=MEBIBYTE, **settings) as client:
         client.upload()
         client.refit()
         assert client.score(subjects=REQUEST["subjects"] * 2).is_success
         assert_problem(client.score(subjects=REQUEST["subjects"] * 3), 413, "too_large", "limit of 2")
         assert_problem(client.post("/v1/models/m/portfolio", json=REQUEST | {"draws": 3001}), 413, "too_large", "3,000")
         assert_problem(client.upload(gzip_of([b"1,2\n" * 10**6])), 413, "too_large", "1,000,000")
+        head = b'--x\r\nContent-Disposition: form-data; name="file"; filename="f"\r\n\r\n'
+        endless = client.post("/v1/datasets/big/versions", content=chain([head, b"1" * MEBIBYTE]), headers=FORM)
+        assert_problem(endless, 413, "too_large", "MAX_UPLOAD_BYTES")
         first, _ = client.queue(), client.queue()
         assert_problem(full := client.post("/v1/models/m/refits"), 429, "queue_full", "RISKCAST_MAX_QUEUED_JOBS")
         assert "retry-after" in full.headers

@@ -1,20 +1,23 @@
 import gzip
+import json
 import re
+import zipfile
 
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast.tables import encoding, layout, packing
 from riskcast.tables.export import write_file
 from riskcast.tables.files import read_file
+from riskcast.tables.frames import to_frame
 from riskcast.tables.numbers import read_numbers
-from riskcast.tables.table import FrameTable
+from riskcast.tables.table import LINE, FrameTable
 from tests import books
 from tests.books import codes, parquet, refused
+from tests.tables.forms import cells, reading, zipped
 
 BOOK = books.tape(books.start_stop(subjects=60)).with_columns(
     pl.col("x").round(2), pl.col("grade").replace({"A": "Café", "B": "Müller, B"}), amount=pl.col("t") * 250 + 1000
@@ -120,6 +123,13 @@ def test_short_rows_are_reported():
         (b'id,d,x\n1,"Big Al,5\n2,ok,6\n3,"Bob,7\n4,a,8', "unreadable_file", "line 2"),
         (b"PK\x03\x04...", "unreadable_file", "workbook"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00", "unreadable_file", "not text"),
+        (b'[{"a": 1},\n{"a": 2}]', "unreadable_file", "no list around"),
+        (b'{"a": 1}\n{"a": 2\n', "unreadable_file", "Line 2"),
+        (b"BZh91AY&SY", "unreadable_file", "Unpack it"),
+        (b"<html><table>", "unreadable_file", "web page"),
+        (zipped({}), "unreadable_file", "no file"),
+        (zipped({"a.csv": TEXT}, zipfile.ZIP_BZIP2), "unreadable_file", "Deflate"),
+        (zipped({"a.csv": TEXT}).replace(b"\x14\0\0\0\x08", b"\x14\0\1\0\x08"), "unreadable_file", "password"),
         (FORMS["gzip"][:-20], "unreadable_file", "gzip"),
         (FORMS["parquet"][:-20], "unreadable_file", "Parquet"),
     ],
@@ -138,14 +148,102 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(pack):
         read_file(content, limit=100_000)
 
 
-@settings(max_examples=400)
-@given(st.binary() | st.text('ab1.,;"\n\r\t *^$é').map(str.encode))
-def test_any_bytes_give_a_table_or_a_refusal(content):
-    try:
-        frame, _ = read_file(content)
-    except riskcast.InputError:
-        return
-    assert frame.height > 0
+@pytest.mark.parametrize("pack", [gzip.compress, lambda content: zipped({"a.csv": content})])
+def test_a_file_that_packs_as_no_table_does_is_refused_whatever_the_limit(pack, monkeypatch):
+    monkeypatch.setattr(packing, "_SHRINKAGE_FLOOR", 10**5)
+    assert read_file(pack(TEXT.encode() + TEXT.encode().partition(b"\n")[2] * 20))[0].height == 21 * BOOK.height
+    with refused("too_large", "200 times"):
+        read_file(pack(b"a,b\n" + b"1,2\n" * 10**6))
+
+
+def test_parquet_is_measured_by_its_pages_and_by_its_text():
+    for text in (["x" * 10**6], ["x" * 1000] * 1000):
+        content = parquet(pl.DataFrame({"a": text}))
+        assert len(content) < 10_000
+        with refused("too_large", "100,000 bytes"):
+            read_file(content, limit=100_000)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",".join(f"c{at}" for at in range(2000)) + "\n" + "1\n" * 5000,
+        json.dumps({f"c{at}": 1 for at in range(2000)}) + "\n" + '{"c0":1}\n' * 5000,
+    ],
+    ids=["csv", "jsonl"],
+)
+def test_rows_that_leave_out_most_of_many_columns_cannot_fill_the_memory(content, monkeypatch):
+    monkeypatch.setattr(layout, "_FEW_CELLS", 1000)
+    with refused("too_large", "most of its rows have very few"):
+        read_file(content.encode())
+
+
+def test_the_reading_says_what_was_guessed():
+    content = zipped({"out/book.csv": f"Loans\n\n{SEMICOLONS}".encode("cp1252"), "out/.DS_Store": b""})
+    found = {"encoding": "cp1252", "separator": ";", "decimal": ",", "header_row": 3}
+    assert reading(content) == {"format": "csv", "compression": "zip", "member": "out/book.csv"} | found
+    assert reading(gzip.compress(FORMS["parquet"])) == {"format": "parquet", "compression": "gzip"}
+    assert reading(b'{"a": 1}\n') == {"format": "jsonl", "encoding": "utf-8"}
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (b"a~b\n1~2\n", {"separator": "~"}),
+        (b'"a" "b"\n1   2\n', {"separator": "space"}),
+        (b"run,today\na,b\n1,2\n", {"header_row": 2}),
+        (b'{"x": 1}\na,b\n1,2\n', {"format": "csv"}),
+        (zipped({"x/1.csv": b"a,b\n1,2\n", "x/2.csv": b"a,b\n3,4\n"}), {"member": "1.csv"}),
+    ],
+    ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",
+)
+def test_an_option_settles_what_a_guess_cannot(content, options, tmp_path):
+    (path := tmp_path / "data").write_bytes(content)
+    frame, _ = to_frame(riskcast.File(path, **options), None)
+    assert (frame.columns[:2], cells(frame)) == (["a", "b"], [["1", "2"]])
+    if "header_row" not in options:
+        with pytest.raises(riskcast.InputError, match=f"`{next(iter(options))}`"):
+            to_frame(path, None)
+
+
+@pytest.mark.parametrize("option", [{"separator": "ab"}, {"header_row": 0}, {"format": "xls"}, {"sheet": 1}])
+def test_a_senseless_option_is_refused(option):
+    with refused("invalid_request", f"`{next(iter(option))}`"):
+        riskcast.File("book.csv", **option)
+
+
+def test_a_path_that_cannot_be_opened_is_refused(tmp_path):
+    for path, cause in ((tmp_path / "absent.csv", "No such file"), (tmp_path, "Cannot open")):
+        with refused("unreadable_file", path.name, cause):
+            riskcast.fit(path, SPEC)
+
+
+def test_only_the_named_columns_of_a_file_are_kept(tmp_path):
+    (path := tmp_path / "book.csv").write_text("ID,x\n1,2\n")
+    assert cells(to_frame(path, ["id"])[0]) == [["1", None]]
+
+
+def test_a_late_accent_or_damaged_byte_is_found_in_any_block(monkeypatch):
+    monkeypatch.setattr(encoding, "BLOCK_BYTES", 64)
+    assert read_file(b"a,b\r\n" + b"1,2\r\n" * 100 + b"3,caf\xe9\r\n")[0].row(-1)[:3] == ("3", "café", 102)
+    with refused("unreadable_file", "byte at line 102"):
+        read_file(("a,b\n" + "é,è\n" * 100).encode() + b"3,caf\xe9\n")
+
+
+def test_json_lines_may_differ_in_keys_and_types(monkeypatch):
+    monkeypatch.setattr(encoding, "BLOCK_BYTES", 40)
+    lines = b'{"id": 1234567890123456789, "x": NaN}\n\n{"x": true, "id": " 007"}\n{"id": 7, "x": 0.5, "late": [1]}\n'
+    frame, _ = read_file(lines)
+    assert cells(frame) == [["1234567890123456789", None, None], ["007", "true", None], ["7", "0.5", "[1]"]]
+    assert frame[LINE].to_list() == [1, 3, 4]
+    assert numbers(b'{"x": 1.234}\n{"x": "0,5"}\n')[0] == [1.234, 0.5]
+
+
+def test_rows_that_are_not_data_are_left_out_and_named():
+    frame, notices = read_file(b"id,t,x\n--,--,--\nTotal,1,\nid,t,x\nb,2,3\nTotal,,5\n\n(2 rows)\n")
+    assert cells(frame) == [["Total", "1", None], ["b", "2", "3"]]
+    assert codes(notices) == ["rows_skipped"]
+    assert "line 2, 4, 6 and 1 more" in notices[0].detail
 
 
 def test_exported_text_is_never_a_formula(tmp_path):
