@@ -15,7 +15,8 @@ _WORDS_AND_STOP = re.compile(r"[^.]*[^\W\d]{3}\.")
 _DECIMAL = re.compile(r"(-?\d+)(?:\.|,(?!\d{3}$))(\d*?)0*")
 # A spreadsheet shows a number of twelve digits or more like 1.23457E+11, and saves it so.
 _SHORTENED = r"^[0-9](?:[.,][0-9]+)?[eE]\+(?:1[1-9]|[2-9][0-9])$"
-_SPREADSHEET_ERROR = r"^#(?:N/A|[A-Z]+(?:/0)?[!?])$"
+# What SQL clients and spreadsheets write where there is no value.
+_NO_ID = r"^(?:NULL|\\N|#N/A|#[A-Z]+(?:/0)?[!?])?$"
 # Full-width forms are their plain letters and digits, and what cannot be seen is not there.
 _PLAIN_FORMS = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | dict.fromkeys((0, 0xAD, 0x200B, 0xFEFF))
 # By name, since pandas may not be installed.
@@ -51,7 +52,7 @@ def read_ids(column: Column) -> tuple[list[str], Ints]:
     if (rounded := rounded | spellings.str.contains(_SHORTENED).to_numpy()).any():
         problem = "holds ids that lost digits as floating-point numbers"
         raise column.refuse("rounded_id", rounded[index], problem, "Read or export the column as text.")
-    if (blank := (spellings.eq("") | spellings.str.contains(_SPREADSHEET_ERROR)).to_numpy()).any():
+    if (blank := spellings.str.contains(_NO_ID).to_numpy()).any():
         raise column.refuse("blank_id", blank[index], "names no subject", "Give these rows an id, or remove them.")
     if spellings.n_unique() == len(texts):
         return texts, index

@@ -127,6 +127,9 @@ def _parse(text: str) -> tuple[float, ...]:
     text = " ".join(text.lower().split())
     if text in BLANKS or text == "nat":
         return (np.nan,) * len(ORDERS)
+    # As a number, 2024.10 loses its last digit; and 2024.5 may be half-way through the year.
+    if re.fullmatch(r"\d{4}[.,][1-9]", text):
+        return (_UNREADABLE,) * len(ORDERS)
     fraction = 0.0
     if clock := _TIME_OF_DAY.search(text):
         hour, minute, second, half = clock.groups()

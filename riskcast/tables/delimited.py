@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -16,6 +17,7 @@ from riskcast.tables.table import LINE
 
 # Of two that fit equally well the earlier wins: commas turn up inside cells far more than the others do.
 SEPARATORS = "\t;|,"
+_SPACED_NAMES = re.compile(r'"[^"\n]+"(?: "[^"\n]+")+\n')
 _SAMPLE_BYTES = 2**20
 _CELLS_AT_ONCE = 100_000
 
@@ -27,11 +29,14 @@ def read_delimited(blocks: Iterator[bytes], intake: Intake) -> Iterator[pl.DataF
     separator, rows = _find_separator(start, intake)
     intake.reading.separator = separator
     line, names = find_header(rows, intake)
-    splitter = _Splitter(separator, len(names), line)
-    cells = splitter.split(chain([start.split(b"\n", line - 1)[-1]], blocks))
-    body = (each.slice(1) if each[LINE][0] == line else each for each in cells if each.height)
+    under_header = line + 1 + "".join(dict(rows)[line]).count("\n")
+    body = start.split(b"\n", under_header - 1)[-1]
+    if _has_row_names(body, [cells for at, cells in rows if at > line], len(names)):
+        names.insert(0, "")
+    splitter = _Splitter(separator, len(names), under_header)
+    cells = (each for each in splitter.split(chain([body], blocks)) if each.height)
     mark, last_line = None, 0
-    for batch in data_rows(body, names, intake):
+    for batch in data_rows(cells, names, intake):
         if not last_line:
             mark = find_decimal_mark(batch.get_columns()[:-1], intake)
         last_line = batch[LINE][-1] if batch.height else line
@@ -46,9 +51,10 @@ def _find_separator(start: bytes, intake: Intake) -> tuple[str, list[Record]]:
     """The separator that gives the most regular table, and the first rows that are not empty."""
     first_line = intake.options.header_row or 1
     sample = start.split(b"\n", first_line - 1)[-1][:_SAMPLE_BYTES].decode(errors="ignore")
+    separators = intake.options.separator or (" " if _SPACED_NAMES.match(sample) else SEPARATORS)
     tables = {
         separator: [row for row in islice(_records(sample, separator, first_line), SAMPLE_ROWS) if _is_filled(row[1])]
-        for separator in intake.options.separator or SEPARATORS
+        for separator in separators
     }
     separator = max(tables, key=lambda separator: usual_width(tables[separator]))
     if not any(usual_width(tables[separator])):
@@ -59,6 +65,12 @@ def _find_separator(start: bytes, intake: Intake) -> tuple[str, list[Record]]:
             "set `separator` for any other mark."
         )
     return separator, tables[separator]
+
+
+def _has_row_names(body: bytes, rows: list[list[str]], names: int) -> bool:
+    """R's `write.table` starts each row with its number in quotation marks, and gives that column no heading."""
+    numbered = all(len(cells) == names + 1 and cells[0].isdecimal() and cells[-1] for cells in rows)
+    return numbered and body.startswith(b'"') and len({cells[0] for cells in rows}) == len(rows) > 1
 
 
 def _records(text: str, separator: str, first_line: int, *, strict: bool = False) -> Iterator[Record]:
@@ -113,7 +125,7 @@ class _Splitter:
         mark, quoted = f"\\x{ord(self.separator):02x}", b'"' in block
         text = pl.Series([block]).cast(pl.String)
         well_quoted = rf'\A(?:(?:"(?:[^"]|"")*"|[^"\n{mark}]*)[\n{mark}])*\z'
-        if self.separator == " " or lines * self.width > 2 * len(block):
+        if self.separator == " " or not lines or lines * self.width > 2 * len(block):
             return None
         if quoted and not text.str.contains(well_quoted)[0]:
             return None

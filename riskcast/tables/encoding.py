@@ -13,7 +13,7 @@ from riskcast.errors import InputError, quote
 from riskcast.tables.reading import FileOptions, Intake, unreadable
 
 BLOCK_BYTES = 2**23
-_LONGEST_LINE = 2**24
+_HEAD_BYTES, _LONGEST_LINE = 4096, 2**24
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,7 +35,8 @@ def read_blocks(stream: IO[bytes], intake: Intake) -> Iterator[bytes]:
     intake.reading.encoding, rest = encoding, b""
     for at, piece in enumerate(_recoded(stream, encoding)):
         if at == 0:
-            piece = _check_start(piece)
+            _refuse_binary(piece[:_HEAD_BYTES])
+            piece = re.sub(rb"\A(?:\xef\xbb\xbf)+", b"", piece[:_HEAD_BYTES]) + piece[_HEAD_BYTES:]
         # A carriage return at the very end may be half of a line end.
         text = (whole := rest + piece).rstrip(b"\r")
         block, end, rest = _plain_line_ends(text).rpartition(b"\n")
@@ -68,11 +69,10 @@ def _recoded(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
         raise unreadable(detail) from error
 
 
-def _check_start(piece: bytes) -> bytes:
-    head = piece[:4096]
+def _refuse_binary(head: bytes) -> None:
+    # Zeros may pad a cell, but no line starts with one.
     if len(_RARE_IN_TEXT.findall(head)) > 4 or b"\n\0" in b"\n" + head:
         raise unreadable("The file is not text, xlsx or Parquet. Save it as one of those.")
-    return re.sub(rb"\A(?:\xef\xbb\xbf)+", b"", head) + piece[len(head) :]
 
 
 def _plain_line_ends(text: bytes) -> bytes:
@@ -96,6 +96,8 @@ def _marked_encoding(stream: IO[bytes]) -> str | None:
 
 def _unmarked_encoding(stream: IO[bytes], intake: Intake) -> str:
     """UTF-8, unless a byte anywhere in the file says otherwise."""
+    stream.seek(0)
+    _refuse_binary(stream.read(_HEAD_BYTES))
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for piece in _pieces(stream):

@@ -100,7 +100,7 @@ def _without_headings(rows: pl.DataFrame, skipped: list[pl.Series]) -> pl.DataFr
     """The header again, where files were joined end to end, and the dashes that SQL clients put under it."""
     is_heading = pl.repeat(True, rows.height, eager=True)
     for column in rows.get_columns()[:-1]:
-        is_heading &= (column.eq(column.name) | column.str.starts_with("--")).fill_null(False)
+        is_heading &= column.eq_missing(column.name) | column.str.contains(r"^-[-+]*$").fill_null(True)
         if not is_heading.any():
             return rows
     skipped.append(rows[LINE].filter(is_heading))

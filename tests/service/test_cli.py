@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import polars as pl
@@ -8,10 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast.tables.reading import FileOptions
+from riskcast_service.cli import flags
 from riskcast_service.cli.app import main
 from tests import books
 from tests.api import BOOK, SPEC
 from tests.joint import designs
+from tests.tables.forms import workbook
 
 
 @pytest.fixture
@@ -35,6 +39,7 @@ def test_fit_and_score_need_no_server(run):
     assert code == 0
     assert f"{model.coefficients().filter(term='x')['estimate'][0]:.4g}" in printed.out
     assert "fitting..." in printed.err
+    assert "Read book.csv as CSV, encoding 'utf-8', separator ',', decimal '.', header row 1." in printed.out
 
     code, printed = run("score book.csv --landmark 3 --horizons 1,3 --include rmrl --out scores.csv")
     expected = model.score("book.csv", landmark=3, horizons=[1, 3], include=["rmrl"])
@@ -51,6 +56,28 @@ def test_fit_and_score_need_no_server(run):
         pl.read_parquet("scores.parquet").sort("id", "horizon").drop("id", "landmark", "warnings"),
         books.curves(model.score("book.csv", landmark=3, at_risk_only=True)),
     )
+
+
+def test_flags_choose_the_sheets_of_the_data_and_of_a_joined_table(run):
+    loans = BOOK.group_by("id", maintain_order=True).first()["id", "grade"]
+    sheets = {"Reports": BOOK.drop("grade"), "Loans": loans}
+    Path("book.xlsx").write_bytes(workbook({name: [each.columns, *each.rows()] for name, each in sheets.items()}))
+    joins = [{"dataset": "loans", "subject": "id", "columns": ["grade"]}]
+    Path("spec.json").write_text(json.dumps(SPEC | {"joins": joins}))
+    data = "book.xlsx --sheet Reports --table loans=book.xlsx --table loans:sheet=Loans --table loans:header-row=1"
+    assert "Set `sheet`" in run("fit book.xlsx --spec spec.json")[0]
+    assert "Read book.xlsx as xlsx, sheet 'Loans'" in run(f"fit {data} --spec spec.json")[1].out
+    merged = riskcast.fit(BOOK, SPEC)
+    assert_allclose(books.estimates(riskcast.load("model.riskcast")), books.estimates(merged))
+    run(f"score {data} --landmark 3 --out scores.csv")
+    assert_allclose(pl.read_csv("scores.csv")["survival"], merged.score(BOOK, landmark=3).to_frame()["survival"])
+    assert run(f"backtest {data} --spec spec.json --landmarks 2 --horizons 1")[0] == 0
+    for table in ("loans", "loans:sheet=Loans", "loans:shet=Loans", "a=b --table a=c"):
+        assert run(f"fit book.csv --spec spec.json --table {table}")[0] == 2
+
+
+def test_the_flags_of_a_file_are_the_librarys_options():
+    assert list(flags._FILE_FLAGS) == [field.name for field in fields(FileOptions)]
 
 
 def test_a_backtest_needs_no_server(run):
@@ -78,6 +105,8 @@ def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
 @pytest.mark.parametrize(
     ("line", "phrase"),
     [
+        ("fit absent.csv --spec spec.json", "Cannot open 'absent.csv': No such file"),
+        ("fit absent.csv --spec spec.json --table a=book.csv --out book.csv", "would overwrite"),
         ("fit book.csv --spec book.csv", "not valid JSON"),
         ("fit spec.json --spec spec.json", "Error: "),
         ("fit book.csv --spec spec.json --out book.csv", "would overwrite"),
@@ -99,5 +128,4 @@ def test_help_imports_no_numerical_library():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "serve" in result.stdout
     assert "typer" in result.stderr
-    assert "numpy" not in result.stderr
-    assert "polars" not in result.stderr
+    assert [name for name in ("numpy", "scipy", "polars", "numba") if name in result.stderr] == []

@@ -1,14 +1,26 @@
+import gzip
+import io
 from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
 
+import numpy as np
 import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast_service.datasets import chunks, store
+from riskcast.tables import encoding
+from riskcast.tables.files import read_batches, read_file
+from riskcast.tables.numbers import read_numbers
+from riskcast.tables.reading import FileOptions, Intake
+from riskcast.tables.table import FrameTable
+from riskcast_service.datasets import chunks, routes, store
 from tests import books
 from tests.api import BOOK, SPEC, assert_problem
 from tests.books import parquet
+from tests.tables.forms import as_csv, workbook, zipped
 
 
 def test_an_upload_is_described_listed_and_hashed(client):
@@ -146,3 +158,134 @@ def test_a_refit_and_the_deletion_of_its_data_never_both_succeed(client):
             refit = pool.submit(client.post, "/v1/models/m/refits", json={"dataset_version": version})
             deletion = pool.submit(client.delete, f"/v1/datasets/book/versions/{version}")
             assert (refit.result().status_code, deletion.result().status_code) in ((202, 409), (404, 204))
+
+
+def test_the_answer_says_how_the_file_was_read_and_fields_override_it(client):
+    content = zipped({"a.csv": b"run~today\nid~x\ncaf\xe9~1,5\n", "b.xlsx": workbook({"A": [["a", "b"], [1, 2]]})})
+    assert_problem(client.upload(content), 422, "ambiguous_file", "`member`", "'a.csv', 'b.xlsx'")
+    fields = {
+        "format": "csv",
+        "member": "a.csv",
+        "encoding": "latin-1",
+        "separator": "~",
+        "decimal": ",",
+        "header_row": 2,
+    }
+    version = client.upload(content, **fields).json()
+    assert (version["read_as"], version["columns"]) == (fields | {"compression": "zip", "sheet": None}, ["id", "x"])
+    assert client.ok("GET", "/v1/datasets/book/versions/1") == version
+    other = client.upload(content, member="b.xlsx", sheet="a").json()
+    assert (other["read_as"]["sheet"], other["columns"]) == ("A", ["a", "b"])
+    assert other["content_hash"] != version["content_hash"]
+    assert_problem(client.upload(separator="ab"), 422, "invalid_request", "`separator`")
+
+
+def test_a_file_is_parsed_with_no_lock_held_and_a_late_refusal_stores_nothing(client, monkeypatch):
+    def meanwhile(stream, intake):
+        for at, batch in enumerate(read_batches(stream, intake)):
+            client.ok("PUT", f"/v1/models/m{at}", json=SPEC)
+            yield batch
+
+    monkeypatch.setattr(encoding, "BLOCK_BYTES", 8000)
+    monkeypatch.setattr("riskcast.tables.delimited._SAMPLE_BYTES", 8000)
+    monkeypatch.setattr(routes, "read_batches", meanwhile)
+    refusal = client.upload(gzip.compress(BOOK.write_csv().encode() + b"1,2,3,4,5,6,7\n"))
+    assert_problem(refusal, 422, "unreadable_file", f"Line {BOOK.height + 2} ")
+    assert client.ok("GET", "/v1/models")["total"] > 1
+    assert client.ok("GET", "/v1/datasets")["total"] == 0
+
+
+SPELLINGS = [
+    "7",
+    "007",
+    "+7",
+    "7.0",
+    "1.10",
+    "1.200",
+    "1,200",
+    "0,5",
+    "1e3",
+    "-0",
+    "NA",
+    "nan",
+    ".",
+    "",
+    "2024-03-31",
+    "9" * 20,
+]
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.sampled_from(SPELLINGS), min_size=1, max_size=4),
+    st.sampled_from([None, ".", ","]),
+    st.sampled_from(",;"),
+)
+def test_a_stored_column_gives_back_its_cells_as_typed_and_the_numbers_that_they_spell(cells, decimal, separator):
+    def numbers(frame):
+        try:
+            return str(read_numbers(FrameTable(frame, (), "").column("x", np.arange(frame.height))) + 0)
+        except riskcast.InputError as error:
+            return error.code
+
+    content = as_csv([["n", "x"], *enumerate(cells)], delimiter=separator)
+    (spool := chunks.Spool(io.BytesIO())).fill(read_batches(io.BytesIO(content), Intake(FileOptions(decimal=decimal))))
+    (chunk,), (frame, _) = spool, read_file(content, decimal=decimal)
+    assert chunks.decode(chunk, ["x"], ["n", "x"], ())["x"].cast(pl.String).equals(frame["x"])
+    assert numbers(chunks.decode(chunk, ["x"], ["n", "x"], ["x"])) == numbers(frame)
+
+
+def test_numbers_come_parsed_unless_some_file_leaves_a_doubt(client):
+    def read(**arguments):
+        with client.station.sessions() as session:
+            return store.read_rows(session, store.get_version(session, name="book", version=None), **arguments)[0]
+
+    client.upload(b"id,X,y\n007,1,1.200\n7,NA,1.300\n")
+    client.upload(b"id,X,y\n7,2.50,5%\n", mode="append")
+    frame = read(named=["id", "x", "y"], numbers=["x", "y"])
+    assert frame["id", "X", "y"].rows() == [("007", 1.0, "1.200"), ("7", None, "1.300"), ("7", 2.5, "5%")]
+    assert read(named=None, thin=lambda rows: rows.filter(id="7"))["X"].to_list() == ["NA", "2.50"]
+
+
+def test_a_chunk_stored_as_text_alone_still_opens():
+    frame, _ = read_file(b"id,x\n007,1.50\n")
+    assert chunks.decode(parquet(frame), ["id", "x"], ["id", "x"], ["x"]).equals(frame)
+
+
+def test_a_joined_dataset_cannot_be_deleted_while_it_is_used(client):
+    client.upload(BOOK.drop("grade"))
+    client.upload(BOOK.group_by("id").first()["id", "grade"], "loans")
+    client.refit(SPEC | {"joins": [{"dataset": "loans", "subject": "id", "columns": ["grade"]}]})
+    assert_problem(client.delete("/v1/datasets/loans/versions/1"), 409, "in_use", "Snapshot 1")
+    assert_problem(client.delete("/v1/datasets/loans"), 409, "in_use", "Model 'm' joins")
+
+
+def test_values_in_a_request_follow_the_rules_of_values_in_a_file(client):
+    book, spec = books.month_ends(BOOK), SPEC | {"period": "month"}
+    client.upload(book)
+    client.refit(spec)
+    model = riskcast.fit(book, spec)
+
+    def as_request(row):
+        answer = client.score(subjects=books.one(row)).json()
+        return answer.get("code") or pytest.approx(answer["subjects"][0]["event_probability"]["estimate"])
+
+    def as_file(row):
+        try:
+            frame, _ = read_file(as_csv([["id", *row], ["a", *row.values()]]))
+            return model.score(frame).event_probability.estimate[0].tolist()
+        except riskcast.InputError as error:
+            return error.code
+
+    plain = {"t": "2024-03-31", "x": -0.5, "grade": "B"}
+    alike = {
+        "t": ["31/03/2024", "Mar-2024", 202403],
+        "x": ["-50%", "(0.5)", " -0,5 ", "−5e-1"],
+        "grade": [" b ", "\uff22"],
+    }
+    others = {"t": ["01/02/2024", 45382, ""], "x": ["N/A", None, True, "1,200", "oops", "inf"], "grade": ["", "NA"]}
+    for name in plain:
+        for value in alike[name]:
+            assert as_file(plain) == as_request(plain | {name: value}) == as_file(plain | {name: value})
+        for value in others[name]:
+            assert as_file(plain) != as_request(plain | {name: value}) == as_file(plain | {name: value})

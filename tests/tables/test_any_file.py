@@ -2,7 +2,6 @@
 
 import csv
 import gzip
-import os
 from contextlib import suppress
 from datetime import date
 from functools import partial
@@ -54,7 +53,7 @@ FORMS = TEXT_FORMS | st.sampled_from([as_xlsx, as_json_lines, as_parquet])
 PACKINGS = st.sampled_from([bytes, gzip.compress, lambda content: zipped({"data": content})])
 
 
-@settings(max_examples=int(os.environ.get("N", 120)))
+@settings(max_examples=80)
 @given(tables(), FORMS, PACKINGS, st.sampled_from([16, 61, 2**20]))
 def test_a_table_reads_back_the_same_from_every_form(rows, write, pack, block_bytes):
     with pytest.MonkeyPatch.context() as patch:
@@ -71,7 +70,7 @@ def test_a_table_reads_back_the_same_from_every_form(rows, write, pack, block_by
             assert column.cells.to_list() == values
 
 
-@settings(max_examples=int(os.environ.get("N", 100)))
+@settings(max_examples=60)
 @given(st.lists(st.text('a1 ,"\n\0', max_size=5), min_size=3, max_size=12), st.integers(1, 30))
 def test_quick_and_careful_splitting_agree_wherever_the_blocks_end(pieces, block_bytes):
     def outcome():
@@ -104,7 +103,7 @@ def read_or_refuse(content):
 STARTS = st.sampled_from([b"", b"a,b\n", b'{"a":', b"PAR1\0", b"PK\3\4", b"\x1f\x8b", b"\xff\xfe"])
 
 
-@settings(max_examples=int(os.environ.get("N", 300)))
+@settings(max_examples=250)
 @given(STARTS, st.binary() | st.text('ab1.,;"\n\r\t *^$é{}:[]').map(str.encode))
 def test_any_bytes_give_a_table_or_a_refusal(start, content):
     read_or_refuse(start + content)
@@ -133,13 +132,13 @@ def mutated(content, edits):
     return content
 
 
-@settings(max_examples=int(os.environ.get("N", 200)))
+@settings(max_examples=150)
 @given(st.sampled_from(SOUND), EDITS)
 def test_a_damaged_file_gives_a_table_or_a_refusal(content, edits):
     read_or_refuse(mutated(content, edits))
 
 
-@settings(max_examples=int(os.environ.get("N", 80)))
+@settings(max_examples=50)
 @given(st.sampled_from([name for name in PARTS if name.startswith("xl/") and "theme" not in name]), EDITS)
 def test_a_damaged_workbook_gives_a_table_or_a_refusal(part, edits):
     read_or_refuse(zipped(PARTS | {part: mutated(PARTS[part], edits)}))

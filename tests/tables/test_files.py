@@ -48,6 +48,12 @@ FORMS = {
     "padded titles": f"Loan tape,,,,,,\n,,,,,,\n{TEXT}".encode(),
     "empty rows": (TEXT.replace("\ns2", "\n\n,,,,,,\ns2") + "\n\n").encode(),
     "index column": BOOK.with_row_index("").write_csv().encode(),
+    "R's write.table": BOOK.with_row_index("n", 1)
+    .cast({"n": pl.String})
+    .write_csv(separator=" ", quote_style="non_numeric")
+    .removeprefix('"n" ')
+    .encode(),
+    "psql": (BOOK.write_csv(separator="|").replace("|", " | ").replace("\n", "\n---+---\n", 1) + "(9 rows)\n").encode(),
     "trailing separators": TEXT.replace("\n", ",\n").encode(),
 }
 
@@ -190,7 +196,7 @@ def test_the_reading_says_what_was_guessed():
     ("content", "options"),
     [
         (b"a~b\n1~2\n", {"separator": "~"}),
-        (b'"a" "b"\n1   2\n', {"separator": "space"}),
+        (b"a b\n1   2\n", {"separator": "space"}),
         (b"run,today\na,b\n1,2\n", {"header_row": 2}),
         (b'{"x": 1}\na,b\n1,2\n', {"format": "csv"}),
         (zipped({"x/1.csv": b"a,b\n1,2\n", "x/2.csv": b"a,b\n3,4\n"}), {"member": "1.csv"}),

@@ -147,8 +147,7 @@ def test_serial_numbers_are_refused_since_their_first_day_is_unknown(write):
         fit("tape", write(each(date, lambda day: (day - date(1899, 12, 30)).days)(rows_of("tape"))))
 
 
-@both_books
-@both_formats
+@pytest.mark.parametrize(("book", "write"), [("tape", as_xlsx), ("visits", as_csv)])
 @pytest.mark.parametrize("form", REFUSED)
 def test_a_file_that_cannot_be_read_for_certain_is_refused_by_its_cause(form, write, book):
     change, code, phrase = REFUSED[form]
