@@ -25,8 +25,8 @@ _BLANK_TYPES = ("NoneType", "NAType", "NaTType")
 
 def code_text(cell: Any) -> str:
     """A cell as a code: 2, 2.0 and " 2 " are all "2", and a blank is ""."""
-    if type(cell) is str and cell.isascii() and cell.isalnum():
-        return cell
+    if type(cell) is int or (type(cell) is str and cell.isascii() and cell.isalnum()):
+        return str(cell)
     if type(cell).__name__ in _BLANK_TYPES or (isinstance(cell, float) and math.isnan(cell)):
         return ""
     if isinstance(cell, float):
@@ -45,16 +45,22 @@ def code_key(cell: Any) -> str:
 def read_ids(column: Column) -> tuple[list[str], Ints]:
     """The ids as typed, in order of appearance, and each row's place among them."""
     cells, index = column.distinct()
-    texts = [cell.strip() if isinstance(cell, str) else code_text(cell) for cell in cells]
-    spellings = pl.Series(texts, dtype=pl.String)
-    exact = 2**24 if isinstance(column.cells, pl.Series) and column.cells.dtype == pl.Float32 else 2**53
-    rounded = np.array([isinstance(cell, float) and abs(cell) >= exact for cell in cells], dtype=bool)
+    dtype = column.cells.dtype if isinstance(column.cells, pl.Series) else None
+    if dtype and (dtype == pl.String or dtype.is_integer()):
+        spellings = pl.Series(cells, dtype=dtype).cast(pl.String).str.strip_chars().fill_null("")
+        rounded = np.zeros(len(cells), dtype=bool)
+    else:
+        spellings = pl.Series(
+            [cell.strip() if isinstance(cell, str) else code_text(cell) for cell in cells], dtype=pl.String
+        )
+        exact = 2**24 if dtype == pl.Float32 else 2**53
+        rounded = np.array([isinstance(cell, float) and abs(cell) >= exact for cell in cells], dtype=bool)
     if (rounded := rounded | spellings.str.contains(_SHORTENED).to_numpy()).any():
         problem = "holds ids that lost digits as floating-point numbers"
         raise column.refuse("rounded_id", rounded[index], problem, "Read or export the column as text.")
     if (blank := spellings.str.contains(_NO_ID).to_numpy()).any():
         raise column.refuse("blank_id", blank[index], "names no subject", "Give these rows an id, or remove them.")
-    if spellings.n_unique() == len(texts):
+    if spellings.n_unique() == len(texts := spellings.to_list()):
         return texts, index
     places: dict[str, int] = {}
     merged = np.array([places.setdefault(text, len(places)) for text in texts], dtype=np.int64)

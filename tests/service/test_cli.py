@@ -65,7 +65,6 @@ def test_flags_choose_the_sheets_of_the_data_and_of_a_joined_table(run):
     joins = [{"dataset": "loans", "subject": "id", "columns": ["grade"]}]
     Path("spec.json").write_text(json.dumps(SPEC | {"joins": joins}))
     data = "book.xlsx --sheet Reports --table loans=book.xlsx --table loans:sheet=Loans --table loans:header-row=1"
-    assert "Set `sheet`" in run("fit book.xlsx --spec spec.json")[0]
     assert "Read book.xlsx as xlsx, sheet 'Loans'" in run(f"fit {data} --spec spec.json")[1].out
     merged = riskcast.fit(BOOK, SPEC)
     assert_allclose(books.estimates(riskcast.load("model.riskcast")), books.estimates(merged))

@@ -186,8 +186,8 @@ def test_a_file_is_parsed_with_no_lock_held_and_a_late_refusal_stores_nothing(cl
             client.ok("PUT", f"/v1/models/m{at}", json=SPEC)
             yield batch
 
-    monkeypatch.setattr(encoding, "BLOCK_BYTES", 8000)
-    monkeypatch.setattr("riskcast.tables.delimited._SAMPLE_BYTES", 8000)
+    monkeypatch.setattr(encoding, "BLOCK_BYTES", 2000)
+    monkeypatch.setattr("riskcast.tables.delimited._SAMPLE_BYTES", 2000)
     monkeypatch.setattr(routes, "read_batches", meanwhile)
     refusal = client.upload(gzip.compress(BOOK.write_csv().encode() + b"1,2,3,4,5,6,7\n"))
     assert_problem(refusal, 422, "unreadable_file", f"Line {BOOK.height + 2} ")
@@ -277,11 +277,11 @@ def test_values_in_a_request_follow_the_rules_of_values_in_a_file(client):
         except riskcast.InputError as error:
             return error.code
 
-    plain = {"t": "2024-03-31", "x": -0.5, "grade": "B"}
+    plain = {"t": "2024-03-31", "x": -0.5, "grade": "C"}
     alike = {
         "t": ["31/03/2024", "Mar-2024", 202403],
         "x": ["-50%", "(0.5)", " -0,5 ", "−5e-1"],
-        "grade": [" b ", "\uff22"],
+        "grade": [" c ", "\uff23"],
     }
     others = {"t": ["01/02/2024", 45382, ""], "x": ["N/A", None, True, "1,200", "oops", "inf"], "grade": ["", "NA"]}
     for name in plain:
