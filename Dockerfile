@@ -16,5 +16,7 @@ COPY --from=build /opt/riskcast /opt/riskcast
 ENV PATH=/opt/riskcast/bin:$PATH NUMBA_CACHE_DIR=/home/riskcast/kernels
 USER 10001
 WORKDIR /home/riskcast
+# Kernels are compiled for the processor at hand. On another kind, each process compiles them again as it starts.
+RUN python -m riskcast.warming
 EXPOSE 8000
 CMD ["riskcast", "serve", "--host", "0.0.0.0"]

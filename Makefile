@@ -9,6 +9,7 @@ demo: .venv/.run
 	$(BIN)/riskcast demo --port $(PORT)
 
 test: .venv/.dev
+	$(BIN)/python -m riskcast.warming
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/.dev

@@ -17,6 +17,7 @@ from riskcast.panel.clock import Clock
 from riskcast.panel.cohort import Cohort
 from riskcast.panel.follow_up import ORIGIN_IS_FIRST_ROW
 from riskcast.panel.plain import NotPlainError, PlainReader, suits
+from riskcast.panel.reading import Tables
 from riskcast.panel.selection import Selection, listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.portfolio.assess import assess
 from riskcast.portfolio.holdings import Holdings, Stakes
@@ -36,9 +37,10 @@ from riskcast.requests import (
 from riskcast.schema import checked
 from riskcast.scores import Scores, score_intervals
 from riskcast.sources import read_tables
-from riskcast.spec import LONGEST_HORIZON
+from riskcast.spec import LONGEST_HORIZON, Spec
 from riskcast.storage import Contents
 from riskcast.tables.frames import to_frame
+from riskcast.tables.table import loosely
 from riskcast.validation.drift import Drift, measure_drift
 
 _FEW_SUBJECTS = 20
@@ -70,6 +72,7 @@ class Question:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
             subjects = checked(Subjects, {"subjects": data}, "invalid_request").subjects
             chosen = listed_subjects(subjects, spec, options.landmark, joined)
+            notices += _ignored_columns(subjects, spec, joined)
             scenarios = [options.scenario + subject.scenario for subject in subjects]
         else:
             frame, file_notices = to_frame(data, spec.columns | options.columns)
@@ -188,6 +191,8 @@ class Scorer:
 
     def __init__(self, model: Contents) -> None:
         self._model = model
+        # Built now, and not in the first request that needs it.
+        getattr(model.fitted.predictor, "shortcut", None)
         self._reader = PlainReader(model.spec, model.fitted.recipe) if suits(model.spec) else None
 
     def scores(self, data: Any, options: ScoreOptions, at_risk_only: bool, tables: Mapping[str, Any] | None) -> Scores:
@@ -214,6 +219,17 @@ def _horizons(model: Contents, options: Outlook) -> tuple[tuple[int, ...], list[
     if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
         notices.append(ORIGIN_IS_FIRST_ROW)
     return horizons, notices
+
+
+def _ignored_columns(subjects: Sequence[Subject], spec: Spec, joined: Tables) -> Iterator[Notice]:
+    sent = (
+        {loosely(name) for name in set().union(*(row for each in subjects for row in each.history))} if joined else ()
+    )
+    for join in spec.joins:
+        for column in join.columns:
+            if join.dataset in joined and loosely(column) in sent:
+                detail = f"Column {quote(column)} is read from table {quote(join.dataset)}, and not from the histories."
+                yield Notice("joined_column_ignored", detail)
 
 
 def _scores(

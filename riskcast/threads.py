@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -15,6 +16,7 @@ from riskcast.errors import InputError
 
 BUDGET = "RISKCAST_THREADS"
 _MOST_THREADS = 1024
+_POOL_NAME = "riskcast-map"
 _POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "POLARS_MAX_THREADS")
 
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
@@ -43,9 +45,15 @@ def keep_to(threads: int) -> None:
 
 @contextmanager
 def thread_map(most: int) -> Iterator[Each]:
-    """An ordered `map` over the cores. BLAS keeps to one thread, since the products are small."""
+    """An ordered `map` over the cores. BLAS keeps to one thread, since the products are small.
+
+    Inside another's work, the cores are taken already, so it is the plain `map`.
+    """
+    if threading.current_thread().name.startswith(_POOL_NAME):
+        yield map
+        return
     count = min(cores(), most)
-    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as pool:
+    with _thread_pools().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count, _POOL_NAME) as pool:
         yield pool.map if count > 1 else map
 
 

@@ -1,1 +1,7 @@
 """The HTTP service, its SQL storage and the command line. Routes and flags are public; Python names are not."""
+
+import os
+
+# Polars sizes its pool as it is imported, which is before any of our code could tell it of the budget.
+if (_budget := os.environ.get("RISKCAST_THREADS", "")).isdecimal() and 1 <= int(_budget) <= 1024:
+    os.environ["POLARS_MAX_THREADS"] = _budget

@@ -23,8 +23,12 @@ def needs(*scopes: Scope) -> dict[str, Any]:
 
 
 class GatedRoute(APIRoute):
+    def get_open_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        """What takes a request that has passed."""
+        return super().get_route_handler()
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        handle = self.get_open_handler()
         scopes = [each[KEY_SCHEME][0] for each in (self.openapi_extra or {})["security"]]
         expected = getattr(self.body_field and self.body_field.field_info, "media_type", None)
         limit, declared = "max_upload_bytes" if expected == UPLOAD else "max_json_bytes", _query_names(self.dependant)
@@ -49,8 +53,8 @@ class GatedRoute(APIRoute):
         return gate
 
 
-def gated_router(tag: str) -> APIRouter:
-    return APIRouter(prefix="/v1", tags=[tag], route_class=GatedRoute, responses=DOCUMENTED)
+def gated_router(tag: str, route_class: type[GatedRoute] = GatedRoute) -> APIRouter:
+    return APIRouter(prefix="/v1", tags=[tag], route_class=route_class, responses=DOCUMENTED)
 
 
 def _query_names(dependant: Dependant) -> set[str]:

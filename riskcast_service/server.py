@@ -1,5 +1,6 @@
 """Run the API, and with no broker the embedded job runner as a supervised child process."""
 
+import gc
 import ipaddress
 import os
 import signal
@@ -14,14 +15,18 @@ from typing import Any
 
 import structlog
 import uvicorn
+from fastapi import FastAPI
 from uvicorn.supervisors import Multiprocess
 
 from riskcast import InputError
+from riskcast.threads import budget_environment, cores, keep_to
+from riskcast.warming import warm
 from riskcast_service.access import keys
-from riskcast_service.app import create_app
+from riskcast_service.app import app_from_environment, create_app
 from riskcast_service.database import prepared
 from riskcast_service.logs import configure_logs
 from riskcast_service.metrics import SHARED_FOLDER
+from riskcast_service.scoring.helpers import Helpers
 from riskcast_service.settings import PREFIX, Settings
 
 # Named and not imported: imports run from the workers to the service.
@@ -35,6 +40,7 @@ _UVICORN: dict[str, Any] = {
     # Longer than a proxy keeps an idle connection, or it would send requests down ones that are closing.
     "timeout_keep_alive": 75,
 }
+_SWITCH_SECONDS = 0.0002
 log = structlog.get_logger()
 
 
@@ -45,26 +51,43 @@ def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
     configure_logs(settings.log_level)
+    threads, runner_threads = cores(processes), cores()
+    keep_to(threads)
     with prepared(settings) as session:
         guarded = settings.api_key is not None or bool(keys.every(session))
     with (
         _listen(host, port, guarded=guarded) as listener,
-        nullcontext() if settings.broker_url else _embedded(settings),
+        nullcontext() if settings.broker_url else _embedded(settings, runner_threads),
     ):
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         if processes == 1:
-            server = uvicorn.Server(uvicorn.Config(create_app(settings), **_UVICORN))
+            server = uvicorn.Server(uvicorn.Config(_readied(create_app(settings)), **_UVICORN))
             on_listening(url)
             server.run([listener])
             return
         with tempfile.TemporaryDirectory(prefix="riskcast-metrics-") as folder:
             os.environ.update(settings.environment() | {SHARED_FOLDER: folder})
-            factory = f"{create_app.__module__}:app_from_environment"
+            factory = f"{__name__}:{one_of_several.__name__}"
             # A process that is busy with one large request is not hung.
             config = uvicorn.Config(factory, factory=True, workers=processes, timeout_worker_healthcheck=60, **_UVICORN)
             supervisor = Multiprocess(config, [listener])
             on_listening(url)
             supervisor.run()
+
+
+def one_of_several() -> FastAPI:
+    return _readied(app_from_environment())
+
+
+def _readied(app: FastAPI) -> FastAPI:
+    """For a process that does nothing else than serve this app."""
+    app.state.helpers = Helpers(app.state.settings)
+    warm("scoring")
+    # A full collection would walk every imported module, with all requests waiting.
+    gc.freeze()
+    # A small request needs the interpreter several times, and each time waits this long for a busy thread.
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    return app
 
 
 def _listen(host: str, port: int, *, guarded: bool) -> socket.socket:
@@ -85,9 +108,9 @@ def _listen(host: str, port: int, *, guarded: bool) -> socket.socket:
 
 
 @contextmanager
-def _embedded(settings: Settings) -> Iterator[None]:
-    stopping = threading.Event()
-    supervisor = threading.Thread(target=_supervise, args=(settings, stopping), daemon=True)
+def _embedded(settings: Settings, threads: int) -> Iterator[None]:
+    environment, stopping = os.environ | settings.environment() | budget_environment(threads), threading.Event()
+    supervisor = threading.Thread(target=_supervise, args=(environment, stopping), daemon=True)
     supervisor.start()
     try:
         yield
@@ -96,8 +119,7 @@ def _embedded(settings: Settings) -> Iterator[None]:
         supervisor.join()
 
 
-def _supervise(settings: Settings, stopping: threading.Event) -> None:
-    environment = os.environ | settings.environment()
+def _supervise(environment: dict[str, str], stopping: threading.Event) -> None:
     # -P keeps the working folder off the child's import path.
     command = [sys.executable, "-P", "-m", _RUNNER]
     while not stopping.is_set():

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 
+from riskcast.warming import warm
 from riskcast_service.jobs.presence import own_name
 from riskcast_service.logs import configure_logs
 from riskcast_service.settings import read_settings
@@ -22,6 +23,8 @@ def main() -> None:
     upkeep = Upkeep(station, "worker", "scheduler")
 
     def work() -> None:
+        with surviving():
+            warm("fitting")
         pause = 0.0
         while not ending.wait(pause):
             pause = _SECONDS_AFTER_A_FAULT

@@ -11,6 +11,8 @@ from typing import Any
 from celery import beat, current_task, shared_task, signals
 
 from riskcast import InputError
+from riskcast.threads import cores, keep_to
+from riskcast.warming import warm
 from riskcast_service.broker import WORK
 from riskcast_service.database import prepare
 from riskcast_service.jobs.presence import own_name
@@ -38,6 +40,9 @@ _WORKER = {
 
 def run_worker(concurrency: int) -> None:
     station, celery = _start()
+    keep_to(cores(concurrency))
+    # The children then find the kernels in the cache, and do not each compile them.
+    warm("fitting")
     upkeep = Upkeep(station, "worker")
     celery.conf.update(_WORKER)
     signals.worker_ready.connect(lambda **_: upkeep.start(), weak=False)
@@ -100,6 +105,7 @@ def _configure_logs(**_: Any) -> None:
 
 def _work() -> None:
     with surviving():
+        warm("fitting")
         work_once(_station(current_task.request.hostname))
 
 

@@ -2,6 +2,7 @@ import math
 import os
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -46,3 +47,14 @@ def test_every_pool_of_a_new_process_keeps_to_the_budget():
     )
     environment = os.environ | threads.budget_environment(1)
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "{1}\n"
+
+
+def test_a_map_inside_another_starts_no_threads(monkeypatch):
+    def inner(_):
+        with threads.thread_map(4) as each:
+            return set(each(lambda _: threading.get_ident(), range(8))) == {threading.get_ident()}
+
+    monkeypatch.setenv("RISKCAST_THREADS", "2")
+    with threads.thread_map(2) as each:
+        assert all(each(inner, range(2)))
+    assert not inner(None)

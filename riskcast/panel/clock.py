@@ -104,15 +104,15 @@ def refuse_packed_dates(column: Column, times: Floats) -> None:
 
 def _round_within(values: Floats, tolerance: float) -> Floats:
     whole = np.rint(values)
-    return np.where(np.abs(values - whole) <= tolerance, whole, values)
+    return whole if np.array_equal(whole, values) else np.where(np.abs(values - whole) <= tolerance, whole, values)
 
 
 def days_360(times: Floats) -> Floats:
-    days = np.floor(times).astype(np.int64)
-    if len(days) == 0:
+    if len(times) == 0:
         return times
     # The calendar is worked out once for each day in range, which in a book is far fewer than its rows.
-    if (span := days.max() - days.min() + 1) < len(days):
-        return np.asarray(days_360(np.arange(span, dtype=np.float64) + days.min())[days - days.min()])
+    first, last = np.floor([times.min(), times.max()])
+    if last - first + 1 < len(times):
+        return days_360(np.arange(first, last + 1)).take(np.floor(times).astype(np.int64) - int(first))
     month, day, is_month_end = calendar_parts(times)
     return np.asarray(30 * month + np.where(is_month_end, 30, day), dtype=np.float64)

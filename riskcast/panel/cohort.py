@@ -38,11 +38,15 @@ class Recipe:
     def names(self) -> list[str]:
         return [name for term in self.terms for name in term.names]
 
+    @property
+    def is_lenient(self) -> bool:
+        return self.longest_follow_up == np.inf
+
     def terms_of(self, covariates: Sequence[str]) -> Flags:
         return np.array([term.covariate.label in covariates for term in self.terms for _ in term.names], dtype=bool)
 
     def lenient(self) -> Self:
-        """For judging a fit on other data: a new level is taken as the commonest, and no age is warned of."""
+        """For judging a fit on other data: a new level is taken as the commonest, and nothing is warned of."""
         return replace(self, terms=tuple(map(_lenient, self.terms)), longest_follow_up=np.inf)
 
 
@@ -59,6 +63,7 @@ class Cohort(Generic[Known]):
     known: Known
     """What the method needs to know of them."""
     notices: list[list[Notice]]
+    """By subject. It may be empty under a lenient recipe."""
 
 
 def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort[Floats]:
@@ -69,6 +74,8 @@ def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort[Floats
     age = clock.periods(rows.origins(), first) + align(clock.periods(first, landmarks))
     grid = Grid.lay(rows, position, np.ones(len(landmarks), dtype=np.int64), age, landmarks)
 
+    if recipe.is_lenient:
+        return Cohort(rows.ids, landmarks, encode_terms(recipe.terms, grid, recipe, []), [])
     notices: list[list[Notice]] = [[] for _ in rows.ids]
     values = encode_terms(recipe.terms, grid, recipe, notices)
     _warn_of_times(notices, grid, recipe)
@@ -78,7 +85,7 @@ def build_cohort(rows: Rows, landmarks: Floats, recipe: Recipe) -> Cohort[Floats
 
 
 def encode_terms(terms: Sequence[Term], grid: Grid, recipe: Recipe, notices: list[list[Notice]]) -> Floats:
-    columns = [np.empty((0, len(notices)))]
+    columns = [np.empty((0, len(grid.point)))]
     measured: dict[str, Measured] = {}
 
     def read(term: Factor) -> Measured:
@@ -86,7 +93,8 @@ def encode_terms(terms: Sequence[Term], grid: Grid, recipe: Recipe, notices: lis
             found = measured[label] = measure(term.covariate, grid)
             if found.column and recipe.decimal_comma and isinstance(term, NumberTerm):
                 refuse_open_points(found.column)
-            _warn_of_values(notices, term, found)
+            if notices:
+                _warn_of_values(notices, term, found)
         return measured[label]
 
     for term in terms:

@@ -1,6 +1,7 @@
 """Landmarks one period apart, and the row whose values are in force at each."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -62,7 +63,7 @@ class Grid:
         return replace(self, point=self.point - periods, points_behind=self.points_behind - periods, lagged=True)
 
     def current(self, by_row: Floats) -> Floats:
-        values = by_row[self.row_at.take(self.point, mode="clip")]
+        values = by_row.take(self._row_in_force)
         return np.where(self.points_behind < 0, np.nan, values) if self.lagged else values
 
     def trend(self, by_row: Floats, window: int) -> Floats:
@@ -70,13 +71,17 @@ class Grid:
 
         Averaging differences, and not differencing averages, makes it exactly 0 for a steady value.
         """
-        by_point, lags = by_row[self.row_at], np.arange(window)
+        by_point, lags = by_row.take(self.row_at), np.arange(window)[:, None]
         trend = np.empty(len(self.point))
         for start in range(0, len(trend), size := _CELLS_AT_ONCE // window):
             part = slice(start, start + size)
-            past = by_point.take(self.point[part, None] - lags, mode="clip")
-            change = past[:, :1] - past
-            known = (lags <= self.points_behind[part, None]) & ~np.isnan(change)
-            total, count = np.where(known, change, 0).sum(axis=1), known.sum(axis=1)
+            past = by_point.take(self.point[part] - lags, mode="clip")
+            change = past[0] - past
+            known = (lags <= self.points_behind[part]) & ~np.isnan(change)
+            total, count = np.where(known, change, 0).sum(axis=0), known.sum(axis=0)
             trend[part] = np.where(count > 0, total / np.maximum(count, 1), np.nan)
         return trend
+
+    @cached_property
+    def _row_in_force(self) -> Ints:
+        return self.row_at.take(self.point, mode="clip")

@@ -69,8 +69,9 @@ class NumberTerm:
         return (values < self.low - rounding) | (values > self.high + rounding)
 
     def _settled(self, measured: Measured) -> Floats:
-        values = np.where(np.isnan(measured.values), self.fill, measured.values)
-        return values if self.bounds is None else np.clip(values, *self.bounds, out=values)
+        blank = np.isnan(measured.values)
+        values = np.where(blank, self.fill, measured.values) if blank.any() else measured.values
+        return values if self.bounds is None else np.clip(values, *self.bounds)
 
 
 def _quantiles(values: Floats, levels: Floats | list[float], weights: Floats | None) -> Floats:

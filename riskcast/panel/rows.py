@@ -53,6 +53,8 @@ class Rows:
         return self.table.column(name, self.source, required=required)
 
     def take(self, chosen: Flags | Ints) -> Self:
+        if chosen.dtype == bool and chosen.all():
+            return self
         source, subject, time, end = self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen]
         return type(self)(
             self.table,
@@ -70,6 +72,8 @@ class Rows:
 
     def of_subjects(self, chosen: Flags) -> Self:
         """The chosen subjects, numbered afresh."""
+        if chosen.all():
+            return self
         rows = self.take(chosen[self.subject])
         ids = [self.ids[at] for at in np.flatnonzero(chosen).tolist()]
         subject, origin = (np.cumsum(chosen) - 1)[rows.subject], None if self.origin is None else self.origin[chosen]

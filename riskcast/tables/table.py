@@ -65,8 +65,9 @@ def readable(cells: pl.Series) -> pl.Series:
         raise InputError("unusable_column", detail)
     if cells.dtype.is_temporal():
         ticks = {"ms": 1e3, "us": 1e6, "ns": 1e9}[cells.dtype.time_unit] if isinstance(cells.dtype, pl.Datetime) else 0
-        days = cells.alias("").to_physical() / (86_400 * ticks or 1)
-        if len(beyond := ((days < _FIRST_DAY) | (days > _LAST_DAY)).arg_true()):
+        counts, per_day = cells.alias("").to_physical(), int(86_400 * ticks or 1)
+        first, last = max(_FIRST_DAY * per_day, -(2**63)), min(_LAST_DAY * per_day, 2**63 - 1)
+        if len(beyond := ((counts < first) | (counts > last)).arg_true()):
             detail = f"Column {quote(cells.name)} holds an endless date at row {beyond[0] + 1}. Correct or blank it."
             raise InputError("not_a_date", detail)
     is_text = cells.dtype == pl.Null or isinstance(cells.dtype, pl.Categorical | pl.Enum)
@@ -88,9 +89,15 @@ class FrameTable:
         found = find_column(name, self.frame.columns, self.named)
         if found is None:
             raise missing_column(name, self.frame.columns, f"Table {quote(self.name)}" if self.name else "The data")
-        cells = readable(self.frame[found]).alias("").gather(rows)
+        cells = readable(self.frame[found]).alias("")
+        if len(rows) != len(cells) or not np.array_equal(rows, self._every_row):
+            cells = cells.gather(rows)
         marks = [flags[rows] for flags in self._decimal_marks] if cells.dtype == pl.String else []
         return Column(name, cells, lambda at: self._locate(int(rows[at])), *marks)
+
+    @cached_property
+    def _every_row(self) -> Ints:
+        return np.arange(self.frame.height)
 
     @cached_property
     def _decimal_marks(self) -> list[Flags]:

@@ -10,7 +10,7 @@ app = typer.Typer()
 
 @app.command()
 def worker(
-    concurrency: Annotated[int, typer.Option(min=1, max=256, help="Jobs at once; each uses every core.")] = 1,
+    concurrency: Annotated[int, typer.Option(min=1, max=256, help="Jobs at once; they share the cores.")] = 1,
 ) -> None:
     """Run jobs on Celery. Needs RISKCAST_BROKER_URL."""
     resolve_name("riskcast_workers.on_celery:run_worker")(concurrency)

@@ -1,64 +1,83 @@
-"""Ask a loaded snapshot, and write its answer as JSON."""
+"""From a question's body to its answer's, in whichever thread or process."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import orjson
+from fastapi import Request
 from sqlalchemy.orm import Session, sessionmaker
+from starlette.types import Message
 
-from riskcast import Interval, Notice, Scores
-from riskcast.requests import PortfolioOptions, ScoreOptions
+from riskcast import InputError, Interval, Notice, Scores
+from riskcast.questions import Question
+from riskcast.requests import Outlook
+from riskcast.schema import checked
 from riskcast.scores import CURVES
+from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store as datasets
-from riskcast_service.scoring.schemas import DriftRequest, GroupRequest, PortfolioRequest, ScoreRequest
+from riskcast_service.scoring.joined import Joined, read_every, read_series
+from riskcast_service.scoring.schemas import DriftRequest, PortfolioRequest, ScoreRequest
 from riskcast_service.settings import Settings
 from riskcast_service.snapshots.cache import Loaded
 
-
-def score(name: str, snapshot: Loaded, request: ScoreRequest, settings: Settings) -> bytes:
-    _check_size(request, snapshot.model.spec.horizon, settings)
-    options = {field: getattr(request, field) for field in ScoreOptions.model_fields}
-    scores = snapshot.model.score(request.subjects, **options)
-    answer = {
-        "model": name,
-        "snapshot": snapshot.version,
-        "level": scores.level,
-        "horizons": scores.horizons,
-        "warnings": scores.warnings,
-        "subjects": [_subject(scores, at) for at in range(len(scores.ids))],
-    }
-    return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
+Asked = ScoreRequest | PortfolioRequest | DriftRequest
 
 
-def portfolio(name: str, snapshot: Loaded, request: PortfolioRequest, sessions: sessionmaker[Session]) -> bytes:
-    options = {field: getattr(request, field) for field in PortfolioOptions.model_fields}
-    return _of_group(name, snapshot, request, sessions, request.columns, partial(snapshot.model.portfolio, **options))
+@dataclass(frozen=True)
+class Desk:
+    settings: Settings
+    sessions: sessionmaker[Session]
+    """For reading datasets."""
+    lookups: sessionmaker[Session]
+    """For what every score needs, which writes must not starve."""
+
+    async def read(self, schema: type[Asked], body: bytes) -> Asked:
+        async def receive() -> Message:
+            return {"type": "http.request", "body": body}
+
+        request = BoundedRequest(Request({"type": "http", "headers": []}, receive), self.settings, "max_json_bytes")
+        if not isinstance(fields := await request.json() if body else None, dict):
+            raise InputError("invalid_request", '`body`: send a JSON object, such as {"subjects": [...]}.')
+        asked = checked(schema, fields, "invalid_request")
+        if isinstance(asked, PortfolioRequest):
+            self.settings.check("max_draws", asked.draws, "`draws`", "Ask for fewer.")
+        return asked
+
+    def answer(self, name: str, snapshot: Loaded, asked: Asked) -> bytes:
+        found, joined = (
+            score(self, snapshot, asked) if isinstance(asked, ScoreRequest) else group(self, snapshot, asked)
+        )
+        answer = {"model": name, "snapshot": snapshot.version} | found
+        if snapshot.model.spec.joins:
+            answer["joined"] = [version.model_dump() for version in joined.versions]
+        return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def drift(name: str, snapshot: Loaded, request: DriftRequest, sessions: sessionmaker[Session]) -> bytes:
-    return _of_group(name, snapshot, request, sessions, set(), partial(snapshot.model.drift, landmark=request.landmark))
+def score(desk: Desk, snapshot: Loaded, asked: ScoreRequest) -> tuple[dict[str, Any], Joined]:
+    _check_size(asked, snapshot.model.spec.horizon, desk.settings)
+    joined = read_series(desk.lookups, snapshot.model.spec, asked.columns)
+    scores = snapshot.scorer.scores(asked.subjects, asked, False, joined.tables or None)
+    warnings = [*scores.warnings, *joined.notices]
+    subjects = [_subject(scores, at, warnings) for at in range(len(scores.ids))]
+    return {"level": scores.level, "horizons": scores.horizons, "warnings": warnings, "subjects": subjects}, joined
 
 
-def _of_group(
-    name: str,
-    snapshot: Loaded,
-    request: GroupRequest,
-    sessions: sessionmaker[Session],
-    columns: set[str],
-    ask: Callable[[Any], object],
-) -> bytes:
-    data: Any = request.subjects
+def group(desk: Desk, snapshot: Loaded, asked: PortfolioRequest | DriftRequest) -> tuple[dict[str, Any], Joined]:
+    options = asked if isinstance(asked, PortfolioRequest) else Outlook(landmark=asked.landmark)
+    data: Any = asked.subjects
     notices: list[Notice] = []
-    answer: dict[str, Any] = {"model": name, "snapshot": snapshot.version, "dataset_version": None}
-    if request.dataset:
-        with sessions() as session:
-            version = datasets.get_version(session, name=request.dataset, version=request.dataset_version)
-            data, notices = datasets.read_rows(session, version, named=snapshot.model.spec.columns | columns)
-        answer["dataset_version"] = version.version
-    answer |= vars(ask(data))
-    answer["warnings"] += notices
-    return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
+    spec, number = snapshot.model.spec, None
+    if asked.dataset:
+        with desk.sessions() as session:
+            version = datasets.get_version(session, name=asked.dataset, version=asked.dataset_version)
+            data, notices = datasets.read_rows(session, version, named=spec.columns | options.columns)
+            joined, number = read_every(session, spec, options.columns), version.version
+    else:
+        joined = read_series(desk.lookups, spec, options.columns)
+    question = Question.of(snapshot.model, data, options, None, joined.tables)
+    found = question.portfolio(asked) if isinstance(asked, PortfolioRequest) else question.drift()
+    warnings = [*found.warnings, *notices, *joined.notices]
+    return {"dataset_version": number} | vars(found) | {"warnings": warnings}, joined
 
 
 def _check_size(request: ScoreRequest, fitted: int, settings: Settings) -> None:
@@ -72,11 +91,11 @@ def _check_size(request: ScoreRequest, fitted: int, settings: Settings) -> None:
     )
 
 
-def _subject(scores: Scores, at: int) -> dict[str, Any]:
+def _subject(scores: Scores, at: int, warnings: list[Notice]) -> dict[str, Any]:
     answer: dict[str, Any] = {
         "id": scores.ids[at],
         "landmark": scores.landmarks[at],
-        "warnings": scores.subject_warnings[at] + scores.warnings,
+        "warnings": scores.subject_warnings[at] + warnings,
         **{name: _curve(curve, at) for name in CURVES if (curve := getattr(scores, name))},
     }
     if scores.still_active:

@@ -8,6 +8,7 @@ from riskcast import Notice
 from riskcast.requests import LandmarkField, PortfolioOptions, ScoreOptions, Subject
 from riskcast.schema import Strict
 from riskcast.validation.drift import Stability
+from riskcast_service.joins.schemas import JoinedView
 from riskcast_service.parameters import Name, Version
 
 
@@ -98,6 +99,8 @@ class Answer(BaseModel):
     level: float
     horizons: list[int]
     warnings: list[Notice]
+    joined: list[JoinedView] | None = None
+    """For a model with `joins`: the versions that were read."""
 
 
 class ScoreAnswer(Answer):
@@ -167,3 +170,5 @@ class DriftAnswer(BaseModel):
     score: Stability
     terms: list[Stability]
     warnings: list[Notice]
+    joined: list[JoinedView] | None = None
+    """For a model with `joins`: the versions that were read."""

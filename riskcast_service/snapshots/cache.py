@@ -1,15 +1,18 @@
 """Loaded snapshots, so that scoring seldom waits for the database."""
 
+import asyncio
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
 from fastapi import Depends, Request
+from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import select
 from sqlalchemy.orm import Session, sessionmaker
 
-import riskcast
+from riskcast.questions import Scorer
+from riskcast.storage import Contents, unpack
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
 from riskcast_service.orm import Snapshot
@@ -23,7 +26,8 @@ _SNAPSHOTS_KEPT = 64
 @dataclass(frozen=True)
 class Loaded:
     version: int
-    model: riskcast.Model
+    model: Contents
+    scorer: Scorer
     checked_at: float
 
 
@@ -34,6 +38,21 @@ class SnapshotCache:
         self._sessions = sessions
         self._answers: dict[tuple[str, int | None], Loaded] = {}
         self._load = lru_cache(_SNAPSHOTS_KEPT)(self._read)
+        self._fetching: dict[tuple[str, int | None], asyncio.Event] = {}
+
+    async def get(self, name: str, version: int | None) -> Loaded:
+        """Of the requests that find an answer stale at the same moment, one asks the database for all."""
+        if not (loaded := self.peek(name, version)) and (under_way := self._fetching.get((name, version))):
+            await under_way.wait()
+            loaded = self.peek(name, version)
+        if loaded:
+            return loaded
+        done = self._fetching[name, version] = asyncio.Event()
+        try:
+            return await run_in_threadpool(self.fetch, name, version)
+        finally:
+            self._fetching.pop((name, version), None)
+            done.set()
 
     def peek(self, name: str, version: int | None) -> Loaded | None:
         """Never blocks. A `version` of None asks for the live snapshot."""
@@ -47,18 +66,18 @@ class SnapshotCache:
             snapshot = store.get(session, models.get(session, name=name), version=version)
         if len(answers) >= _SNAPSHOTS_KEPT:
             answers.clear()
-        loaded = answers[name, version] = Loaded(snapshot.version, self._load(snapshot.id), started)
+        loaded = answers[name, version] = Loaded(snapshot.version, *self._load(snapshot.id), started)
         return loaded
 
     def forget(self) -> None:
         self._answers = {}
 
-    def _read(self, snapshot_id: str) -> riskcast.Model:
+    def _read(self, snapshot_id: str) -> tuple[Contents, Scorer]:
         with self._sessions() as session:
             content = session.scalar(select(Snapshot.content).filter_by(id=snapshot_id))
         if content is None:
             raise NotFoundError("snapshot_not_found", "The snapshot has just been deleted.")
-        return riskcast.load(content)
+        return (model := unpack(content)), Scorer(model)
 
 
 def _forget_afterwards(request: Request) -> Iterator[None]:

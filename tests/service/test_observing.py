@@ -41,7 +41,7 @@ def test_logs_are_json_with_request_ids_and_hold_no_value_or_key(tmp_path):
 
 
 def test_a_fault_is_logged_with_its_place_and_not_its_message(fitted, monkeypatch, capsys):
-    def score(name, snapshot, request, settings):
+    def score(desk, snapshot, request):
         raise ValueError(request.subjects[0].history) from KeyError(request)
 
     monkeypatch.setattr(answers, "score", score)

@@ -1,15 +1,19 @@
 import json
 import math
+from concurrent.futures import ThreadPoolExecutor
 
+import polars as pl
+import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast_service.scoring.schemas import PortfolioAnswer, ScoreAnswer
-from tests import books
-from tests.api import BOOK, REQUEST, SPEC, assert_problem
+from riskcast_service.scoring.dispatch import LARGE_BYTES
+from riskcast_service.scoring.schemas import DriftAnswer, PortfolioAnswer, ScoreAnswer
+from tests import api, books
+from tests.api import BOOK, REQUEST, SPEC, assert_problem, until
 
 MODEL = riskcast.fit(BOOK, SPEC)
 ROW = REQUEST["subjects"][0]["history"][0]
@@ -18,7 +22,7 @@ JSON = {"content-type": "application/json"}
 
 def documented(schema, response):
     answer = response.json()
-    assert schema.model_validate(answer).model_dump(exclude_unset=True) == answer
+    assert schema.model_validate(answer).model_dump(mode="json", exclude_unset=True) == answer
     return answer
 
 
@@ -79,6 +83,84 @@ def test_bad_requests_are_answered_with_their_cause(fitted):
     many = {"subjects": REQUEST["subjects"] * 101, "horizons": [600], "tail": "flat", "include": ["bands"]}
     assert_problem(fitted.score(**many), 413, "too_large", "MAX_BAND_POINTS")
     assert_problem(fitted.score("absent"), 404, "model_not_found")
+
+
+def test_a_body_that_is_no_object_and_a_name_that_is_none_are_refused(client):
+    for body in ("", "null", "[]", "1"):
+        assert_problem(client.post("/v1/models/m/score", content=body, headers=JSON), 422, "invalid_request", "`body`")
+    for name in ("-m", "m%0Am", "m" * 101):
+        assert_problem(client.score(name), 422, "invalid_request", "`name`")
+
+
+def test_a_model_with_joins_reads_the_latest_version_of_each_table(client):
+    loans, macro = BOOK.group_by("id").agg(pl.first("flag")), pl.DataFrame({"when": range(20)})
+    macro = macro.with_columns(rate=pl.col("when").sin())
+    joins = [
+        {"dataset": "loans", "subject": "id", "columns": ["flag"]},
+        {"dataset": "macro", "time": "when", "columns": ["rate"]},
+    ]
+    spec, book = books.spec("x", "flag", "rate") | {"dataset": "book", "joins": joins}, BOOK.drop("flag")
+    for name, frame in {"book": book, "loans": loans, "macro": macro}.items():
+        client.upload(frame, name)
+    assert client.refit(spec)["state"] == "succeeded"
+    model, subjects = riskcast.fit(book, spec, tables={"loans": loans, "macro": macro}), books.one(ROW | {"flag": 1})
+
+    for version, series in enumerate([macro, macro.with_columns(pl.col("rate") + 0.5)], 1):
+        if version > 1:
+            client.upload(series, "macro")
+        answer, tables = documented(ScoreAnswer, client.score(subjects=subjects)), {"macro": series}
+        assert [(each["dataset"], each["version"]) for each in answer["joined"]] == [("macro", version)]
+        expected = model.score(subjects, tables=tables).event_probability.estimate
+        assert_allclose([answer["subjects"][0]["event_probability"]["estimate"]], expected, rtol=1e-6)
+        listed = documented(PortfolioAnswer, client.post("/v1/models/m/portfolio", json={"subjects": subjects}))
+        assert_allclose([listed["events"]["expected"]], expected, rtol=1e-6)
+
+    stored = {"dataset": "book", "landmark": 2}
+    answer = documented(PortfolioAnswer, client.post("/v1/models/m/portfolio", json=stored))
+    assert [(each["dataset"], each["version"]) for each in answer["joined"]] == [("loans", 1), ("macro", 2)]
+    expected = model.portfolio(book, landmark=2, tables=tables | {"loans": loans}).events.expected
+    assert_allclose(answer["events"]["expected"], expected, rtol=1e-6)
+    assert documented(DriftAnswer, client.post("/v1/models/m/drift", json=stored))["joined"] == answer["joined"]
+    (warning,) = client.score(subjects=books.one(ROW | {"flag": 1, "Rate": 9})).json()["warnings"]
+    assert (warning["code"], "'macro'" in warning["detail"]) == ("joined_column_ignored", True)
+
+
+def test_a_large_question_gets_the_same_answer_from_a_helper_process(tmp_path):
+    with api.in_process("serve", RISKCAST_DATABASE_URL=f"sqlite:///{tmp_path}/helped.db") as (client, process, _):
+
+        def helpers():
+            children = filter(api.alive, psutil.Process(process.pid).children())
+            return [child for child in children if "riskcast_service.scoring.helper" in child.cmdline()]
+
+        def ask(body, padding, name="m"):
+            answer = client.post(f"/v1/models/{name}/score", content=json.dumps(body) + " " * padding, headers=JSON)
+            return answer.status_code, answer.headers["content-type"], answer.content
+
+        client.upload()
+        client.refit()
+        bodies = [
+            {"subjects": REQUEST["subjects"] * 1000},
+            REQUEST | {"level": 95},
+            REQUEST | {"snapshot": 2},
+            math.nan,
+        ]
+        small = [ask(body, 0) for body in bodies]
+        assert ([status for status, *_ in small], helpers()) == ([200, 422, 404, 422], [])
+        assert [ask(body, LARGE_BYTES) for body in bodies] == small
+
+        (first,) = helpers()
+        first.suspend()
+        with ThreadPoolExecutor(1) as pool:
+            lost = pool.submit(ask, REQUEST, LARGE_BYTES)
+            assert client.score().is_success
+            first.kill()
+            # It was killed either before the question reached it, or with the question in hand.
+            assert lost.result()[0] == 200 or json.loads(lost.result()[2])["code"] == "out_of_memory"
+        counted = client.ok("POST", "/v1/models/m/portfolio", json={"dataset": "book", "landmark": 2})
+        assert_allclose(counted["events"]["expected"], MODEL.portfolio(BOOK, landmark=2).events.expected, rtol=1e-6)
+        (second,) = helpers()
+        process.kill()
+        until(lambda: not api.alive(second))
 
 
 cells = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)

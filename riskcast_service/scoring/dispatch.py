@@ -1,0 +1,80 @@
+"""Where a question is answered: on the event loop, in a thread, or in a helper process, by its size."""
+
+import asyncio
+import re
+from collections.abc import AsyncIterator, Callable, Coroutine
+from typing import Any, get_type_hints
+
+from fastapi import Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from starlette.requests import ClientDisconnect
+
+from riskcast import InputError
+from riskcast_service.errors import RefusedError
+from riskcast_service.gate import GatedRoute
+from riskcast_service.parameters import NAME_PATTERN
+from riskcast_service.scoring.answers import Asked, Desk
+from riskcast_service.scoring.helpers import Errand, Helpers
+from riskcast_service.scoring.schemas import ScoreRequest
+from riskcast_service.snapshots.cache import Loaded
+
+# The largest bodies that are answered on the event loop, and that are parsed in the API process at all.
+_SMALL_BYTES, LARGE_BYTES = 2**15, 2**18
+_NAME = re.compile(NAME_PATTERN)
+
+
+class QuestionRoute(GatedRoute):
+    """FastAPI would parse any body on the event loop, so the endpoint only says what is taken, and is not called."""
+
+    def get_open_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        schema = get_type_hints(self.endpoint)["body"]
+        return lambda request: _answer(request, schema)
+
+
+async def _answer(request: Request, schema: type[Asked]) -> Response:
+    state, name = request.app.state, request.path_params["name"]
+    try:
+        parts = [part async for part in request.stream() if part]
+    except ClientDisconnect:
+        raise RefusedError(400, "bad_request", "The connection closed before the body was whole.") from None
+    if not _NAME.fullmatch(name):
+        raise InputError("invalid_request", f"`name`: String should match pattern '{NAME_PATTERN}'.")
+    # An app that `riskcast serve` did not start has no helpers, and does everything itself.
+    helpers: Helpers | None = getattr(state, "helpers", None)
+    size, desk = sum(map(len, parts)), Desk(state.settings, state.sessions, state.lookups)
+    if helpers and size > LARGE_BYTES:
+        return await _by_helper(helpers, Errand(request.state.request_id, name, schema, parts))
+
+    asked = await desk.read(schema, b"".join(parts))
+    if helpers and not isinstance(asked, ScoreRequest) and asked.dataset:
+        return await _by_helper(helpers, Errand(request.state.request_id, name, schema, parts))
+    snapshot = await state.snapshots.get(name, asked.snapshot)
+    if size <= _SMALL_BYTES and _is_quick(asked, snapshot):
+        return Response(desk.answer(name, snapshot, asked), media_type="application/json")
+    return Response(await run_in_threadpool(desk.answer, name, snapshot, asked), media_type="application/json")
+
+
+def _is_quick(asked: Asked, snapshot: Loaded) -> bool:
+    """Whether it costs less than the hop to a thread, or little more, and needs no database."""
+    spec = snapshot.model.spec
+    return (
+        isinstance(asked, ScoreRequest)
+        and len(asked.subjects) == 1
+        and {"bands", "reasons"}.isdisjoint(asked.include)
+        and spec.method == "forward_intensity"
+        and not any(join.time for join in spec.joins)
+    )
+
+
+async def _by_helper(helpers: Helpers, errand: Errand) -> Response:
+    reply = await helpers.ask(errand)
+    return StreamingResponse(_in_turn(reply.body), reply.status, reply.headers)
+
+
+async def _in_turn(parts: list[bytes]) -> AsyncIterator[bytes]:
+    """Other requests get a turn after each part, and each is freed as it is sent."""
+    parts.reverse()
+    while parts:
+        yield parts.pop()
+        await asyncio.sleep(0)
