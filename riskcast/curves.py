@@ -72,8 +72,9 @@ class Predictor(Protocol[Known]):
     def probabilities(self, known: Known, horizon: int, /) -> Floats:
         """F alone, as subjects by horizons."""
 
-    def event_gradient(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> Floats:
-        """Periods by flattened parameters: of the weighted sum of the chances of the event in each period."""
+    def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
+        """F as horizons by subjects, flat after each one's periods left. And, as periods by flattened parameters, the
+        gradient of the weighted sum of the chances of the event in each period."""
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         """For each horizon in turn, F as draws by subjects, given a row of flattened parameters per draw.

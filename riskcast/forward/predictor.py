@@ -73,29 +73,30 @@ class ForwardPredictor:
     def probabilities(self, values: Floats, horizon: int) -> Floats:
         return np.concatenate(list(self.event_probability(values, self.parameters.reshape(1, -1), horizon))).T
 
-    def event_gradient(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> Floats:
+    def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         """A period's chance falls with every earlier rate, and has its own dependence on those of its step."""
-        block_at, options, (blocks, terms) = self._block_at(horizon), self.spec.options, self.parameters.shape
-        is_block, steps = np.eye(blocks)[block_at].sum(axis=0), np.arange(horizon)
-        earlier, gradient = is_block.cumsum(axis=0) - is_block, np.zeros((horizon, blocks, terms))
-        for start in range(0, len(values), size := max(1, 4 * _CELLS_AT_ONCE // max(blocks * terms, block_at.size))):
-            part = slice(start, start + size)
-            design = self.basis.design(values[part].T)
-            by_block = _rates(self.parameters @ design)
-            rates = by_block[block_at]
-            own, total = rates[0], rates.sum(axis=0)
-            if options.likelihood == "exact_time":
-                chance, d_log = own * exprel(-total), -_mean_wait(total) * rates
-                d_log[0] += 1
-            else:
-                exits_first = options.ties == "exit_first"
-                chance, d_log = -np.expm1(-own) * np.exp(exits_first * (own - total)), exits_first * -rates
-                d_log[0] = 1 / exprel(own)
-            chance *= np.exp(total - total.cumsum(axis=0)) * weights[part] * (steps[:, None] < periods_left[part])
-            passed = chance @ (by_block[:, None] * design).reshape(blocks * terms, -1).T
-            gradient -= earlier[..., None] * passed.reshape(gradient.shape)
-            gradient[steps, block_at] += (chance * d_log) @ design.T
-        return gradient.reshape(horizon, -1)
+        block_at = self._block_at(horizon).T
+        # In order of their first steps, the blocks that have acted by any step are the first few.
+        order = block_at.flat[np.sort(np.unique(block_at, return_index=True)[1])]
+        is_block = (block_at[..., None] == order).astype(np.int64)
+        place, passed = is_block.argmax(axis=2), is_block.sum(axis=1).cumsum(axis=0) - is_block.sum(axis=1)
+        earlier, (blocks, terms) = np.count_nonzero(passed, axis=1), self.parameters.shape
+        probability, gradient = np.empty((horizon, len(values))), np.zeros((horizon, blocks, terms))
+        by_passed, by_own = np.zeros((horizon, len(order), terms)), np.zeros((*place.shape, terms))
+        for start in range(0, len(values), size := max(256, _CELLS_AT_ONCE // (2 * len(order) + terms))):
+            design, weight = self.basis.design(values[part := slice(start, start + size)].T), weights[part]
+            rates, left = _rates(self.parameters[order] @ design), periods_left[part]
+            weighted, shortest = (design * weight).T, left.min()
+            active, total = np.ones(len(left)), np.zeros(len(left))
+            for step, acted in enumerate(earlier):
+                if step >= shortest:
+                    active *= step < left
+                chance, slopes, active = self._step(active, rates[place[step]])
+                total = np.add(total, chance, out=probability[step, part])
+                by_passed[step, :acted] += (rates[:acted] * chance) @ weighted
+                by_own[step, : len(slopes)] += slopes @ weighted
+        gradient[:, order] = is_block.swapaxes(1, 2) @ by_own - passed[..., None] * by_passed
+        return probability, gradient.reshape(horizon, -1)
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         design = self.basis.design(values.T).astype(parameters.dtype)
@@ -130,6 +131,22 @@ class ForwardPredictor:
                 "std_error": errors[block_at].ravel(),
             }
         )
+
+    def _step(self, active: Floats, rates: Floats) -> tuple[Floats, Floats, Floats]:
+        """The chance of the event in one step; its slopes in the log `rates`, which are causes by subjects, as far as
+        they bear on it; and the chance of staying active."""
+        own, total, options = rates[0], rates.sum(axis=0), self.spec.options
+        stays = active * np.exp(-total)
+        if options.likelihood == "exact_time":
+            chance = active * own * exprel(-total)
+            slopes = -chance * _mean_wait(total) * rates
+            slopes[0] += chance
+            return chance, slopes, stays
+        struck = -np.expm1(-own)
+        if options.ties == "event_first":
+            return (chance := active * struck), ((active - chance) * own)[None], stays
+        chance = active * np.exp(own - total) * struck
+        return chance, np.vstack([stays * own, -chance * rates[1:]]), stays
 
     def _curves(self, rates: Floats, is_block: Floats, covariance: Floats) -> Curves:
         """`rates` is subjects by causes by steps, and each `d_` array adds an axis of blocks."""

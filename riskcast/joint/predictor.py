@@ -105,13 +105,14 @@ class JointPredictor:
 
         return np.asarray(-np.expm1(-np.concatenate(list(self._in_batches(outlooks, horizon, 1, hazard)))))
 
-    def event_gradient(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> Floats:
+    def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         hazard = np.exp(values[..., 0])
+        ended = np.take_along_axis(hazard, np.minimum(np.arange(horizon), periods_left[:, None] - 1), axis=1)
         counted = weights[:, None] * (np.arange(horizon) < periods_left[:, None])
         slope = hazard * np.exp(-hazard)
         gradient = np.einsum("sh,shp->hp", counted * slope, values[..., 1:])
         gradient[1:] -= np.einsum("sh,shp->hp", counted[:, 1:] * slope[:, :-1], values[:, :-1, 1:])
-        return np.asarray(gradient)
+        return np.ascontiguousarray(-np.expm1(-ended).T), gradient
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         shift = np.column_stack([np.ones(len(parameters)), parameters - self.parameters]).astype(parameters.dtype)

@@ -73,7 +73,7 @@ def is_close(holdings: Holdings, counts: list[Total], losses: list[Total], horiz
     """Whether this method can stand in for resampling: the totals are near linear in the parameters, and no few
     subjects make up the loss."""
     predictor, subjects = holdings.predictor, len(holdings)
-    by_risk = np.argsort(holdings.probability[-1], kind="stable")
+    by_risk = np.argsort(holdings.probability[-1])
     tried = holdings.take(by_risk[np.linspace(0, subjects - 1, min(subjects, _SUBJECTS_TRIED)).astype(np.int64)])
     root = matrix_function(predictor.covariance, np.sqrt)
     errors = np.random.default_rng(0).standard_normal((_PAIRS_TRIED, len(root))) @ root

@@ -43,14 +43,19 @@ class Holdings:
         amounts = [self.losses.amount] if self.losses else []
         return self.take(np.lexsort([*amounts, self.periods_left, *self.predictor.sort_keys(self.values)]))
 
-    @property
+    @cached_property
     def counted(self) -> Stakes:
         return Stakes(np.ones(len(self)), np.ones(self.reach))
 
-    @cached_property
+    @property
     def probability(self) -> Floats:
         """F at the estimates, as horizons by subjects."""
-        return np.concatenate(list(self.probabilities(self.predictor.parameters.reshape(1, -1))))
+        return self._of_count[0]
+
+    def gradient(self, stakes: Stakes) -> Floats:
+        """Of the expected total: horizons by parameters."""
+        by_period = self._of_count[1] if stakes is self.counted else self._chances(stakes)[1]
+        return np.cumsum(by_period * stakes.discount[:, None], axis=0)
 
     def costs(self, stakes: Stakes) -> Floats:
         """Horizons by subjects: what an event by then counts for, at the mean discount over when it may fall."""
@@ -65,6 +70,13 @@ class Holdings:
         for step, found in enumerate(self.predictor.event_probability(self.values, parameters, self.reach)):
             last = found if step < shortest else np.where(step < self.periods_left, found, last)
             yield last
+
+    @cached_property
+    def _of_count(self) -> tuple[Floats, Floats]:
+        return self._chances(self.counted)
+
+    def _chances(self, stakes: Stakes) -> tuple[Floats, Floats]:
+        return self.predictor.event_chances(self.values, stakes.amount, self.periods_left, self.reach)
 
 
 def as_hazard(probability: Floats) -> Floats:

@@ -11,7 +11,9 @@ from riskcast.portfolio.holdings import Holdings, Stakes, as_hazard
 from riskcast.portfolio.shock import CommonShock
 
 _LARGEST_UNPOOLED = 1000
-_POOL_WIDTH = 0.02
+# The pools span the log hazards of all chances that are this far from 0 and from 1.
+_LEAST_CHANCE, _LEAST_LOG, _POOL_WIDTH, _POOLS = 1e-15, -35, 0.02, 1930
+_SUBJECTS_AT_ONCE = 2**15
 _LARGEST_SHIFT = 30.0
 
 
@@ -68,21 +70,33 @@ class Total:
 
 def totals(holdings: Holdings, stakes: Stakes) -> Iterator[Total]:
     """For each horizon in turn."""
-    predictor, probability, amount = holdings.predictor, holdings.probability, stakes.amount
-    by_period = predictor.event_gradient(holdings.values, amount, holdings.periods_left, holdings.reach)
-    gradient = np.cumsum(by_period * stakes.discount[:, None], axis=0)
-    variances = np.maximum(np.vecdot(gradient @ predictor.covariance, gradient), 0)
-    for step, (now, a) in enumerate(zip(probability, holdings.costs(stakes), strict=True)):
-        hazard, sums = as_hazard(now), [a, a * a, a * a * a]
-        if len(hazard) > _LARGEST_UNPOOLED:
-            hazard, sums = _pooled(now, hazard, sums)
-        by_end = np.bincount(np.minimum(holdings.periods_left - 1, step), now * a + 1e-300)
-        yield Total(hazard, np.array(sums), float(now @ a), float(variances[step]), by_end / by_end.sum())
+    gradient, left = holdings.gradient(stakes), holdings.periods_left
+    variances, shortest = np.maximum(np.vecdot(gradient @ holdings.predictor.covariance, gradient), 0), left.min()
+    for step, (now, a) in enumerate(zip(holdings.probability, holdings.costs(stakes), strict=True)):
+        if len(now) > _LARGEST_UNPOOLED:
+            hazard, sums = _pooled(now, None if stakes is holdings.counted else a)
+        else:
+            hazard, sums = as_hazard(now), np.array([a, a * a, a * a * a])
+        by_end = (
+            np.bincount(np.minimum(left - 1, step), now * a + 1e-300)
+            if step >= shortest
+            else np.eye(1, step + 1, step)[0]
+        )
+        yield Total(hazard, sums, float(now @ a), float(variances[step]), by_end / by_end.sum())
 
 
-def _pooled(probability: Floats, hazard: Floats, parts: list[Floats]) -> tuple[Floats, list[Floats]]:
-    """Each pool takes the hazard that keeps its expected total."""
-    pool = ((np.log(np.maximum(hazard, 1e-15)) + 35) / _POOL_WIDTH).astype(np.int64)
-    sums: list[Floats] = [np.bincount(pool, part).astype(np.float64) for part in parts]
+def _pooled(probability: Floats, amount: Floats | None) -> tuple[Floats, Floats]:
+    """Each pool takes the hazard that keeps its expected total. With no `amount`, each event counts for 1."""
+    expected, sums = np.zeros(_POOLS), np.zeros((3, _POOLS))
+    for start in range(0, len(probability), _SUBJECTS_AT_ONCE):
+        chance = probability[part := slice(start, start + _SUBJECTS_AT_ONCE)]
+        log_hazard = np.log(-np.log1p(-chance.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)))
+        pool = ((log_hazard - _LEAST_LOG) * (1 / _POOL_WIDTH)).astype(np.int64)
+        if amount is None:
+            sums += np.bincount(pool, minlength=_POOLS)
+        else:
+            a = amount[part]
+            sums += [np.bincount(pool, power, _POOLS) for power in (a, a * a, a * a * a)]
+        expected += np.bincount(pool, chance if amount is None else chance * a, _POOLS)
     used = sums[0] > 0
-    return as_hazard(np.bincount(pool, probability * parts[0])[used] / sums[0][used]), [each[used] for each in sums]
+    return as_hazard(expected[used] / sums[0, used]), sums[:, used]

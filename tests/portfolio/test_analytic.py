@@ -84,8 +84,9 @@ def test_the_summed_gradient_equals_finite_differences():
         up, down = (
             np.array(list(holdings.probabilities(predictor.parameters.ravel() + sign * nudges))) for sign in (1, -1)
         )
-        gradient = predictor.event_gradient(holdings.values, weights, left, 4).cumsum(axis=0)
-        assert_allclose(gradient, (up - down) @ weights / 2e-6, atol=1e-7)
+        probability, gradient = predictor.event_chances(holdings.values, weights, left, 4)
+        assert_allclose(probability, (up + down)[:, 0] / 2, atol=1e-10)
+        assert_allclose(gradient.cumsum(axis=0), (up - down) @ weights / 2e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("model", [MODEL, shocked(MODEL)], ids=["independent", "shocked"])
