@@ -10,6 +10,8 @@ from riskcast.errors import FitError, InputError, Notice, RiskcastError
 from riskcast.fitting import backtest, fit, load
 from riskcast.intervals import Interval
 from riskcast.model import Model
+from riskcast.onboarding.checking import Check, check
+from riskcast.onboarding.suggesting import Suggestion, suggest
 from riskcast.portfolio.results import Portfolio
 from riskcast.scores import Scores
 from riskcast.simulation.design import Design
@@ -23,6 +25,7 @@ from riskcast.validation.summary import Backtest
 __version__ = PACKAGE_VERSION
 __all__ = [
     "Backtest",
+    "Check",
     "Design",
     "Drift",
     "File",
@@ -35,8 +38,11 @@ __all__ = [
     "RiskcastError",
     "Scores",
     "Spec",
+    "Suggestion",
     "backtest",
+    "check",
     "fit",
     "load",
     "simulate",
+    "suggest",
 ]

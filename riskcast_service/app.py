@@ -1,5 +1,6 @@
 """The FastAPI application."""
 
+import asyncio
 import os
 import signal
 import threading
@@ -17,6 +18,7 @@ from riskcast_service.access.origins import LocalUnlessGuarded
 from riskcast_service.access.rates import Rates
 from riskcast_service.audit import routes as audit
 from riskcast_service.broker import open_broker
+from riskcast_service.checks import routes as checks
 from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
 from riskcast_service.errors import handle_errors
@@ -44,6 +46,7 @@ def create_app(settings: Settings) -> FastAPI:
     state.snapshots = SnapshotCache(state.lookups)
     state.keyring, state.rates = Keyring(state.lookups, settings.api_key), Rates(settings.max_requests_per_second)
     state.metrics = metrics.RequestMetrics()
+    state.reading_a_dataset = asyncio.Lock()
     handle_errors(app)
     app.add_middleware(LocalUnlessGuarded, keyring=state.keyring)
     app.add_middleware(Observed, metrics=state.metrics)
@@ -79,6 +82,7 @@ def describe_app() -> FastAPI:
     for resource in (
         scoring,
         datasets,
+        checks,
         models,
         starting,
         jobs,

@@ -14,6 +14,7 @@ PATIENT = {
 }
 # In an order that works once `examples.pbc()` is uploaded as the dataset `pbc`.
 REQUESTS = {
+    "check_spec": {"spec": examples.pbc_spec()},
     "put_model": examples.pbc_spec(),
     "refit": {"seed": 0, "time_limit_seconds": 600},
     "put_promotion_rule": {"rule": "guarded", "largest_score_shift": 0.4},

@@ -51,7 +51,15 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/library.md", "docs/joint.md", "docs/portfolios.md", "docs/validation.md"]
+    "page",
+    [
+        "README.md",
+        "docs/library.md",
+        "docs/joint.md",
+        "docs/portfolios.md",
+        "docs/validation.md",
+        "docs/first-model.md",
+    ],
 )
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -67,3 +75,12 @@ def test_the_example_design_is_simulated():
 def test_the_example_spec_fits_the_example_book():
     model = riskcast.fit(examples.synthetic_loans(500), json.loads(blocks("docs/spec.md", "json")[0]))
     assert model.coefficients().filter(cause="default", step=0, term="credit_score")["estimate"].item() < 0
+
+
+def test_the_specs_for_public_data_are_valid_and_the_shipped_files_fits():
+    specs = {
+        spec.dataset: spec for spec in map(riskcast.Spec.model_validate_json, blocks("docs/first-model.md", "json"))
+    }
+    assert len(specs) == 5
+    data = riskcast.fit(examples.pbc(), specs["pbcseq"]).diagnostics.data
+    assert (data.subjects, [each.count for each in data.outcomes]) == (312, [140, 29])

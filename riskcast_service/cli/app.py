@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from riskcast_service.cli import keys, operations
+from riskcast_service.cli import keys, onboarding, operations
 from riskcast_service.cli.flags import SpecFile, Tables, named_files, reads_file
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.add_typer(onboarding.app)
 app.add_typer(operations.app)
 app.add_typer(keys.app, name="keys")
 

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 
 import polars as pl
 from rich import box, progress
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table
 
 from riskcast import Model, Notice
+from riskcast.onboarding.findings import Finding
 from riskcast.progress import Progress
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -21,15 +22,17 @@ def say(text: str = "") -> None:
     _console.print(_printable(text), soft_wrap=True)
 
 
-def warn(notices: Iterable[Notice]) -> None:
+def warn(notices: Iterable[Notice | Finding]) -> None:
     for notice in notices:
         _aside.print(_printable(f"Warning: {notice.detail}"), style="yellow", soft_wrap=True)
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], justify: JustifyMethod = "right"
+) -> None:
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for at, name in enumerate(header):
-        shown.add_column(_printable(name), justify="right" if at else "left", overflow="fold")
+        shown.add_column(_printable(name), justify=justify if at else "left", overflow="fold")
     for row in rows:
         shown.add_row(*(_printable(str(cell)) for cell in row))
     say(title)

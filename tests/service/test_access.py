@@ -17,6 +17,7 @@ from tests.api import SPEC, assert_problem, bearer, make_key, until
 OPEN = {"live", "ready"}
 FOR_SCORING = {"score", "portfolio", "drift"}
 FOR_BOTH = {"get_live", "get_model", "list_models", "get_metrics"}
+FOR_TRAINING_ON_DATA = {"suggest_spec", "check_spec"}
 FOR_ADMINS = {"set_live", "put_promotion_rule", "list_audit"} | {
     f"delete_{it}" for it in ("dataset", "dataset_version", "model", "snapshot", "job")
 }
@@ -38,7 +39,7 @@ def test_every_route_refuses_a_missing_revoked_or_under_scoped_key(client, at_on
     revoke(client, "old")
     paths = client.ok("GET", "/openapi.json")["paths"]
     routes = {each["operationId"]: (method, path) for path in paths for method, each in paths[path].items()}
-    assert routes.keys() > OPEN | FOR_SCORING | FOR_BOTH | FOR_ADMINS
+    assert routes.keys() > OPEN | FOR_SCORING | FOR_BOTH | FOR_TRAINING_ON_DATA | FOR_ADMINS
     for name, (method, path) in routes.items():
         url = re.sub("{.*?}", "1", path)
         if name in OPEN:

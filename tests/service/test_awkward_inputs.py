@@ -171,6 +171,14 @@ def test_an_unseen_level_is_refused_and_a_request_needs_only_its_own_levels(serv
         assert_allclose(risk(service.score(subject["history"])), expected)
 
 
+def test_an_unseen_level_joins_the_pooled_ones_with_a_warning(service):
+    rare = pl.when(grade="B").then(pl.format("B{}", pl.col("id").str.tail(1))).otherwise("grade")
+    pooled = service.fit(TAPE.with_columns(grade=rare), spec(*TERMS[:2], GRADE | {"pool_below": 0.15}))
+    subject = service.score(ROW | {"grade": "Z"}, pooled)
+    assert_allclose(risk(subject), risk(service.score(ROW | {"grade": "B"})), rtol=1e-6)
+    assert "'Z'" in warned(subject, "unknown_level")
+
+
 BLANKS = ["", "NA", "N/A", ".", "null"]
 
 

@@ -1,0 +1,112 @@
+"""Faults that show in one column alone."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from riskcast.errors import InputError, a_few, quote
+from riskcast.onboarding.faults import Reading
+from riskcast.onboarding.findings import Finding, noting, read_around
+from riskcast.panel.book import Book
+from riskcast.panel.clock import Clock
+from riskcast.panel.measure import transformed
+from riskcast.panel.outcomes import ACTIVE, UNLISTED, read_statuses
+from riskcast.panel.reading import Tables, require
+from riskcast.spec import Covariate, Spec
+from riskcast.tables.codes import code_text, read_ids
+from riskcast.tables.column import Column
+from riskcast.tables.table import FrameTable
+
+_NO_ROWS = np.empty(0, dtype=np.int64)
+
+
+def missing_columns(frame: pl.DataFrame, reading: Reading, tables: Tables) -> tuple[list[Finding], Spec | None]:
+    """Tables and columns that are absent or of no usable type, and the spec without the covariates that need them."""
+    problems: list[Finding] = []
+    lost, joined = set(), {name for join in reading.joins.values() for name in join.columns}
+    for place, name in reading.columns.items():
+        if name not in joined:
+            with noting(problems, place, name):
+                _main(frame, reading).column(name, _NO_ROWS)
+    for place, join in reading.joins.items():
+        before = len(problems)
+        with noting(problems, place):
+            require([join], tables)
+            for name in sorted(join.names):
+                with noting(problems, place, name):
+                    FrameTable(tables[join.dataset], join.names, "", join.dataset).column(name, _NO_ROWS)
+        if any(each.column not in join.columns for each in problems[before:]):
+            lost |= set(join.columns)
+    lost |= {each.column for each in problems if each.column}
+    spec = reading.spec
+    if spec is None or not lost:
+        return problems, spec
+    if any(name in lost for place, name in reading.columns.items() if place.startswith("data.")):
+        return problems, None
+    joins = tuple(join for join in spec.joins if not lost >= set(join.columns) and join.key not in lost)
+    lost |= {name for join in spec.joins if join not in joins for name in join.columns}
+    labels = {each.label for each in spec.covariates if each.column in lost}
+    covariates = tuple(each for each in spec.covariates if labels.isdisjoint([each.label, *(each.of or ())]))
+    return problems, spec.model_copy(update={"covariates": covariates, "joins": joins})
+
+
+def cell_faults(book: Book, covariate: Covariate, place: str) -> list[Finding]:
+    """Every kind of bad cell in a number's column, on the rows before each subject's end."""
+    rows, histories = book.histories.rows, book.histories
+    if covariate.kind == "number" and covariate.column and not book.spec.series_of(covariate.column):
+        with suppress(InputError):
+            before = rows.take((rows.time < histories.end[rows.subject]) | (histories.lead[rows.subject] > 0))
+            return list(_number_faults(before.column(covariate.column), covariate, place))
+    return []
+
+
+def unread_faults(frame: pl.DataFrame, reading: Reading, tables: Tables) -> list[Finding]:
+    """For when no history can be read: each column on its own."""
+    problems: list[Finding] = []
+    table, rows, spec = _main(frame, reading), np.arange(frame.height), reading.spec
+    joined = {name: join for join in reading.joins.values() for name in join.columns}
+    roles = {place: name for place, name in reading.columns.items() if place.startswith("data.") and name not in joined}
+    active = rows
+    for place, name in roles.items():
+        with noting(problems, place, name):
+            column = table.column(name, rows)
+            if place == "data.subject":
+                read_ids(column)
+            elif spec and place in ("data.time", "data.end_time", "data.origin"):
+                read = Clock(spec).read if place == "data.origin" else Clock(spec).read_required
+                read(column)
+            elif spec and place == "data.status":
+                status = read_statuses(column, spec)
+                if not (spec.data.end_time or spec.data.status_lead):
+                    active = rows[status <= ACTIVE]
+                _refuse_unlisted(column, status == UNLISTED)
+    for place, covariate in reading.covariates.items():
+        if covariate.kind == "number" and (name := covariate.column or ""):
+            with suppress(InputError, KeyError):
+                if join := joined.get(name):
+                    other = FrameTable(tables[join.dataset], join.names, join.subject or "", join.dataset)
+                    column = other.column(name, np.arange(other.frame.height))
+                else:
+                    column = table.column(name, active)
+                problems += _number_faults(column, covariate, place)
+    return problems
+
+
+def _main(frame: pl.DataFrame, reading: Reading) -> FrameTable:
+    return FrameTable(frame, set(reading.columns.values()), reading.columns.get("data.subject", ""))
+
+
+def _number_faults(column: Column, covariate: Covariate, place: str) -> Iterator[Finding]:
+    for error in read_around(column, partial(transformed, covariate=covariate))[1]:
+        yield Finding.of(error, place, covariate.column)
+
+
+def _refuse_unlisted(column: Column, unlisted: np.ndarray) -> None:
+    if unlisted.any():
+        cells, index = column.distinct()
+        codes = [quote(code_text(cells[at])) for at in np.unique(index[unlisted])]
+        repair = f"List {a_few(codes, len(codes), 10)} as active, as the event or as an exit."
+        raise column.refuse("unknown_status", unlisted, "holds a status that the spec does not list", repair)

@@ -1,0 +1,1 @@
+"""Before a model is saved: a suggested spec, and a dry run."""

@@ -1,0 +1,162 @@
+"""The suggested spec and the dry run, over HTTP and from the command line."""
+
+import json
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import riskcast
+from riskcast.onboarding import suggesting
+from riskcast.panel import learning
+from riskcast_service.checks import answers
+from riskcast_service.checks.schemas import CheckAnswer, SuggestionAnswer
+from riskcast_service.cli.app import main
+from tests import books
+from tests.api import BOOK, SPEC, assert_problem
+
+SUGGESTED, CHECKS = "/v1/datasets/book/suggested-spec", "/v1/datasets/book/checks"
+MEANINGS = {"event": "default", "exits": "payoff", "active": "current"}
+
+
+def as_answer(result):
+    return json.loads(json.dumps(asdict(result))) | {"dataset": "book", "dataset_version": 1}
+
+
+def codes(findings):
+    return [each["code"] for each in findings]
+
+
+def test_a_draft_is_confirmed_checked_saved_and_fitted(client):
+    client.upload()
+    draft = client.ok("GET", SUGGESTED)
+    assert_problem(client.put("/v1/models/m", json=draft["spec"]), 422, "invalid_request", "`event.codes`")
+    problems = client.ok("POST", CHECKS, json={"spec": draft["spec"]})["problems"]
+    assert {each["field"] for each in problems} == {"event.codes", "unassigned_codes"}
+
+    found = client.ok("GET", SUGGESTED, params=MEANINGS)
+    expected = as_answer(riskcast.suggest(BOOK, **MEANINGS))
+    assert found == expected | {"spec": expected["spec"] | {"dataset": "book"}}
+    report = client.ok("POST", CHECKS, json={"spec": found["spec"]})
+    assert report == as_answer(riskcast.check(BOOK, found["spec"]))
+    assert (found.keys(), report.keys()) == (
+        SuggestionAnswer.__dataclass_fields__.keys(),
+        CheckAnswer.__dataclass_fields__.keys(),
+    )
+    assert client.ok("GET", "/v1/models")["total"] == 0
+    assert client.refit(found["spec"])["error"] is None
+    assert client.ok("GET", "/v1/models/m/snapshots/1")["diagnostics"]["data"] == report["data"]
+
+    client.upload(BOOK.with_columns(x=pl.lit("?")))
+    assert client.ok("POST", CHECKS, json={"spec": SPEC, "dataset_version": 1})["passed"]
+    report = client.ok("POST", CHECKS, json={"spec": SPEC | {"dataset": "other"}})
+    assert codes(report["problems"]) == ["invalid_spec", "not_a_number"]
+    both = client.ok(
+        "GET", SUGGESTED, params={"event": ["default", "payoff"], "active": "current", "dataset_version": 1}
+    )
+    assert both["spec"]["event"]["codes"] == ["default", "payoff"]
+    assert_problem(client.get(SUGGESTED, params={"evnt": "default"}), 422, "invalid_request", "event")
+    assert_problem(client.get(SUGGESTED, params={"time": "when"}), 422, "missing_column")
+    assert_problem(client.get(SUGGESTED, params={"dataset_version": 9}), 404, "dataset_version_not_found")
+
+
+def test_a_large_dataset_is_sampled_by_subject_in_every_table_and_says_so(client, monkeypatch):
+    client.upload(BOOK.filter(pl.col("t") < 4))
+    client.upload(BOOK.filter(pl.col("t") >= 4), mode="append")
+    client.upload(BOOK.group_by("id").agg(first_x=pl.first("x")), "loans")
+    join = {"dataset": "loans", "subject": "id", "columns": ["first_x"]}
+    spec = books.spec("x", "first_x") | {"joins": [join]}
+    whole = client.ok("POST", CHECKS, json={"spec": spec})
+    assert (whole["passed"], whole["subject_share"], whole["data"]["subjects"]) == (True, 1, 200)
+    absent = client.ok("POST", CHECKS, json={"spec": spec | {"joins": [join | {"dataset": "absent"}]}})
+    assert codes(absent["problems"]) == ["missing_table"]
+
+    periods = whole["data"]["person_periods"]
+    for limit, size in (("MOST_ROWS", BOOK.height / 2), ("MOST_CELLS_OF_TERMS", 6 * periods)):
+        with monkeypatch.context() as patch:
+            patch.setattr(answers, limit, size)
+            part = client.ok("POST", CHECKS, json={"spec": spec})
+            assert (part["passed"], part["subject_share"], codes(part["warnings"])[0]) == (True, 0.5, "sampled")
+            assert 70 < part["data"]["subjects"] < 130
+            assert (part["data"]["gaps"], part["data"]["blanks"]) == (0, [])
+            # The sample is within this limit, but the dataset is not.
+            patch.setattr(learning, "MOST_PERSON_PERIODS", 0.75 * periods)
+            assert codes(client.ok("POST", CHECKS, json={"spec": spec})["problems"]) == ["too_large"]
+    monkeypatch.setattr(suggesting, "MOST_ROWS", BOOK.height / 2)
+    found = client.ok("GET", SUGGESTED, params=MEANINGS)
+    assert (found["ready"], found["subject_share"], codes(found["warnings"])) == (True, 0.5, ["sampled"])
+
+
+def test_scores_are_answered_during_a_check(fitted, monkeypatch):
+    begun, scored, check_frame = threading.Event(), threading.Event(), answers.check_frame
+
+    def held(*arguments, **options):
+        begun.set()
+        assert scored.wait(60)
+        return check_frame(*arguments, **options)
+
+    monkeypatch.setattr(answers, "check_frame", held)
+    with ThreadPoolExecutor(1) as pool:
+        report = pool.submit(fitted.ok, "POST", CHECKS, json={"spec": SPEC})
+        assert begun.wait(60)
+        assert fitted.score().status_code == 200
+        scored.set()
+        assert report.result()["passed"]
+
+
+@pytest.fixture
+def riskcast_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    BOOK.rename({"flag": "[bold]\x1b[2J"}).write_csv("book.csv")
+
+    def says(*words):
+        monkeypatch.setattr(sys, "argv", ["riskcast", *words])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr().out
+        assert "\x1b" not in printed
+        return ended.value.code, printed
+
+    return says
+
+
+def test_init_and_check_need_no_server(riskcast_says):
+    code, printed = riskcast_says("init", "book.csv")
+    assert code == 0
+    assert "Wrote a draft" in printed
+    code, printed = riskcast_says("check", "book.csv", "--spec", "spec.json")
+    assert (code, printed.count("Problem:")) == (1, 2)
+
+    confirm = ["init", "book.csv", "--event", "default", "--exit", "payoff", "--active", "current"]
+    assert riskcast_says(*confirm)[0] == 0
+    assert json.loads(Path("spec.json").read_text()) == riskcast.suggest("book.csv", **MEANINGS).spec
+    code, printed = riskcast_says("check", "book.csv", "--spec", "spec.json")
+    assert code == 0
+    assert f"{BOOK.filter(status='default').height} default" in printed
+    assert "--force" in riskcast_says(*confirm)[0]
+    assert riskcast_says(*confirm, "--force")[0] == 0
+
+    BOOK.select("x", "grade").write_csv("bare.csv")
+    assert riskcast_says("init", "bare.csv", "--out", "bare.json")[0] == 1
+    assert not Path("bare.json").exists()
+
+
+def test_check_takes_joined_tables(riskcast_says):
+    pl.DataFrame({"month": range(20), "rate": [1, 2] * 10}).write_csv("rates.csv")
+    spec = books.spec("rate") | {"joins": [{"dataset": "macro", "time": "month", "columns": ["rate"]}]}
+    Path("spec.json").write_text(json.dumps(spec))
+    assert riskcast_says("check", "book.csv", "--spec", "spec.json")[0] == 1
+    assert riskcast_says("check", "book.csv", "--spec", "spec.json", "--table", "macro=rates.csv")[0] == 0
+
+
+def test_a_terminal_is_asked_what_each_status_means(riskcast_says, monkeypatch):
+    asked, replies = [], iter(["yes", "active", "event", "exit"])
+    monkeypatch.setattr("riskcast_service.cli.drafts._is_interactive", lambda: True)
+    monkeypatch.setattr("typer.prompt", lambda question: asked.append(question) or next(replies))
+    assert riskcast_says("init", "book.csv")[0] == 0
+    assert [question.split("'")[1] for question in asked] == ["current", "current", "default", "payoff"]
+    assert json.loads(Path("spec.json").read_text()) == riskcast.suggest("book.csv", **MEANINGS).spec
