@@ -68,7 +68,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 
 def test_the_example_design_is_simulated():
-    rows = riskcast.simulate(json.loads(blocks("docs/joint.md", "json")[0]), 200)
+    design = next(block for block in blocks("docs/joint.md", "json") if '"periods"' in block)
+    rows = riskcast.simulate(json.loads(design), 200)
     assert set(rows["status"]) == {"active", "default", "payoff"}
 
 
