@@ -1,6 +1,7 @@
 """The moments at which a subject's timeline is cut: each step, and each sighting that must not be moved to one."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -37,11 +38,12 @@ class Nodes:
         steps = last // _TICKS - first // _TICKS
         grid = (np.repeat(first // _TICKS + 1, steps) + count_within(steps)) * _TICKS
         extra = np.clip(_keys(subject, age, steps_per_period), first[subject], last[subject])
-        key = np.sort(np.concatenate([first, last, grid, extra]))
+        # The stable sort merges runs that are already in order.
+        key = np.sort(np.concatenate([first, last, grid, extra]), kind="stable")
         key = key[starts_group(key)]
         return cls(steps_per_period, key, np.full(len(key), np.nan))
 
-    @property
+    @cached_property
     def subject(self) -> Ints:
         return self.key // _PER_SUBJECT
 
@@ -61,7 +63,7 @@ class Nodes:
         restart, steps = _keys(np.arange(len(now)), now, self.steps_per_period), periods * self.steps_per_period
         past = self.key <= restart[self.subject]
         key = np.append(self.key[past], restart[:, None] + _TICKS * np.arange(1, steps + 1))
-        order, count = np.argsort(key), np.append(self.count[past], np.full(len(now) * steps, np.nan))
+        order, count = np.argsort(key, kind="stable"), np.append(self.count[past], np.full(len(now) * steps, np.nan))
         return replace(self, key=key[order], count=count[order], restart=restart)
 
     def find(self, subject: Ints, age: Floats) -> Ints:

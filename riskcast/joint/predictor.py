@@ -162,7 +162,7 @@ class JointPredictor:
         """Each cause, being active, the expected jumps and perhaps survival; by subjects by horizons."""
         structure, marks, causes = self.structure, outlooks.marks, self.structure.causes
         course = Course.of(structure, outlooks.timelines, Rates.of(structure, outlooks.timelines, parameters, paths))
-        states = states_at(course, marks[:, 0])
+        states = states_at(course, marks[:, 0].copy())
         *fates, jumps = np.moveaxis(project(course, states, marks, causes), 2, 0)
         rest = [np.sum(fates[:at] + fates[at + 1 :], axis=0) for at in range(causes + 1)]
         hazards = [*map(_as_hazard, fates[:-1], rest), _as_hazard(rest[-1], fates[-1]), jumps]

@@ -49,7 +49,7 @@ def scores(
     """Subjects by parameters, from gradients in the log rates (as `exposure`) and the count's effects (by subject)."""
     subjects, rates, at_effect, place = len(timelines), len(structure.rates), structure.effects, structure.place
     effects, (d_level, d_slope) = parameters[at_effect], np.zeros((2, subjects, rates, paths.draws))
-    scores, of_series = np.zeros((structure.size, subjects)), at_effect[:, place["external"]]
+    scores, of_series = np.zeros((structure.size, subjects)), at_effect.take(place["external"], axis=1)
     gather(
         timelines.first,
         timelines.moment,

@@ -155,10 +155,12 @@ def _advance(course: Course, trail: _Trail, subject: int, last: int, closing: in
         for count in range(low[node + 1], highest + 1):
             for draw in range(draws):
                 mass[cell + 1, count, draw] *= rescale[cell, draw]
+        due = cell + 1 >= closing
         for draw in range(draws):
             log_scale[cell + 1, draw] = log_scale[cell, draw] - least[draw]
-            if unlogged[draw] < 1e-20 or cell + 1 >= closing:
-                log_scale[cell + 1, draw], unlogged[draw] = log_scale[cell + 1, draw] + math.log(unlogged[draw]), 1.0
+            due |= unlogged[draw] < 1e-20
+        for draw in range(draws if due else 0):
+            log_scale[cell + 1, draw], unlogged[draw] = log_scale[cell + 1, draw] + math.log(unlogged[draw]), 1.0
         matters = highest <= last_sighting
         for draw in range(0 if matters else draws):
             matters |= mass[cell + 1, highest, draw] >= _NEGLIGIBLE

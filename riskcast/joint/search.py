@@ -1,4 +1,4 @@
-"""L-BFGS, in coordinates in which a unit is about one standard error."""
+"""A few long strides and then L-BFGS, in coordinates in which a unit is about one standard error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from riskcast.joint.prior import Prior
 
 MOST_ROUNDS = 40
 _STEPS_IN_A_ROUND = 15
+# Two strides should cut the squared distance from the maximum to this share.
+_CLOSING = 0.5
 _ABSURD, _LONGEST_MOVE = 1e3, 10
 
 
@@ -42,11 +44,9 @@ class Search:
         parameters, slope = start, np.zeros(free.sum())
         for round_ in range(MOST_ROUNDS):
             if information is None:
-                information = likelihood(parameters, products=True).products
-            scale = (information + np.diag(self.prior.nominal))[np.ix_(free, free)]
-            if not np.isfinite(scale).all():
+                parameters, information = self._stride(likelihood, parameters, free, tolerance)
+            if (root := self._root(information, free)) is None:
                 break
-            root = matrix_function(scale, lambda values: np.maximum(values, self.prior.nominal.min()) ** -0.5)
             parameters, slope = self._round(
                 likelihood, parameters, free, root, tolerance, _STEPS_IN_A_ROUND * (1 + round_)
             )
@@ -60,6 +60,33 @@ class Search:
             "or baseline pieces."
         )
         raise FitError("not_converged", detail)
+
+    def _root(self, information: Floats, free: Flags) -> Floats | None:
+        """Turns a step in standard errors into one in the free parameters."""
+        scale = (information + np.diag(self.prior.nominal))[np.ix_(free, free)]
+        if not np.isfinite(scale).all():
+            return None
+        return matrix_function(scale, lambda values: np.maximum(values, self.prior.nominal.min()) ** -0.5)
+
+    def _stride(self, likelihood: Likelihood, start: Floats, free: Flags, tolerance: float) -> tuple[Floats, Floats]:
+        """Newton steps with the scores' outer products for the curvature, while they close in quickly; and those
+        products at the end. On a large book the start is very many standard errors out, which L-BFGS crosses slowly."""
+        parameters, found, distances = start, likelihood(start, products=True), [np.inf, np.inf]
+        while (root := self._root(found.products, free)) is not None:
+            self.tick()
+            slope = root @ (found.gradient + self.prior.gradient(parameters))[free]
+            distances.append(slope @ slope)
+            trial = parameters.copy()
+            trial[free] += root @ slope
+            closing_in = np.abs(slope).max() > tolerance and distances[-1] < _CLOSING * distances[-3]
+            if not (closing_in and np.abs(trial - start).max() <= _LONGEST_MOVE):
+                break
+            tried = likelihood(trial, products=True)
+            gain = tried.value - found.value + self.prior.log_density(trial) - self.prior.log_density(parameters)
+            if not (gain > 0 and np.isfinite(tried.products).all()):
+                break
+            parameters, found = trial, tried
+        return parameters, found.products
 
     def _round(
         self, likelihood: Likelihood, start: Floats, free: Flags, root: Floats, tolerance: float, steps: int

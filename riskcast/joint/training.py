@@ -179,14 +179,14 @@ def _steps(spec: Spec, structure: Structure, sightings: Sightings, watch: Watch,
     if structure.exact_time:
         for_paths = _STEPS_IN_A_FOLLOW_UP / structure.span * bool(structure.own or has_count or sightings.joined.fills)
         return min(most, math.ceil(max(1, for_paths, jump_rate / _JUMPS_IN_A_STEP)))
+    if not (crowded := has_count and _crowded_at(structure, sightings, watch, 1)):
+        return 1
     steps = 1
-    tolerated = _CROWDED_SHARE * len(watch.cause)
-    while has_count and 2 * steps <= most and _crowded_at(structure, sightings, watch, steps) > tolerated:
+    while 2 * steps <= most and crowded > _CROWDED_SHARE * len(watch.cause):
         steps *= 2
-    if has_count and _crowded_at(structure, sightings, watch, 1):
-        # Then jumps can come at any moment, and with long steps a count would seem to feed on itself.
-        steps = max(steps, min(most, math.ceil(jump_rate / _JUMPS_IN_A_GROUPED_STEP)))
-    return steps
+        crowded = _crowded_at(structure, sightings, watch, steps)
+    # Jumps can then come at any moment, and with long steps a count would seem to feed on itself.
+    return max(steps, min(most, math.ceil(jump_rate / _JUMPS_IN_A_GROUPED_STEP)))
 
 
 def _crowded_at(structure: Structure, sightings: Sightings, watch: Watch, steps: int) -> int:
