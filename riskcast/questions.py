@@ -195,17 +195,24 @@ class Scorer:
         getattr(model.fitted.predictor, "shortcut", None)
         self._reader = PlainReader(model.spec, model.fitted.recipe) if suits(model.spec) else None
 
+    def __reduce__(self) -> tuple[type[Self], tuple[Contents]]:
+        """A model that has scored can still be pickled or copied."""
+        return type(self), (self._model,)
+
     def scores(self, data: Any, options: ScoreOptions, at_risk_only: bool, tables: Mapping[str, Any] | None) -> Scores:
-        if isinstance(data, list | tuple) and len(data) <= _FEW_SUBJECTS and not at_risk_only and tables is None:
-            horizons, notices = _horizons(self._model, options)
-            data = checked(Subjects, {"subjects": data}, "invalid_request").subjects
-            if cohort := self.plain_cohort(data, options):
-                return _scores(self._model, cohort, np.full(len(data), LONGEST_HORIZON), horizons, notices, options)
+        if isinstance(data, list | tuple) and not at_risk_only and tables is None:
+            return self.of_listed(checked(Subjects, {"subjects": data}, "invalid_request").subjects, options)
         return Question.of(self._model, data, options, at_risk_only, tables).scores(options)
+
+    def of_listed(self, subjects: list[Subject], options: ScoreOptions, tables: Tables | None = None) -> Scores:
+        if tables or not (cohort := self.plain_cohort(subjects, options)):
+            return Question.of(self._model, subjects, options, False, tables).scores(options)
+        left = np.array([LONGEST_HORIZON] * len(subjects))
+        return _scores(self._model, cohort, left, *_horizons(self._model, options), options)
 
     def plain_cohort(self, subjects: Sequence[Subject], options: ScoreOptions) -> Cohort[Floats] | None:
         asks_more = options.maturity or options.scenario or "future_count" in options.include
-        if self._reader is None or asks_more or any(subject.scenario for subject in subjects):
+        if not self._reader or len(subjects) > _FEW_SUBJECTS or asks_more or any(each.scenario for each in subjects):
             return None
         try:
             landmarks, terms = zip(*(self._reader.read(each, options.landmark) for each in subjects), strict=True)

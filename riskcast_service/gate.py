@@ -34,9 +34,11 @@ class GatedRoute(APIRoute):
         limit, declared = "max_upload_bytes" if expected == UPLOAD else "max_json_bytes", _query_names(self.dependant)
 
         async def gate(request: Request) -> Response:
-            state, headers = request.app.state, request.headers
-            caller = await state.keyring.identify(headers.get("authorization", ""), in_outage=self.path == "/metrics")
-            request.state.actor = caller.name
+            # The first of each name, as `request.headers` gives them, but at a fraction of the cost.
+            state, headers = request.app.state, dict(reversed(request.scope["headers"]))
+            authorization = headers.get(b"authorization", b"").decode("latin-1")
+            caller = await state.keyring.identify(authorization, in_outage=self.path == "/metrics")
+            request.scope["state"]["actor"] = caller.name
             state.rates.spend(caller.name)
             if caller.scopes.isdisjoint(scopes):
                 raise RefusedError(403, "forbidden", f"This route needs a key with the scope {' or '.join(scopes)}.")
@@ -45,8 +47,8 @@ class GatedRoute(APIRoute):
                 raise InputError(
                     "invalid_request", f"Unknown query parameter {quote(unknown[0])}. This route takes {takes}."
                 )
-            has_body = int(headers.get("content-length", 0)) > 0 or "transfer-encoding" in headers
-            if expected and has_body and not headers.get("content-type", "").lower().startswith(expected):
+            has_body = int(headers.get(b"content-length", 0)) > 0 or b"transfer-encoding" in headers
+            if expected and has_body and not headers.get(b"content-type", b"").lower().startswith(expected.encode()):
                 raise RefusedError(415, "unsupported_media_type", f"Send the body with `Content-Type: {expected}`.")
             return await handle(BoundedRequest(request, state.settings, limit))
 

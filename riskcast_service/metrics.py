@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cache
 from typing import get_args
 
 from fastapi import APIRouter, Request, Response
@@ -35,10 +36,12 @@ class RequestMetrics:
         self._time = Histogram(
             "riskcast_request_seconds", "Time to answer", labels, registry=self._own, buckets=_BUCKETS
         )
+        self._labelled = cache(lambda *labels: (self._count.labels(*labels), self._time.labels(*labels[:2])))
 
     def count(self, method: str, route: str, status: int, seconds: float) -> None:
-        self._count.labels(method, route, status).inc()
-        self._time.labels(method, route).observe(seconds)
+        counter, histogram = self._labelled(method, route, status)
+        counter.inc()
+        histogram.observe(seconds)
 
     def of_all_processes(self) -> Collector:
         return MultiProcessCollector(None) if SHARED_FOLDER in os.environ else self._own  # type: ignore[no-untyped-call]

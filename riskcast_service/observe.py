@@ -13,7 +13,8 @@ from riskcast_service.errors import answer_error
 from riskcast_service.metrics import RequestMetrics
 from riskcast_service.orm import new_id
 
-_USABLE_ID = re.compile(r"[\w.:=/+-]{1,100}", re.ASCII)
+_USABLE_ID = re.compile(rb"[\w.:=/+-]{1,100}")
+_METHODS = frozenset(HTTPMethod.__members__)
 log = structlog.get_logger()
 
 
@@ -24,10 +25,10 @@ class Observed:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        request, started, status = Request(scope), time.perf_counter(), 0
-        given = request.headers.get("x-request-id", "")
-        request.state.request_id = request_id = given if _USABLE_ID.fullmatch(given) else new_id()
-        request.state.actor = None
+        started, status, state = time.perf_counter(), 0, scope.setdefault("state", {})
+        given = dict(reversed(scope["headers"])).get(b"x-request-id", b"")
+        request_id = given.decode() if _USABLE_ID.fullmatch(given) else new_id()
+        state.update(request_id=request_id, actor=None)
         # Each request runs in a context of its own.
         structlog.contextvars.bind_contextvars(request_id=request_id)
 
@@ -41,15 +42,15 @@ class Observed:
         try:
             await self._app(scope, receive, stamped)
         except (Exception, PanicException) as error:
-            answer = await answer_error(request, error)
+            answer = await answer_error(Request(scope), error)
             if not status:
                 await answer(scope, receive, stamped)
         # The route's pattern, and not the path: a path is the caller's own text.
         route, seconds = getattr(scope.get("route"), "path", "other"), time.perf_counter() - started
-        method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+        method = scope["method"] if scope["method"] in _METHODS else "other"
         self._metrics.count(method, route, status, seconds)
         routine = status == 200 and not route.startswith("/v1")
         (log.debug if routine else log.info)(
-            "request", method=method, route=route, status=status, ms=round(1000 * seconds, 1), actor=request.state.actor
+            "request", method=method, route=route, status=status, ms=round(1000 * seconds, 1), actor=state["actor"]
         )
         return None

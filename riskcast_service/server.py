@@ -16,6 +16,7 @@ from typing import Any
 import structlog
 import uvicorn
 from fastapi import FastAPI
+from starlette.middleware import Middleware
 from uvicorn.supervisors import Multiprocess
 
 from riskcast import InputError
@@ -26,6 +27,7 @@ from riskcast_service.app import app_from_environment, create_app
 from riskcast_service.database import prepared
 from riskcast_service.logs import configure_logs
 from riskcast_service.metrics import SHARED_FOLDER
+from riskcast_service.scoring.express import Express
 from riskcast_service.scoring.helpers import Helpers
 from riskcast_service.settings import PREFIX, Settings
 
@@ -82,6 +84,7 @@ def one_of_several() -> FastAPI:
 def _readied(app: FastAPI) -> FastAPI:
     """For a process that does nothing else than serve this app."""
     app.state.helpers = Helpers(app.state.settings)
+    app.user_middleware.append(Middleware(Express))
     warm("scoring")
     # A full collection would walk every imported module, with all requests waiting.
     gc.freeze()

@@ -93,6 +93,9 @@ class CategoryTerm:
         flagged = np.array([self._places[name.casefold()] for name in self.flagged], dtype=np.int64)
         return np.asarray(flagged[:, None] == level, dtype=np.float64)
 
+    def knows(self, key: str) -> bool:
+        return key in self._places
+
     def unseen(self, measured: Measured) -> Flags:
         return self._levels(measured) < 0
 

@@ -33,23 +33,23 @@ class Keyring:
         )
         self._stored: dict[str, Caller] = {}
         # Once true it stays so, even if the database is emptied under a running service.
-        self._guarded = setting is not None
+        self.known_to_be_guarded = setting is not None
         with suppress(*OUTAGES):
             self._read()
         self._read_at = -math.inf
 
     async def guarded(self) -> bool:
         """Whether there is, or ever was, a key."""
-        if not self._guarded:
+        if not self.known_to_be_guarded:
             await self._refresh()
-        return self._guarded
+        return self.known_to_be_guarded
 
     async def identify(self, authorization: str, *, in_outage: bool = False) -> Caller:
         """With `in_outage`, the keys last read serve while the database is down."""
         scheme, _, key = authorization.partition(" ")
         # Timing a look-up by digest tells nothing about a key.
         digest = keys.digest(key.strip().encode("latin-1")) if scheme.lower() == "bearer" else ""
-        if digest and digest not in self._from_setting:
+        if digest and digest not in self._from_setting and self._read_at < time.monotonic() - FRESH_SECONDS:
             with suppress(*OUTAGES if in_outage and self._stored else ()):
                 await self._refresh()
         if caller := self._from_setting.get(digest) or self._stored.get(digest):
@@ -72,4 +72,4 @@ class Keyring:
             stored = keys.every(session)
         valid = (key for key in stored if key.revoked_at is None)
         self._stored = {key.digest: Caller(f"key {key.name}", frozenset(key.scopes)) for key in valid}
-        self._guarded, self._read_at = self._guarded or bool(stored), started
+        self.known_to_be_guarded, self._read_at = self.known_to_be_guarded or bool(stored), started

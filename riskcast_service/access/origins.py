@@ -17,7 +17,8 @@ class LocalUnlessGuarded:
         self._app, self._keyring = app, keyring
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and (header := _foreign(Headers(scope=scope))) and not await self._keyring.guarded():
+        unsure = scope["type"] == "http" and not self._keyring.known_to_be_guarded
+        if unsure and (header := _foreign(Headers(scope=scope))) and not await self._keyring.guarded():
             raise RefusedError(403, f"foreign_{header.lower()}", f"The `{header}` header names another site. {_REPAIR}")
         await self._app(scope, receive, send)
 

@@ -31,12 +31,17 @@ class Desk:
     lookups: sessionmaker[Session]
     """For what every score needs, which writes must not starve."""
 
-    async def read(self, schema: type[Asked], body: bytes) -> Asked:
-        async def receive() -> Message:
-            return {"type": "http.request", "body": body}
+    def replay(self, parts: list[bytes]) -> BoundedRequest:
+        """A request for `read`, of a body that has been taken in already."""
 
-        request = BoundedRequest(Request({"type": "http", "headers": []}, receive), self.settings, "max_json_bytes")
-        if not isinstance(fields := await request.json() if body else None, dict):
+        async def receive() -> Message:
+            return {"type": "http.request", "body": b"".join(parts)}
+
+        return BoundedRequest(Request({"type": "http", "headers": []}, receive), self.settings, "max_json_bytes")
+
+    async def read(self, schema: type[Asked], request: Request) -> Asked:
+        """`request` is a `BoundedRequest`, whose `json` keeps to the limits."""
+        if not isinstance(fields := await request.json() if await request.body() else None, dict):
             raise InputError("invalid_request", '`body`: send a JSON object, such as {"subjects": [...]}.')
         asked = checked(schema, fields, "invalid_request")
         if isinstance(asked, PortfolioRequest):
@@ -56,7 +61,7 @@ class Desk:
 def score(desk: Desk, snapshot: Loaded, asked: ScoreRequest) -> tuple[dict[str, Any], Joined]:
     _check_size(asked, snapshot.model.spec.horizon, desk.settings)
     joined = read_series(desk.lookups, snapshot.model.spec, asked.columns)
-    scores = snapshot.scorer.scores(asked.subjects, asked, False, joined.tables or None)
+    scores = snapshot.scorer.of_listed(asked.subjects, asked, joined.tables)
     warnings = [*scores.warnings, *joined.notices]
     subjects = [_subject(scores, at, warnings) for at in range(len(scores.ids))]
     return {"level": scores.level, "horizons": scores.horizons, "warnings": warnings, "subjects": subjects}, joined

@@ -34,8 +34,9 @@ class QuestionRoute(GatedRoute):
 
 async def _answer(request: Request, schema: type[Asked]) -> Response:
     state, name = request.app.state, request.path_params["name"]
+    small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BYTES
     try:
-        parts = [part async for part in request.stream() if part]
+        parts = [await request.body()] if small else [part async for part in request.stream()]
     except ClientDisconnect:
         raise RefusedError(400, "bad_request", "The connection closed before the body was whole.") from None
     if not _NAME.fullmatch(name):
@@ -46,13 +47,18 @@ async def _answer(request: Request, schema: type[Asked]) -> Response:
     if helpers and size > LARGE_BYTES:
         return await _by_helper(helpers, Errand(request.state.request_id, name, schema, parts))
 
-    asked = await desk.read(schema, b"".join(parts))
+    asked = await desk.read(schema, request if small else desk.replay(parts))
     if helpers and not isinstance(asked, ScoreRequest) and asked.dataset:
         return await _by_helper(helpers, Errand(request.state.request_id, name, schema, parts))
     snapshot = await state.snapshots.get(name, asked.snapshot)
     if size <= _SMALL_BYTES and _is_quick(asked, snapshot):
-        return Response(desk.answer(name, snapshot, asked), media_type="application/json")
-    return Response(await run_in_threadpool(desk.answer, name, snapshot, asked), media_type="application/json")
+        # Requests that arrive together then take each stage together, while its code is in the processor's cache.
+        await asyncio.sleep(0)
+        content = desk.answer(name, snapshot, asked)
+        await asyncio.sleep(0)
+    else:
+        content = await run_in_threadpool(desk.answer, name, snapshot, asked)
+    return Response(content, media_type="application/json")
 
 
 def _is_quick(asked: Asked, snapshot: Loaded) -> bool:

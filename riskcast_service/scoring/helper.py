@@ -52,7 +52,7 @@ def main() -> None:
 async def _reply(desk: Desk, snapshots: SnapshotCache, errand: Errand) -> Reply:
     structlog.contextvars.bind_contextvars(request_id=errand.request_id)
     try:
-        asked = await desk.read(errand.schema, b"".join(errand.body))
+        asked = await desk.read(errand.schema, desk.replay(errand.body))
         content = desk.answer(errand.name, snapshots.fetch(errand.name, asked.snapshot), asked)
         response = Response(content, media_type="application/json")
     except (Exception, PanicException) as error:
