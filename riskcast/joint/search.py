@@ -75,7 +75,7 @@ class Search:
         while (root := self._root(found.products, free)) is not None:
             self.tick()
             slope = root @ (found.gradient + self.prior.gradient(parameters))[free]
-            distances.append(slope @ slope)
+            distances.append(float(slope @ slope))
             trial = parameters.copy()
             trial[free] += root @ slope
             closing_in = np.abs(slope).max() > tolerance and distances[-1] < _CLOSING * distances[-3]
