@@ -12,6 +12,7 @@ from riskcast.arrays import Flags, Floats, Ints
 from riskcast.covariates import Covariate
 from riskcast.errors import InputError, a_few, quote
 from riskcast.panel.measure import Measured
+from riskcast.tables.codes import code_key
 
 MOST_LEVELS = 200
 MOST_POOLED_LEVELS = 50_000
@@ -89,8 +90,8 @@ class CategoryTerm:
                 cells = np.isin(column.distinct()[1], measured.values[unseen])
                 repair = f"{_choices(self.levels)} Or refit with `pool_below`."
                 raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
-            level[unseen] = self._places[self.pool.casefold()]
-        flagged = np.array([self._places[name.casefold()] for name in self.flagged], dtype=np.int64)
+            level[unseen] = self.levels.index(self.pool)
+        flagged = np.array([self.levels.index(name) for name in self.flagged], dtype=np.int64)
         return np.asarray(flagged[:, None] == level, dtype=np.float64)
 
     def knows(self, key: str) -> bool:
@@ -100,13 +101,17 @@ class CategoryTerm:
         return self._levels(measured) < 0
 
     def _levels(self, measured: Measured) -> Ints:
-        place = np.array([self._places.get(text.casefold(), -1) for text in (*measured.spellings, self.fill)])
+        place = np.array(
+            [*(self._places.get(text.casefold(), -1) for text in measured.spellings), self.levels.index(self.fill)]
+        )
         return np.asarray(place[np.where(np.isnan(measured.values), -1, measured.values).astype(np.int64)])
 
     @cached_property
     def _places(self) -> dict[str, int]:
         places = {level.casefold(): at for at, level in enumerate(self.levels)}
-        return {level.casefold(): places[self.pool.casefold()] for level in self.pooled} | places
+        places = dict.fromkeys(map(str.casefold, self.pooled), self.levels.index(self.pool)) | places
+        # A stored model may spell a level as cells were once read, such as with a full stop.
+        return {code_key(level): at for level, at in places.items()} | places
 
 
 def _sizes(known: Floats, spellings: tuple[str, ...], weights: Floats | None) -> dict[str, float]:

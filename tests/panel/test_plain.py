@@ -9,8 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast.panel.categories import CategoryTerm
+from riskcast.panel.measure import Measured
 from riskcast.questions import Question
 from riskcast.requests import ScoreOptions, Subject
+from riskcast.spec import Covariate
+from riskcast.tables.codes import code_key, code_text
 from tests import books
 
 SHAPED = [
@@ -126,3 +130,10 @@ def test_scores_are_the_same_beside_a_subject_that_is_not_plain(asked):
     assert books.codes(together.subject_warnings[1]) == ["filled"]
     assert (alone.landmarks, alone.warnings) == (together.landmarks[:1], together.warnings)
     assert_allclose(books.curves(alone), books.curves(together)[: len(alone.horizons)], rtol=1e-9)
+
+
+def test_a_level_stored_with_a_full_stop_is_still_matched():
+    term = CategoryTerm(Covariate(column="vehicle", kind="category"), "used", ("New.", "used"), ("New.",))
+    measured = Measured(np.array([0, 1, np.nan]), np.zeros(3, bool), spellings=(code_text("new."), "used"))
+    assert term.knows(code_key("new."))
+    assert term.encode(measured).tolist() == [[1, 0, 0]]
