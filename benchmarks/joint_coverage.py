@@ -86,8 +86,13 @@ class Study:
     def truth(self, subjects: int) -> Floats:
         return np.array([case.frequency(self.design, self.horizons, subjects) for case in self.cases])
 
+    def fit(self, run: int) -> riskcast.Model:
+        return riskcast.fit(riskcast.simulate(self.design, self.size, seed=1000 + run), self.design.spec(), seed=run)
+
     def covers(self, truth: Floats, run: int) -> Flags:
-        model = riskcast.fit(riskcast.simulate(self.design, self.size, seed=1000 + run), self.design.spec(), seed=run)
+        return self.covered_by(self.fit(run), truth)
+
+    def covered_by(self, model: riskcast.Model, truth: Floats) -> Flags:
         found = model.score([case.subject() for case in self.cases], horizons=self.horizons).event_probability
         return (found.lower <= truth) & (truth <= found.upper)
 

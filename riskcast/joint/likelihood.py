@@ -62,7 +62,7 @@ class Likelihood:
         for subjects in sample.timelines.batches(draws, max(64, min(4096, _SCORES_AT_ONCE // structure.size))):
             part = sample.take(subjects)
             unseen = len(part.late) or has_unseen_paths(structure, part.timelines)
-            batches.append((subjects, part, Draws.make(draws if unseen and structure.own else 1, seed)))
+            batches.append((subjects, part, Draws.make(draws, seed) if unseen and structure.own else Draws.make(1, 0)))
         return cls(structure, batches, each, sample.weights)
 
     def __call__(self, parameters: Floats, *, products: bool = False) -> Evaluation:

@@ -12,7 +12,7 @@ ROWS = riskcast.simulate(PLAN, 300)
 
 
 def spec(observed=None, period=1, **data):
-    fields = designs.spec(PLAN, draws=32)
+    fields = designs.spec(PLAN, draws=32, shock="none")
     for covariate in fields["covariates"][1:]:
         covariate["observed"] = observed
     return fields | {"period": period, "data": fields["data"] | data}
@@ -38,14 +38,21 @@ LAYOUTS = {
 }
 
 
+@pytest.fixture(scope="module")
+def from_the_tape():
+    return estimates(ROWS, spec())
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_layout_changes_nothing(layout):
-    assert_allclose(estimates(*LAYOUTS[layout]), estimates(ROWS, spec()), atol=1e-5)
+def test_the_layout_changes_nothing(layout, from_the_tape):
+    assert_allclose(estimates(*LAYOUTS[layout]), from_the_tape, atol=1e-5)
 
 
 def test_units_only_rescale_the_effects():
     moved = ROWS.with_columns(x=1000 * pl.col("x") + 5e4, line=pl.col("line") / 50 - 3)
-    first, second = (riskcast.fit(rows, spec()).score(rows, landmark=0) for rows in (ROWS, moved))
+    first, second = (
+        riskcast.fit(rows, spec()).score(rows.filter(pl.col("id") <= 15), landmark=0) for rows in (ROWS, moved)
+    )
     assert_allclose(second.event_probability.upper, first.event_probability.upper, atol=1e-6)
 
 

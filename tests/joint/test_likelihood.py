@@ -2,6 +2,7 @@
 
 import math
 from decimal import Decimal
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -49,11 +50,16 @@ def gaussian_paths(term, own, rows, structure, steps, normals):
     return density, mean[:steps] + gain @ (values - mean[steps:]) + normals[:, :steps] @ root.T
 
 
+@cache
+def normal_points(count):
+    return norm.ppf(qmc.Sobol(24, rng=0).random(count)).reshape(-1, 8, 3)
+
+
 def by_enumeration(rows, structure, parameters):
     """One subject's log likelihood, with every sequence of jumps written out."""
     per_period, end, status = structure.steps_per_period, rows["time"][-1], rows["status"][-1]
     steps, causes = math.ceil(end * per_period), [rate.name for rate in structure.rates[: structure.causes]]
-    points = norm.ppf(qmc.Sobol(24, rng=0).random(2**14 if structure.own else 1)).reshape(-1, 8, 3)
+    points = normal_points(2**14 if structure.own else 1)
     effects, density = parameters[structure.effects], 0
     log_rates = np.zeros((len(points), steps, len(structure.rates)))
     for rate, (own, pieces) in enumerate(zip(structure.rates, structure.pieces, strict=True)):
@@ -72,11 +78,11 @@ def by_enumeration(rows, structure, parameters):
             log_rates += path[..., None] * effects[:, at]
 
     count, total = structure.inputs[-1], 0
+    seen = rows.drop_nulls("late")["time", "late"].rows()
     window = 1 if structure.exact_time else per_period
     for last in [steps] if status == "active" else range(steps - window, steps):
         for jumps in product([0, 1], repeat=last):
             counts = np.append(0, np.cumsum(jumps))
-            seen = rows.drop_nulls("late")["time", "late"].rows()
             if any(counts[min(math.ceil(time * per_period), last)] != value for time, value in seen):
                 continue
             boost = ((counts[:steps, None] - count.centre) / count.scale) * effects[:, -1]

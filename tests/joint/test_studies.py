@@ -16,17 +16,13 @@ def test_the_papers_example():
     assert (error.abs() < 1.96 * effects["std_error"]).mean() > 0.85
 
 
-def test_intervals_for_the_event_probability_cover():
+def test_intervals_cover_the_event_probability_and_a_hidden_counts_effects():
     cases = (joint_coverage.Case("new", {"x": 1}), joint_coverage.Case("at 5, count of 2", {"x": 0}, 5, 2))
     plan = designs.design("x", "late", at_end=["late"]).model_dump_json().replace('"late"', '"count"')
     study = joint_coverage.Study("count", riskcast.Design.model_validate_json(plan), 300, (1, 6), cases)
-    truth = study.truth(200_000)
-    assert 0.89 < np.mean([study.covers(truth, run) for run in range(80)]) < 0.99
-
-
-def test_intervals_for_a_hidden_counts_effects_cover():
-    plan = designs.design("x", "late", at_end=["late"], exits=False)
-    errors = np.array([designs.errors_from_truth(designs.fit(plan, 400, seed=run), plan) for run in range(60)])
+    truth, models = study.truth(200_000), [study.fit(run) for run in range(80)]
+    assert 0.89 < np.mean([study.covered_by(model, truth) for model in models]) < 0.99
+    errors = np.array([designs.errors_from_truth(model, study.design) for model in models])
     assert (np.abs(errors) < 1.96).mean() > 0.91
     assert np.abs(errors.mean(axis=0)).max() < 0.45
 

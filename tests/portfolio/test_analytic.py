@@ -1,6 +1,7 @@
 """The analytic method against SciPy, finite differences and resampling; and losses against closed forms."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -157,6 +158,7 @@ def test_value_at_risk_and_shortfall_of_equal_loans_are_the_binomials(method):
 
 
 def test_variance_shares_are_those_of_switching_each_source_on():
+    @cache
     def variance(model):
         levels = np.linspace(0, 1, 201)[1::2]
         return np.var(
