@@ -15,11 +15,13 @@ from riskcast.panel.moments import Moments
 from riskcast.panel.summary import BlankCount
 from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, NumberTerm, Term, learn_term
 from riskcast.spec import Covariate
+from riskcast.tables.numbers import BLANKS
 from riskcast.threads import Each, thread_map
 
 MOST_PERSON_PERIODS = 50_000_000
 MOST_CELLS = 500_000_000
 MOST_TERMS = 500
+_MAY_MEAN_BLANK = set(BLANKS) - {"none"}
 _LANDMARKS_PER_THREAD = 50_000
 # Each holds a few columns' worth of working memory.
 _MOST_THREADS = 4
@@ -153,6 +155,10 @@ def _learning_notices(term: Factor, measured: Measured) -> Iterator[Notice]:
     if measured.overdue is not None and (late := int(measured.overdue.sum())):
         detail = f"The series of {name} has no recent value at {counted(late, 'landmark')}; used its last one."
         yield Notice("stale_series", detail)
+    if isinstance(term, CategoryTerm):
+        for level in (each for each in (*term.levels, *term.pooled) if each.casefold() in _MAY_MEAN_BLANK):
+            detail = f"{name} has {quote(level)} as a level. If it means that the value is missing, blank those cells."
+            yield Notice("blank_as_level", detail)
     if isinstance(term, CategoryTerm) and term.pooled:
         levels = a_few(map(quote, term.pooled), len(term.pooled), 5)
         yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(term.pool)}.")

@@ -83,9 +83,13 @@ def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
         raise InputError(error.code, error.detail.replace("`data.date_order`", "the join's `date_order`")) from None
     if not clock.spec.dated:
         refuse_packed_dates(column, time)
-    if join.key is None:
-        rows = Rows.at(time, table, clock, [""], np.zeros_like(source))
-        return rows.in_order("time, or name a `key`", join.columns)
-    cells, index = table.column(join.key, source).distinct()
+    cells, index = table.column(join.key, source).distinct() if join.key else ([""], np.zeros_like(source))
     keys, place = np.unique([code_key(cell) for cell in cells], return_inverse=True)
-    return Rows.at(time, table, clock, keys.tolist(), place[index]).in_order("key and time", join.columns)
+    rows = Rows.at(time, table, clock, keys.tolist(), place[index])
+    if FILE in table.frame:
+        # Economic figures are revised, so an appended file's row replaces an earlier file's.
+        files = pl.DataFrame({"key": rows.subject, "time": time, "file": table.column(FILE, source).distinct()[1]})
+        rows = rows.take(
+            files.select(pl.col("file") == pl.col("file").max().over("key", "time")).to_series().to_numpy()
+        )
+    return rows.in_order("key and time" if join.key else "time, or name a `key`", join.columns)

@@ -95,6 +95,11 @@ def test_missing_flags_mark_what_was_filled():
     assert {"x[missing]", "grade[missing]"} < set(model.coefficients()["term"])
 
 
+def test_a_level_that_may_mean_missing_is_warned_of():
+    frame = BOOK.with_columns(pl.col("grade").replace("C", "NULL"))
+    assert codes(fit(frame, {"column": "grade", "kind": "category"}).warnings) == ["blank_as_level"]
+
+
 def test_a_flag_that_is_never_raised_is_dropped():
     assert assert_same(BOOK, [{"column": "x", "missing_flag": True}], [X]).diagnostics.data.dropped_terms == (
         "x[missing]",
@@ -114,7 +119,10 @@ def test_rare_levels_are_pooled_and_a_new_one_joins_them_with_a_warning():
 
 @pytest.mark.parametrize("rare", ["s3", "nobody"])
 def test_levels_too_rare_even_together_join_the_commonest_as_does_a_new_one(rare):
-    commonest, covariate = BOOK.filter(pl.col("id") != rare)["grade"].mode()[0], {"column": "grade", "kind": "category"}
+    commonest, covariate = (
+        BOOK.filter(pl.col("id") != rare)["grade"].mode().min(),
+        {"column": "grade", "kind": "category"},
+    )
     frame, plain = (
         BOOK.with_columns(grade=pl.when(id=rare).then(pl.lit(each)).otherwise("grade")) for each in ("Y", commonest)
     )

@@ -25,8 +25,8 @@ def loaded(client):
 
 def test_a_job_reads_the_versions_that_stood_when_it_was_accepted_and_keeps_them(loaded):
     job = loaded.queue(SPEC)
-    loaded.upload(REVISED, "macro")
-    assert_problem(loaded.delete("/v1/datasets/macro/versions/1"), 409, "in_use")
+    assert_problem(loaded.delete("/v1/datasets/macro/versions/1"), 409, "in_use", job["id"])
+    loaded.upload(REVISED, "macro", mode="append")
     loaded.work()
     loaded.ok("DELETE", f"/v1/jobs/{job['id']}")
     snapshot, model = loaded.ok("GET", "/v1/models/m/snapshots/1"), riskcast.fit(REPORTS, SPEC, tables=TABLES)
@@ -35,7 +35,7 @@ def test_a_job_reads_the_versions_that_stood_when_it_was_accepted_and_keeps_them
         ("macro", 1),
     ]
     assert_allclose([each["estimate"] for each in snapshot["coefficients"]], model.coefficients()["estimate"])
-    assert_problem(loaded.delete("/v1/datasets/macro/versions/1"), 409, "in_use")
+    assert_problem(loaded.delete("/v1/datasets/loans/versions/1"), 409, "in_use", "Snapshot 1")
 
     batch = loaded.ok("POST", "/v1/models/m/batches")
     loaded.work()
