@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints
+from riskcast.arrays import Flags, Floats, Ints
 from riskcast.curves import Predictor
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.joint.scenarios import check_scenario
@@ -87,8 +87,10 @@ class Question:
 
     def in_batches(self, size: int) -> Iterator[Self]:
         batch = np.arange(len(self.scenarios)) // size
-        for own in (batch == at for at in range(batch[-1] + 1)):
-            yield replace(self, chosen=self.chosen.of_subjects(own), scenarios=list(compress(self.scenarios, own)))
+        return (self.of_subjects(batch == at) for at in range(batch[-1] + 1))
+
+    def of_subjects(self, own: Flags) -> Self:
+        return replace(self, chosen=self.chosen.of_subjects(own), scenarios=list(compress(self.scenarios, own)))
 
     def scores(self, options: ScoreOptions) -> Scores:
         spec, reach = self.model.spec, options.reach(self.horizons, self.model.spec.horizon)

@@ -8,7 +8,6 @@ from multiprocessing import parent_process
 from multiprocessing.process import BaseProcess
 
 from fastapi import FastAPI
-from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 
 import riskcast
@@ -19,6 +18,7 @@ from riskcast_service.access.rates import Rates
 from riskcast_service.audit import routes as audit
 from riskcast_service.broker import open_broker
 from riskcast_service.checks import routes as checks
+from riskcast_service.console import routes as console
 from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
 from riskcast_service.errors import handle_errors
@@ -92,9 +92,9 @@ def describe_app() -> FastAPI:
         audit,
         health,
         metrics,
+        console,
     ):
         app.include_router(resource.router)
-    app.add_api_route("/", lambda: RedirectResponse("docs"), include_in_schema=False)
     generated = app.openapi
     app.openapi = lambda: complete(generated())  # type: ignore[method-assign]
     return app

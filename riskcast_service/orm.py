@@ -241,6 +241,16 @@ class ApiKey(Base):
     revoked_at: Mapped[datetime | None]
 
 
+class Visit(Base):
+    """A browser that is signed in to the console. Nothing here is of use without its cookie."""
+
+    __tablename__ = "visits"
+
+    digest: Mapped[str] = mapped_column(primary_key=True)
+    key_seal: Mapped[str]
+    expires_at: Mapped[datetime]
+
+
 class AuditEntry(Base):
     """Append-only. It goes by names, so that it outlives what it speaks of."""
 

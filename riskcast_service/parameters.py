@@ -59,7 +59,7 @@ class Page(BaseModel, Generic[Item]):
 
 
 @dataclass(frozen=True)
-class _Paging:
+class Window:
     limit: Annotated[int, Query(ge=1, le=500)] = 50
     offset: Annotated[int, Query(ge=0, le=_LARGEST_INTEGER)] = 0
 
@@ -69,4 +69,4 @@ class _Paging:
         return Page(items=[show(row) for row in rows], total=total, limit=self.limit, offset=self.offset)
 
 
-Paging = Annotated[_Paging, Depends()]
+Paging = Annotated[Window, Depends()]

@@ -25,6 +25,10 @@ class Caller:
     scopes: frozenset[str] = frozenset({"admin"})
 
 
+LOCAL = Caller("local")
+"""Whoever calls a service that has no key."""
+
+
 class Keyring:
     def __init__(self, sessions: sessionmaker[Session], setting: SecretStr | None) -> None:
         self._sessions, self._reading = sessions, asyncio.Lock()
@@ -44,6 +48,11 @@ class Keyring:
             await self._refresh()
         return self.known_to_be_guarded
 
+    async def holders(self) -> dict[str, Caller]:
+        """By the digests of the keys that are valid."""
+        await self._refresh()
+        return self._stored | self._from_setting
+
     async def identify(self, authorization: str, *, in_outage: bool = False) -> Caller:
         """With `in_outage`, the keys last read serve while the database is down."""
         scheme, _, key = authorization.partition(" ")
@@ -55,7 +64,7 @@ class Keyring:
         if caller := self._from_setting.get(digest) or self._stored.get(digest):
             return caller
         if not await self.guarded():
-            return Caller("local")
+            return LOCAL
         detail = "Send a key that has not been revoked, in the header `Authorization: Bearer ...`."
         raise RefusedError(401, "unauthorized", detail, {"WWW-Authenticate": "Bearer"})
 

@@ -47,7 +47,7 @@ def test_without_its_database_the_service_is_live_but_not_ready(tmp_path):
 
 
 def test_the_docs_page_loads_nothing_from_elsewhere(client):
-    page = client.get("/", follow_redirects=True).text
+    page = client.get("/docs").text
     assets = re.findall(r'(?:src|href)="(.*?)"', page)
     assert assets
     assert all(asset.startswith("/") and client.get(asset).is_success for asset in assets)

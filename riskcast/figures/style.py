@@ -1,0 +1,146 @@
+"""What all figures share. Series differ in dash and marker as well as in colour."""
+
+import html
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from plotly.graph_objects import Figure
+
+from riskcast.panel.clock import Clock
+from riskcast.panel.selection import read_landmark
+from riskcast.spec import Spec
+
+Figures = dict[str, Figure]
+"""By title."""
+Trace = dict[str, Any]
+
+# Okabe and Ito's colours, which the common kinds of colour blindness tell apart.
+BLUE, RED, GREEN, PINK, GREY, BLACK = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#666666", "#1b1f24"
+_SERIES = ((BLUE, "circle"), (RED, "square"), (GREEN, "diamond"), (PINK, "triangle-up"), (GREY, "x"))
+_LONGEST_LABEL, _MOST_MARKERS = 28, 40
+
+
+def text(words: object, longest: int = 60) -> str:
+    """Plotly would take tags as markup, and in a notebook what lies between dollars as a formula."""
+    shown = str(words) if len(str(words)) <= longest else f"{str(words)[: longest - 1]}…"
+    return html.escape(shown, quote=False).replace("$", "&#36;")
+
+
+def look(at: int) -> dict[str, str]:
+    colour, symbol = _SERIES[at % len(_SERIES)]
+    return {"colour": colour, "symbol": symbol}
+
+
+def line(name: str, x: Iterable[Any], y: Iterable[Any], colour: str, symbol: str = "", dash: str = "solid") -> Trace:
+    points = _points(x, y)
+    marked = {"marker": {"symbol": symbol, "size": 6}} if symbol and len(points["x"]) <= _MOST_MARKERS else {}
+    style = {"mode": "lines+markers" if marked else "lines", "line": {"color": colour, "dash": dash, "width": 2}}
+    return {"type": "scatter", "name": text(name), **points, **style, **marked}
+
+
+def dots(name: str, x: Iterable[Any], y: Iterable[Any], colour: str, symbol: str, **more: Any) -> Trace:
+    marker = {"color": colour, "symbol": symbol, "size": 7}
+    more["cliponaxis"] = False
+    return {"type": "scatter", "name": text(name), **_points(x, y), "mode": "markers", "marker": marker, **more}
+
+
+def whiskers(centre: Iterable[Any], lower: Iterable[Any], upper: Iterable[Any]) -> dict[str, Any]:
+    middle, low, high = (np.array(list(each), dtype=float) for each in (centre, lower, upper))
+    return {"array": (high - middle).tolist(), "arrayminus": (middle - low).tolist(), "thickness": 1.2, "width": 3}
+
+
+def between(
+    name: str,
+    x: Iterable[Any],
+    lower: Iterable[Any],
+    upper: Iterable[Any],
+    colour: str,
+    shade: float,
+    listed: bool = True,
+) -> list[Trace]:
+    fill = f"rgba({', '.join(str(int(colour[at : at + 2], 16)) for at in (1, 3, 5))}, {shade})"
+    edge = {"type": "scatter", "mode": "lines", "line": {"width": 0, "color": colour}, "legendgroup": text(name)}
+    times = list(x)
+    return [
+        edge | _points(times, lower) | {"name": f"{text(name)}, lower", "showlegend": False},
+        edge | _points(times, upper) | {"name": text(name), "fill": "tonexty", "fillcolor": fill, "showlegend": listed},
+    ]
+
+
+def axis(title: str, **more: Any) -> dict[str, Any]:
+    label = "<br>".join(text(part, 200) for part in textwrap.wrap(title, 42, max_lines=3, placeholder="…"))
+    lines = {"gridcolor": "#e6e8eb", "zerolinecolor": "#9aa1a9", "automargin": True}
+    return {"title": {"text": label, "standoff": 8, "font": {"size": 12}}, "hoverformat": ".4~g", **lines, **more}
+
+
+def shares(title: str, **more: Any) -> dict[str, Any]:
+    return axis(title, **{"tickformat": ".3~%", "hoverformat": ".3~%"} | more)
+
+
+def labels(names: Sequence[object]) -> dict[str, Any]:
+    """An axis of names at 0, 1, 2, ..., since plotly would read a name such as 2024 as a number."""
+    shown = [text(name, _LONGEST_LABEL) for name in names]
+    return axis(
+        "", tickvals=list(range(len(names))), ticktext=shown, zeroline=False, showgrid=False, ticklabelstandoff=6
+    )
+
+
+def whole_numbers(title: str, highest: int) -> dict[str, Any]:
+    return axis(title, dtick=1) if highest <= 12 else axis(title)
+
+
+def periods(spec: Spec) -> str:
+    """The unit of a horizon, in the plural."""
+    if spec.dated:
+        return f"{spec.period}s"
+    name = spec.data.time or spec.data.end_time
+    return f"units of {name}" if spec.period == 1 else f"periods of {spec.period:g} ({name})"
+
+
+def time_axis(spec: Spec, title: str = "") -> dict[str, Any]:
+    if spec.dated:
+        return axis(title or "date", type="date", hoverformat="%Y-%m-%d")
+    name = spec.data.time or spec.data.end_time
+    return axis(f"{title} ({name})" if title else str(name), hoverformat="~f")
+
+
+def when(time: str | float, spec: Spec) -> str:
+    """A date, or a number with its column's name."""
+    return time if isinstance(time, str) else f"{spec.data.time or spec.data.end_time} {time:.10g}"
+
+
+def ends_of(spec: Spec, landmark: str | float, horizons: Sequence[int]) -> list[str | int | float]:
+    """When each horizon ends, in the data's own times."""
+    clock = Clock(spec)
+    return list(map(clock.show, clock.after(read_landmark(landmark, clock), np.array(horizons)).tolist()))
+
+
+def figure(title: str, traces: list[Trace], x: dict[str, Any], y: dict[str, Any], **layout: Any) -> Figures:
+    common = {
+        "template": "none",
+        "title": {"text": text(title, 100), "x": 0, "xref": "paper", "font": {"size": 15}},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": BLACK},
+        "height": 330,
+        "margin": {"l": 10, "r": 12, "t": 36, "b": 10},
+        "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom", "traceorder": "normal"},
+        "hovermode": "x unified",
+        "hoverlabel": {"namelength": -1},
+    }
+    return {title: Figure(traces, common | {"xaxis": x, "yaxis": y} | layout)}
+
+
+def by_row(title: str, traces: list[Trace], x: dict[str, Any], names: Sequence[object], **layout: Any) -> Figures:
+    """With a row for each name, the first at the top."""
+    y = labels(names) | {"range": [len(names) - 0.4, -0.6]}
+    return figure(title, traces, x, y, **{"height": 130 + 28 * len(names), "hovermode": "closest"} | layout)
+
+
+def bars(name: str, values: Iterable[Any], rows: Iterable[int], colour: str) -> Trace:
+    style = {"type": "bar", "orientation": "h", "marker": {"color": colour}, "width": 0.6, "hoverinfo": "x"}
+    return {"name": text(name), **_points(values, rows), **style}
+
+
+def _points(x: Iterable[Any], y: Iterable[Any]) -> dict[str, list[Any]]:
+    return {name: each.tolist() if isinstance(each, np.ndarray) else list(each) for name, each in (("x", x), ("y", y))}

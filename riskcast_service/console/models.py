@@ -1,0 +1,65 @@
+"""The list of models, and one model's snapshots and jobs."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from fastapi import Request, Response
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+import riskcast
+from riskcast_service import health
+from riskcast_service.console.gate import needs, page_router
+from riskcast_service.console.render import page
+from riskcast_service.jobs.routes import list_jobs
+from riskcast_service.jobs.schemas import JobView
+from riskcast_service.models import store
+from riskcast_service.models.routes import list_models
+from riskcast_service.orm import Job, Promotion, Schedule
+from riskcast_service.parameters import NameInPath, Paging, Transaction, Window
+from riskcast_service.snapshots import store as snapshots
+from riskcast_service.snapshots.routes import list_snapshots
+
+router = page_router()
+
+
+@dataclass(frozen=True)
+class Overview:
+    name: str
+    dataset: str
+    live: Promotion | None
+    warnings: tuple[riskcast.Notice, ...]
+    last_job: JobView | None
+    schedule: Schedule | None
+
+    @classmethod
+    def of(cls, request: Request, session: Session, name: str) -> Self:
+        model = store.get(session, name=name)
+        live = snapshots.last_promotion(session, model)
+        warnings = request.app.state.snapshots.fetch(name, live.snapshot.version).model.warnings if live else ()
+        job = session.scalar(select(Job).filter_by(model_id=model.id).order_by(Job.created_at.desc()).limit(1))
+        return cls(
+            name, model.dataset, live, warnings, JobView.of(job) if job else None, session.get(Schedule, model.id)
+        )
+
+
+@router.get("/", dependencies=[needs("score", "train")])
+def models_page(request: Request, session: Transaction, paging: Paging) -> Response:
+    listed = list_models(session, paging)
+    overviews = [Overview.of(request, session, each.name) for each in listed.items]
+    return page(
+        request, "models.html", listed=listed, overviews=overviews, faults=health.ready(request, session).faults
+    )
+
+
+@router.get("/console/models/{name}", dependencies=[needs("train")])
+def model_page(request: Request, session: Transaction, paging: Paging, name: NameInPath) -> Response:
+    return page(
+        request,
+        "model.html",
+        name=name,
+        overview=Overview.of(request, session, name),
+        spec=riskcast.Spec.model_validate(store.get(session, name=name).spec),
+        snapshots=list_snapshots(session, name, paging),
+        jobs=list_jobs(session, Window(limit=10), name),
+    )

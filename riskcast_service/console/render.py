@@ -1,0 +1,47 @@
+"""Templates, and parts of a page that may fail by themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Generic, Self, TypeVar
+
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse
+from jinja2 import PackageLoader
+
+from riskcast import RiskcastError
+from riskcast.errors import counted
+from riskcast.figures.pages import environment
+from riskcast_service.orm import now
+
+Value = TypeVar("Value")
+
+
+def page(request: Request, template: str, status: int = 200, /, **context: Any) -> Response:
+    html = _TEMPLATES.get_template(template).render(viewer=request.state.viewer, path=request.url.path, **context)
+    return HTMLResponse(html.encode(errors="replace"), status)
+
+
+@dataclass(frozen=True)
+class Tried(Generic[Value]):
+    value: Value | None = None
+    error: RiskcastError | None = None
+
+    @classmethod
+    def of(cls, work: Callable[[], Value]) -> Self:
+        try:
+            return cls(work())
+        except RiskcastError as error:
+            return cls(error=error)
+
+
+def age(time: datetime) -> str:
+    minutes = int((now() - time).total_seconds() // 60)
+    for unit, size in (("day", 1440), ("hour", 60), ("minute", 1)):
+        if minutes >= size:
+            return f"{counted(minutes // size, unit)} ago"
+    return "just now"
+
+
+_TEMPLATES = environment(PackageLoader(__package__))
+_TEMPLATES.filters |= {"age": age, "counted": counted}

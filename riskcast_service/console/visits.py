@@ -1,0 +1,47 @@
+"""Who is signed in. A browser holds a random token and never the key; revoking the key ends its visits."""
+
+import hmac
+import secrets
+from collections.abc import Mapping
+from datetime import timedelta
+
+from sqlalchemy import delete
+from sqlalchemy.orm import Session, sessionmaker
+
+from riskcast_service.access.keyring import Caller
+from riskcast_service.access.keys import digest
+from riskcast_service.orm import Visit, now
+
+LASTS = timedelta(hours=12)
+
+
+def new_token() -> str:
+    return secrets.token_urlsafe(32)
+
+
+def form_token(token: str) -> str:
+    """What a form must carry. Another site can make a browser send the cookie, but cannot read it to work this out."""
+    return _seal(token, "form")
+
+
+def begin(session: Session, *, key_digest: str) -> str:
+    session.execute(delete(Visit).where(Visit.expires_at < now()))
+    token = new_token()
+    session.add(Visit(digest=digest(token.encode()), key_seal=_seal(token, key_digest), expires_at=now() + LASTS))
+    return token
+
+
+def end(session: Session, *, token: str) -> None:
+    session.execute(delete(Visit).filter_by(digest=digest(token.encode())))
+
+
+def visitor(sessions: sessionmaker[Session], token: str, holders: Mapping[str, Caller]) -> Caller | None:
+    with sessions() as session:
+        visit = session.get(Visit, digest(token.encode()))
+    if visit is None or visit.expires_at < now():
+        return None
+    return next((caller for key, caller in holders.items() if _seal(token, key) == visit.key_seal), None)
+
+
+def _seal(token: str, message: str) -> str:
+    return hmac.new(token.encode(), message.encode(), "sha256").hexdigest()

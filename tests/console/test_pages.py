@@ -1,0 +1,171 @@
+"""Who may see and do what, and what a page says when it has nothing to show."""
+
+import html
+import re
+from datetime import timedelta
+
+import pytest
+
+import riskcast
+from riskcast_service.access import keyring
+from riskcast_service.console import routes, visits
+from riskcast_service.console.gate import COOKIE
+from tests import api
+from tests.api import BOOK, SPEC, make_key
+from tests.joint import designs
+from tests.service.test_access import revoke
+
+# Written out here, so that a page cannot change its scope, or be added, unnoticed.
+FOR_ANYONE = {"sign_in_page", "sign_in", "sign_out"}
+FOR_SCORING = {"subject_page", "pasted_page"}
+FOR_BOTH = {"models_page", "portfolio_page"}
+FOR_ADMINS = {"make_live"}
+PAGES = [route for pages in routes.PAGES for route in pages.router.routes]
+
+
+@pytest.fixture(autouse=True)
+def _keys_are_seen_at_once(monkeypatch):
+    monkeypatch.setattr(keyring, "FRESH_SECONDS", 0)
+
+
+@pytest.fixture
+def local(tmp_path):
+    with api.in_thread(f"sqlite:///{tmp_path}/console.db") as client:
+        yield client
+
+
+def send(client, path, headers=None, **fields):
+    if COOKIE not in client.cookies:
+        client.get("/console/sign-in")
+    return client.post(path, data={"form_token": visits.form_token(client.cookies[COOKIE]), **fields}, headers=headers)
+
+
+def sign_in(client, key, **fields):
+    return send(client, "/console/sign-in", key=key, **fields)
+
+
+def words(response, status=200):
+    assert (response.status_code, response.headers["content-type"]) == (status, "text/html; charset=utf-8"), (
+        response.text
+    )
+    return " ".join(html.unescape(re.sub("<[^>]*>", "", response.text)).split())
+
+
+def test_every_page_needs_a_key_of_its_scope(local):
+    held = {scope: make_key(local, scope, scope) for scope in ("score", "train", "admin")}
+    assert {route.name for route in PAGES} > FOR_ANYONE | FOR_SCORING | FOR_BOTH | FOR_ADMINS
+    for scope in (None, *held):
+        if scope:
+            sign_in(local, held[scope])
+        for route in (each for each in PAGES if each.name not in FOR_ANYONE):
+            path = re.sub("{.*?}", "1", route.path)
+            response = local.get(path) if "GET" in route.methods else send(local, path)
+            allowed = {
+                "admin": True,
+                "score": route.name in FOR_SCORING | FOR_BOTH,
+                "train": route.name not in FOR_SCORING | FOR_ADMINS,
+            }
+            if scope is None:
+                assert response.headers["location"].startswith("/console/sign-in?next="), route.name
+            else:
+                assert response.status_code in ((200, 404, 422) if allowed[scope] else (403,)), (route.name, scope)
+
+
+def test_a_visit_holds_no_key_opens_no_api_route_and_ends(client, monkeypatch):
+    key = make_key(client, "analyst", "admin")
+    assert "unknown, or has been revoked" in words(sign_in(client, "rk_wrong"), 401)
+    before, answer = client.cookies[COOKIE], sign_in(client, key, next="/console/datasets")
+    token = client.cookies[COOKIE]
+    assert (answer.headers["location"], token == before) == ("/console/datasets", False)
+    assert answer.headers["set-cookie"] == f"{COOKIE}={token}; HttpOnly; Path=/; SameSite=lax"
+    assert "key analyst" in words(client.get("/"))
+    assert client.get("/v1/models").status_code == 401
+
+    send(client, "/console/sign-out")
+    assert client.get("/", headers={"cookie": f"{COOKIE}={token}"}).status_code == 303
+    with monkeypatch.context() as patch:
+        patch.setattr(visits, "LASTS", timedelta(0))
+        assert sign_in(client, key, next="//elsewhere.example").headers["location"] == "/"
+        assert client.get("/").status_code == 303
+    sign_in(client, key)
+    revoke(client, "analyst")
+    assert client.get("/").status_code == 303
+
+
+def test_the_cookie_is_secure_behind_https(local):
+    answer = sign_in(local, make_key(local, "analyst", "admin"), headers={"origin": "https://risk.example"})
+    assert answer.headers["set-cookie"].endswith("; Secure")
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_a_form_from_elsewhere_does_nothing(local, keyed):
+    local.upload()
+    local.ok("PUT", "/v1/models/m", json=SPEC)
+    if keyed:
+        sign_in(local, make_key(local, "analyst", "admin"))
+    path = "/console/models/m/refits"
+    for fields in ({"form_token": ""}, {"form_token": visits.form_token("other")}, {"form_token": "é"}):
+        assert "came from another site" in words(send(local, path, **fields), 403)
+    assert send(local, path, headers={"sec-fetch-site": "same-site"}).status_code == 403
+    assert "No job has run" in words(local.get("/console/models/m"))
+    assert send(local, path).headers["location"].startswith("/console/jobs/")
+
+
+def test_a_key_for_scoring_sees_no_stored_history(local):
+    local.upload()
+    local.refit()
+    sign_in(local, make_key(local, "scorer", "score"))
+    assert "scope train too" in words(local.get("/console/models/m/subject?id=s1"))
+    for path in ("subject", "portfolio?landmark=2"):
+        assert not re.search(r'[">]s\d', local.get(f"/console/models/m/{path}").text)
+    assert "chance of default by t 3" in words(send(local, "/console/models/m/subject", rows="t,x,grade\n0,1,A"))
+
+
+def test_empty_and_failed_states_say_what_to_do(local):
+    assert "There is no model yet. Upload" in words(local.get("/"))
+    assert "no model 'm'" in words(local.get("/console/models/m"), 404)
+    token = {"form_token": visits.form_token(local.cookies[COOKIE]), "name": "book", "mode": "replace"}
+    assert "no rows" in words(local.post("/console/datasets", data=token, files={"file": b"a,b\n"}), 422)
+    local.upload()
+    job = local.queue(SPEC | {"covariates": [{"column": "xx"}]})
+    assert "no worker is running" in words(local.get(f"/console/jobs/{job['id']}"))
+    local.work()
+    for path in ("/", f"/console/jobs/{job['id']}"):
+        assert "Did you mean 'x'?" in words(local.get(path))
+    assert "no live snapshot yet" in words(local.get("/console/models/m/subject"), 409)
+    for spec, phrase in (('{"horizon": ', "not valid JSON at line 1"), ('{"horizon": 0}', "event")):
+        for path in ("datasets/book/checks", "models/m"):
+            said = words(send(local, f"/console/{path}", name="m", dataset="book", spec=spec))
+            assert (phrase in said, '"horizon":' in said, "Save and fit" in said) == (True, True, False)
+
+    local.refit()
+    assert "No row has that id" in words(local.get("/console/models/m/subject?id=nobody"))
+    assert "Keep those of one" in words(send(local, "/console/models/m/subject", rows=BOOK.write_csv()))
+    said = words(local.get("/console/models/m/portfolio?landmark=99"))
+    assert ("No subject is at risk at 99" in said, "has no backtest. Run one" in said) == (True, True)
+
+
+def test_a_closed_subject_is_shown_as_of_its_last_open_row(local):
+    local.upload()
+    local.refit()
+    subject, end = BOOK.filter(status="default")["id", "t"].row(0)
+    said = words(local.get(f"/console/models/m/subject?id={subject}"))
+    assert f"Subject {subject} at t {end - 1}" in said
+    assert f"default at t {end}" in said
+
+
+def test_a_joint_models_pages_and_those_of_held_out_backtests(local):
+    plan = designs.design("x", "late", at_end=["late"], periods=4)
+    local.upload(frame := riskcast.simulate(plan, 150))
+    local.refit(
+        SPEC | plan.spec() | {"dataset": "book", "covariates": [], "method": "forward_intensity", "options": {}}
+    )
+    job = local.ok("POST", "/v1/models/m/backtests", json={"folds": 2, "horizons": [1]})
+    local.work()
+    assert "Events within 1 period" in words(local.get(f"/console/jobs/{job['id']}/backtest"))
+    assert "Reasons" not in words(local.get(f"/console/models/m/subject?id={frame['id'][0]}"))
+    local.refit(plan.spec() | {"dataset": "book", "options": {"selection": "adaptive_lasso"}})
+    said = words(local.get("/console/models/m/snapshots/2?beside=1&landmark=1"))
+    assert all(phrase in said for phrase in ("Baseline of late", "Effects on default", "only its data can be compared"))
+    assert "Reasons" in words(local.get(f"/console/models/m/subject?id={frame['id'][0]}&snapshot=2"))
+    assert "Riskiest" in words(local.get("/console/models/m/portfolio?snapshot=2"))
