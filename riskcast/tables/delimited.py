@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
+import numpy as np
 import polars as pl
 
 from riskcast.errors import a_few, counted, quote
@@ -18,6 +19,7 @@ from riskcast.tables.table import LINE
 # Of two that fit equally well the earlier wins: commas turn up inside cells far more than the others do.
 SEPARATORS = "\t;|,"
 _SPACED_NAMES = re.compile(r'"[^"\n]+"(?: "[^"\n]+")+\n')
+_BARE_IN_R = {b"NA", b"NaN", b"Inf", b"TRUE", b"FALSE"}
 _SAMPLE_BYTES = 2**20
 _CELLS_AT_ONCE = 100_000
 
@@ -33,7 +35,7 @@ def read_delimited(blocks: Iterator[bytes], intake: Intake) -> Iterator[pl.DataF
     body = start.split(b"\n", under_header - 1)[-1]
     if _has_row_names(body, [cells for at, cells in rows if at > line], len(names)):
         names.insert(0, "")
-    splitter = _Splitter(separator, len(names), under_header)
+    splitter = _Splitter(separator, len(names), under_header, start.startswith(b'"') and _quotes_all_text(body))
     cells = (each for each in splitter.split(chain([body], blocks)) if each.height)
     mark, last_line = None, 0
     for batch in data_rows(cells, names, intake):
@@ -73,6 +75,22 @@ def _has_row_names(body: bytes, rows: list[list[str]], names: int) -> bool:
     return numbered and body.startswith(b'"') and len({cells[0] for cells in rows}) == len(rows) > 1
 
 
+def _quotes_all_text(body: bytes) -> bool:
+    """As R does. A bare NA is then a missing value, and not a category of that name."""
+    bare = b" ".join(pieces := body[:_SAMPLE_BYTES].split(b'"')[::2])
+    return len(pieces) > 1 and set(re.findall(rb"[A-Za-z]{2,}|[A-DF-Za-df-z]", bare)) <= _BARE_IN_R
+
+
+def _without_bare_na(block: bytes, separator: str) -> bytes:
+    """Each becomes an empty pair of quotation marks."""
+    text = np.frombuffer(b"\n" + block + b"\n", dtype=np.uint8).copy()
+    edges, at = (ord(separator), ord("\n")), np.flatnonzero(text == ord("N"))
+    at = at[(text[at + 1] == ord("A")) & np.isin(text[at - 1], edges) & np.isin(text[at + 2], edges)]
+    at = at[np.searchsorted(np.flatnonzero(text == ord('"')), at) % 2 == 0]
+    text[at] = text[at + 1] = ord('"')
+    return text[1:-1].tobytes()
+
+
 def _records(text: str, separator: str, first_line: int, *, strict: bool = False) -> Iterator[Record]:
     """Each record with the line that it starts on. It ends early where a quoted cell is still open."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
@@ -105,12 +123,13 @@ class _Splitter:
     width: int
     line: int
     """That of the first row not yet read."""
+    na_is_blank: bool
     short_lines: list[pl.Series] = field(default_factory=lambda: [pl.Series(dtype=pl.Int64)])
 
     def split(self, blocks: Iterator[bytes]) -> Iterator[pl.DataFrame]:
         rest = b""
         for block in blocks:
-            block = rest + block
+            block = _without_bare_na(rest + block, self.separator) if self.na_is_blank else rest + block
             lines, first_line = block.count(b"\n"), self.line
             cells = self._split_regular(block, lines)
             yield self._split_ragged(block) if cells is None else cells

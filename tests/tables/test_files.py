@@ -245,6 +245,12 @@ def test_json_lines_may_differ_in_keys_and_types(monkeypatch):
     assert numbers(b'{"x": 1.234}\n{"x": "0,5"}\n')[0] == [1.234, 0.5]
 
 
+def test_a_bare_na_is_a_blank_only_where_all_text_is_quoted_as_by_r():
+    from_r = b'"","region","x"\n"1","NA",1e-3\n"2",NA,NA\n"3","a,NA,b",2\n"4",NA,TRUE\n'
+    assert cells(read_file(from_r)[0]) == [["NA", "1e-3"], ["a,NA,b", "2"], [None, "TRUE"]]
+    assert read_file(b'"id","region"\n"a",NA\n"b",EU\n')[0]["region"].to_list() == ["NA", "EU"]
+
+
 def test_rows_that_are_not_data_are_left_out_and_named():
     frame, notices = read_file(b"id,t,x\n--,--,--\nTotal,1,\nid,t,x\nb,2,3\nTotal,,5\n\n(2 rows)\n")
     assert cells(frame) == [["Total", "1", None], ["b", "2", "3"]]
