@@ -1,3 +1,4 @@
+import errno
 import gzip
 import io
 from concurrent.futures import ThreadPoolExecutor
@@ -193,6 +194,14 @@ def test_a_file_is_parsed_with_no_lock_held_and_a_late_refusal_stores_nothing(cl
     assert_problem(refusal, 422, "unreadable_file", f"Line {BOOK.height + 2} ")
     assert client.ok("GET", "/v1/models")["total"] > 1
     assert client.ok("GET", "/v1/datasets")["total"] == 0
+
+
+def test_a_full_temporary_folder_is_named(client, monkeypatch):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(routes, "TemporaryFile", full)
+    assert_problem(client.upload(), 507, "out_of_disk", "temporary folder")
 
 
 SPELLINGS = [
