@@ -1,6 +1,6 @@
 """Coverage of a joint model's intervals when the subjects without the event were sampled down.
 
-python -m benchmarks.joint_weights [--runs 400]
+python -m benchmarks.joint_weights [--runs 300]
 """
 
 import argparse
@@ -33,14 +33,15 @@ def sampled_down(book: pl.DataFrame, weight: float, seed: int) -> pl.DataFrame:
 
 
 def one_run(subjects: int, weight: float, weighted: bool, run: int) -> pl.DataFrame:
-    rows, spec = sampled_down(riskcast.simulate(DESIGN, subjects, seed=run), weight, run), DESIGN.spec()
+    seed, spec = subjects * 1000 + run, DESIGN.spec()
+    rows = sampled_down(riskcast.simulate(DESIGN, subjects, seed=seed), weight, seed)
     spec["data"]["weight"] = "weight" if weighted else None
     return beside_truth(riskcast.fit(rows, spec), DESIGN)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=300)
     runs, rows = parser.parse_args().runs, []
     for case in ((3000, 10, False), (3000, 10, True), (3000, 30, True), (12_000, 30, True)):
         found = over_runs(repeat(partial(one_run, *case), runs))

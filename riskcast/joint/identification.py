@@ -1,7 +1,6 @@
 """The covariance of the estimates, and which parameters the data leave open."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +40,7 @@ def sandwich(inverse: Floats, likelihood: Likelihood, parameters: Floats, prior:
     weights, least = likelihood.weights, likelihood.weights.min()
     if (weights == 1).all():
         return inverse
-    from_sampling = replace(likelihood, weights=weights * (weights - least))(parameters, products=True).products
+    from_sampling = likelihood.sampling_products(parameters, inverse)
     return np.asarray(least * inverse + inverse @ (from_sampling + (1 - least) * np.diag(prior.precision)) @ inverse)
 
 

@@ -100,6 +100,18 @@ class Likelihood:
         information = sum(self._over_batches(differences), np.zeros((structure.size, structure.size)))
         return (information + information.T) / 2
 
+    def sampling_products(self, parameters: Floats, inverse: Floats) -> Floats:
+        """Σ w (w − least weight) s s' over the subjects' scores s. The fit is drawn towards a heavy subject and so
+        shrinks its score; each is stretched by 1 + its leverage, w s' `inverse` s, to make up for that."""
+        least = self.weights.min()
+
+        def products(weights: Floats, sample: Sample, draws: Draws) -> Floats:
+            scores = self._by_subject(sample, draws, parameters)[1]
+            stretch = 1 + weights * np.vecdot(scores @ inverse, scores)
+            return np.asarray((scores.T * weights * (weights - least) * stretch**2) @ scores)
+
+        return sum(self._over_batches(products), np.zeros_like(inverse))
+
     def _over_batches(self, work: Callable[[Floats, Sample, Draws], object]) -> Iterator[Floats]:
         def run(batch: tuple[Ints, Sample, Draws]) -> object:
             # A trial point may be absurd; the search sees that from the result.

@@ -1,4 +1,4 @@
-"""Sampling weights, against repeated subjects, a regression's clustered errors, and simulated coverage."""
+"""Sampling weights, against repeated subjects, a closed form for the errors, and simulated coverage."""
 
 import numpy as np
 import polars as pl
@@ -62,6 +62,7 @@ def test_with_a_constant_rate_the_errors_are_those_of_two_phase_sampling(light):
     expected *= weight @ event / (weight @ expected)
     scores, inverse = terms * (event - expected), np.linalg.inv(terms * weight * expected @ terms.T)
     assert_allclose(scores @ weight, 0, atol=1e-3)
+    scores *= 1 + weight * (scores * (inverse @ scores)).sum(axis=0)
     covariance = light * inverse + inverse @ (scores * weight * (weight - light)) @ scores.T @ inverse
     assert found["std_error"] == pytest.approx(np.sqrt(covariance[1, 1]), rel=1e-4)
 
