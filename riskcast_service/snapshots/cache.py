@@ -16,6 +16,7 @@ from riskcast.storage import Contents, unpack
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
 from riskcast_service.orm import Snapshot
+from riskcast_service.renewals import DUE, Renewals
 from riskcast_service.snapshots import store
 
 # Another process's promotion is seen within this time.
@@ -39,6 +40,7 @@ class SnapshotCache:
         self._answers: dict[tuple[str, int | None], Loaded] = {}
         self._load = lru_cache(_SNAPSHOTS_KEPT)(self._read)
         self._fetching: dict[tuple[str, int | None], asyncio.Event] = {}
+        self._renewals = Renewals()
 
     async def get(self, name: str, version: int | None) -> Loaded:
         """Of the requests that find an answer stale at the same moment, one asks the database for all."""
@@ -46,6 +48,8 @@ class SnapshotCache:
             await under_way.wait()
             loaded = self.peek(name, version)
         if loaded:
+            if time.monotonic() - loaded.checked_at > DUE * FRESH_SECONDS:
+                self._renewals.start(self.fetch, name, version)
             return loaded
         done = self._fetching[name, version] = asyncio.Event()
         try:
