@@ -1,7 +1,7 @@
 """What a request passes before its body is parsed: the key, its scope and rate, known options, and the body's kind."""
 
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, cast
 
 from fastapi import APIRouter, Request, Response
 from fastapi.dependencies.models import Dependant
@@ -12,6 +12,7 @@ from riskcast.errors import quote
 from riskcast_service.access.keys import Scope
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.errors import DOCUMENTED, RefusedError
+from riskcast_service.helpers.pool import LARGE_BYTES, PASSED
 
 UPLOAD = "multipart/form-data"
 KEY_SCHEME = "key"
@@ -36,6 +37,8 @@ class GatedRoute(APIRoute):
         async def gate(request: Request) -> Response:
             # The first of each name, as `request.headers` gives them, but at a fraction of the cost.
             state, headers = request.app.state, dict(reversed(request.scope["headers"]))
+            if PASSED in request.scope:
+                return await handle(BoundedRequest(request, state.settings, limit))
             authorization = headers.get(b"authorization", b"").decode("latin-1")
             caller = await state.keyring.identify(authorization, in_outage=self.path == "/metrics")
             request.scope["state"]["actor"] = caller.name
@@ -50,7 +53,12 @@ class GatedRoute(APIRoute):
             has_body = int(headers.get(b"content-length", 0)) > 0 or b"transfer-encoding" in headers
             if expected and has_body and not headers.get(b"content-type", b"").lower().startswith(expected.encode()):
                 raise RefusedError(415, "unsupported_media_type", f"Send the body with `Content-Type: {expected}`.")
-            return await handle(BoundedRequest(request, state.settings, limit))
+            bounded = BoundedRequest(request, state.settings, limit)
+            # A slow sender keeps its helper for long, so an upload that finds none free is read here.
+            large = expected == UPLOAD and int(headers.get(b"content-length", 0)) > LARGE_BYTES
+            if large and (helpers := getattr(state, "upload_helpers", None)) and helpers.has_room:
+                return cast(Response, await helpers.answer(request, bounded.stream()))
+            return await handle(bounded)
 
         return gate
 

@@ -7,9 +7,10 @@ from http import HTTPMethod
 import structlog
 from fastapi import Request
 from polars.exceptions import PanicException
+from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from riskcast_service.errors import answer_error
+from riskcast_service.errors import RefusedError, answer_error
 from riskcast_service.metrics import RequestMetrics
 from riskcast_service.orm import new_id
 
@@ -42,7 +43,8 @@ class Observed:
         try:
             await self._app(scope, receive, stamped)
         except (Exception, PanicException) as error:
-            answer = await answer_error(Request(scope), error)
+            cause = _broken_off() if isinstance(error, ClientDisconnect) else error
+            answer = await answer_error(Request(scope), cause)
             if not status:
                 await answer(scope, receive, stamped)
         # The route's pattern, and not the path: a path is the caller's own text.
@@ -54,3 +56,7 @@ class Observed:
             "request", method=method, route=route, status=status, ms=round(1000 * seconds, 1), actor=state["actor"]
         )
         return None
+
+
+def _broken_off() -> RefusedError:
+    return RefusedError(400, "bad_request", "The connection closed before the body was whole.")

@@ -25,10 +25,10 @@ from riskcast.warming import warm
 from riskcast_service.access import keys
 from riskcast_service.app import app_from_environment, create_app
 from riskcast_service.database import prepared
+from riskcast_service.helpers.pool import Helpers
 from riskcast_service.logs import configure_logs
 from riskcast_service.metrics import SHARED_FOLDER
 from riskcast_service.scoring.express import Express
-from riskcast_service.scoring.helpers import Helpers
 from riskcast_service.settings import PREFIX, Settings
 
 # Named and not imported: imports run from the workers to the service.
@@ -83,7 +83,7 @@ def one_of_several() -> FastAPI:
 
 def _readied(app: FastAPI) -> FastAPI:
     """For a process that does nothing else than serve this app."""
-    app.state.helpers = Helpers(app.state.settings)
+    app.state.helpers, app.state.upload_helpers = Helpers(app.state.settings), Helpers(app.state.settings)
     app.user_middleware.append(Middleware(Express))
     warm("scoring")
     # A full collection would walk every imported module, with all requests waiting.

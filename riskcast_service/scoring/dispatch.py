@@ -2,25 +2,22 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, get_type_hints
 
 from fastapi import Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import StreamingResponse
-from starlette.requests import ClientDisconnect
 
 from riskcast import InputError
-from riskcast_service.errors import RefusedError
 from riskcast_service.gate import GatedRoute
+from riskcast_service.helpers.pool import LARGE_BYTES, Helpers, in_turn
 from riskcast_service.parameters import NAME_PATTERN
 from riskcast_service.scoring.answers import Asked, Desk
-from riskcast_service.scoring.helpers import Errand, Helpers
 from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.snapshots.cache import Loaded
 
-# The largest bodies that are answered on the event loop, and that are parsed in the API process at all.
-_SMALL_BYTES, LARGE_BYTES = 2**15, 2**18
+# The largest body that is answered on the event loop.
+_SMALL_BYTES = 2**15
 _NAME = re.compile(NAME_PATTERN)
 
 
@@ -35,21 +32,18 @@ class QuestionRoute(GatedRoute):
 async def _answer(request: Request, schema: type[Asked]) -> Response:
     state, name = request.app.state, request.path_params["name"]
     small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BYTES
-    try:
-        parts = [await request.body()] if small else [part async for part in request.stream()]
-    except ClientDisconnect:
-        raise RefusedError(400, "bad_request", "The connection closed before the body was whole.") from None
+    parts = [await request.body()] if small else [part async for part in request.stream()]
     if not _NAME.fullmatch(name):
         raise InputError("invalid_request", f"`name`: String should match pattern '{NAME_PATTERN}'.")
-    # An app that `riskcast serve` did not start has no helpers, and does everything itself.
+    # A helper's own app has no helpers, nor has one that `riskcast serve` did not start.
     helpers: Helpers | None = getattr(state, "helpers", None)
     size, desk = sum(map(len, parts)), Desk(state.settings, state.sessions, state.lookups)
     if helpers and size > LARGE_BYTES:
-        return await _by_helper(helpers, Errand(request.state.request_id, name, schema, parts))
+        return await helpers.answer(request, in_turn(parts))
 
     asked = await desk.read(schema, request if small else desk.replay(parts))
     if helpers and not isinstance(asked, ScoreRequest) and asked.dataset:
-        return await _by_helper(helpers, Errand(request.state.request_id, name, schema, parts))
+        return await helpers.answer(request, in_turn(parts))
     snapshot = await state.snapshots.get(name, asked.snapshot)
     if size <= _SMALL_BYTES and _is_quick(asked, snapshot):
         # Requests that arrive together then take each stage together, while its code is in the processor's cache.
@@ -71,16 +65,3 @@ def _is_quick(asked: Asked, snapshot: Loaded) -> bool:
         and spec.method == "forward_intensity"
         and not any(join.time for join in spec.joins)
     )
-
-
-async def _by_helper(helpers: Helpers, errand: Errand) -> Response:
-    reply = await helpers.ask(errand)
-    return StreamingResponse(_in_turn(reply.body), reply.status, reply.headers)
-
-
-async def _in_turn(parts: list[bytes]) -> AsyncIterator[bytes]:
-    """Other requests get a turn after each part, and each is freed as it is sent."""
-    parts.reverse()
-    while parts:
-        yield parts.pop()
-        await asyncio.sleep(0)

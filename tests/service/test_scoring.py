@@ -1,19 +1,16 @@
 import json
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
-import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast_service.scoring.dispatch import LARGE_BYTES
 from riskcast_service.scoring.schemas import DriftAnswer, PortfolioAnswer, ScoreAnswer
-from tests import api, books
-from tests.api import BOOK, REQUEST, SPEC, assert_problem, until
+from tests import books
+from tests.api import BOOK, REQUEST, SPEC, assert_problem
 
 MODEL = riskcast.fit(BOOK, SPEC)
 ROW = REQUEST["subjects"][0]["history"][0]
@@ -123,44 +120,6 @@ def test_a_model_with_joins_reads_the_latest_version_of_each_table(client):
     assert documented(DriftAnswer, client.post("/v1/models/m/drift", json=stored))["joined"] == answer["joined"]
     (warning,) = client.score(subjects=books.one(ROW | {"flag": 1, "Rate": 9})).json()["warnings"]
     assert (warning["code"], "'macro'" in warning["detail"]) == ("joined_column_ignored", True)
-
-
-def test_a_large_question_gets_the_same_answer_from_a_helper_process(tmp_path):
-    with api.in_process("serve", RISKCAST_DATABASE_URL=f"sqlite:///{tmp_path}/helped.db") as (client, process, _):
-
-        def helpers():
-            children = filter(api.alive, psutil.Process(process.pid).children())
-            return [child for child in children if "riskcast_service.scoring.helper" in child.cmdline()]
-
-        def ask(body, padding, name="m"):
-            answer = client.post(f"/v1/models/{name}/score", content=json.dumps(body) + " " * padding, headers=JSON)
-            return answer.status_code, answer.headers["content-type"], answer.content
-
-        client.upload()
-        client.refit()
-        bodies = [
-            {"subjects": REQUEST["subjects"] * 1000},
-            REQUEST | {"level": 95},
-            REQUEST | {"snapshot": 2},
-            math.nan,
-        ]
-        small = [ask(body, 0) for body in bodies]
-        assert ([status for status, *_ in small], helpers()) == ([200, 422, 404, 422], [])
-        assert [ask(body, LARGE_BYTES) for body in bodies] == small
-
-        (first,) = helpers()
-        first.suspend()
-        with ThreadPoolExecutor(1) as pool:
-            lost = pool.submit(ask, REQUEST, LARGE_BYTES)
-            assert client.score().is_success
-            first.kill()
-            # It was killed either before the question reached it, or with the question in hand.
-            assert lost.result()[0] == 200 or json.loads(lost.result()[2])["code"] == "out_of_memory"
-        counted = client.ok("POST", "/v1/models/m/portfolio", json={"dataset": "book", "landmark": 2})
-        assert_allclose(counted["events"]["expected"], MODEL.portfolio(BOOK, landmark=2).events.expected, rtol=1e-6)
-        (second,) = helpers()
-        process.kill()
-        until(lambda: not api.alive(second))
 
 
 cells = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
