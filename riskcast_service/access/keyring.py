@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from sqlalchemy.orm import Session, sessionmaker
 from riskcast_service.access import keys
 from riskcast_service.database import OUTAGES
 from riskcast_service.errors import RefusedError
+from riskcast_service.renewals import DUE, Renewals
 
 # A key that is made or revoked is seen within this time.
 FRESH_SECONDS = 0.5
@@ -36,6 +38,7 @@ class Keyring:
             {keys.digest(setting.get_secret_value().strip().encode()): Caller("environment key")} if setting else {}
         )
         self._stored: dict[str, Caller] = {}
+        self._read_at, self._renewals, self._storing = -math.inf, Renewals(), threading.Lock()
         # Once true it stays so, even if the database is emptied under a running service.
         self.known_to_be_guarded = setting is not None
         with suppress(*OUTAGES):
@@ -58,9 +61,12 @@ class Keyring:
         scheme, _, key = authorization.partition(" ")
         # Timing a look-up by digest tells nothing about a key.
         digest = keys.digest(key.strip().encode("latin-1")) if scheme.lower() == "bearer" else ""
-        if digest and digest not in self._from_setting and self._read_at < time.monotonic() - FRESH_SECONDS:
-            with suppress(*OUTAGES if in_outage and self._stored else ()):
-                await self._refresh()
+        if digest and digest not in self._from_setting:
+            if (age := time.monotonic() - self._read_at) > FRESH_SECONDS:
+                with suppress(*OUTAGES if in_outage and self._stored else ()):
+                    await self._refresh()
+            elif age > DUE * FRESH_SECONDS:
+                self._renewals.start(self._read)
         if caller := self._from_setting.get(digest) or self._stored.get(digest):
             return caller
         if not await self.guarded():
@@ -80,5 +86,8 @@ class Keyring:
         with self._sessions() as session:
             stored = keys.every(session)
         valid = (key for key in stored if key.revoked_at is None)
-        self._stored = {key.digest: Caller(f"key {key.name}", frozenset(key.scopes)) for key in valid}
-        self.known_to_be_guarded, self._read_at = self.known_to_be_guarded or bool(stored), started
+        with self._storing:
+            # A slow renewal must not bring back a key that a later read found revoked.
+            if started >= self._read_at:
+                self._stored = {key.digest: Caller(f"key {key.name}", frozenset(key.scopes)) for key in valid}
+                self.known_to_be_guarded, self._read_at = self.known_to_be_guarded or bool(stored), started
