@@ -3,7 +3,8 @@
     model = riskcast.fit(histories, spec)
     model.score(histories).to_frame()
 
-The names listed here, and `riskcast.examples`, are the public interface. Everything else may change.
+The names listed here, and those of `riskcast.examples` and `riskcast.figures`, are the public interface.
+Everything else may change.
 """
 
 from riskcast.errors import FitError, InputError, Notice, RiskcastError

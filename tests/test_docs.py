@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -47,6 +48,8 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
         assert f"{shown['subjects'][0]['survival']['estimate'][-1]:.4f}" in printed
         assert [job["state"] for job in client.ok("GET", "/v1/jobs")["items"]] == ["succeeded"] * 3
         assert "further late payments" in printed
+        assert "F: the chance of death" in client.get("/console/models/pbc/subject?id=2").text
+        assert client.get("/console/static/charts.js").is_success
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
@@ -65,6 +68,46 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python")[0], {})
     assert "expected" in capsys.readouterr().out
+
+
+def test_the_patient_tutorial_and_the_example_of_terms_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks("docs/tutorial-patients.md", "python")), names)
+    assert {"Reasons", "History of bili", "AUC by horizon"} < names["drawn"].keys()
+    assert "Calibration within 4 periods" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    exec(blocks("docs/terms.md", "python")[0], names)
+    assert {"credit_score[spline 3]", "unemployment"} < set(names["model"].coefficients()["term"])
+
+
+@pytest.mark.skipif(not (shutil.which("bash") and shutil.which("curl")), reason="needs bash and curl")
+def test_the_loan_tutorial_runs(tmp_path):
+    with api.in_process("serve", RISKCAST_DATABASE_URL=f"sqlite:///{tmp_path}/tutorial.db") as (client, _, _):
+        script = "\n".join(blocks("docs/tutorial-loans.md", "sh")).replace(
+            "http://127.0.0.1:8000", str(client.base_url)
+        )
+        strict = f'set -eo pipefail; curl() {{ command curl --noproxy "*" --fail -w "\\n" "$@"; }}\n{script}'
+        path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        printed = subprocess.check_output(
+            ["bash", "-c", strict], cwd=tmp_path, env=os.environ | path, text=True, timeout=600
+        )
+    scores, portfolio, schedule = map(json.loads, printed.splitlines()[-3:])
+    assert scores["subjects"][0]["reasons"]["contributions"][0]["value"] > 0
+    assert (portfolio["shock"], portfolio["losses"]["expected"][0] > 0, schedule["paused"]) == (
+        "calibrated",
+        True,
+        False,
+    )
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    pages = {page: page.read_text(encoding="utf-8") for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
+    for page, text in pages.items():
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+            found = (page.parent / target).resolve() if target else page
+            assert found.exists(), (page.name, target)
+            headings = re.findall(r"^#+ (.*)", pages[found].lower(), re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page.name, anchor)
 
 
 def test_the_example_design_is_simulated():

@@ -98,7 +98,8 @@ def _with_limits(curve: dict[str, list[float]], at: int) -> str:
 def _show_next_steps(url: str) -> None:
     display.say("Score the patient yourself:\n")
     display.say(f"curl -s {url}/v1/models/pbc/score -H 'Content-Type: application/json' -d '{json.dumps(PATIENT)}'")
-    display.say(f"\nRiskcast is serving on {url}, with API docs at /docs. Ctrl-C stops it and discards its data.")
+    display.say(f"\nRiskcast is serving on {url}, with its console there and API docs at /docs.")
+    display.say("Ctrl-C stops it and discards its data.")
 
 
 def _fit(client: httpx.Client, name: str, frame: pl.DataFrame, spec: dict[str, Any]) -> None:
