@@ -21,7 +21,7 @@ def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
     x: list[Any] = list(answer.horizons)
     along = style.axis(f"{style.periods(spec)} ahead")
     if answer.landmark is not None:
-        x, along = style.ends_of(spec, answer.landmark, answer.horizons), style.time_axis(spec)
+        along = style.ends_axis(spec, x := style.ends_of(spec, answer.landmark, answer.horizons))
     traces = _predicted(x, events.expected.tolist(), events.lower.tolist(), events.upper.tolist(), answer.level)
     y = style.axis(f"events ({spec.event.name})", rangemode="tozero")
     return style.figure("N: the events to come", traces, along, y, showlegend=True)

@@ -106,6 +106,12 @@ def time_axis(spec: Spec, title: str = "") -> dict[str, Any]:
     return axis(f"{title} ({name})" if title else str(name), hoverformat="~f")
 
 
+def ends_axis(spec: Spec, ends: Sequence[str | float]) -> dict[str, Any]:
+    """With ticks at the periods' own ends: plotly would put 30 June under "July"."""
+    ticks = list(ends[:: -(-len(ends) // 4)])
+    return time_axis(spec) | ({"tickvals": ticks, "tickformat": "%Y-%m-%d"} if spec.dated else {})
+
+
 def when(time: str | float, spec: Spec) -> str:
     """A date, or a number with its column's name."""
     return time if isinstance(time, str) else f"{spec.data.time or spec.data.end_time} {time:.10g}"

@@ -133,7 +133,7 @@ class Portrait:
             if self.average:
                 mean = np.append(start, self.average.curves[name])
                 traces.append(style.line("portfolio average", x, mean, style.RED, dash="dash"))
-            found |= style.figure(title, traces, style.time_axis(spec), style.shares("probability"), height=360)
+            found |= style.figure(title, traces, style.ends_axis(spec, x), style.shares("probability"), height=360)
         return found
 
     def reasons(self) -> Figures:
@@ -144,7 +144,7 @@ class Portrait:
         values = reasons.contributions[0, order]
         sides = ("raises the risk", values > 0, style.RED), ("lowers it", values <= 0, style.BLUE)
         traces = [style.bars(name, values[own], np.flatnonzero(own), colour) for name, own, colour in sides]
-        x = style.axis("added to the log cumulative hazard")
+        x = style.axis("log cumulative hazard")
         return style.by_row("Reasons", traces, x, [reasons.covariates[at] for at in order], barmode="overlay")
 
     def history(self) -> Figures:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import polars as pl
 from fastapi import Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -13,7 +14,9 @@ from sqlalchemy import select
 import riskcast
 from riskcast import InputError
 from riskcast.figures.subjects import rows_of, subject_ids
+from riskcast.panel.clock import Clock
 from riskcast.panel.reading import Tables
+from riskcast.panel.selection import read_landmark
 from riskcast_service.datasets import store as datasets
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.orm import DatasetVersion, Job
@@ -78,6 +81,13 @@ class Shelf:
     @cached_property
     def series(self) -> Tables:
         return read_series(self._state.sessions, self.model.spec, ()).tables
+
+    def has_seen_past(self, landmark: str | float) -> bool:
+        """Whether the fit's data go on a period or more after it, on a calendar."""
+        spec, latest = self.model.spec, self.model.diagnostics.data.latest_time
+        clock = Clock(spec)
+        following = clock.after(np.array([read_landmark(landmark, clock)]), 1)[0]
+        return spec.on_calendar and latest is not None and bool(following <= latest)
 
     def backtest(self) -> JobView | None:
         """The newest of the snapshot's own spec."""

@@ -106,7 +106,7 @@ async def check_page(
     dataset: NameInPath,
     name: NameInForm,
     spec: Text = "",
-    event: Text = "",
+    cause: Annotated[list[str] | None, Form()] = None,
     period: Text = "",
     horizon: Annotated[int | None, Form()] = None,
     covariate: Annotated[list[str] | None, Form()] = None,
@@ -118,8 +118,12 @@ async def check_page(
         if (draft := (fields := Tried.of(lambda: _parse(spec))).value) is None:
             return _dry_run(request, dataset, name, spec, fields)
         if horizon is not None:
-            if isinstance(cause := draft.get("event"), dict):
-                cause["name"] = event
+            exits = draft.get("exits")
+            for own, given in zip(
+                [draft.get("event"), *(exits if isinstance(exits, list) else ())], cause or (), strict=False
+            ):
+                if isinstance(own, dict):
+                    own["name"] = given
             ticked = list(map(_parse, covariate or []))
             draft |= {"period": _number_or_word(period), "horizon": horizon, "covariates": ticked}
         found = Tried.of(lambda: answers.check(state.sessions, dataset, CheckRequest(spec=draft), state.settings))

@@ -84,6 +84,7 @@ def from_file_to_model(page, client):
         page.get_by_label(f"Meaning of {code}").select_option(meaning)
     press(page, "Confirm")
     page.get_by_label("Model name").fill("m")
+    page.get_by_label("Name of status payoff").fill("repaid")
     page.get_by_label("Horizon").fill("3")
     page.get_by_label("flag", exact=True).uncheck()
     expect(page.get_by_label(COLUMN)).to_be_checked()
@@ -95,6 +96,7 @@ def from_file_to_model(page, client):
     press(page, "Save and fit")
     finish_job(page, client)
     spec = client.ok("GET", "/v1/models/m")["spec"]
+    assert spec["exits"] == [{"name": "repaid", "codes": ["payoff"]}]
     assert (spec["horizon"], [each["column"] for each in spec["covariates"]]) == (3, [COLUMN, "grade"])
 
 
@@ -116,6 +118,7 @@ def score_a_subject(page, client):
     page.get_by_label("Landmark").first.fill(LANDMARK)
     press(page, "Score")
     expect(page.get_by_role("heading", name=f"Subject {SUBJECT} at {LANDMARK}")).to_be_visible()
+    expect(page.get_by_text("fitted to data from after this landmark")).to_be_visible()
     rows = BOOK.filter(id=SUBJECT).drop("id", "status").with_columns(pl.col("month").cast(pl.String))
     asked = {"subjects": books.one(rows.to_dicts()), "landmark": LANDMARK, "include": ["bands", "reasons"]}
     due = client.ok("POST", "/v1/models/m/score", json=asked)["subjects"][0]
