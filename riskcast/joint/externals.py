@@ -38,7 +38,9 @@ def learn_series(spec: Spec, sightings: Sightings, watch: Watch, weights: Floats
         measured = sightings.joined.measure(subject, nodes.age)
         for covariate in sightings.joined.covariates:
             found = measured[name := covariate.label]
-            seen = ~np.isnan(found.values)
+            if not (seen := ~np.isnan(found.values)).any():
+                detail = f"The series of {quote(name)} has no value until every history has ended. Check its times."
+                raise InputError("blank_column", detail)
             terms[name] = learn_range(covariate, found.values[seen], weights_of(weights, subject[seen]))
             values[name] = np.where(seen, found.values, terms[name].fill)
             _count_blank_periods(name, found, subject, blanks, notices)

@@ -191,3 +191,8 @@ def test_the_kernel_estimator_reads_it_too():
     read = np.concatenate([each.points[:, -1] for each in probes]) * term.scale + term.centre
     at_end = LOANS.drop("time").join(MACRO, left_on=["stop", "region"], right_on=["time", "region"])
     assert_allclose(np.sort(read), np.sort(np.log(at_end["rate"])), atol=1e-12)
+
+
+def test_a_series_that_starts_after_every_history_is_refused():
+    with books.refused("blank_column", "Check its times"):
+        riskcast.fit(LOANS, spec(joined=True), tables={"macro": MACRO.with_columns(pl.col("time") + 100)})
