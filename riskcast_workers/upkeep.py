@@ -37,6 +37,7 @@ class Upkeep:
                 self._shown_at = time.monotonic()
             if "scheduler" in self._roles:
                 fire_schedules(station, now())
+            # Only a probe: if the database is down, this raises, and the steady spell starts again.
             with station.sessions() as session:
                 leases.queued(session)
             self._steady_since = steady_since

@@ -10,7 +10,7 @@ from riskcast.forward.basis import Basis
 from riskcast.forward.blocks import planned_starts
 from riskcast.forward.newton import Failure
 from riskcast.forward.predictor import Block
-from riskcast.panel.terms import CategoryTerm
+from riskcast.panel.categories import CategoryTerm
 from riskcast.panel.training import Panel
 from riskcast.spec import INTERCEPT
 

@@ -88,7 +88,7 @@ def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None])
     reach = np.max([tile.reach for tile in exposure.tiles], axis=0)
 
     # A sample can miss a rare level's survivors and lead far astray; a failure stands only from a flat start.
-    for first in (sample, exposure)[sample is exposure :]:
+    for first in [exposure] if sample is exposure else [sample, exposure]:
         search = Search(whole.flat_start(exposed), spans, reach, tick)
         search.measure(rough := replace(whole, exposure=first), every)
         if first is not exposure:

@@ -71,9 +71,11 @@ class Search:
             last, move = np.vecdot(gradients, steps), np.abs(steps) @ self._reach
             # Under separation the gradient vanishes while the steps stay long, so both must be small.
             done = last < 1 if roughly else (last < _SMALL_DECREMENT) & (move < _SMALL_MOVE)
-            self.points[going[done[going]]] += steps[going[done[going]]] * (not roughly)
-            going = going[~done[going]]
-            self._fail(going[(last < _SINGULAR * move**2 / (self._reach @ self._reach))[going]], steps, flat=True)
+            arrived, going = going[done[going]], going[~done[going]]
+            if not roughly:
+                self.points[arrived] += steps[arrived]
+            flat = last < _SINGULAR * move**2 / (self._reach @ self._reach)
+            self._fail(going[flat[going]], steps, flat=True)
             self._advance(function, self._sound(going), values, gradients, steps)
             if len(going := self._sound(going)) == 0:
                 return
@@ -88,12 +90,8 @@ class Search:
             trials = self.points[going] + length * steps[going]
             found, slopes = function.take(going).value_and_gradient(trials)
             good = found >= (values + 0.1 * length * gains - rounding)[going]
-            self.points[going[good]], values[going[good]], gradients[going[good]] = (
-                trials[good],
-                found[good],
-                slopes[good],
-            )
-            going = going[~good]
+            moved, going = going[good], going[~good]
+            self.points[moved], values[moved], gradients[moved] = trials[good], found[good], slopes[good]
         self._fail(going, steps, flat=False)
 
     def _fail(self, chosen: Ints, steps: Floats, *, flat: bool) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from riskcast.covariates import Covariate
 from riskcast.errors import InputError, a_few, quote
 from riskcast.onboarding.faults import Reading
 from riskcast.onboarding.findings import Finding, noting, read_around
@@ -15,7 +16,7 @@ from riskcast.panel.clock import Clock
 from riskcast.panel.measure import transformed
 from riskcast.panel.outcomes import ACTIVE, UNLISTED, read_statuses
 from riskcast.panel.reading import Tables, require
-from riskcast.spec import Covariate, Spec
+from riskcast.spec import Spec
 from riskcast.tables.codes import code_text, read_ids
 from riskcast.tables.column import Column
 from riskcast.tables.table import FrameTable

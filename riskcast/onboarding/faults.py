@@ -6,9 +6,10 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from riskcast.covariates import Covariate
 from riskcast.onboarding.findings import Finding, distinct
 from riskcast.schema import describe
-from riskcast.spec import Covariate, Join, Spec
+from riskcast.spec import Join, Spec
 
 UNASSIGNED = "unassigned_codes"
 """The field that keeps a draft from being a spec."""

@@ -208,11 +208,11 @@ def _offer(
 ) -> tuple[list[dict[str, Any]], list[ColumnUse], list[Finding]]:
     reading, row = read_spec(fields), pl.int_range(pl.len()).alias(ROW)
     book, faults = salvage(frame.with_columns(row), reading.spec, {}) if reading.spec else (None, reading.problems)
-    if book is None or not (book.timing[2] > 0).any():
+    if book is None or not (book.timing.duration > 0).any():
         detail = "No history can be read with these roles, so no column was screened or offered. Correct the roles."
         return [], [], [*faults, Finding("no_covariates", detail, "covariates")]
     covariates, columns = Offers(roles, Fates.of(book)).make()
-    if not book.spec.counts_from_first_row and "time_since_origin" not in frame and book.timing[2].max() > 1:
+    if not book.spec.counts_from_first_row and "time_since_origin" not in frame and book.timing.duration.max() > 1:
         covariates.append({"kind": "time_since_origin"})
         columns.append(ColumnUse("time_since_origin", True, "not a column: it lets the rates change with age"))
     return covariates, columns, faults

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import blake2b
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -20,6 +20,15 @@ _STRAYS = 5
 _MOST_COPIES = 1_000_000
 # Not a seed that a user can give, so that rounding is independent of folds and samples.
 _COPYING = 2**53
+
+
+class Timing(NamedTuple):
+    regular: bool
+    """Whether rows are regular reports."""
+    position: Floats
+    """By row: the periods since its subject's entry."""
+    duration: Floats
+    """By subject: the periods from its entry to its end."""
 
 
 @dataclass(frozen=True)
@@ -105,21 +114,17 @@ class Book:
         )
 
     @cached_property
-    def timing(self) -> tuple[bool, Floats, Floats]:
-        """Whether rows are regular reports; the periods from entry to each row and to each subject's end."""
+    def timing(self) -> Timing:
         histories, clock = self.histories, self.clock
         position = clock.periods(histories.entry[histories.rows.subject], histories.rows.time)
         regular = clock.is_regular(position)
         position = clock.align(position) if regular else position
-        return regular, position, _durations(histories, position, regular)
+        return Timing(regular, position, _durations(histories, position, regular))
 
     def waits(self, numbers: Ints, time: float | Floats) -> tuple[Floats, Ints]:
         """For these subjects: the periods from `time` to their end, and its cause."""
-        at, times, (regular, position, duration) = (
-            np.searchsorted(self.number, numbers),
-            np.full(len(numbers), time),
-            self.timing,
-        )
+        at, times = np.searchsorted(self.number, numbers), np.full(len(numbers), time)
+        regular, position, duration = self.timing
         passed, cause = self.clock.periods(self.histories.entry[at], times), self.histories.cause[at]
         if regular:
             # Periods are counted on each subject's own reports: the first still to come closes the first period.

@@ -8,13 +8,15 @@ from itertools import compress
 import numpy as np
 
 from riskcast.arrays import Flags, Floats
+from riskcast.covariates import Covariate
 from riskcast.errors import InputError, Notice, a_few, counted, quote
+from riskcast.panel.categories import CategoryTerm
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
 from riskcast.panel.moments import Moments
+from riskcast.panel.numbers import NumberTerm
 from riskcast.panel.summary import BlankCount
-from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, NumberTerm, Term, learn_term
-from riskcast.spec import Covariate
+from riskcast.panel.terms import Factor, InteractionTerm, Term, learn_term
 from riskcast.tables.numbers import BLANKS
 from riskcast.threads import Each, thread_map
 

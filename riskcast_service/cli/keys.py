@@ -17,6 +17,8 @@ Name = Annotated[str, typer.Argument(help="Who or what holds the key, as the aud
 
 
 class Scope(StrEnum):
+    """As `access.keys.Scope`, which cannot be imported here without loading SQLAlchemy for every command."""
+
     SCORE = "score"
     TRAIN = "train"
     ADMIN = "admin"
