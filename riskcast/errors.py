@@ -35,6 +35,11 @@ class Notice:
     detail: str
 
 
+def headed(heading: str, notices: Iterable[Notice]) -> list[Notice]:
+    """Says where these warnings come from, such as a joined table."""
+    return [Notice(each.code, f"{heading}: {each.detail}") for each in notices]
+
+
 def quote(value: object) -> str:
     """A user's value as it appears in a message: escaped and short."""
     if isinstance(value, list | dict):

@@ -3,7 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from riskcast.errors import InputError, Notice, quote
+import polars as pl
+
+from riskcast.errors import InputError, Notice, headed, quote
 from riskcast.panel.reading import Tables
 from riskcast.spec import Spec
 from riskcast.tables.frames import to_frame
@@ -13,15 +15,26 @@ def read_tables(
     tables: Mapping[str, Any] | None, spec: Spec, more: Collection[str] = ()
 ) -> tuple[Tables, list[Notice]]:
     """`more` are columns that a request names."""
-    if tables is not None and not isinstance(tables, Mapping):
-        raise InputError("unusable_data", 'Give `tables` by name, such as {"macro": frame}.')
     joins, frames, notices = {join.dataset: join for join in spec.joins}, {}, []
-    for name, data in (tables or {}).items():
+    for name, data in by_name(tables).items():
         if name not in joins:
             raise InputError("unknown_table", f"The spec joins no table {quote(name)}. Use the name in its `joins`.")
-        try:
-            frames[name], found = to_frame(data, {*spec.columns, *joins[name].names, *more})
-        except InputError as error:
-            raise InputError(error.code, f"Table {quote(name)}: {error.detail}") from None
-        notices += [Notice(each.code, f"Table {quote(name)}: {each.detail}") for each in found]
+        frames[name], found = read_table(name, data, {*spec.columns, *joins[name].names, *more})
+        notices += found
     return frames, notices
+
+
+def by_name(tables: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if not isinstance(tables, Mapping | None):
+        raise InputError("unusable_data", 'Give `tables` by name, such as {"macro": frame}.')
+    return tables or {}
+
+
+def read_table(name: str, data: Any, columns: Collection[str]) -> tuple[pl.DataFrame, list[Notice]]:
+    """Its warnings and errors name it."""
+    heading = f"Table {quote(name)}"
+    try:
+        frame, notices = to_frame(data, columns)
+    except InputError as error:
+        raise InputError(error.code, f"{heading}: {error.detail}") from None
+    return frame, headed(heading, notices)

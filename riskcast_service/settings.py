@@ -11,7 +11,7 @@ from redis import ConnectionPool, RedisError
 from sqlalchemy import make_url
 from sqlalchemy.exc import ArgumentError
 
-from riskcast import InputError
+from riskcast import InputError, Spec
 from riskcast.requests import DEFAULT_DRAWS, MOST_DRAWS
 from riskcast.tables.reading import LARGEST_FILE
 
@@ -59,6 +59,10 @@ class Settings(BaseSettings):
         """Refuses a `size` past the setting named `limit`."""
         if size > (most := getattr(self, limit)):
             raise InputError("too_large", f"{what} is over the limit of {most:,} ({PREFIX}{limit.upper()}). {repair}")
+
+    def check_spec(self, spec: Spec) -> None:
+        size, repair = (len(spec.covariates) + 1) * spec.horizon, "Use fewer covariates, or a longer `period`."
+        self.check("max_terms_by_steps", size, "(Covariates + 1) × horizon", repair)
 
     def environment(self) -> dict[str, str]:
         """For a child process that is to have the same settings."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from riskcast.covariates import Covariate
 from riskcast.errors import InputError, Notice, quote
 from riskcast.methods import METHODS
 from riskcast.onboarding.columns import cell_faults, missing_columns, unread_faults
@@ -23,7 +24,8 @@ from riskcast.panel.cohort import Recipe
 from riskcast.panel.learning import MOST_TERMS, check_size
 from riskcast.panel.reading import Tables
 from riskcast.panel.summary import DataSummary, OutcomeCount
-from riskcast.spec import Covariate, Spec
+from riskcast.sources import by_name, read_table
+from riskcast.spec import Spec
 from riskcast.tables.frames import to_frame
 from riskcast.tables.numbers import read_numbers
 
@@ -68,18 +70,15 @@ def check(data: Any, spec: Spec | Mapping[str, Any], *, tables: Mapping[str, Any
     reading, frames = read_spec(spec), {}
     problems: list[Finding] = []
     frame, notices = to_frame(data, set(reading.columns.values()))
-    if not isinstance(tables, Mapping | None):
-        raise InputError("unusable_data", 'Give `tables` by name, such as {"macro": frame}.')
-    joins = {join.dataset: place for place, join in reading.joins.items()}
-    for name, table in (tables or {}).items():
-        try:
-            if name in joins:
-                frames[name], found = to_frame(table, reading.joins[joins[name]].names)
-                notices += [Notice(each.code, f"Table {quote(name)}: {each.detail}") for each in found]
-            elif not reading.problems:
-                raise InputError("unknown_table", "The spec does not join it. Use the name in its `joins`.")
-        except InputError as error:
-            problems.append(Finding(error.code, f"Table {quote(name)}: {error.detail}", joins.get(name, "joins")))
+    places = {join.dataset: place for place, join in reading.joins.items()}
+    for name, table in by_name(tables).items():
+        if place := places.get(name):
+            with noting(problems, place):
+                frames[name], found = read_table(name, table, reading.joins[place].names)
+                notices += found
+        elif not reading.problems:
+            detail = f"Table {quote(name)}: The spec does not join it. Use the name in its `joins`."
+            problems.append(Finding("unknown_table", detail, "joins"))
     return check_frame(frame, reading, frames, notices, problems)
 
 
@@ -105,7 +104,7 @@ def check_frame(
         problems += unread_faults(frame, reading, tables)
     else:
         with noting(problems):
-            periods = float(np.ceil(book.timing[2]).sum()) / share
+            periods = float(np.ceil(book.timing.duration).sum()) / share
             # Before any sampling: a wrong unit of time is caught here.
             check_size(periods, len(book.spec.covariates) * (book.spec.method != "joint"))
             book, share = _afford(book, share, most_cells)
@@ -127,7 +126,7 @@ def _afford(book: Book, share: float, most_cells: float) -> tuple[Book, float]:
     widths: dict[str, int] = {}
     for each in spec.covariates:
         widths[each.label] = int(np.prod([widths[name] for name in each.of])) if each.of else _width(book, each)
-    terms, periods = min(sum(widths.values()), MOST_TERMS), np.ceil(book.timing[2])
+    terms, periods = min(sum(widths.values()), MOST_TERMS), np.ceil(book.timing.duration)
     width = _ARRAYS_OF_A_GRID + terms
     if spec.method == "joint":
         # Its nodes run from the origin, several to a period.
@@ -188,7 +187,7 @@ def _rehearse(book: Book, reading: Reading, problems: list[Finding]) -> tuple[Re
 
 
 def _steps(book: Book) -> Iterator[StepCount]:
-    landmarks, spec = np.ceil(book.timing[2]).astype(np.int64), book.spec
+    landmarks, spec = np.ceil(book.timing.duration).astype(np.int64), book.spec
     by_cause = [landmarks[book.histories.cause == at] for at in range(len(spec.causes))]
     for step in range(spec.horizon):
         pairs = zip(spec.causes, by_cause, strict=True)
@@ -197,7 +196,7 @@ def _steps(book: Book) -> Iterator[StepCount]:
 
 
 def _leaks(book: Book, reading: Reading) -> Iterator[Finding]:
-    if not (book.timing[2] > 0).any():
+    if not (book.timing.duration > 0).any():
         return
     fates, columns = Fates.of(book), {}
     places: dict[str, str] = {}

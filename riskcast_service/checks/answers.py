@@ -7,7 +7,7 @@ import polars as pl
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast import InputError, Notice
-from riskcast.errors import quote
+from riskcast.errors import headed, quote
 from riskcast.onboarding.checking import check_frame
 from riskcast.onboarding.faults import Reading, read_spec
 from riskcast.onboarding.findings import Finding, noting
@@ -48,7 +48,7 @@ def check(sessions: sessionmaker[Session], name: str, asked: CheckRequest, setti
         frame, notices = datasets.read_rows(session, version, named=named, thin=sample)
         for join, other in joined.items():
             tables[join.dataset], found = _read_joined(session, join, other, sample.share)
-            notices += [Notice(each.code, f"Table {quote(join.dataset)}: {each.detail}") for each in found]
+            notices += headed(f"Table {quote(join.dataset)}", found)
     report = check_frame(frame, reading, tables, notices, problems, share=sample.share, most_cells=MOST_CELLS_OF_TERMS)
     return CheckAnswer(**vars(report), dataset=name, dataset_version=version.version)
 
@@ -60,8 +60,7 @@ def _refused_by_the_service(name: str, asked: CheckRequest, reading: Reading, se
         problems.append(Finding("invalid_spec", detail, "dataset"))
     if spec := reading.spec:
         with noting(problems, "horizon"):
-            size, repair = (len(spec.covariates) + 1) * spec.horizon, "Use fewer covariates, or a longer `period`."
-            settings.check("max_terms_by_steps", size, "(Covariates + 1) × horizon", repair)
+            settings.check_spec(spec)
     return problems
 
 

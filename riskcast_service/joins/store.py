@@ -6,6 +6,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from riskcast import Notice, Spec
+from riskcast.errors import headed
 from riskcast.panel.reading import Tables
 from riskcast.spec import Join
 from riskcast_service.datasets import store as datasets
@@ -38,5 +39,5 @@ def read(
     for version in versions:
         name = version.dataset.name
         tables[name], found = datasets.read_rows(session, version, named={*spec.columns, *joins[name].names, *more})
-        notices += [Notice(each.code, f"Dataset {name!r}: {each.detail}") for each in found]
+        notices += headed(f"Dataset {name!r}", found)
     return tables, notices

@@ -22,10 +22,7 @@ def put_model(
     session: Transaction, settings: Configured, response: Response, name: NameInPath, spec: ModelSpec
 ) -> ModelView:
     """Create or replace a spec. Scores change only when a new snapshot goes live."""
-    size = (len(spec.covariates) + 1) * spec.horizon
-    settings.check(
-        "max_terms_by_steps", size, "(Covariates + 1) × horizon", "Use fewer covariates, or a longer `period`."
-    )
+    settings.check_spec(spec)
     model, created = store.put(session, name=name, spec=spec)
     response.status_code = 201 if created else 200
     return _show(session, model)
