@@ -10,8 +10,10 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
+import polars as pl
+
 import riskcast
-from tests import api
+from tests import api, books
 from tests.joint import designs
 
 PLAN = designs.design("x", "price", "marker", "walk", "late", at_end=["late"], visit_chance=0.5, periods=4)
@@ -20,7 +22,46 @@ QUESTIONS = {
     "m/score": api.REQUEST | {"include": ["rmrl", "exits"]},
     "m/portfolio": {"dataset": "book", "landmark": 2},
     "joint/score": {"subjects": [{"id": "a", "history": HISTORY}], "include": ["future_count"], "horizons": [1, 3]},
+    "dated/score": {
+        "subjects": books.one(
+            [{"t": f"2024-0{month}", "x": month / 4, "grade": "new", "flag": 1} for month in (1, 2, 3)]
+        ),
+        "include": ["reasons"],
+    },
+    "dated/portfolio": {"dataset": "reports", "landmark": "2024-04-30", "method": "analytic"},
+    "dated/drift": {"dataset": "reports", "landmark": "2024-04-30"},
 }
+
+
+def add_calendar_model(client):
+    """With every kind of term, weights, both kinds of join, a shock, a guarded refit, a backtest and a schedule."""
+    book = books.tape(books.start_stop(subjects=300)).with_columns(pl.when(pl.col("x") < 2).then("x"))
+    loans = book.group_by("id", maintain_order=True).first().select("id", "flag", w=1 + pl.col("flag"))
+    economy = pl.DataFrame({"t": range(-2, 16)}).with_columns(rate=pl.col("t").sin())
+    client.upload(books.month_ends(book.drop("flag")).write_csv(separator=";", decimal_comma=True).encode(), "reports")
+    client.upload(books.parquet(loans), "loans")
+    client.upload(books.month_ends(economy), "economy")
+    covariates = (
+        {"column": "x", "spline": 2, "winsorise": 0.02, "missing_flag": True},
+        {"column": "x", "name": "before", "lag": 1, "summary": "trend", "window": 2, "causes": ["default"]},
+        {"column": "grade", "kind": "category", "pool_below": 0.33},
+        "flag",
+        {"kind": "interaction", "of": ["x", "flag"]},
+        "rate",
+    )
+    joins = [
+        {"dataset": "loans", "subject": "id", "columns": ["flag", "w"]},
+        {"dataset": "economy", "time": "t", "columns": ["rate"]},
+    ]
+    spec = books.spec(*covariates, horizon=2, period="month", weight="w") | {"dataset": "reports", "joins": joins}
+    assert [client.refit(spec, "dated")["result"]["live"] for _ in range(2)] == [True, True]
+    assert client.ok("GET", "/v1/models/dated/snapshots/2")["diagnostics"]["shock"]
+    client.ok("PUT", "/v1/models/dated/schedule", json={"cron": "0 2 * * *", "paused": True})
+    client.ok("PUT", "/v1/models/dated/promotion", json={"largest_auc_drop": 0.1})
+    for kind, body in (("backtests", {"landmarks": ["2024-04-30"], "risk_groups": 2}), ("batches", None)):
+        job = client.ok("POST", f"/v1/models/dated/{kind}", json=body)
+        client.work()
+        assert client.job(job)["state"] == "succeeded"
 
 
 def main(name):
@@ -34,9 +75,11 @@ def main(name):
         client.refit(api.SPEC | {"horizon": 2}, promote=False)
         client.ok("PUT", "/v1/models/m/live", json={"snapshot": 2})
         client.refit(PLAN.spec() | {"dataset": "lives"}, "joint")
+        add_calendar_model(client)
         client.queue()
         asked = [("POST", f"/v1/models/{path}", body) for path, body in QUESTIONS.items()]
         read = ("datasets", "jobs", "models/m/live/history", "models/m/snapshots/1", "models/joint/snapshots/1")
+        read += ("models/dated/snapshots/2", "models/dated/schedule", "models/dated/promotion", "audit")
         asked += [("GET", f"/v1/{path}", None) for path in read]
         answers = [[method, path, body, client.ok(method, path, json=body)] for method, path, body in asked]
         with closing(sqlite3.connect(f"{folder}/made.db")) as database:
