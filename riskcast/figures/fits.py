@@ -1,31 +1,93 @@
 """A fitted model's coefficients and baselines."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
+from riskcast.covariates import Covariate
 from riskcast.figures import style
 from riskcast.figures.style import Figures, Trace
 from riskcast.model import Model
+from riskcast.panel.categories import CategoryTerm
+from riskcast.spec import INTERCEPT
 
 _OTHER = "compared"
 
 
+@dataclass(frozen=True)
+class _Meaning:
+    """Two coefficients can be compared if their terms' meanings are equal."""
+
+    covariate: Covariate
+    reference: tuple[str, ...]
+
+    def __str__(self) -> str:
+        own = self.covariate
+        parts = [
+            own.transform,
+            own.summary and f"{own.summary} over {own.window} periods",
+            own.lag and f"lag {own.lag}",
+            own.winsorise and "winsorised",
+            own.spline and "part of a spline",
+            own.of and "numbers centred",
+            self.reference and f"against {', '.join(self.reference)}",
+        ]
+        return "; ".join(str(part) for part in parts if part)
+
+
 def with_limits(model: Model) -> pl.DataFrame:
-    """The coefficients, with 95% limits."""
-    table, reach = model.coefficients(), ndtri(0.975) * pl.col("std_error")
+    """The coefficients, with 95% limits, and with how each term is `defined` where its name does not say."""
+    table, reach, meanings = model.coefficients(), ndtri(0.975) * pl.col("std_error"), _meanings(model)
+    table = table.with_columns(
+        defined=pl.Series([str(meanings.get(term, "")) for term in table["term"]], dtype=pl.String)
+    )
     if "lower" in table:
         return table
     return table.with_columns(lower=pl.col("estimate") - reach, upper=pl.col("estimate") + reach, selected=True)
 
 
+def alike(model: Model, other: Model) -> pl.DataFrame:
+    """Those of the other's coefficients that mean what the model's of the same names do."""
+    table, (own, theirs) = with_limits(other), map(_meanings, (model, other))
+    if not comparable(model, other):
+        return table.clear()
+    changed = [cause.name for cause in other.spec.causes if cause not in model.spec.causes]
+    same = [INTERCEPT, *(name for name in own if own[name] == theirs.get(name))]
+    return table.filter(pl.col("term").is_in(same), ~pl.col("cause").is_in(changed))
+
+
+def differences(model: Model, other: Model) -> dict[str, list[str]]:
+    """The terms and causes that have no counterpart."""
+    own, theirs = _meanings(model), _meanings(other)
+    causes = {cause.name: cause for cause in other.spec.causes}
+    redefined = [cause.name for cause in model.spec.causes if causes.get(cause.name, cause) != cause]
+    return {
+        "Only here": [name for name in own if name not in theirs],
+        "Only there": [name for name in theirs if name not in own],
+        "Defined differently there": redefined + [name for name in own if theirs.get(name, own[name]) != own[name]],
+    }
+
+
+def _meanings(model: Model) -> dict[str, _Meaning]:
+    found: dict[str, _Meaning] = {}
+    for term in model._fitted.recipe.terms:
+        left = tuple(each for each in term.levels if each not in term.flagged) if isinstance(term, CategoryTerm) else ()
+        plain = term.covariate.model_copy(update={"causes": None, "name": None, "reference": None})
+        found |= dict.fromkeys(term.names, _Meaning(plain, left))
+    return found
+
+
 def coefficients(model: Model, beside: Model | None = None) -> Figures:
     """For forward intensity, each term across steps. For a joint model, each rate's terms, and its baseline.
 
-    The estimates of `beside` are added, with open marks, if it has the same method and period.
+    The estimates of `beside` are added, with open marks, where they mean the same.
     """
+    for each in (model, beside or model):
+        style.expect(each, Model, "fit")
     own = with_limits(model)
-    other = with_limits(beside) if beside and comparable(model, beside) else own.clear()
+    other = alike(model, beside) if beside else own.clear()
     if model.spec.method == "joint":
         return _by_rate(model, own, other) | _baselines(model)
     found: Figures = {}
@@ -49,12 +111,16 @@ def coefficients(model: Model, beside: Model | None = None) -> Figures:
                 trace = style.line(f"{cause}, {_OTHER}", old["step"] + 1, old["estimate"], **marks, dash="dot")
                 traces.append(trace | {"showlegend": False})
         y = style.axis("log rate per period" if term == "intercept" else "effect on the log rate")
-        found |= style.figure(term, traces, x, y, height=280, showlegend=True)
+        found |= style.figure(_named(rows)[0], traces, x, y, height=280, showlegend=True)
     return found
 
 
 def comparable(model: Model, other: Model) -> bool:
     return (model.spec.method, model.spec.period) == (other.spec.method, other.spec.period)
+
+
+def _named(rows: pl.DataFrame) -> list[str]:
+    return [f"{term} ({defined})" if defined else term for term, defined in rows["term", "defined"].rows()]
 
 
 def _by_rate(model: Model, own: pl.DataFrame, other: pl.DataFrame) -> Figures:
@@ -71,7 +137,7 @@ def _by_rate(model: Model, own: pl.DataFrame, other: pl.DataFrame) -> Figures:
         ]
         shown = [trace | {"hoverinfo": "x+name"} for trace in traces if trace["x"]]
         x = style.axis("effect of one unit on the log rate", rangemode="tozero")
-        found |= style.by_row(f"Effects on {rate}", shown, x, terms["term"].to_list(), showlegend=True)
+        found |= style.by_row(f"Effects on {rate}", shown, x, _named(terms), showlegend=True)
     return found
 
 

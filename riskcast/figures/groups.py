@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from riskcast.figures import style
 from riskcast.figures.style import Figures, Trace
 from riskcast.portfolio.results import Portfolio
@@ -17,18 +19,21 @@ _MOST_DRIFTING = 25
 
 def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
     """The number of events by each horizon, with its prediction interval."""
-    spec, events = checked(Spec, spec, "invalid_spec"), answer.events
-    x: list[Any] = list(answer.horizons)
+    style.expect(answer, Portfolio, "Model.portfolio")
+    spec, (horizons, order) = checked(Spec, spec, "invalid_spec"), np.unique(answer.horizons, return_index=True)
+    x: list[Any] = horizons.tolist()
     along = style.axis(f"{style.periods(spec)} ahead")
     if answer.landmark is not None:
-        along = style.ends_axis(spec, x := style.ends_of(spec, answer.landmark, answer.horizons))
-    traces = _predicted(x, events.expected.tolist(), events.lower.tolist(), events.upper.tolist(), answer.level)
+        along = style.ends_axis(spec, x := style.ends_of(spec, answer.landmark, x))
+    expected, lower, upper = (getattr(answer.events, part)[order].tolist() for part in ("expected", "lower", "upper"))
+    traces = _predicted(x, expected, lower, upper, answer.level)
     y = style.axis(f"events ({spec.event.name})", rangemode="tozero")
     return style.figure("N: the events to come", traces, along, y, showlegend=True)
 
 
 def backtest(report: Backtest, spec: Spec | Mapping[str, Any]) -> Figures:
     """By horizon, predicted against observed events and calibration; then AUC and Brier score across horizons."""
+    style.expect(report, Backtest, "backtest")
     spec, found = checked(Spec, spec, "invalid_spec"), Figures()
     for horizon in sorted({trial.horizon for trial in report.trials}):
         trials = [trial for trial in report.trials if trial.horizon == horizon]
@@ -57,6 +62,7 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, Any]) -> Figures:
 
 def drift(found: Drift) -> Figures:
     """The population stability index of the score, and of the terms that have moved most."""
+    style.expect(found, Drift, "Model.drift")
     shown = [found.score, *sorted(found.terms, key=lambda term: -term.psi)[:_MOST_DRIFTING]]
     traces = [style.bars("index", [each.psi for each in shown], range(len(shown)), style.BLUE)]
     marks = [
@@ -91,7 +97,8 @@ def _predicted(x: list[Any], expected: list[Any], lower: list[Any], upper: list[
 
 
 def _counts(trials: list[Trial], spec: Spec, level: float, within: str) -> Figures:
-    along, x = style.time_axis(spec, "landmark"), [trial.landmark for trial in trials]
+    x = [trial.landmark for trial in trials]
+    along = style.ends_axis(spec, x, "landmark")
     expected, lower, upper = ([getattr(trial, part) for trial in trials] for part in ("expected", "lower", "upper"))
     traces = _predicted(x, expected, lower, upper, level)
     if folds := {trial.fold for trial in trials} - {None}:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
+from riskcast.errors import counted
 from riskcast.figures import fits, groups, style
 from riskcast.model import Model
 from riskcast.panel.clock import Clock
+from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.validation.drift import Drift
 from riskcast.validation.summary import Backtest
@@ -32,7 +34,14 @@ def report(
     title: str = "Validation report",
     notes: Mapping[str, object] | None = None,
 ) -> str:
-    """A page of HTML that needs no other file and no network. `notes` are listed at its head."""
+    """A page of HTML that needs no other file and no network. `notes` are listed at its head.
+
+    `backtest` must be of the model's own spec, which is not checked.
+    """
+    style.expect(model, Model, "fit")
+    for part, kind, source in ((backtest, Backtest, "backtest"), (drift, Drift, "Model.drift")):
+        if part is not None:
+            style.expect(part, kind, source)
     assets = {name: path.read_text(encoding="utf-8") for name, path in ASSETS.items()}
     page = _environment().get_template("report.html")
     return page.render(model=model, backtest=backtest, drift=drift, title=title, notes=notes or {}, assets=assets)
@@ -46,7 +55,14 @@ def environment(*loaders: BaseLoader) -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    found.filters |= {"number": number, "percent": percent, "moment": moment, "pretty": pretty, "when": style.when}
+    found.filters |= {
+        "number": number,
+        "percent": percent,
+        "moment": moment,
+        "pretty": pretty,
+        "counted": counted,
+        "when": style.when,
+    }
     found.globals |= {
         "fits": fits,
         "groups": groups,
@@ -82,10 +98,10 @@ def moment(time: datetime) -> str:
     return f"{time:%Y-%m-%d %H:%M} UTC"
 
 
-def pretty(fields: Any) -> str:
+def pretty(fields: Spec | dict[str, Any]) -> str:
     """A spec as JSON, with a line for each field and for each item of a list."""
-    if not isinstance(fields, dict):
-        return json.dumps(fields, ensure_ascii=False)
+    if isinstance(fields, Spec):
+        fields = fields.model_dump(mode="json", exclude_defaults=True)
 
     def shown(value: Any) -> str:
         if isinstance(value, list) and value:

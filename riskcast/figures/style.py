@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from plotly.graph_objects import Figure
 
+from riskcast.errors import InputError
 from riskcast.panel.clock import Clock
 from riskcast.panel.selection import read_landmark
 from riskcast.spec import Spec
@@ -24,8 +25,15 @@ _LONGEST_LABEL, _MOST_MARKERS = 28, 40
 
 def text(words: object, longest: int = 60) -> str:
     """Plotly would take tags as markup, and in a notebook what lies between dollars as a formula."""
-    shown = str(words) if len(str(words)) <= longest else f"{str(words)[: longest - 1]}…"
+    shown = (
+        str(words) if len(str(words)) <= longest else f"{str(words)[: longest // 2]}…{str(words)[1 - longest // 2 :]}"
+    )
     return html.escape(shown, quote=False).replace("$", "&#36;")
+
+
+def expect(value: object, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError("invalid_request", f"Pass a {kind.__name__} from `{source}`, not a {type(value).__name__}.")
 
 
 def look(at: int) -> dict[str, str]:
@@ -72,7 +80,7 @@ def between(
 def axis(title: str, **more: Any) -> dict[str, Any]:
     label = "<br>".join(text(part, 200) for part in textwrap.wrap(title, 42, max_lines=3, placeholder="…"))
     lines = {"gridcolor": "#e6e8eb", "zerolinecolor": "#9aa1a9", "automargin": True}
-    return {"title": {"text": label, "standoff": 8, "font": {"size": 12}}, "hoverformat": ".4~g", **lines, **more}
+    return {"title": {"text": label, "standoff": 8, "font": {"size": 12}}, "hoverformat": ",.6~r", **lines, **more}
 
 
 def shares(title: str, **more: Any) -> dict[str, Any]:
@@ -91,25 +99,26 @@ def whole_numbers(title: str, highest: int) -> dict[str, Any]:
     return axis(title, dtick=1) if highest <= 12 else axis(title)
 
 
-def periods(spec: Spec) -> str:
-    """The unit of a horizon, in the plural."""
+def periods(spec: Spec, count: int = 2) -> str:
+    """The unit of a horizon."""
+    s = "s" * (count != 1)
     if spec.dated:
-        return f"{spec.period}s"
+        return f"{spec.period}{s}"
     name = spec.data.time or spec.data.end_time
-    return f"units of {name}" if spec.period == 1 else f"periods of {spec.period:g} ({name})"
+    return f"unit{s} of {name}" if spec.period == 1 else f"period{s} of {spec.period:g} ({name})"
 
 
 def time_axis(spec: Spec, title: str = "") -> dict[str, Any]:
     if spec.dated:
         return axis(title or "date", type="date", hoverformat="%Y-%m-%d")
     name = spec.data.time or spec.data.end_time
-    return axis(f"{title} ({name})" if title else str(name), hoverformat="~f")
+    return axis(f"{title} ({name})" if title else str(name), hoverformat="~f", tickformat="~f")
 
 
-def ends_axis(spec: Spec, ends: Sequence[str | float]) -> dict[str, Any]:
+def ends_axis(spec: Spec, ends: Sequence[Any], title: str = "") -> dict[str, Any]:
     """With ticks at the periods' own ends: plotly would put 30 June under "July"."""
-    ticks = list(ends[:: -(-len(ends) // 4)])
-    return time_axis(spec) | ({"tickvals": ticks, "tickformat": "%Y-%m-%d"} if spec.dated else {})
+    ticks = list(ends[:: -(-len(ends) // 3)])
+    return time_axis(spec, title) | ({"tickvals": ticks, "tickformat": "%Y-%m-%d"} if spec.dated else {})
 
 
 def when(time: str | float, spec: Spec) -> str:

@@ -16,6 +16,7 @@ from riskcast.model import Model
 from riskcast.panel.outcomes import read_histories
 from riskcast.panel.reading import Tables, read_frame
 from riskcast.panel.rows import Rows
+from riskcast.panel.selection import read_landmark
 from riskcast.questions import Question
 from riskcast.requests import Landmark, ScoreOptions
 from riskcast.schema import checked
@@ -44,6 +45,7 @@ def subject(
 
     The landmark is by default the subject's last row before any outcome.
     """
+    style.expect(model, Model, "fit")
     frame, joined = to_frame(data, model.spec.columns)[0], read_tables(tables, model.spec)[0]
     portrait = Portrait.of(model, rows_of(frame, model.spec, id), landmark, joined).among(frame, joined)
     return portrait.curves() | portrait.reasons() | portrait.history()
@@ -57,7 +59,11 @@ def subject_ids(frame: pl.DataFrame, spec: Spec) -> tuple[list[str], Ints]:
 def rows_of(frame: pl.DataFrame, spec: Spec, id: str | int) -> pl.DataFrame:
     """Empty if the subject has none."""
     ids, place = subject_ids(frame, spec)
-    return frame.filter(place == ids.index(wanted)) if (wanted := str(id).strip()) in ids else frame.clear()
+    return (
+        frame.filter(place == ids.index(wanted))
+        if (wanted := id.strip() if isinstance(id, str) else code_text(id)) in ids
+        else frame.clear()
+    )
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,13 @@ class Portrait:
                     landmark = rows.clock.show(float(before[-1]))
         include = ["bands", *["reasons"] * bool(model._fitted.recipe.names)]
         options = checked(ScoreOptions, {"landmark": landmark, "include": include}, "invalid_request")
-        question = Question.of(model._contents, frame, options, False, tables)
+        # Only the way by which a portfolio is chosen knows that a subject was watched before its first row.
+        early = (
+            model.spec.data.entry == "origin"
+            and landmark is not None
+            and read_landmark(landmark, rows.clock) < rows.time.min()
+        )
+        question = Question.of(model._contents, frame, options, bool(early), tables)
         return cls(model, question.chosen.rows, question.scores(options), outcome)
 
     def among(self, frame: pl.DataFrame, tables: Tables) -> Self:
@@ -158,7 +170,7 @@ class Portrait:
                     y, values = style.labels(kinds), [kinds.index(each) for each in values]
                 trace = style.line(name, times[seen], values, style.BLUE, "circle")
                 trace["line"]["shape"] = "hv"
-                found |= style.figure(f"History of {name}", [trace], style.time_axis(spec), y, height=220)
+                found |= style.figure(f"History of {name}", [trace], style.ends_axis(spec, trace["x"]), y, height=220)
         return found
 
     def constants(self) -> dict[str, object]:
@@ -168,6 +180,9 @@ class Portrait:
     def _columns(self) -> Iterator[tuple[str, Any, list[Any]]]:
         spec = self.model.spec
         kinds = {each.column: each.kind for each in spec.covariates if each.column and not spec.series_of(each.column)}
+        if any(notice.code == "value_unused" for notice in self.scores.subject_warnings[0]):
+            for covariate in (each for each in spec.covariates if each.observed):
+                kinds.pop(covariate.column or "", None)
         for name in filter(self.rows.table.has, kinds):
             # A column whose terms the fit dropped was not read for the score, so it may hold anything.
             with suppress(InputError):

@@ -3,28 +3,56 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 from fastapi import Request, Response
 from fastapi.concurrency import run_in_threadpool
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
 import riskcast
-from riskcast import InputError
+from riskcast import Drift, InputError
+from riskcast.figures.style import when
 from riskcast.figures.subjects import rows_of, subject_ids
 from riskcast.panel.clock import Clock
 from riskcast.panel.reading import Tables
 from riskcast.panel.selection import read_landmark
+from riskcast.questions import Question
+from riskcast.requests import Outlook
+from riskcast_service.console.render import Tried
 from riskcast_service.datasets import store as datasets
 from riskcast_service.jobs.schemas import JobView
+from riskcast_service.joins import store as joins
+from riskcast_service.models import store as models
 from riskcast_service.orm import DatasetVersion, Job
 from riskcast_service.scoring.joined import read_every, read_series
+from riskcast_service.snapshots import store as snapshots
 
-# Pages are made in the API's own process.
+# A person is waiting for the page.
 MOST_CELLS = 40_000_000
 _BACKTESTS_SEARCHED = 20
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A backtest that has succeeded."""
+
+    job: JobView
+    data: str
+    own_data: bool
+
+    @classmethod
+    def of(cls, session: Session, job: Job, *, own_data: bool = True) -> Self:
+        main = session.get(DatasetVersion, job.dataset_version_id) if job.dataset_version_id else None
+        read = [*filter(None, [main]), *joins.pinned(session, job_id=job.id)]
+        data = " with ".join(f"version {each.version} of {each.dataset.name}" for each in read)
+        return cls(JobView.of(job), data if main else "a version that has been deleted", own_data)
+
+
+def _inputs(session: Session, job_id: str, version_id: int | None) -> list[int | None]:
+    return [version_id, *(each.id for each in joins.pinned(session, job_id=job_id))]
 
 
 @dataclass(frozen=True)
@@ -42,6 +70,10 @@ class Shelf:
     @cached_property
     def snapshot(self) -> int:
         return int(self._loaded.version)
+
+    @cached_property
+    def live(self) -> int | None:
+        return Tried.of(lambda: int(self._state.snapshots.fetch(self.name, None).version)).value
 
     @cached_property
     def model(self) -> riskcast.Model:
@@ -89,14 +121,25 @@ class Shelf:
         following = clock.after(np.array([read_landmark(landmark, clock)]), 1)[0]
         return spec.on_calendar and latest is not None and bool(following <= latest)
 
-    def backtest(self) -> JobView | None:
-        """The newest of the snapshot's own spec."""
+    def drift(self, landmark: str) -> tuple[Drift, str]:
+        """And where it was measured."""
+        question = Question.of(self._loaded.model, self.frame, Outlook(landmark=landmark or None), True, self.tables)
+        time = when(question.chosen.rows.clock.show(float(question.chosen.landmarks[0])), self.model.spec)
+        return question.drift(), f"at {time}, in version {self.version.version} of {self.model.spec.dataset}"
+
+    def backtest(self) -> Tested | None:
+        """The newest of the snapshot's own spec and data, or failing that of its spec."""
         done = select(Job).where(Job.model.has(name=self.name), Job.kind == "backtest", Job.state == "succeeded")
         with self._state.sessions() as session:
-            for job in session.scalars(done.order_by(Job.created_at.desc()).limit(_BACKTESTS_SEARCHED)):
-                if riskcast.Spec.model_validate(job.arguments["spec"]) == self.model.spec:
-                    return JobView.of(job)
-        return None
+            own = snapshots.get(session, models.get(session, name=self.name), version=self.snapshot)
+            jobs = session.scalars(done.order_by(Job.created_at.desc()).limit(_BACKTESTS_SEARCHED))
+            inputs = _inputs(session, own.job_id, own.dataset_version_id)
+            found = [
+                Tested.of(session, job, own_data=_inputs(session, job.id, job.dataset_version_id) == inputs)
+                for job in jobs
+                if riskcast.Spec.model_validate(job.arguments["spec"]) == self.model.spec
+            ]
+        return max(found, key=lambda tested: tested.own_data, default=None)
 
     def _read(self, thin: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
         with self._state.sessions() as session:

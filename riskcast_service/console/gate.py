@@ -20,6 +20,7 @@ from riskcast_service.bodies import BoundedRequest
 from riskcast_service.console import visits
 from riskcast_service.console.render import page
 from riskcast_service.errors import RefusedError, answer_error
+from riskcast_service.helpers.pool import LARGE_BYTES, Helpers
 
 COOKIE, SIGN_IN, UPLOAD = "riskcast_visit", "/console/sign-in", "/console/datasets"
 _TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
@@ -76,13 +77,21 @@ class PageRoute(APIRoute):
             except (Exception, PanicException) as error:
                 problem = await answer_error(request, error)
                 response = page(request, "problem.html", problem.status_code, problem=orjson.loads(bytes(problem.body)))
-            if viewer.token != sent:
+            # A helper's answer may bring its own cookie, which its forms go with.
+            if viewer.token != sent and "set-cookie" not in response.headers:
                 secure = request.url.scheme == "https" or request.headers.get("origin", "").startswith("https:")
                 response.set_cookie(COOKIE, viewer.token, httponly=True, samesite="lax", secure=secure)
-            response.headers.update(_HEADERS)
+            for name, value in _HEADERS.items():
+                response.headers.setdefault(name, value)
             return response
 
         return gate
+
+    def helpers_for(self, request: Request) -> Helpers | None:
+        """A large upload is read in a helper process if one is free, as the API's are."""
+        helpers: Helpers | None = getattr(request.app.state, "upload_helpers", None)
+        large = self.path == UPLOAD and int(request.headers.get("content-length", 0)) > LARGE_BYTES
+        return helpers if large and helpers and helpers.has_room else None
 
     async def _admit(
         self, request: Request, viewer: Viewer, handle: Callable[[Request], Coroutine[Any, Any, Response]]
@@ -99,13 +108,16 @@ class PageRoute(APIRoute):
         elif self.path != SIGN_IN:
             wanted = f"{request.url.path}?{request.url.query}".rstrip("?") if request.method == "GET" else "/"
             return go(f"{SIGN_IN}?{urlencode({'next': wanted})}")
+        uploading = self.path == UPLOAD and viewer.can("train")
+        bounded = BoundedRequest(request, state.settings, "max_upload_bytes" if uploading else "max_json_bytes")
+        if helpers := self.helpers_for(request):
+            # The helper admits it again, form and all.
+            return await helpers.answer(request, bounded.stream())
         if request.method == "GET":
             return await handle(request)
 
         if request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none"):
             raise _forged()
-        uploading = self.path == UPLOAD and viewer.can("train")
-        bounded = BoundedRequest(request, state.settings, "max_upload_bytes" if uploading else "max_json_bytes")
         async with bounded.form() as form:
             if not hmac.compare_digest(
                 str(form.get("form_token")).encode(errors="replace"), viewer.form_token.encode()
@@ -114,8 +126,15 @@ class PageRoute(APIRoute):
             return await handle(bounded)
 
 
-def page_router() -> APIRouter:
-    return APIRouter(route_class=PageRoute, include_in_schema=False)
+class LargePageRoute(PageRoute):
+    """It reads a whole dataset, which in the API's own process would hold up scores."""
+
+    def helpers_for(self, request: Request) -> Helpers | None:
+        return getattr(request.app.state, "helpers", None)
+
+
+def page_router(route_class: type[PageRoute] = PageRoute) -> APIRouter:
+    return APIRouter(route_class=route_class, include_in_schema=False)
 
 
 def go(path: str) -> Response:

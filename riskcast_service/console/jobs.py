@@ -5,6 +5,7 @@ from fastapi.responses import JSONResponse
 
 from riskcast import Spec
 from riskcast_service import health
+from riskcast_service.console.books import Tested
 from riskcast_service.console.gate import go, needs, page_router
 from riskcast_service.console.render import page
 from riskcast_service.jobs import routes, starting, store
@@ -50,8 +51,8 @@ def backtest_page(request: Request, session: Transaction, id: str) -> Response:
     job = routes.get_job(session, id)
     if not (job.result and job.result.backtest):
         return watch(job)
-    spec = Spec.model_validate(store.get(session, job_id=id).arguments["spec"])
-    return page(request, "backtest.html", name=job.model, job=job, spec=spec)
+    spec = Spec.model_validate((stored := store.get(session, job_id=id)).arguments["spec"])
+    return page(request, "backtest.html", name=job.model, tested=Tested.of(session, stored), spec=spec)
 
 
 def _progress(request: Request, session: Transaction, job: JobView) -> dict[str, object]:

@@ -1,15 +1,15 @@
 """The list of models, and one model's snapshots and jobs."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
-from fastapi import Request, Response
+from fastapi import Form, Request, Response
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 import riskcast
 from riskcast_service import health
-from riskcast_service.console.gate import needs, page_router
+from riskcast_service.console.gate import go, needs, page_router
 from riskcast_service.console.render import page
 from riskcast_service.jobs.routes import list_jobs
 from riskcast_service.jobs.schemas import JobView
@@ -18,7 +18,9 @@ from riskcast_service.models.routes import list_models
 from riskcast_service.orm import Job, Promotion, Schedule
 from riskcast_service.parameters import NameInPath, Paging, Transaction, Window
 from riskcast_service.snapshots import store as snapshots
-from riskcast_service.snapshots.routes import list_snapshots
+from riskcast_service.snapshots.cache import REFRESHES_CACHE
+from riskcast_service.snapshots.routes import list_snapshots, set_live
+from riskcast_service.snapshots.schemas import LiveRequest
 
 router = page_router()
 
@@ -63,3 +65,15 @@ def model_page(request: Request, session: Transaction, paging: Paging, name: Nam
         snapshots=list_snapshots(session, name, paging),
         jobs=list_jobs(session, Window(limit=10), name),
     )
+
+
+@router.post("/console/models/{name}/live", dependencies=[needs("admin"), REFRESHES_CACHE])
+def make_live(session: Transaction, name: NameInPath, snapshot: Annotated[int, Form(ge=1, lt=2**31)]) -> Response:
+    set_live(session, name, LiveRequest(snapshot=snapshot))
+    return go(f"/console/models/{name}")
+
+
+@router.get("/console")
+@router.get("/console/models")
+def parent_page() -> Response:
+    return go("/")

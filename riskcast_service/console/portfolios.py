@@ -10,12 +10,12 @@ from riskcast import InputError
 from riskcast.figures.style import ends_of
 from riskcast.panel.book import Book
 from riskcast_service.console.books import Shelf
-from riskcast_service.console.gate import needs, page_router
+from riskcast_service.console.gate import LargePageRoute, needs, page_router
 from riskcast_service.console.render import Tried, page
 from riskcast_service.console.snapshots import OptionalVersion
 from riskcast_service.parameters import NameInPath
 
-router = page_router()
+router = page_router(LargePageRoute)
 
 _LISTED = 10
 _MOST_RANKED = {"forward_intensity": 1_000_000, "joint": 3000}

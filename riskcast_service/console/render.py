@@ -44,4 +44,4 @@ def age(time: datetime) -> str:
 
 
 _TEMPLATES = environment(PackageLoader(__package__))
-_TEMPLATES.filters |= {"age": age, "counted": counted}
+_TEMPLATES.filters |= {"age": age}

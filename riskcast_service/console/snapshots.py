@@ -2,21 +2,20 @@
 
 from typing import Annotated
 
-from fastapi import Form, Query, Request, Response
+from fastapi import Query, Request, Response
 from fastapi.responses import HTMLResponse
 
 from riskcast import Drift, figures
 from riskcast.figures.pages import moment
 from riskcast_service.console.books import Shelf
-from riskcast_service.console.gate import go, needs, page_router
+from riskcast_service.console.gate import LargePageRoute, needs, page_router
 from riskcast_service.console.render import Tried, page
 from riskcast_service.orm import now
 from riskcast_service.parameters import NameInPath, Transaction, VersionInPath, Window
 from riskcast_service.snapshots import routes
-from riskcast_service.snapshots.cache import REFRESHES_CACHE
-from riskcast_service.snapshots.schemas import LiveRequest, SnapshotView
+from riskcast_service.snapshots.schemas import SnapshotView
 
-router = page_router()
+router = page_router(LargePageRoute)
 
 OptionalVersion = Annotated[str, Query(pattern=r"^([1-9][0-9]{0,8})?$")]
 _PATH = "/console/models/{name}/snapshots/{version}"
@@ -57,40 +56,25 @@ async def download_report(
     shelf = Shelf(request, name, version)
 
     def write() -> Response:
-        notes, tested, drift = (
-            _notes(routes.get_snapshot(session, name, version)),
-            shelf.backtest(),
-            _drift(shelf, landmark),
-        )
+        notes, tested = _notes(routes.get_snapshot(session, name, version)), shelf.backtest()
+        drift, where = (tried := _drift(shelf, landmark)).value or (None, tried.error and tried.error.detail)
         if tested:
-            notes["backtest"] = f"job {tested.id}, of the same spec, {moment(tested.created_at)}"
-        if drift.value:
-            notes["drift"] = f"on version {shelf.version.version} of the dataset, at {landmark or 'its latest date'}"
-        elif drift.error:
-            notes["drift"] = drift.error.detail
+            caveat = "" if tested.own_data else " Warning: the snapshot was fitted to other data."
+            notes["backtest"] = f"Job {tested.job.id}, of the same spec, on {tested.data}.{caveat}"
+        if where:
+            notes["drift"] = where
+        backtest = tested.job.result.backtest if tested and tested.job.result else None
         title = f"Validation report: {name}, snapshot {version}"
-        html = figures.report(
-            shelf.model,
-            backtest=tested.result.backtest if tested and tested.result else None,
-            drift=drift.value,
-            title=title,
-            notes=notes,
-        )
+        html = figures.report(shelf.model, backtest=backtest, drift=drift, title=title, notes=notes)
         return HTMLResponse(html, headers={"Content-Disposition": f'attachment; filename="{name}-{version}.html"'})
 
     return await shelf.show(write)
 
 
-@router.post("/console/models/{name}/live", dependencies=[needs("admin"), REFRESHES_CACHE])
-def make_live(session: Transaction, name: NameInPath, snapshot: Annotated[int, Form(ge=1, lt=2**31)]) -> Response:
-    routes.set_live(session, name, LiveRequest(snapshot=snapshot))
-    return go(f"/console/models/{name}")
-
-
-def _drift(shelf: Shelf, landmark: str) -> Tried[Drift]:
+def _drift(shelf: Shelf, landmark: str) -> Tried[tuple[Drift, str]]:
     if not shelf.request.state.viewer.can("score") or not (landmark or shelf.model.spec.on_calendar):
         return Tried()
-    return Tried.of(lambda: shelf.model.drift(shelf.frame, landmark=landmark or None, tables=shelf.tables))
+    return Tried.of(lambda: shelf.drift(landmark))
 
 
 def _notes(view: SnapshotView) -> dict[str, object]:

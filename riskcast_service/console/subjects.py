@@ -10,12 +10,12 @@ from riskcast.figures.subjects import Portrait
 from riskcast.tables.files import read_file
 from riskcast.tables.table import find_column
 from riskcast_service.console.books import Shelf
-from riskcast_service.console.gate import needs, page_router
+from riskcast_service.console.gate import LargePageRoute, needs, page_router
 from riskcast_service.console.render import Tried, page
 from riskcast_service.console.snapshots import OptionalVersion
 from riskcast_service.parameters import NameInPath
 
-router = page_router()
+router = page_router(LargePageRoute)
 
 _PATH = "/console/models/{name}/subject"
 _IDS_OFFERED = 200

@@ -27,7 +27,7 @@ _Plan = tuple[riskcast.Spec, dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class _Start:
+class Starter:
     session: Transaction
     settings: Configured
     once: Once
@@ -57,7 +57,7 @@ class _Start:
         return job
 
 
-Start = Annotated[_Start, Depends()]
+Start = Annotated[Starter, Depends()]
 
 
 @router.post("/models/{name}/refits", status_code=202, openapi_extra=needs("train"))

@@ -1,6 +1,7 @@
 """Who may see and do what, and what a page says when it has nothing to show."""
 
 import html
+import json
 import re
 from datetime import timedelta
 
@@ -16,7 +17,7 @@ from tests.joint import designs
 from tests.service.test_access import revoke
 
 # Written out here, so that a page cannot change its scope, or be added, unnoticed.
-FOR_ANYONE = {"sign_in_page", "sign_in", "sign_out"}
+FOR_ANYONE = {"sign_in_page", "sign_in", "sign_out", "parent_page"}
 FOR_SCORING = {"subject_page", "pasted_page"}
 FOR_BOTH = {"models_page", "portfolio_page"}
 FOR_ADMINS = {"make_live"}
@@ -134,8 +135,8 @@ def test_empty_and_failed_states_say_what_to_do(local):
         assert "Did you mean 'x'?" in words(local.get(path))
     assert "no live snapshot yet" in words(local.get("/console/models/m/subject"), 409)
     for spec, phrase in (('{"horizon": ', "not valid JSON at line 1"), ('{"horizon": 0}', "event")):
-        for path in ("datasets/book/checks", "models/m"):
-            said = words(send(local, f"/console/{path}", name="m", dataset="book", spec=spec))
+        for path in ("datasets/book/checks", "datasets/book/models"):
+            said = words(send(local, f"/console/{path}", name="m", spec=spec))
             assert (phrase in said, '"horizon":' in said, "Save and fit" in said) == (True, True, False)
 
     local.refit()
@@ -143,6 +144,45 @@ def test_empty_and_failed_states_say_what_to_do(local):
     assert "Keep those of one" in words(send(local, "/console/models/m/subject", rows=BOOK.write_csv()))
     said = words(local.get("/console/models/m/portfolio?landmark=99"))
     assert ("No subject is at risk at 99" in said, "has no backtest. Run one" in said) == (True, True)
+
+
+def test_a_changed_status_stops_the_dry_run_and_an_unchecked_spec_replaces_nothing(local):
+    local.upload()
+    path, form = (
+        "/console/datasets/book",
+        {"code": ["current", "default", "payoff"], "meaning": ["active", "event", "exit"]},
+    )
+    shown = html.unescape(re.search('name="shown" value="(.*?)"', send(local, path, **form).text)[1])
+    form |= {"shown": shown, "name": "m", "period": "1", "horizon": "2", "offered": ["flag"], "then": "check"}
+    assert "Dry run of m" in words(send(local, path, **form))
+    swapped = send(local, path, **form | {"meaning": ["active", "exit", "event"]})
+    assert "this is a new draft" in words(swapped)
+    assert re.findall('name="ticked" value="(flag|grade)" checked', swapped.text) == ["grade"]
+
+    local.refit()
+    typo = json.dumps(SPEC | {"covariates": [{"column": "xx"}]})
+    assert "Did you mean 'x'?" in words(send(local, f"{path}/models", name="m", spec=typo))
+    assert local.ok("GET", "/v1/models/m")["spec"]["covariates"][0]["column"] == "x"
+
+
+def test_pages_say_whose_numbers_they_show(local):
+    local.upload()
+    local.refit()
+    local.ok("POST", "/v1/models/m/backtests", json={"folds": 2, "horizons": [1]})
+    local.work()
+    local.upload(BOOK.reverse())
+    local.refit()
+    local.refit(SPEC | {"covariates": [{"column": "x", "lag": 1}, SPEC["covariates"][1]]}, promote=False)
+    old, new = (words(local.get(f"/console/models/m/portfolio?snapshot={at}")) for at in (1, 2))
+    assert [phrase in old for phrase in ("on version 1 of book", "other data", "not live")] == [True, False, True]
+    assert [phrase in new for phrase in ("on version 1 of book", "other data", "not live")] == [True, True, False]
+    assert "fitted to other data" in local.get("/console/models/m/snapshots/2/report").text
+    compared = local.get("/console/models/m/snapshots/3?beside=2&landmark=3")
+    assert all(
+        each in words(compared) for each in ("Defined differently there: x.", "x (lag 1)", "at t 3, in version 2")
+    )
+    # The intercept and two levels.
+    assert compared.text.count("default, compared") == 3
 
 
 def test_a_closed_subject_is_shown_as_of_its_last_open_row(local):
