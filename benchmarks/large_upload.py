@@ -63,9 +63,10 @@ def send(service: Service, content: Any) -> tuple[httpx.Response, float]:
 
 
 def peak_memory(server: psutil.Process) -> int:
-    """The kernel's own high-water mark, which misses no moment between two samples."""
-    status = Path(f"/proc/{server.pid}/status").read_text()
-    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    """Of the API process and its helpers, added up: the kernel's own high-water marks, which miss no moment."""
+    helpers = [child for child in server.children() if "helpers" in child.cmdline()[-1]]
+    statuses = (Path(f"/proc/{each.pid}/status").read_text() for each in (server, *helpers))
+    return sum(1024 * int(status.partition("VmHWM:")[2].split()[0]) for status in statuses)
 
 
 def upload_while_scoring(book: pl.DataFrame, path: Path, rows: int) -> str:
@@ -76,7 +77,7 @@ def upload_while_scoring(book: pl.DataFrame, path: Path, rows: int) -> str:
         service.refit("model")
         expected = service.ok("POST", "/models/model/score", json=request)["subjects"]
         server = psutil.Process(service.pid)
-        idle, work = server.memory_info().rss, sum(server.cpu_times()[:2])
+        idle = server.memory_info().rss
         upload, waits = pool.submit(send, service, file), []
         while not upload.done():
             start = time.perf_counter()
@@ -87,10 +88,10 @@ def upload_while_scoring(book: pl.DataFrame, path: Path, rows: int) -> str:
         response, seconds = upload.result()
         if response.json().get("rows") != rows:
             raise SystemExit(f"The upload failed: {response.text}")
-        peak, work = peak_memory(server), sum(server.cpu_times()[:2]) - work
+        peak = peak_memory(server)
     median, slow, slowest = np.quantile(waits, [0.5, 0.99, 1])
     return (
-        f"{rows:,} rows, {path.stat().st_size / 1e6:,.0f} MB: {seconds:.0f} s ({work:.0f} s of CPU); "
+        f"{rows:,} rows, {path.stat().st_size / 1e6:,.0f} MB: {seconds:.0f} s; "
         f"peak {peak / 1e6:,.0f} MB ({'under' if peak < MOST_MEMORY else 'OVER'} 1.5 GB; {idle / 1e6:,.0f} MB before); "
         f"{len(waits)} scoring calls, median {median:.0f} ms, 99% within {slow:.0f} ms, slowest {slowest:.0f} ms"
     )

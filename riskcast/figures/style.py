@@ -79,7 +79,7 @@ def between(
 
 def axis(title: str, **more: Any) -> dict[str, Any]:
     label = "<br>".join(text(part, 200) for part in textwrap.wrap(title, 42, max_lines=3, placeholder="…"))
-    lines = {"gridcolor": "#e6e8eb", "zerolinecolor": "#9aa1a9", "automargin": True}
+    lines = {"gridcolor": "#e6e8eb", "zerolinecolor": "#9aa1a9", "automargin": True, "ticklabeloverflow": "allow"}
     return {"title": {"text": label, "standoff": 8, "font": {"size": 12}}, "hoverformat": ",.6~r", **lines, **more}
 
 
@@ -138,7 +138,7 @@ def figure(title: str, traces: list[Trace], x: dict[str, Any], y: dict[str, Any]
         "title": {"text": text(title, 100), "x": 0, "xref": "paper", "font": {"size": 15}},
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": BLACK},
         "height": 330,
-        "margin": {"l": 10, "r": 12, "t": 36, "b": 10},
+        "margin": {"l": 10, "r": 36, "t": 36, "b": 10},
         "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom", "traceorder": "normal"},
         "hovermode": "x unified",
         "hoverlabel": {"namelength": -1},
