@@ -126,8 +126,9 @@ def _supervise(environment: dict[str, str], stopping: threading.Event) -> None:
     # -P keeps the working folder off the child's import path.
     command = [sys.executable, "-P", "-m", _RUNNER]
     while not stopping.is_set():
-        # The child ends when its input closes, which happens even if this process is killed.
-        with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, start_new_session=True) as child:
+        # The child ends when its input closes, which happens even if this process is killed. Its own group
+        # spares it Ctrl-C; in a session of its own, Linux would not weigh its priority against ours.
+        with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, process_group=0) as child:
             while child.poll() is None and not stopping.wait(0.2):
                 pass
             try:

@@ -4,6 +4,8 @@ import os
 import signal
 import sys
 import threading
+from contextlib import suppress
+from pathlib import Path
 
 from riskcast.warming import warm
 from riskcast_service.jobs.presence import own_name
@@ -14,6 +16,7 @@ from riskcast_workers.station import Station
 from riskcast_workers.upkeep import Upkeep
 
 _POLL_SECONDS, _SECONDS_AFTER_A_FAULT = 0.1, 1.0
+_NICENESS = 7
 
 
 def main() -> None:
@@ -25,6 +28,7 @@ def main() -> None:
     def work() -> None:
         with surviving():
             warm("fitting")
+        _give_way()
         pause = 0.0
         while not ending.wait(pause):
             pause = _SECONDS_AFTER_A_FAULT
@@ -44,6 +48,15 @@ def main() -> None:
     upkeep.stop()
     # A normal exit would wait for the fit's threads.
     os._exit(0)
+
+
+def _give_way() -> None:
+    """Jobs share the cores with the API, whose requests should go first. On Linux each thread has its own priority."""
+    if hasattr(os, "setpriority"):
+        niceness = os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS
+        for thread in [int(each.name) for each in Path("/proc/self/task").glob("*")] or [0]:
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, thread, niceness)
 
 
 if __name__ == "__main__":
