@@ -34,6 +34,13 @@ def count_within(sizes: Ints) -> Ints:
     return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
 
 
+def at_start(cumulative: Floats) -> Floats:
+    """Totals at the start of each step, from those at its end."""
+    shifted = np.zeros_like(cumulative)
+    shifted[:, 1:] = cumulative[:, :-1]
+    return shifted
+
+
 def matrix_function(symmetric: Floats, function: Callable[[Floats], Floats]) -> Floats:
     """Apply a function to the eigenvalues of a positive semi-definite matrix.
 

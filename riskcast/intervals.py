@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from riskcast.arrays import Floats, matrix_function
+from riskcast.arrays import Floats, at_start, matrix_function
 from riskcast.compiled import Floats3, Ints1, Kernel, decay
 from riskcast.curves import Curve
 from riskcast.requests import ScoreOptions
@@ -115,15 +115,15 @@ def expected_count(count: Curve, covariance: Floats, options: ScoreOptions) -> I
 
 def by_period(event: Curve, active: Curve) -> tuple[Curve, Curve]:
     """Each period's chance of the event: as seen from the landmark, and for a subject still active when it begins."""
-    spared, there = np.exp(-event.hazard), np.exp(-_before(active.hazard))
-    earlier = np.exp(-_before(event.hazard))
-    chance = earlier * -np.expm1(_before(event.hazard) - event.hazard)
-    gradient = spared[..., None] * event.gradient - earlier[..., None] * _before(event.gradient)
+    spared, there = np.exp(-event.hazard), np.exp(-at_start(active.hazard))
+    earlier = np.exp(-at_start(event.hazard))
+    chance = earlier * -np.expm1(at_start(event.hazard) - event.hazard)
+    gradient = spared[..., None] * event.gradient - earlier[..., None] * at_start(event.gradient)
     # Once next to nobody is left the ratio is all rounding, so the last sound one carries on.
     sound = np.maximum.accumulate(np.where(there > _FEW_LEFT, np.arange(chance.shape[1]), 0), axis=1)
     pick = np.arange(len(chance))[:, None], sound
     given = chance[pick] / there[pick]
-    d_given = gradient[pick] / there[pick][..., None] + given[..., None] * _before(active.gradient)[pick]
+    d_given = gradient[pick] / there[pick][..., None] + given[..., None] * at_start(active.gradient)[pick]
     return _from_chance(chance, gradient), _from_chance(given, d_given)
 
 
@@ -135,10 +135,6 @@ def band_critical_value(covariance: Floats, level: float) -> float:
     largest = np.abs(root @ _normal_points(size)).max(axis=0)
     # The truth lies between the values for one horizon and for independent horizons (Šidák).
     return float(np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2)))
-
-
-def _before(cumulative: Floats) -> Floats:
-    return np.concatenate([np.zeros_like(cumulative[:, :1]), cumulative[:, :-1]], axis=1)
 
 
 def _from_chance(chance: Floats, gradient: Floats) -> Curve:

@@ -9,7 +9,6 @@ from typing import Any
 
 import polars as pl
 
-from riskcast.curves import Predictor
 from riskcast.errors import Notice
 from riskcast.forward.predictor import Block
 from riskcast.joint.estimate import JointFit
@@ -160,10 +159,6 @@ class Model:
     @property
     def _fitted(self) -> Fitted:
         return self._contents.fitted
-
-    @property
-    def _predictor(self) -> Predictor[Any]:
-        return self._fitted.predictor
 
 
 @dataclass(frozen=True)

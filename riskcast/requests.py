@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, StrictFloat, StrictInt, StrictStr
 
+from riskcast.covariates import Name
 from riskcast.errors import InputError, Notice, quote
 from riskcast.schema import WHOLE, Strict, or_say
-from riskcast.spec import LONGEST_HORIZON, Name, Spec
+from riskcast.spec import LONGEST_HORIZON, Spec
 
 DEFAULT_DRAWS = 2000
 MOST_DRAWS = 200_000

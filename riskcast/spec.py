@@ -13,8 +13,6 @@ from riskcast.schema import WHOLE, Strict, or_say
 from riskcast.tables.codes import code_key
 from riskcast.tables.dates import DateOrder
 
-__all__ = ["INTERCEPT", "LONGEST_HORIZON", "Cause", "Covariate", "Data", "Join", "Name", "Spec"]
-
 LONGEST_HORIZON = 600
 INTERCEPT = "intercept"
 

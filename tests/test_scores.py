@@ -30,7 +30,7 @@ def test_marginal_probabilities_add_up_to_f_and_conditional_ones_are_each_steps_
 
 
 def test_their_errors_are_the_delta_methods():
-    predictor = MODEL._predictor
+    predictor = MODEL._fitted.predictor
     sizes, axes = np.linalg.eigh(predictor.covariance)
 
     def both(shift, part="estimate"):

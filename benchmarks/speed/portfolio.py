@@ -35,7 +35,7 @@ def measure(scale: float) -> Iterator[Row]:
     part = np.asfortranarray(values[: round(len(values) * PART)])
 
     def count(values: Floats, method: PortfolioMethod) -> EventCount:
-        holdings = Holdings(model._predictor, values, HORIZON, np.full(len(values), LONGEST_HORIZON))
+        holdings = Holdings(model._fitted.predictor, values, HORIZON, np.full(len(values), LONGEST_HORIZON))
         return assess(holdings, NO_SHOCK, HORIZONS, PortfolioOptions(method=method, draws=DRAWS))[0].events
 
     found, drawn = count(part, "analytic"), count(part, "resample")

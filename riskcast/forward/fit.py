@@ -22,7 +22,7 @@ from riskcast.threads import thread_map
 
 MOST_PARAMETERS = 5000
 # A large panel is first fitted roughly, with all its outcomes and about this many of its tiles.
-_TILES_SAMPLED = 32
+_TILES_SAMPLED = 20
 
 
 def plan_fit(panel: Panel) -> tuple[Steps, list[Block]]:

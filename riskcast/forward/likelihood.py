@@ -49,14 +49,19 @@ class Exposure:
 
     def gradient(self, coefficients: Floats) -> Floats:
         """The first term is the intercept, so the first column is the sum itself."""
-        return self._total(coefficients, lambda rows, counts: rows.T @ counts).T
+        # `@` would keep the interpreter's lock, since its result is small.
+        return self._total(coefficients, lambda rows, counts: np.dot(rows.T, counts)).T
 
     def hessian(self, coefficients: Floats) -> Floats:
         blocks, terms = coefficients.shape
         if 2 * blocks < terms:
-            return self._total(coefficients, lambda rows, counts: np.array([(rows.T * w) @ rows for w in counts.T]))
+            return self._total(
+                coefficients, lambda rows, counts: np.array([np.dot(rows.T * w, rows) for w in counts.T])
+            )
         hessian, (first, second) = np.empty((blocks, terms, terms)), np.triu_indices(terms)
-        hessian[:, first, second] = self._total(coefficients, lambda rows, counts: _pairs(rows.T.copy()) @ counts).T
+        hessian[:, first, second] = self._total(
+            coefficients, lambda rows, counts: np.dot(_pairs(rows.T.copy()), counts)
+        ).T
         hessian[:, second, first] = hessian[:, first, second]
         return hessian
 

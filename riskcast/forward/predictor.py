@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.special import exprel
 
-from riskcast.arrays import Floats, Ints
+from riskcast.arrays import Floats, Ints, at_start
 from riskcast.curves import Curve, Curves
 from riskcast.forward.basis import Basis
 from riskcast.forward.hazards import HIGHEST, LOWEST, Hazards
@@ -157,7 +157,7 @@ class ForwardPredictor:
         total, d_total = rates.sum(axis=1), d_rates.sum(axis=1)
         active = Curve(total.cumsum(axis=1), d_total.cumsum(axis=1), rising=False)
         # `before` is the hazard survived by the time a cause has its turn in a step.
-        before, d_before = _shifted(active.hazard), _shifted(active.gradient)
+        before, d_before = at_start(active.hazard), at_start(active.gradient)
         found: dict[int, tuple[Floats, Floats]] = {}
         for cause in acting_order(self.spec):
             own, d_own, reached = rates[:, cause], d_rates[:, cause], np.exp(-before)
@@ -193,13 +193,6 @@ class ForwardPredictor:
 
 def _rates(log_rates: Floats) -> Floats:
     return np.exp(np.clip(log_rates, LOWEST, HIGHEST, out=log_rates), out=log_rates)
-
-
-def _shifted(cumulative: Floats) -> Floats:
-    """Totals at the start of each step, from those at its end."""
-    shifted = np.zeros_like(cumulative)
-    shifted[:, 1:] = cumulative[:, :-1]
-    return shifted
 
 
 def _mean_wait(rate: Floats) -> Floats:

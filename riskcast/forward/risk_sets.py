@@ -18,7 +18,7 @@ from riskcast.panel.weights import typical_weight
 from riskcast.spec import Spec
 
 # Landmarks × blocks: a tile's rates and its design fit in a core's cache together.
-_CELLS_PER_TILE = 3 * 2**14
+_CELLS_PER_TILE = 5 * 2**14
 _FEWEST_PER_TILE = 256
 _HIGHEST = 100
 

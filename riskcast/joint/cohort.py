@@ -15,9 +15,9 @@ from riskcast.joint.sightings import Sightings, one_point_each, read_sightings, 
 from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import Watch, build_timelines, lay_nodes, resumable
 from riskcast.panel.cohort import Cohort, Recipe, encode_terms, warn, warn_of_statuses
+from riskcast.panel.numbers import NumberTerm
 from riskcast.panel.outcomes import BLANK, read_statuses
 from riskcast.panel.rows import Rows
-from riskcast.panel.terms import NumberTerm
 from riskcast.requests import Scenario
 from riskcast.tables.numbers import refuse_open_points
 

@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 
 from riskcast.arrays import Floats, Ints, carry_forward, ends_group, starts_group
+from riskcast.covariates import Covariate
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.joint.nodes import Nodes
 from riskcast.joint.sightings import Sightings
@@ -13,9 +14,9 @@ from riskcast.joint.timelines import Watch
 from riskcast.panel.learning import Learned, term_notices
 from riskcast.panel.measure import Measured
 from riskcast.panel.moments import Moments
+from riskcast.panel.numbers import NumberTerm
 from riskcast.panel.summary import BlankCount
-from riskcast.panel.terms import NumberTerm
-from riskcast.spec import Covariate, Spec
+from riskcast.spec import Spec
 
 
 def weights_of(weights: Floats | None, subject: Ints) -> Floats | None:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, ends_group, starts_group
+from riskcast.covariates import Covariate
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.joint.externals import filled_notice, learn_range, learn_series, weights_of
 from riskcast.joint.gaussian import summarise_lines
@@ -18,7 +19,6 @@ from riskcast.panel.moments import Moments
 from riskcast.panel.rows import Rows
 from riskcast.panel.summary import BlankCount
 from riskcast.panel.terms import Term
-from riskcast.spec import Covariate
 from riskcast.tables.codes import code_text
 from riskcast.tables.numbers import read_numbers
 

@@ -10,7 +10,7 @@ from riskcast.errors import InputError, Notice, quote
 from riskcast.joint.structure import Structure
 from riskcast.joint.timelines import standardised
 from riskcast.panel.measure import transformed
-from riskcast.panel.terms import NumberTerm
+from riskcast.panel.numbers import NumberTerm
 from riskcast.requests import Scenario, Series
 from riskcast.spec import Spec
 from riskcast.tables.column import Column

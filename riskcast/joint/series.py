@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from riskcast.arrays import Floats, Ints, carry_forward, starts_group
+from riskcast.covariates import Covariate
 from riskcast.panel.measure import Measured, transformed
 from riskcast.panel.rows import Rows
 from riskcast.panel.series import SeriesReader
-from riskcast.spec import Covariate
 
 # In periods. A node's age is rounded by less than this.
 _SAME_AGE = 2e-6

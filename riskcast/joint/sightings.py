@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, Ints, carry_forward, ends_group, starts_group
+from riskcast.covariates import Covariate
 from riskcast.joint.series import JoinedSeries
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import transformed
 from riskcast.panel.rows import Rows
-from riskcast.spec import Covariate, Spec
+from riskcast.spec import Spec
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import read_numbers
 

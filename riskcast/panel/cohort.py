@@ -8,11 +8,13 @@ import numpy as np
 
 from riskcast.arrays import Flags, Floats
 from riskcast.errors import Notice, quote
+from riskcast.panel.categories import CategoryTerm
 from riskcast.panel.grid import Grid
 from riskcast.panel.measure import Measured, measure
+from riskcast.panel.numbers import NumberTerm
 from riskcast.panel.outcomes import doubtful_statuses
 from riskcast.panel.rows import Rows
-from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, NumberTerm, Term
+from riskcast.panel.terms import Factor, InteractionTerm, Term
 from riskcast.tables.numbers import refuse_open_points
 
 Known = TypeVar("Known", covariant=True)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from itertools import chain, compress
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from riskcast.panel.numbers import NumberTerm
 from riskcast.panel.summary import BlankCount
 from riskcast.panel.terms import Factor, InteractionTerm, Term, learn_term
 from riskcast.tables.numbers import BLANKS
-from riskcast.threads import Each, thread_map
+from riskcast.threads import Each, cores, thread_map
 
 MOST_PERSON_PERIODS = 50_000_000
 MOST_CELLS = 500_000_000
@@ -117,7 +117,10 @@ def _measure_all(
     blanks, notices = [], list[Notice]()
     # Rows that stay empty take no memory, and filling one array saves a second copy of them all.
     values, filled = np.empty((2 * len(covariates), landmarks)), 0
-    found = each(read, [covariate for covariate in covariates if not covariate.of])
+    # A few at a time, or the threads would run ahead and hold every column twice.
+    plain = [covariate for covariate in covariates if not covariate.of]
+    size = min(cores(), _MOST_THREADS)
+    found = chain.from_iterable(each(read, plain[at : at + size]) for at in range(0, len(plain), size))
     for covariate in covariates:
         if covariate.of:
             terms.append(product := InteractionTerm(covariate, (factors[covariate.of[0]], factors[covariate.of[1]])))

@@ -6,10 +6,10 @@ from typing import cast
 import numpy as np
 
 from riskcast.arrays import Flags, Floats, carry_forward
+from riskcast.covariates import Covariate
 from riskcast.errors import InputError, quote
 from riskcast.panel.grid import Grid
 from riskcast.panel.series import SeriesReader
-from riskcast.spec import Covariate
 from riskcast.tables.codes import code_text
 from riskcast.tables.column import Column
 from riskcast.tables.numbers import read_numbers

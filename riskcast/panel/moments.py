@@ -84,7 +84,7 @@ def _moments(values: Floats, weights: Floats | None, bounds: Floats | None, each
         centred = part - (mean := part @ own / own.sum())[:, None]
         if weights is not None:
             centred *= np.sqrt(own)
-        return own.sum(), mean, centred @ centred.T
+        return own.sum(), mean, np.dot(centred, centred.T)
 
     sizes, means, within = [], [], np.zeros((len(values),) * 2)
     for size, mean, products in each(of_part, range(0, values.shape[1], _LANDMARKS_AT_ONCE)):

@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from riskcast.errors import InputError
+from riskcast.panel.categories import CategoryTerm
 from riskcast.panel.clock import FLOAT_NOISE, Clock, days_360
 from riskcast.panel.cohort import Recipe
 from riskcast.panel.measure import TRANSFORMS, Measured
-from riskcast.panel.terms import CategoryTerm, Factor, InteractionTerm, Term
+from riskcast.panel.terms import Factor, InteractionTerm, Term
 from riskcast.requests import Landmark, Subject
 from riskcast.spec import Spec
 from riskcast.tables.codes import code_key

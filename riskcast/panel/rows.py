@@ -55,7 +55,8 @@ class Rows:
     def take(self, chosen: Flags | Ints) -> Self:
         if chosen.dtype == bool and chosen.all():
             return self
-        source, subject, time, end = self.source[chosen], self.subject[chosen], self.time[chosen], self.end[chosen]
+        source, subject, time = self.source[chosen], self.subject[chosen], self.time[chosen]
+        end = time if self.end is self.time else self.end[chosen]
         return type(self)(
             self.table,
             self.clock,

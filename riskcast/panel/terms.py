@@ -14,8 +14,6 @@ from riskcast.panel.categories import CategoryTerm
 from riskcast.panel.measure import Measured
 from riskcast.panel.numbers import NumberTerm
 
-__all__ = ["CategoryTerm", "Factor", "InteractionTerm", "NumberTerm", "Term", "learn_term"]
-
 Factor = NumberTerm | CategoryTerm
 
 

@@ -4,10 +4,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, StrictFloat, StrictInt, model_validator
 
+from riskcast.covariates import Name
 from riskcast.errors import quote
 from riskcast.options import MOST_STEPS_PER_PERIOD
 from riskcast.schema import WHOLE, Strict, or_say
-from riskcast.spec import LONGEST_HORIZON, Name
+from riskcast.spec import LONGEST_HORIZON
 
 ACTIVE_STATUS = "active"
 OWN_COLUMNS = ("id", "time", "status")

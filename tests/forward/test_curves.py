@@ -76,7 +76,7 @@ def test_exact_time_is_the_integral_of_equation_4():
 @pytest.mark.parametrize("exits", [0, 2])
 def test_standard_errors_equal_the_delta_method_by_finite_differences(options, exits):
     model = fit(options, exits)
-    predictor = model._predictor
+    predictor = model._fitted.predictor
     # The last two subjects are very likely and very unlikely to have the event.
     subjects = pl.DataFrame({"id": ["a", "b", "c"], "t": 0, "x": [0.3, 4.0, -9.0], "flag": [0, 1, 0]})
 

@@ -49,6 +49,6 @@ def test_a_subjects_numbers_do_not_depend_on_its_batch(monkeypatch):
 @pytest.mark.parametrize("broken", ["parameters", "covariance"])
 def test_a_model_that_holds_nan_gives_no_numbers(broken):
     model = fit({}, 1)
-    predictor = replace(model._predictor, **{broken: getattr(model._predictor, broken) * np.nan})
+    predictor = replace(model._fitted.predictor, **{broken: getattr(model._fitted.predictor, broken) * np.nan})
     with books.refused("not_finite"):
         books.with_predictor(model, predictor).score(SUBJECTS)

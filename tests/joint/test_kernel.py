@@ -11,7 +11,7 @@ def test_with_a_narrow_kernel_and_many_simulations_it_is_the_conditional_likelih
     """Up to a constant, so differences between parameters are compared."""
     plan = designs.design("line", "late", at_end=["line", "late"], exits=False, periods=4)
     training, exact = designs.likelihood(riskcast.simulate(plan, 100), designs.spec(plan, baseline=1), draws=256)
-    parameters = designs.fit(plan, 100, baseline=1)._predictor.parameters
+    parameters = designs.fit(plan, 100, baseline=1)._fitted.predictor.parameters
     points = [parameters, *(parameters + 0.4 * np.eye(len(parameters))[training.structure.free])]
     kernels = (KernelLikelihood.of(training, 200_000, 0.08, seed) for seed in range(4))
     smoothed = np.mean([list(map(kernel, points)) for kernel in kernels], axis=0)

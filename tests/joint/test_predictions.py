@@ -111,7 +111,7 @@ def test_a_scenario_is_followed_from_the_second_period_and_its_last_value_carrie
 
 
 def test_standard_errors_are_the_delta_methods():
-    predictor = model()._predictor
+    predictor = model()._fitted.predictor
     sizes, axes = np.linalg.eigh(predictor.covariance)
 
     def moved(shift):

@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast.covariates import Covariate
 from riskcast.panel.categories import CategoryTerm
 from riskcast.panel.measure import Measured
 from riskcast.questions import Question
 from riskcast.requests import ScoreOptions, Subject
-from riskcast.spec import Covariate
 from riskcast.tables.codes import code_key, code_text
 from tests import books
 

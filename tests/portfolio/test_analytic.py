@@ -21,7 +21,9 @@ from tests.joint import designs
 
 BOOK = books.start_stop(subjects=3000)
 MODEL = riskcast.fit(BOOK, books.spec("x", end_time="stop"))
-CERTAIN = books.with_predictor(MODEL, replace(MODEL._predictor, covariance=0 * MODEL._predictor.covariance))
+CERTAIN = books.with_predictor(
+    MODEL, replace(MODEL._fitted.predictor, covariance=0 * MODEL._fitted.predictor.covariance)
+)
 SHOCK = CommonShock((0.0, 0.2, 0.6), ((0.0, 0.1, 0.9), (0.3, 0.6, 0.1)), (9, 8))
 LOSSES = {"exposure": "balance", "loss_given_default": "lgd", "discount_rate": 0.5, "periods_per_year": 4}
 
@@ -49,7 +51,7 @@ def shocked(model):
 )
 def test_with_fixed_parameters_the_count_is_scipys_poisson_binomial(count, centre, tolerance):
     chances = CERTAIN.score(frame := loans(count, centre), horizons=[3]).event_probability.estimate[:, 0]
-    holdings = assess.Holdings(CERTAIN._predictor, frame["x"].to_numpy()[:, None], 3, np.full(count, 3))
+    holdings = assess.Holdings(CERTAIN._fitted.predictor, frame["x"].to_numpy()[:, None], 3, np.full(count, 3))
     *_, total = assess.totals(holdings, holdings.counted)
     counts, exact = np.arange(min(count, 600) + 1), poisson_binom(chances)
     assert_allclose(1 - Mixed.of(total, NO_SHOCK, whole=True).beyond(counts * 1.0), exact.cdf(counts), atol=tolerance)
@@ -78,7 +80,7 @@ def with_gradient():
 
 def test_the_summed_gradient_equals_finite_differences():
     for model, frame in with_gradient():
-        predictor, weights, left = model._predictor, frame["lgd"].to_numpy(), frame["due"].to_numpy()
+        predictor, weights, left = model._fitted.predictor, frame["lgd"].to_numpy(), frame["due"].to_numpy()
         known = Question.of(model._contents, frame, Outlook(), False)._cohort(4, Outlook())[0].known
         holdings = assess.Holdings(predictor, predictor.for_portfolio(known, 4), 4, left)
         nudges = 1e-6 * np.eye(predictor.parameters.size)
