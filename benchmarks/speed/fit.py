@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -28,8 +29,9 @@ def measure(scale: float) -> Iterator[Row]:
     table = fit_forward(panel).coefficients(panel.recipe.names)
     estimates, errors = (table[name].to_numpy().reshape(2, HORIZON, -1) for name in ("estimate", "std_error"))
     peers = Regressions(panel)
-    for key, found in zip(EVERY, peers.run(_glum, EVERY)[1], strict=True):
-        agree(f"glum's coefficients for {key}", estimates[key], found, 0.1 * errors[key])
+    # At its default tolerance, which is what is timed, glum stops up to a fifth of a standard error short.
+    for key, found in zip(EVERY, peers.run(partial(_glum, gradient_tol=1e-6), EVERY)[1], strict=True):
+        agree(f"glum's coefficients for {key}", estimates[key], found, 0.05 * errors[key])
     for key, (found, found_errors) in zip(SOME, peers.run(_statsmodels, SOME)[1], strict=True):
         agree(f"statsmodels' coefficients for {key}", estimates[key], found, 1e-3 * errors[key])
         agree(f"statsmodels' errors for {key}", errors[key], found_errors, 0.01 * errors[key])
@@ -75,8 +77,8 @@ class Regressions:
         return np.flatnonzero((self._last_step >= step) & ~taken)
 
 
-def _glum(values: Floats, struck: Floats, _: Ints) -> Floats:
-    model = GeneralizedLinearRegressor(family="binomial", link="cloglog", alpha=0)
+def _glum(values: Floats, struck: Floats, _: Ints, **settings: float) -> Floats:
+    model = GeneralizedLinearRegressor(family="binomial", link="cloglog", alpha=0, **settings)
     model.fit(values, struck)
     return np.append(model.intercept_, model.coef_)
 

@@ -33,6 +33,11 @@ _STEPS_IN_A_FOLLOW_UP = 24
 _JUMPS_IN_A_STEP, _JUMPS_IN_A_GROUPED_STEP = 0.02, 0.04
 _CROWDED_SHARE = 0.005
 _HEADROOM = 20
+_SAMPLED_COUNT = Notice(
+    "sampled_count",
+    "A count's effect rests on the few survivors with a high count. A sample may lack them, and its interval is then "
+    "too narrow. Keep more of the subjects that look risky, with weights to match.",
+)
 
 
 @dataclass(frozen=True)
@@ -99,6 +104,8 @@ def build_training(book: Book) -> Training:
     notices = [*replace(summary, blanks=(), gaps=summary.gaps * series).notices(), *learned.notices]
     notices += [*follow_up.notices(), *_layout_notices(spec, structure, crowded)]
     notices += _before_entry_notices(sample.late, sightings.joined, in_rows=series)
+    if counts and weights.max() > 2 * weights.min():
+        notices.append(_SAMPLED_COUNT)
     silence = float(np.diff(sightings.age).max(initial=1) - 1)
     recipe = follow_up.recipe(learned.terms, silence, structure.free[structure.effects])
     recipe = replace(recipe, longest_follow_up=float(watch.stop.max()), longest_history=math.ceil(watch.stop.max()))

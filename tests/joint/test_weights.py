@@ -74,6 +74,13 @@ def test_intervals_cover_when_survivors_are_sampled_down():
     assert 0.8 < errors.std() < 1.3
 
 
+def test_a_count_in_a_sampled_book_is_warned_of():
+    plan = designs.design("late", at_end=["late"], periods=3, exits=False)
+    for weight in (1, 3):
+        warnings = riskcast.check(sample(plan, 200, weight), weighted(plan)).warnings
+        assert ("sampled_count" in [each.code for each in warnings]) == (weight > 1)
+
+
 def test_resamples_keep_the_weights():
     plan = designs.design("x", exits=False, periods=3)
     rows = sample(plan, 1500, 10)
