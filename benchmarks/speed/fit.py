@@ -29,7 +29,7 @@ def measure(scale: float) -> Iterator[Row]:
     table = fit_forward(panel).coefficients(panel.recipe.names)
     estimates, errors = (table[name].to_numpy().reshape(2, HORIZON, -1) for name in ("estimate", "std_error"))
     peers = Regressions(panel)
-    # At its default tolerance, which is what is timed, glum stops up to a fifth of a standard error short.
+    # At its default tolerance, which is what is timed, glum can stop a fifth of a standard error short.
     for key, found in zip(EVERY, peers.run(partial(_glum, gradient_tol=1e-6), EVERY)[1], strict=True):
         agree(f"glum's coefficients for {key}", estimates[key], found, 0.05 * errors[key])
     for key, (found, found_errors) in zip(SOME, peers.run(_statsmodels, SOME)[1], strict=True):

@@ -51,8 +51,8 @@ def _fit_alone(path: Path) -> tuple[tuple[float, ...], pl.DataFrame]:
     standard_model(standard_book(0.02))
     idle, models = _memory("VmRSS"), []
     book = pl.read_ipc(path)
-    # Polars' own estimate leaves out the 16 bytes that each text cell takes.
-    frame = _memory("VmRSS") - idle
+    # Polars' own estimate counts a text's characters. These are short enough to lie within their cells' 16 bytes.
+    frame = sum(16 * len(column) if column.dtype == pl.String else column.estimated_size() for column in book)
     spent = timed(lambda: models.append(standard_model(book)))()
     beyond, table = _memory("VmHWM") - idle - frame, models[0].coefficients()
     landmarks = book.height - book["loan_id"].n_unique()
