@@ -76,6 +76,8 @@ def describe_app() -> FastAPI:
         redoc_url=None,
         separate_input_output_schemas=False,
         generate_unique_id_function=lambda route: route.name,
+        # FastAPI's own would record paths and error messages, and even unused it costs a small score 3%.
+        telemetry={"tracing": False, "metrics": False, "logs": False},
         # The page must call no other host.
         swagger_ui_parameters={"validatorUrl": None},
     )

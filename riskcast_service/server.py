@@ -43,6 +43,7 @@ _UVICORN: dict[str, Any] = {
     "timeout_keep_alive": 75,
 }
 _SWITCH_SECONDS = 0.0002
+_OBJECTS_PER_COLLECTION = 20_000
 log = structlog.get_logger()
 
 
@@ -88,6 +89,8 @@ def _readied(app: FastAPI) -> FastAPI:
     warm("scoring")
     # A full collection would walk every imported module, with all requests waiting.
     gc.freeze()
+    # The requests in flight alone would set off a collection every few hundred microseconds.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     # A small request needs the interpreter several times, and each time waits this long for a busy thread.
     sys.setswitchinterval(_SWITCH_SECONDS)
     return app

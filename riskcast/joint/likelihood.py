@@ -69,7 +69,8 @@ class Likelihood:
         def evaluate(weights: Floats, sample: Sample, draws: Draws) -> tuple[float, Floats, Floats]:
             values, scores = self._by_subject(sample, draws, parameters)
             outer = (scores.T * weights) @ scores if products else np.zeros(0)
-            return float(weights @ values), weights @ scores, outer
+            # `@` would keep the interpreter's lock, since its result is small.
+            return float(weights @ values), np.dot(weights, scores), outer
 
         value, gradient, outer = 0.0, np.zeros(len(parameters)), np.zeros((len(parameters),) * 2 if products else 0)
         for part in self._over_batches(evaluate):

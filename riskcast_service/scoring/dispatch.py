@@ -41,12 +41,13 @@ async def _answer(request: Request, schema: type[Asked]) -> Response:
     if helpers and size > LARGE_BYTES:
         return await helpers.answer(request, in_turn(parts))
 
+    # Requests that arrive together then take each stage together, while its code is in the processor's cache.
+    await asyncio.sleep(0)
     asked = await desk.read(schema, request if small else desk.replay(parts))
     if helpers and not isinstance(asked, ScoreRequest) and asked.dataset:
         return await helpers.answer(request, in_turn(parts))
     snapshot = await state.snapshots.get(name, asked.snapshot)
     if size <= _SMALL_BYTES and _is_quick(asked, snapshot):
-        # Requests that arrive together then take each stage together, while its code is in the processor's cache.
         await asyncio.sleep(0)
         content = desk.answer(name, snapshot, asked)
         await asyncio.sleep(0)
