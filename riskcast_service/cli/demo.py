@@ -77,7 +77,6 @@ def _show_loans(client: httpx.Client) -> None:
 
 def _show_joint(client: httpx.Client) -> None:
     display.say("Model 'late_payments': a joint model of a synthetic book that counts late payments only at closing.")
-    display.say("Its first use compiles it, which can take a minute.")
     _fit(client, "late_payments", examples.late_payments(), examples.late_payments_spec())
     opening, known = {"time": 0, "debt": 0.5, "house_price": 1.0}, {"not known": None, "0": 0, "3": 3}
     subjects = [{"id": name, "history": [opening, {"time": 12, "late_payments": late}]} for name, late in known.items()]

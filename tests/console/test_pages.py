@@ -5,6 +5,7 @@ import json
 import re
 from datetime import timedelta
 
+import polars as pl
 import pytest
 
 import riskcast
@@ -209,3 +210,20 @@ def test_a_joint_models_pages_and_those_of_held_out_backtests(local):
     assert all(phrase in said for phrase in ("Baseline of late", "Effects on default", "only its data can be compared"))
     assert "Reasons" in words(local.get(f"/console/models/m/subject?id={frame['id'][0]}&snapshot=2"))
     assert "Riskiest" in words(local.get("/console/models/m/portfolio?snapshot=2"))
+
+
+def test_pages_and_uploads_that_a_helper_process_takes_keep_to_the_key_and_the_form(tmp_path):
+    environment = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/served.db", "RISKCAST_API_KEY": "sesame"}
+    with api.in_process("serve", **environment) as (client, _, _):
+        assert client.get("/console/models/m/subject").status_code == 303
+        sign_in(client, "sesame")
+        client.headers.update(api.bearer("sesame"))
+        large = {"file": BOOK.with_columns(note=pl.lit("x" * 400)).write_csv().encode()}
+        form = {"name": "book", "mode": "replace", "form_token": visits.form_token(client.cookies[COOKIE])}
+        assert client.post("/console/datasets", data=form | {"form_token": "x"}, files=large).status_code == 403
+        assert client.post("/console/datasets", data=form, files=large).status_code == 303
+        assert [each["actor"] for each in client.ok("GET", "/v1/audit")["items"]] == ["environment key"]
+        client.refit()
+        due = client.score().json()["subjects"][0]["event_probability"]["estimate"][-1]
+        said = words(send(client, "/console/models/m/subject", rows="t,x,grade\n0,0.5,A"))
+        assert (f"{due:.1%}" in said, "environment key" in said) == (True, True)
