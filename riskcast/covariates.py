@@ -102,7 +102,7 @@ class Covariate(Strict):
 
     @model_validator(mode="after")
     def _check_process(self) -> Self:
-        if self.kind == "category" and self.process not in (None, "constant"):
+        if self.kind == "category" and self.moves:
             raise ValueError("a category can only be `constant`; give a level that changes a 0/1 column of its own")
         if self.process != "linear_mixed" and (self.noise, self.correlated) != (None, None):
             raise ValueError('`noise` and `correlated` need "process": "linear_mixed"')

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from riskcast.errors import counted
 from riskcast.figures import style
 from riskcast.figures.style import Figures, Trace
 from riskcast.portfolio.results import Portfolio
@@ -76,8 +77,7 @@ def drift(found: Drift) -> Figures:
 
 
 def _within(spec: Spec, horizon: int) -> str:
-    unit = spec.period if spec.dated else "period"
-    return f"within {horizon} {unit}{'s' * (horizon > 1)}"
+    return f"within {counted(horizon, str(spec.period) if spec.dated else 'period')}"
 
 
 def _predicted(x: list[Any], expected: list[Any], lower: list[Any], upper: list[Any], level: float) -> list[Trace]:

@@ -83,8 +83,8 @@ def axis(title: str, **more: Any) -> dict[str, Any]:
     return {"title": {"text": label, "standoff": 8, "font": {"size": 12}}, "hoverformat": ",.6~r", **lines, **more}
 
 
-def shares(title: str, **more: Any) -> dict[str, Any]:
-    return axis(title, **{"tickformat": ".3~%", "hoverformat": ".3~%"} | more)
+def shares(title: str) -> dict[str, Any]:
+    return axis(title, tickformat=".3~%", hoverformat=".3~%")
 
 
 def labels(names: Sequence[object]) -> dict[str, Any]:

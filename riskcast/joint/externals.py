@@ -11,7 +11,7 @@ from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.joint.nodes import Nodes
 from riskcast.joint.sightings import Sightings
 from riskcast.joint.timelines import Watch
-from riskcast.panel.learning import Learned, term_notices
+from riskcast.panel.learning import Learned, choose_terms, term_notices
 from riskcast.panel.measure import Measured
 from riskcast.panel.moments import Moments
 from riskcast.panel.numbers import NumberTerm
@@ -49,11 +49,9 @@ def learn_series(spec: Spec, sightings: Sightings, watch: Watch, weights: Floats
     names = [each.label for each in covariates]
     table = np.array([values[name] for name in names]).reshape(len(names), len(subject))
     moments = Moments.of(table, weights_of(weights, subject))
-    wanted = np.array([[each.acts_on(rate) for each in covariates] for rate in spec.rates], dtype=bool)
-    used = np.array([moments.informative(among) for among in wanted])
-    keep = np.asarray(used.any(axis=0))
+    used, keep, spared = choose_terms(covariates, moments, spec.rates)
     notices += term_notices(names, moments, keep)
-    for rate, at in np.argwhere(wanted & ~used & keep):
+    for rate, at in np.argwhere(spared):
         detail = f"Dropped {quote(names[at])} from the rate of {quote(spec.rates[rate])}: earlier series determine it."
         notices.append(Notice("dropped_term", detail))
     kept, dropped = (tuple(compress(names, each)) for each in (keep, ~keep))

@@ -14,7 +14,7 @@ from riskcast.joint.gaussian import summarise_lines
 from riskcast.joint.sightings import Sightings, constants_of, one_point_each
 from riskcast.joint.structure import Input, Role
 from riskcast.joint.timelines import Watch
-from riskcast.panel.learning import Learned, learn_terms, term_notices
+from riskcast.panel.learning import Learned, learn_terms, refuse_namesakes, term_notices
 from riskcast.panel.moments import Moments
 from riskcast.panel.rows import Rows
 from riskcast.panel.summary import BlankCount
@@ -64,9 +64,8 @@ class Inputs:
                 notices += doubts
 
         terms = tuple(by_label[each.label] for each in spec.covariates if each.label in by_label)
+        refuse_namesakes([each.name for each in inputs])
         by_name = {each.name: each for each in inputs}
-        for name in (each.name for each in inputs if by_name[each.name] is not each):
-            raise InputError("invalid_spec", f"Two terms are named {quote(name)}. Give one covariate another `name`.")
         return cls(
             inputs=tuple(by_name[name] for term in terms for name in term.names),
             terms=terms,

@@ -1,6 +1,6 @@
 """Terms learned from the data of a fit, without those that add nothing."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, compress
@@ -49,16 +49,14 @@ def learn_terms(covariates: Iterable[Covariate], grid: Grid, weights: Floats | N
         terms, values, blanks, notices = _measure_all(list(covariates), grid, weights, each)
         moments = Moments.of(values, weights, each)
     names = [name for term in terms for name in term.names]
-    _refuse_namesakes(names)
-    wanted = np.array([[term.covariate.acts_on(rate) for term in terms for _ in term.names] for rate in rates], bool)
-    used = np.array([moments.informative(among) for among in wanted])
-    keep = np.asarray(used.any(axis=0))
+    refuse_namesakes(names)
+    used, keep, spared = choose_terms([term.covariate for term in terms for _ in term.names], moments, rates)
 
     single_level = [term.covariate.label for term in terms if not term.names]
     notices += [Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level]
     numbers = {term.covariate.label for term in terms if isinstance(term, NumberTerm)}
     notices += term_notices(names, moments, keep, numbers)
-    for rate, term in np.argwhere(wanted & ~used & keep):
+    for rate, term in np.argwhere(spared):
         detail = (
             f"Dropped {quote(names[term])} from the rate of {quote(rates[rate])}: the terms before it determine it."
         )
@@ -73,6 +71,15 @@ def learn_terms(covariates: Iterable[Covariate], grid: Grid, weights: Floats | N
         dropped=(*single_level, *compress(names, ~keep)),
         notices=tuple(notices),
     )
+
+
+def choose_terms(covariates: Sequence[Covariate], moments: Moments, rates: Sequence[str]) -> tuple[Flags, Flags, Flags]:
+    """`covariates` is by term. Rates by terms that are used; the terms that any rate uses; and rates by those that a
+    rate was to use, but can do without."""
+    wanted = np.array([[each.acts_on(rate) for each in covariates] for rate in rates], dtype=bool)
+    used = np.array([moments.informative(among) for among in wanted])
+    keep = np.asarray(used.any(axis=0))
+    return used, keep, wanted & ~used & keep
 
 
 def check_size(person_periods: float, terms: int) -> None:
@@ -176,7 +183,7 @@ def _learning_notices(term: Factor, measured: Measured) -> Iterator[Notice]:
         yield Notice("fewer_knots", detail)
 
 
-def _refuse_namesakes(names: list[str]) -> None:
+def refuse_namesakes(names: list[str]) -> None:
     if len(set(names)) < len(names):
         detail = f"Two terms are named {quote(max(names, key=names.count))}. Give one covariate another `name`."
         raise InputError("invalid_spec", detail)
