@@ -6,8 +6,9 @@ COPY requirements/run.txt requirements/
 RUN /opt/riskcast/bin/pip install --require-hashes --requirement requirements/run.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY riskcast riskcast
-COPY riskcast_service riskcast_service
-COPY riskcast_workers riskcast_workers
+COPY service service
+COPY workers workers
+COPY migrations migrations
 RUN /opt/riskcast/bin/pip install --no-deps --no-build-isolation .
 
 FROM python:3.13-slim

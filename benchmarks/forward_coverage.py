@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 import riskcast
-from riskcast.arrays import Floats, Ints, count_within
+from riskcast.numerics.arrays import Floats, Ints, count_within
 
 LANDMARKS = (20, 25, 30, 35, 40)
 HORIZONS = (1, 2, 5, 10)

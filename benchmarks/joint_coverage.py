@@ -14,7 +14,7 @@ import polars as pl
 import riskcast
 from benchmarks import joint_example
 from benchmarks.studies import print_table, repeat, require
-from riskcast.arrays import Flags, Floats
+from riskcast.numerics.arrays import Flags, Floats
 
 MIXED = riskcast.Design.model_validate(
     {

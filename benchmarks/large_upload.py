@@ -23,7 +23,7 @@ import xlsxwriter
 
 from benchmarks.speed.book import as_subjects, histories, standard_book, standard_spec
 from benchmarks.speed.service import Service, as_parquet, riskcast_service
-from riskcast.tables.workbook_survey import MOST_CELLS
+from riskcast.io.workbook_survey import MOST_CELLS
 
 MOST_MEMORY = 1.5e9
 _SECONDS_BETWEEN_CALLS = 0.05

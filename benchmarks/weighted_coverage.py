@@ -10,7 +10,7 @@ import polars as pl
 
 import riskcast
 from benchmarks.studies import print_table, repeat, require
-from riskcast.arrays import Floats
+from riskcast.numerics.arrays import Floats
 
 LOANS, KEPT, HORIZON, LONGEST = 10_000, 0.1, 6, 24
 PROBES = pl.DataFrame({"id": [1, 2, 3], "x": [-1.0, 0.0, 1.5], "used": [0, 1, 1]})

@@ -9,17 +9,16 @@ Everything else may change.
 
 from riskcast.errors import FitError, InputError, Notice, RiskcastError
 from riskcast.fitting import backtest, fit, load
-from riskcast.intervals import Interval
+from riskcast.io.files import File
+from riskcast.methods.joint.simulation.design import Design
+from riskcast.methods.joint.simulation.histories import simulate
 from riskcast.model import Model
 from riskcast.onboarding.checking import Check, check
 from riskcast.onboarding.suggesting import Suggestion, suggest
-from riskcast.portfolio.results import Portfolio
-from riskcast.scores import Scores
-from riskcast.simulation.design import Design
-from riskcast.simulation.histories import simulate
+from riskcast.prediction.portfolio.results import Portfolio
+from riskcast.prediction.scores import Interval, Scores
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
-from riskcast.tables.files import File
 from riskcast.validation.drift import Drift
 from riskcast.validation.summary import Backtest
 

@@ -35,7 +35,7 @@ class Notice:
     detail: str
 
 
-def headed(heading: str, notices: Iterable[Notice]) -> list[Notice]:
+def with_heading(heading: str, notices: Iterable[Notice]) -> list[Notice]:
     """Says where these warnings come from, such as a joined table."""
     return [Notice(each.code, f"{heading}: {each.detail}") for each in notices]
 
@@ -48,7 +48,7 @@ def quote(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def a_few(examples: Iterable[str], total: int, shown: int = EXAMPLES_SHOWN) -> str:
+def list_some(examples: Iterable[str], total: int, shown: int = EXAMPLES_SHOWN) -> str:
     listed = ", ".join(islice(examples, shown))
     return listed if total <= shown else f"{listed} and {total - shown:,} more"
 

@@ -6,21 +6,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
-from riskcast.methods import METHODS
+from riskcast.io.frames import to_frame
+from riskcast.io.joined_tables import read_tables
+from riskcast.methods.registry import METHODS
 from riskcast.model import Model
-from riskcast.panel.book import Book
-from riskcast.parts import Spread, in_turn
-from riskcast.progress import Progress, between, silent
-from riskcast.requests import BacktestOptions, Landmark, Seeded
-from riskcast.schema import checked
-from riskcast.sources import read_tables
+from riskcast.numerics.fan_out import Executor, run_serially
+from riskcast.numerics.progress import Progress, silent, subprogress
+from riskcast.prediction.fitted_model import FittedModel
 from riskcast.spec import Spec
-from riskcast.storage import Contents, unpack
-from riskcast.tables.frames import to_frame
+from riskcast.spec.requests import BacktestOptions, Landmark, Seeded
+from riskcast.spec.schema import validated
+from riskcast.storage import unpack
 from riskcast.validation.backtests import Backtester
-from riskcast.validation.calibration import Calibrator, wants_shock
-from riskcast.validation.drift import freeze
+from riskcast.validation.drift import drift_reference
+from riskcast.validation.shock import Calibrator, wants_shock
 from riskcast.validation.summary import Backtest
 
 
@@ -37,8 +38,8 @@ def fit(
     `tables` are the spec's joined tables by name, and `seed` fixes a joint model's draws. Raises `InputError` if the
     spec or the data cannot be used, and `FitError` if the fit does not converge.
     """
-    seed = checked(Seeded, {"seed": seed}, "invalid_request").seed
-    return Model(fit_book(*_read(data, spec, tables, progress), seed, in_turn, progress))
+    seed = validated(Seeded, {"seed": seed}, "invalid_request").seed
+    return Model(fit_data(*_read(data, spec, tables, progress), seed, run_serially, progress))
 
 
 def backtest(
@@ -57,9 +58,9 @@ def backtest(
 ) -> Backtest:
     """How `spec` would have done: rolling through a calendar, or else on held-out subjects."""
     asked = {"design": design, "landmarks": landmarks, "horizons": horizons, "level": level, "folds": folds}
-    options = checked(BacktestOptions, asked | {"risk_groups": risk_groups, "seed": seed}, "invalid_request")
+    options = validated(BacktestOptions, asked | {"risk_groups": risk_groups, "seed": seed}, "invalid_request")
     book, file_notices = _read(data, spec, tables, progress)
-    report = Backtester(book, options).report(in_turn, progress)
+    report = Backtester(book, options).report(run_serially, progress)
     return replace(report, warnings=[*file_notices, *report.warnings])
 
 
@@ -68,20 +69,22 @@ def load(source: str | os.PathLike[str] | bytes) -> Model:
     return Model(unpack(source if isinstance(source, bytes) else Path(source).read_bytes()))
 
 
-def fit_book(book: Book, file_notices: list[Notice], seed: int, spread: Spread, progress: Progress) -> Contents:
+def fit_data(
+    book: SurvivalData, file_notices: list[Notice], seed: int, executor: Executor, progress: Progress
+) -> FittedModel:
     progress(0.1, "preparing")
     spec, share = book.spec, 0.4 if wants_shock(book.spec) else 1.0
-    fitted, summary, notices = METHODS[spec.method].fit(book, seed, spread, between(progress, 0.1, share))
-    reference = freeze(fitted, book)
-    shock, doubts = Calibrator(book, seed).shock(book, book.span[1], between(progress, share, 1))
-    return Contents(spec, summary, (*file_notices, *notices, *doubts), fitted, shock, reference)
+    fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, share))
+    reference = drift_reference(fitted, book)
+    shock, doubts = Calibrator(book, seed).shock(book, book.span[1], subprogress(progress, share, 1))
+    return FittedModel(spec, summary, (*file_notices, *notices, *doubts), fitted, shock, reference)
 
 
 def _read(
     data: Any, spec: Spec | Mapping[str, Any], tables: Mapping[str, Any] | None, progress: Progress
-) -> tuple[Book, list[Notice]]:
-    spec = checked(Spec, spec, "invalid_spec")
+) -> tuple[SurvivalData, list[Notice]]:
+    spec = validated(Spec, spec, "invalid_spec")
     progress(0.0, "reading")
     frame, notices = to_frame(data, spec.columns)
     joined, table_notices = read_tables(tables, spec)
-    return Book.read(frame, spec, joined), notices + table_notices
+    return SurvivalData.read(frame, spec, joined), notices + table_notices

@@ -9,59 +9,61 @@ from typing import Any
 
 import polars as pl
 
+from riskcast.data.summary import DataSummary
 from riskcast.errors import Notice
-from riskcast.forward.predictor import Block
-from riskcast.joint.estimate import JointFit
-from riskcast.joint.fitted import JointFitted
-from riskcast.joint.report import BASELINE_COLUMNS, PROCESS_COLUMNS
-from riskcast.methods import Fitted
-from riskcast.panel.summary import DataSummary
-from riskcast.portfolio.results import Portfolio
-from riskcast.portfolio.shock import ShockSize
-from riskcast.questions import Question, Scorer
-from riskcast.requests import (
+from riskcast.io.export import write_atomically
+from riskcast.methods.forward.predictor import Block
+from riskcast.methods.interface import FittedMethod
+from riskcast.methods.joint.estimate import JointFit
+from riskcast.methods.summary import summarise
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.portfolio.results import Portfolio
+from riskcast.prediction.portfolio.shock import ShockSize
+from riskcast.prediction.request import PredictionRequest, Scorer
+from riskcast.prediction.scores import Scores
+from riskcast.spec import Spec
+from riskcast.spec.requests import (
     DEFAULT_DRAWS,
     Extra,
     IntervalScale,
     Landmark,
     Losses,
-    Outlook,
     PortfolioMethod,
     PortfolioOptions,
+    PredictionOptions,
     ScoreOptions,
     Series,
     Shock,
     Tail,
 )
-from riskcast.schema import checked
-from riskcast.scores import Scores
-from riskcast.spec import Spec
-from riskcast.storage import Contents, pack
-from riskcast.tables.export import write_whole
-from riskcast.validation.drift import Drift
+from riskcast.spec.schema import validated
+from riskcast.storage import pack
+from riskcast.validation.drift import Drift, measure_drift
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """A fitted model. It never changes; get one from `fit` or `load`."""
 
-    _contents: Contents = field(repr=False)
+    _model: FittedModel = field(repr=False)
 
     @property
     def spec(self) -> Spec:
-        return self._contents.spec
+        return self._model.spec
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
-        return self._contents.warnings
+        return self._model.warnings
 
     @property
     def diagnostics(self) -> "Diagnostics":
-        data, fitted, shock = self._contents.data, self._fitted, self._contents.shock
-        sizes = shock.sizes() if shock else ()
-        if isinstance(fitted, JointFitted):
-            return Diagnostics(data, (), fitted.predictor.estimate.fit, sizes)
-        return Diagnostics(data, fitted.predictor.blocks, None, sizes)
+        shock = self._model.shock
+        own: dict[str, Any] = {"blocks": (), "joint": None} | self._fitted.diagnostics()
+        return Diagnostics(data=self._model.data, shock=shock.sizes() if shock else (), **own)
+
+    def summary(self) -> pl.DataFrame:
+        """Each coefficient with its hazard ratio, that ratio's 95% limits, and Wald's test."""
+        return summarise(self.coefficients())
 
     def coefficients(self) -> pl.DataFrame:
         """`cause`, `step`, `term`, `estimate` and `std_error`, for log rates per period in the data's units."""
@@ -69,13 +71,11 @@ class Model:
 
     def processes(self) -> pl.DataFrame:
         """The parameters of a joint model's random paths; slopes and reversion are per period."""
-        fitted = self._fitted
-        return fitted.processes() if isinstance(fitted, JointFitted) else pl.DataFrame(schema=PROCESS_COLUMNS)
+        return self._fitted.processes()
 
     def baselines(self, *, centred: bool = False) -> pl.DataFrame:
         """A joint model's cumulative baseline rates, with every term at 0 or, if `centred`, at its mean."""
-        fitted = self._fitted
-        return fitted.baselines(centred) if isinstance(fitted, JointFitted) else pl.DataFrame(schema=BASELINE_COLUMNS)
+        return self._fitted.baselines(centred)
 
     def score(
         self,
@@ -100,7 +100,7 @@ class Model:
         """
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         more = {"include": include, "interval": interval, "maturity": maturity}
-        options = checked(ScoreOptions, asked | more, "invalid_request")
+        options = validated(ScoreOptions, asked | more, "invalid_request")
         return self._scorer.scores(data, options, bool(at_risk_only), tables)
 
     def portfolio(
@@ -130,8 +130,8 @@ class Model:
         asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         drawing = {"method": method, "draws": draws, "seed": seed, "shock": shock}
         more = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
-        options = checked(PortfolioOptions, asked | drawing | more, "invalid_request")
-        return Question.of(self._contents, data, options, at_risk_only, tables).portfolio(options)
+        options = validated(PortfolioOptions, asked | drawing | more, "invalid_request")
+        return PredictionRequest.of(self._model, data, options, at_risk_only, tables).portfolio(options)
 
     def drift(
         self,
@@ -142,23 +142,23 @@ class Model:
         tables: Mapping[str, Any] | None = None,
     ) -> Drift:
         """How far a portfolio's terms and scores lie from those of the fit."""
-        options = checked(Outlook, {"landmark": landmark}, "invalid_request")
-        return Question.of(self._contents, data, options, at_risk_only, tables).drift()
+        options = validated(PredictionOptions, {"landmark": landmark}, "invalid_request")
+        return measure_drift(PredictionRequest.of(self._model, data, options, at_risk_only, tables))
 
     def to_bytes(self) -> bytes:
         """JSON and plain arrays in a zip archive, which `load` reads."""
-        return pack(self._contents)
+        return pack(self._model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_whole(self.to_bytes(), Path(path))
+        write_atomically(self.to_bytes(), Path(path))
 
     @cached_property
     def _scorer(self) -> Scorer:
-        return Scorer(self._contents)
+        return Scorer(self._model)
 
     @property
-    def _fitted(self) -> Fitted:
-        return self._contents.fitted
+    def _fitted(self) -> FittedMethod[Any]:
+        return self._model.fitted
 
 
 @dataclass(frozen=True)

@@ -3,34 +3,22 @@
 import io
 import json
 import zipfile
-from dataclasses import dataclass
 from importlib.metadata import version
 
 import numpy as np
 from pydantic import BaseModel
 
+from riskcast.data.bins import DriftReference
+from riskcast.data.summary import DataSummary
 from riskcast.errors import InputError, Notice
-from riskcast.methods import METHODS, Fitted
-from riskcast.panel.cohort import Recipe
-from riskcast.panel.summary import DataSummary
-from riskcast.portfolio.shock import CommonShock
+from riskcast.methods.registry import METHODS
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.portfolio.shock import CommonShock
 from riskcast.spec import Spec
-from riskcast.validation.drift import Reference
+from riskcast.terms.pipeline import TermPipeline
 
 FORMAT_VERSION = 1
 PACKAGE_VERSION = version("riskcast")
-
-
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """All that a fit gives."""
-
-    spec: Spec
-    data: DataSummary
-    warnings: tuple[Notice, ...]
-    fitted: Fitted
-    shock: CommonShock | None
-    reference: Reference | None
 
 
 class _Document(BaseModel):
@@ -41,12 +29,13 @@ class _Document(BaseModel):
     spec: Spec
     data: DataSummary
     warnings: tuple[Notice, ...]
-    recipe: Recipe
+    recipe: TermPipeline
+    """Under the name that format 1 gave it."""
     shock: CommonShock | None = None
-    reference: Reference | None = None
+    reference: DriftReference | None = None
 
 
-def pack(contents: Contents) -> bytes:
+def pack(contents: FittedModel) -> bytes:
     fitted = contents.fitted
     document = _Document(
         format_version=FORMAT_VERSION,
@@ -54,7 +43,7 @@ def pack(contents: Contents) -> bytes:
         spec=contents.spec,
         data=contents.data,
         warnings=contents.warnings,
-        recipe=fitted.recipe,
+        recipe=fitted.pipeline,
         shock=contents.shock,
         reference=contents.reference,
     )
@@ -69,7 +58,7 @@ def pack(contents: Contents) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(content: bytes) -> Contents:
+def unpack(content: bytes) -> FittedModel:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             text = archive.read("model.json")
@@ -85,7 +74,7 @@ def unpack(content: bytes) -> Contents:
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
         detail = "This is not a Riskcast model, or it is damaged. Use a file written by `riskcast fit` or `save`."
         raise InputError("unreadable_model", detail) from error
-    return Contents(document.spec, document.data, document.warnings, fitted, document.shock, document.reference)
+    return FittedModel(document.spec, document.data, document.warnings, fitted, document.shock, document.reference)
 
 
 def _check_version(found: int) -> None:

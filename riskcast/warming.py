@@ -5,12 +5,12 @@
 
 from typing import Any, Literal
 
-from riskcast import intervals
-from riskcast.compiled import Kernel
-from riskcast.forward import hazards
-from riskcast.joint import gaussian, lasso, projection, rates, recursion, smoothing
-from riskcast.portfolio import analytic
-from riskcast.simulation import lives
+from riskcast.methods.forward import hazards
+from riskcast.methods.joint import gaussian, lasso, projection, rates, recursion, smoothing
+from riskcast.methods.joint.simulation import events
+from riskcast.numerics.kernels import Kernel
+from riskcast.prediction import intervals
+from riskcast.prediction.portfolio import analytic
 
 Work = Literal["scoring", "fitting"]
 
@@ -36,7 +36,7 @@ KERNELS: dict[Work, tuple[Kernel[Any], ...]] = {
         gaussian.walk_back,
         lasso.descend,
         smoothing.smooth,
-        lives.strike,
+        events.draw_events,
     ),
 }
 

@@ -102,7 +102,7 @@ def parquet(frame):
 
 
 def with_predictor(model, predictor):
-    return riskcast.Model(replace(model._contents, fitted=replace(model._fitted, predictor=predictor)))
+    return riskcast.Model(replace(model._model, fitted=replace(model._fitted, predictor=predictor)))
 
 
 def estimates(model):

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.speed.harness import Row, apart, at_most, rows_of
 from benchmarks.studies import print_table
-from riskcast.threads import budget_environment, cores
+from riskcast.numerics.threads import budget_environment, cores
 
 # Each is a module here, with a `measure(scale)` that yields rows.
 NAMES = ("fit", "refit", "growth", "subject", "throughput", "latency", "batch", "portfolio", "joint")

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 import riskcast
-from riskcast.panel.book import Book
-from riskcast.panel.training import Panel, build_panel
+from riskcast.data.survival_data import SurvivalData
+from riskcast.methods.forward.panel import Panel, build_panel
 
 LOANS, HORIZON, WINDOW = 45_000, 12, 3
 _MONTHS, _TERM, _FIRST_REPORT = 60, 72, date(2019, 1, 1)
@@ -98,7 +98,7 @@ def standard_spec(**options: Any) -> dict[str, Any]:
 
 
 def standard_panel(book: pl.DataFrame, **options: Any) -> Panel:
-    return build_panel(Book.read(book, riskcast.Spec.model_validate(standard_spec(**options))))
+    return build_panel(SurvivalData.read(book, riskcast.Spec.model_validate(standard_spec(**options))))
 
 
 def standard_model(book: pl.DataFrame) -> riskcast.Model:

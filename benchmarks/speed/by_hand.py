@@ -8,7 +8,7 @@ import polars as pl
 import riskcast
 from benchmarks.speed.book import HORIZON, WINDOW
 from benchmarks.speed.harness import agree
-from riskcast.arrays import Floats
+from riskcast.numerics.arrays import Floats
 
 
 def terms(histories: pl.DataFrame) -> pl.DataFrame:

@@ -12,9 +12,9 @@ from glum import GeneralizedLinearRegressor
 
 from benchmarks.speed.book import HORIZON, standard_book, standard_panel
 from benchmarks.speed.harness import Row, agree, compared, faster, interleave, timed
-from riskcast.arrays import Floats, Ints, count_within
-from riskcast.forward.fit import fit_forward
-from riskcast.panel.training import Panel
+from riskcast.methods.forward.fit import fit_forward
+from riskcast.methods.forward.panel import Panel
+from riskcast.numerics.arrays import Floats, Ints, count_within
 
 EVERY = list(product(range(2), range(HORIZON)))
 # statsmodels would take minutes over all 24. These (cause, step) are timed, and scaled up by their share of the rows.
@@ -26,7 +26,7 @@ Regress = Callable[[Floats, Floats, Ints], Any]
 def measure(scale: float) -> Iterator[Row]:
     # With no prior, all three estimate the same thing.
     panel = standard_panel(standard_book(scale), penalty="none")
-    table = fit_forward(panel).coefficients(panel.recipe.names)
+    table = fit_forward(panel).coefficients(panel.pipeline.names)
     estimates, errors = (table[name].to_numpy().reshape(2, HORIZON, -1) for name in ("estimate", "std_error"))
     peers = Regressions(panel)
     # At its default tolerance, which is what is timed, glum can stop a fifth of a standard error short.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from riskcast.arrays import Floats
+from riskcast.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

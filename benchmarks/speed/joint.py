@@ -17,8 +17,8 @@ import riskcast
 from benchmarks import joint_book
 from benchmarks.speed.harness import Row, agree, at_most, compared, faster, interleave, seconds, timed
 from riskcast import examples
-from riskcast.arrays import Floats
-from riskcast.threads import cores, keep_to
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.threads import cores, limit_threads
 from riskcast.warming import warm
 
 YEAR = 365.25
@@ -128,7 +128,7 @@ def _growth(scale: float) -> Iterator[Row]:
     found = {}
 
     def fit(rows: pl.DataFrame, threads: int) -> None:
-        keep_to(threads)
+        limit_threads(threads)
         found[rows.height, threads] = riskcast.fit(rows, spec).coefficients()["estimate"].to_numpy()
 
     sides = timed(lambda: fit(small, 1), 3), timed(lambda: fit(large, 1)), timed(lambda: fit(large, 2))

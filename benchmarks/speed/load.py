@@ -9,7 +9,7 @@ from itertools import cycle
 
 import numpy as np
 
-from riskcast.arrays import Floats
+from riskcast.numerics.arrays import Floats
 
 _PATIENCE_SECONDS = 60
 

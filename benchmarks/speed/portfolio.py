@@ -6,15 +6,15 @@ import numpy as np
 
 from benchmarks.speed.book import HORIZON, histories, standard_book, standard_model
 from benchmarks.speed.harness import Row, agree, compared, faster, interleave, timed
-from riskcast.arrays import Floats
-from riskcast.portfolio.assess import assess
-from riskcast.portfolio.holdings import Holdings
-from riskcast.portfolio.results import EventCount
-from riskcast.portfolio.shock import NO_SHOCK
-from riskcast.questions import Question
-from riskcast.requests import Outlook, PortfolioMethod, PortfolioOptions
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.threads import limit_threads
+from riskcast.prediction.portfolio.assess import assess
+from riskcast.prediction.portfolio.holdings import Holdings
+from riskcast.prediction.portfolio.results import EventCount
+from riskcast.prediction.portfolio.shock import NO_SHOCK
+from riskcast.prediction.request import PredictionRequest
 from riskcast.spec import LONGEST_HORIZON
-from riskcast.threads import keep_to
+from riskcast.spec.requests import PortfolioMethod, PortfolioOptions, PredictionOptions
 from riskcast.warming import warm
 
 SUBJECTS, DRAWS, HORIZONS = 1_000_000, 1000, tuple(range(1, HORIZON + 1))
@@ -25,12 +25,14 @@ PART = 1 / 50
 def measure(scale: float) -> Iterator[Row]:
     warm("scoring")
     # Neither side shares out its work, so both are held to one thread.
-    keep_to(1)
+    limit_threads(1)
     book = standard_book(scale)
     model = standard_model(book)
     # The book's open reports, drawn at random, each as a subject. Reading them is the same for both, and is not timed.
-    question = Question.of(model._contents, histories(book, round(300_000 * scale), 3), Outlook(), False)
-    values = model._fitted.cohort(question.chosen, HORIZON, question.scenarios).known
+    question = PredictionRequest.of(
+        model._model, histories(book, round(300_000 * scale), 3), PredictionOptions(), False
+    )
+    values = model._fitted.cohort(question.selection, HORIZON, question.scenarios).inputs
     values = np.asfortranarray(np.random.default_rng(0).choice(values, round(SUBJECTS * scale)))
     part = np.asfortranarray(values[: round(len(values) * PART)])
 

@@ -7,7 +7,7 @@ from benchmarks.speed.book import as_subjects, histories, standard_book, standar
 from benchmarks.speed.by_hand import check_answer
 from benchmarks.speed.harness import Row, at_most, compared, interleave, seconds, timed
 from benchmarks.speed.service import as_parquet, riskcast_service
-from riskcast.forward.fit import fit_forward
+from riskcast.methods.forward.fit import fit_forward
 
 
 def measure(scale: float) -> Iterator[Row]:

@@ -19,7 +19,7 @@ import polars as pl
 
 from benchmarks.speed import by_hand, load
 from benchmarks.speed.book import as_subjects, histories, standard_model, standard_spec
-from riskcast.threads import BUDGET
+from riskcast.numerics.threads import BUDGET
 
 _RISKCAST = [sys.executable, "-c", "from riskcast_service.cli.app import main; main()"]
 _LONGEST_JOB_SECONDS = 900

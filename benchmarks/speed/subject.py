@@ -10,8 +10,8 @@ from lifelines import CoxPHFitter
 from benchmarks.speed import by_hand
 from benchmarks.speed.book import HORIZON, as_subjects, histories, standard_book, standard_model, standard_panel
 from benchmarks.speed.harness import Row, agree, compared, faster, interleave, timed
-from riskcast.arrays import count_within
-from riskcast.panel.training import Panel
+from riskcast.methods.forward.panel import Panel
+from riskcast.numerics.arrays import count_within
 
 _COX_ROWS = 100_000
 
@@ -42,6 +42,6 @@ def _cox(panel: Panel) -> CoxPHFitter:
     """On a sample of the landmarks, each followed for twelve months at most."""
     sizes = np.ceil(panel.duration).astype(np.int64)
     left, defaulted = np.repeat(sizes, sizes) - count_within(sizes), np.repeat(panel.cause == 0, sizes)
-    table = pd.DataFrame(panel.values.T, columns=panel.recipe.names)
+    table = pd.DataFrame(panel.values.T, columns=panel.pipeline.names)
     table = table.assign(months=np.minimum(left, HORIZON), defaulted=defaulted & (left <= HORIZON))
     return CoxPHFitter().fit(table.sample(min(_COX_ROWS, len(table)), random_state=0), "months", "defaulted")

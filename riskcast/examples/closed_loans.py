@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from riskcast.simulation.design import Design
-from riskcast.simulation.histories import simulate
+from riskcast.methods.joint.simulation.design import Design
+from riskcast.methods.joint.simulation.histories import simulate
 
 _DESIGN = Design.model_validate(
     {

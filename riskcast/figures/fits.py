@@ -1,51 +1,24 @@
 """A fitted model's coefficients and baselines."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
 
-from riskcast.covariates import Covariate
 from riskcast.figures import style
 from riskcast.figures.style import Figures, Trace
+from riskcast.methods import summary
 from riskcast.model import Model
-from riskcast.panel.categories import CategoryTerm
 from riskcast.spec import INTERCEPT
+from riskcast.terms.definition import Definition
 
 _OTHER = "compared"
 
 
-@dataclass(frozen=True)
-class _Meaning:
-    """Two coefficients can be compared if their terms' meanings are equal."""
-
-    covariate: Covariate
-    reference: tuple[str, ...]
-
-    def __str__(self) -> str:
-        own = self.covariate
-        parts = [
-            own.transform,
-            own.summary and f"{own.summary} over {own.window} periods",
-            own.lag and f"lag {own.lag}",
-            own.winsorise and "winsorised",
-            own.spline and "part of a spline",
-            own.of and "numbers centred",
-            self.reference and f"against {', '.join(self.reference)}",
-        ]
-        return "; ".join(str(part) for part in parts if part)
-
-
 def with_limits(model: Model) -> pl.DataFrame:
     """The coefficients, with 95% limits, and with how each term is `defined` where its name does not say."""
-    table, reach, meanings = model.coefficients(), ndtri(0.975) * pl.col("std_error"), _meanings(model)
-    table = table.with_columns(
+    table, meanings = summary.with_limits(model.coefficients()), _meanings(model)
+    return table.with_columns(
         defined=pl.Series([str(meanings.get(term, "")) for term in table["term"]], dtype=pl.String)
     )
-    if "lower" in table:
-        return table
-    return table.with_columns(lower=pl.col("estimate") - reach, upper=pl.col("estimate") + reach, selected=True)
 
 
 def alike(model: Model, other: Model) -> pl.DataFrame:
@@ -70,13 +43,8 @@ def differences(model: Model, other: Model) -> dict[str, list[str]]:
     }
 
 
-def _meanings(model: Model) -> dict[str, _Meaning]:
-    found: dict[str, _Meaning] = {}
-    for term in model._fitted.recipe.terms:
-        left = tuple(each for each in term.levels if each not in term.flagged) if isinstance(term, CategoryTerm) else ()
-        plain = term.covariate.model_copy(update={"causes": None, "name": None, "reference": None})
-        found |= dict.fromkeys(term.names, _Meaning(plain, left))
-    return found
+def _meanings(model: Model) -> dict[str, Definition]:
+    return model._fitted.pipeline.definitions()
 
 
 def coefficients(model: Model, beside: Model | None = None) -> Figures:

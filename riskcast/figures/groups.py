@@ -8,9 +8,9 @@ import numpy as np
 from riskcast.errors import counted
 from riskcast.figures import style
 from riskcast.figures.style import Figures, Trace
-from riskcast.portfolio.results import Portfolio
-from riskcast.schema import checked
+from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.spec import Spec
+from riskcast.spec.schema import validated
 from riskcast.validation.drift import Drift
 from riskcast.validation.summary import Backtest, HorizonSummary
 from riskcast.validation.trials import Trial
@@ -21,7 +21,7 @@ _MOST_DRIFTING = 25
 def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
     """The number of events by each horizon, with its prediction interval."""
     style.expect(answer, Portfolio, "Model.portfolio")
-    spec, (horizons, order) = checked(Spec, spec, "invalid_spec"), np.unique(answer.horizons, return_index=True)
+    spec, (horizons, order) = validated(Spec, spec, "invalid_spec"), np.unique(answer.horizons, return_index=True)
     x: list[Any] = horizons.tolist()
     along = style.axis(f"{style.periods(spec)} ahead")
     if answer.landmark is not None:
@@ -35,7 +35,7 @@ def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
 def backtest(report: Backtest, spec: Spec | Mapping[str, Any]) -> Figures:
     """By horizon, predicted against observed events and calibration; then AUC and Brier score across horizons."""
     style.expect(report, Backtest, "backtest")
-    spec, found = checked(Spec, spec, "invalid_spec"), Figures()
+    spec, found = validated(Spec, spec, "invalid_spec"), Figures()
     for horizon in sorted({trial.horizon for trial in report.trials}):
         trials = [trial for trial in report.trials if trial.horizon == horizon]
         found |= _counts(trials, spec, report.level, _within(spec, horizon))

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
+from riskcast.data.clock import Clock
 from riskcast.errors import counted
 from riskcast.figures import fits, groups, style
 from riskcast.model import Model
-from riskcast.panel.clock import Clock
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.validation.drift import Drift

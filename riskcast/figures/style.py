@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from plotly.graph_objects import Figure
 
+from riskcast.data.clock import Clock
+from riskcast.data.selection import read_landmark
 from riskcast.errors import InputError
-from riskcast.panel.clock import Clock
-from riskcast.panel.selection import read_landmark
 from riskcast.spec import Spec
 
 Figures = dict[str, Figure]

@@ -8,25 +8,26 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Floats, Ints
+from riskcast.data.outcomes import read_histories
+from riskcast.data.reading import Tables, read_frame
+from riskcast.data.rows import Rows
+from riskcast.data.selection import read_landmark
 from riskcast.errors import InputError, quote
 from riskcast.figures import style
 from riskcast.figures.style import Figures
+from riskcast.io.frames import to_frame
+from riskcast.io.ids import read_ids
+from riskcast.io.joined_tables import read_tables
+from riskcast.io.numbers import read_numbers
+from riskcast.io.table import FrameTable
 from riskcast.model import Model
-from riskcast.panel.outcomes import read_histories
-from riskcast.panel.reading import Tables, read_frame
-from riskcast.panel.rows import Rows
-from riskcast.panel.selection import read_landmark
-from riskcast.questions import Question
-from riskcast.requests import Landmark, ScoreOptions
-from riskcast.schema import checked
-from riskcast.scores import Scores
-from riskcast.sources import read_tables
+from riskcast.numerics.arrays import Floats, Ints
+from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.scores import Scores
 from riskcast.spec import Spec
-from riskcast.tables.codes import code_text, read_ids
-from riskcast.tables.frames import to_frame
-from riskcast.tables.numbers import read_numbers
-from riskcast.tables.table import FrameTable
+from riskcast.spec.codes import code_text
+from riskcast.spec.requests import Landmark, ScoreOptions
+from riskcast.spec.schema import validated
 
 _MOST_AVERAGED = {"forward_intensity": 20_000, "joint": 200}
 _CURVES = ("event_probability", "survival")
@@ -47,7 +48,7 @@ def subject(
     """
     style.expect(model, Model, "fit")
     frame, joined = to_frame(data, model.spec.columns)[0], read_tables(tables, model.spec)[0]
-    portrait = Portrait.of(model, rows_of(frame, model.spec, id), landmark, joined).among(frame, joined)
+    portrait = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined).among(frame, joined)
     return portrait.curves() | portrait.reasons() | portrait.history()
 
 
@@ -74,7 +75,7 @@ class Average:
 
 
 @dataclass(frozen=True)
-class Portrait:
+class SubjectProfile:
     model: Model
     rows: Rows
     """Up to the landmark."""
@@ -99,22 +100,22 @@ class Portrait:
                 outcome = model.spec.causes[own.cause[0]].name, rows.clock.show(float(end[0]))
                 if landmark is None and len(before := own.rows.time[own.rows.time < end[0]]):
                     landmark = rows.clock.show(float(before[-1]))
-        include = ["bands", *["reasons"] * bool(model._fitted.recipe.names)]
-        options = checked(ScoreOptions, {"landmark": landmark, "include": include}, "invalid_request")
+        include = ["bands", *["reasons"] * bool(model._fitted.pipeline.names)]
+        options = validated(ScoreOptions, {"landmark": landmark, "include": include}, "invalid_request")
         # Only the way by which a portfolio is chosen knows that a subject was watched before its first row.
         early = (
             model.spec.data.entry == "origin"
             and landmark is not None
             and read_landmark(landmark, rows.clock) < rows.time.min()
         )
-        question = Question.of(model._contents, frame, options, bool(early), tables)
-        return cls(model, question.chosen.rows, question.scores(options), outcome)
+        question = PredictionRequest.of(model._model, frame, options, bool(early), tables)
+        return cls(model, question.selection.rows, question.scores(options), outcome)
 
     def among(self, frame: pl.DataFrame, tables: Tables) -> Self:
         """With the mean curves of those at risk at the landmark, or of a sample of them."""
         options = ScoreOptions(landmark=self.scores.landmarks[0])
         try:
-            question = Question.of(self.model._contents, frame, options, True, tables)
+            question = PredictionRequest.of(self.model._model, frame, options, True, tables)
             count = len(question.scenarios)
             chosen = np.random.default_rng(0).permutation(count) < _MOST_AVERAGED[self.model.spec.method]
             scores = question.of_subjects(chosen).scores(options)

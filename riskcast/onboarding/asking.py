@@ -5,15 +5,15 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from riskcast.covariates import Code, Name
-from riskcast.errors import InputError, a_few, quote
+from riskcast.errors import InputError, list_some, quote
 from riskcast.onboarding.findings import Finding
 from riskcast.onboarding.profiles import Profile
 from riskcast.onboarding.roles import Roles
 from riskcast.onboarding.statuses import Meaning, StatusCode
-from riskcast.schema import Strict
-from riskcast.tables.codes import code_key
-from riskcast.tables.dates import DateOrder
+from riskcast.spec import DateOrder
+from riskcast.spec.codes import code_key
+from riskcast.spec.covariates import Code, Name
+from riskcast.spec.schema import Strict
 
 Codes = Annotated[
     tuple[Code, ...],
@@ -48,7 +48,7 @@ class Answers(Strict):
 
 
 def why_wide(roles: Roles) -> str:
-    groups = a_few((f"{quote(names[0])} to {quote(names[-1])}" for names in roles.series), len(roles.series))
+    groups = list_some((f"{quote(names[0])} to {quote(names[-1])}" for names in roles.series), len(roles.series))
     return f"The table is wide, not long: each subject has one row, with a column for each period ({groups})."
 
 
@@ -68,7 +68,7 @@ def missing_roles(roles: Roles) -> Iterator[Finding]:
         yield Finding("no_time", f"No column seems to say {seen}. Name it as the `{role}`.", f"data.{role}")
     elif status is None:
         few = [quote(name) for name, each in roles.profiles.items() if 2 <= len(each.kinds) <= 5]
-        hint = f" These have few values: {a_few(few, len(few), 8)}." if few else ""
+        hint = f" These have few values: {list_some(few, len(few), 8)}." if few else ""
         yield Finding("no_status", f"No column looks like a status. Name it as the `status`.{hint}", "data.status")
     elif roles.layout == "tape" and len(status.kinds) > 1 and status.filled.all() and roles.is_constant(status):
         detail = (
@@ -91,7 +91,7 @@ def open_dates(roles: Roles) -> list[Profile]:
 def open_questions(roles: Roles, statuses: list[StatusCode]) -> Iterator[Finding]:
     name = str(roles.chosen["status"].value)
     if open_ := [quote(each.code) for each in statuses if each.meaning is None]:
-        listed = a_few(open_, len(open_), 10)
+        listed = list_some(open_, len(open_), 10)
         detail = f"Say which of {listed} in {quote(name)} mean the `event`, which are `exits`, and which are `active`."
         yield Finding("unassigned_status", detail, "event.codes", name)
     elif not any(each.meaning == "event" for each in statuses):

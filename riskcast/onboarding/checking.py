@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from riskcast.covariates import Covariate
+from riskcast.data.reading import Tables
+from riskcast.data.summary import DataSummary, OutcomeCount
+from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, quote
-from riskcast.methods import METHODS
+from riskcast.io.frames import to_frame
+from riskcast.io.joined_tables import by_name, read_table
+from riskcast.io.numbers import read_numbers
+from riskcast.methods.registry import METHODS
 from riskcast.onboarding.columns import cell_faults, missing_columns, unread_faults
 from riskcast.onboarding.fates import Fates, read_levels
-from riskcast.onboarding.faults import Reading, read_spec
-from riskcast.onboarding.findings import Finding, distinct, noting, read_around
+from riskcast.onboarding.faults import SpecReading, read_spec
+from riskcast.onboarding.findings import Finding, collecting_findings, distinct, read_around
 from riskcast.onboarding.leaks import Screen, Suspect
 from riskcast.onboarding.salvage import salvage
 from riskcast.onboarding.sampling import sampled
-from riskcast.panel.book import Book
-from riskcast.panel.categories import MOST_LEVELS
-from riskcast.panel.cohort import Recipe
-from riskcast.panel.learning import MOST_TERMS, check_size
-from riskcast.panel.reading import Tables
-from riskcast.panel.summary import DataSummary, OutcomeCount
-from riskcast.sources import by_name, read_table
 from riskcast.spec import Spec
-from riskcast.tables.frames import to_frame
-from riskcast.tables.numbers import read_numbers
+from riskcast.spec.covariates import Covariate
+from riskcast.terms.category import MOST_LEVELS
+from riskcast.terms.learning import MOST_TERMS, check_size
+from riskcast.terms.pipeline import TermPipeline
 
 _ARRAYS_OF_A_GRID = 10
 _USUAL_STEPS_PER_PERIOD = 8
@@ -73,7 +73,7 @@ def check(data: Any, spec: Spec | Mapping[str, Any], *, tables: Mapping[str, Any
     places = {join.dataset: place for place, join in reading.joins.items()}
     for name, table in by_name(tables).items():
         if place := places.get(name):
-            with noting(problems, place):
+            with collecting_findings(problems, place):
                 frames[name], found = read_table(name, table, reading.joins[place].names)
                 notices += found
         elif not reading.problems:
@@ -84,7 +84,7 @@ def check(data: Any, spec: Spec | Mapping[str, Any], *, tables: Mapping[str, Any
 
 def check_frame(
     frame: pl.DataFrame,
-    reading: Reading,
+    reading: SpecReading,
     tables: Tables,
     notices: Sequence[Notice],
     known: Sequence[Finding],
@@ -103,23 +103,23 @@ def check_frame(
     if book is None:
         problems += unread_faults(frame, reading, tables)
     else:
-        with noting(problems):
+        with collecting_findings(problems):
             periods = float(np.ceil(book.timing.duration).sum()) / share
             # Before any sampling: a wrong unit of time is caught here.
             check_size(periods, len(book.spec.covariates) * (book.spec.method != "joint"))
             book, share = _afford(book, share, most_cells)
             warnings += _leaks(book, reading)
-            recipe, summary, doubts = _rehearse(book, reading, problems)
+            pipeline, summary, doubts = _dry_run(book, reading, problems)
             if book.spec.method != "joint" and share < 1:
-                check_size(periods, len(recipe.names))
+                check_size(periods, len(pipeline.names))
             if not faults:
-                found = {"data": summary, "steps": list(_steps(book)), "terms": recipe.names}
+                found = {"data": summary, "steps": list(_steps(book)), "terms": pipeline.names}
                 warnings += map(Finding.of, doubts)
     warnings = [*map(Finding.of, sampled(share, _ON_A_SAMPLE)), *warnings]
     return Check(passed=not problems, problems=distinct(problems), warnings=warnings, subject_share=share, **found)
 
 
-def _afford(book: Book, share: float, most_cells: float) -> tuple[Book, float]:
+def _afford(book: SurvivalData, share: float, most_cells: float) -> tuple[SurvivalData, float]:
     if most_cells == np.inf:
         return book, share
     spec = book.spec
@@ -144,7 +144,7 @@ def _afford(book: Book, share: float, most_cells: float) -> tuple[Book, float]:
     return sample, share * len(sample.number) / len(periods)
 
 
-def _width(book: Book, covariate: Covariate) -> int:
+def _width(book: SurvivalData, covariate: Covariate) -> int:
     """At most how many terms it gives."""
     width = covariate.spline or 1
     if covariate.kind == "category":
@@ -154,24 +154,26 @@ def _width(book: Book, covariate: Covariate) -> int:
     return width + covariate.missing_flag
 
 
-def _rehearse(book: Book, reading: Reading, problems: list[Finding]) -> tuple[Recipe, DataSummary, list[Notice]]:
+def _dry_run(
+    book: SurvivalData, reading: SpecReading, problems: list[Finding]
+) -> tuple[TermPipeline, DataSummary, list[Notice]]:
     """With the covariates that can be used. Those that cannot are found by trying each alone."""
     spec, places = book.spec, {each.label: place for place, each in reading.covariates.items()}
 
-    def rehearse(covariates: Sequence[Covariate]) -> tuple[Recipe, DataSummary, list[Notice]]:
-        return METHODS[spec.method].rehearse(book.under(spec.model_copy(update={"covariates": tuple(covariates)})))
+    def dry_run(covariates: Sequence[Covariate]) -> tuple[TermPipeline, DataSummary, list[Notice]]:
+        return METHODS[spec.method].dry_run(book.under(spec.model_copy(update={"covariates": tuple(covariates)})))
 
     def fault(*covariates: Covariate) -> InputError | None:
         """The size of the whole is no part's fault."""
         try:
-            rehearse(covariates)
+            dry_run(covariates)
         except InputError as error:
             names = [quote(name) for each in covariates[-1:] for name in (each.label, each.column)]
             return error if error.code != "too_large" or any(name in error.detail for name in names) else None
         return None
 
     with suppress(InputError):
-        return rehearse(spec.covariates)
+        return dry_run(spec.covariates)
     if error := fault():
         problems += [found for each in spec.covariates for found in cell_faults(book, each, places[each.label])]
         raise error
@@ -183,10 +185,10 @@ def _rehearse(book: Book, reading: Reading, problems: list[Finding]) -> tuple[Re
                 problems += [Finding.of(error, place, each.column), *cell_faults(book, each, place)]
             else:
                 sound[each.label] = each
-    return rehearse(list(sound.values()))
+    return dry_run(list(sound.values()))
 
 
-def _steps(book: Book) -> Iterator[StepCount]:
+def _steps(book: SurvivalData) -> Iterator[StepCount]:
     landmarks, spec = np.ceil(book.timing.duration).astype(np.int64), book.spec
     by_cause = [landmarks[book.histories.cause == at] for at in range(len(spec.causes))]
     for step in range(spec.horizon):
@@ -195,7 +197,7 @@ def _steps(book: Book) -> Iterator[StepCount]:
         yield StepCount(step, int(np.maximum(landmarks - step, 0).sum()), outcomes)
 
 
-def _leaks(book: Book, reading: Reading) -> Iterator[Finding]:
+def _leaks(book: SurvivalData, reading: SpecReading) -> Iterator[Finding]:
     if not (book.timing.duration > 0).any():
         return
     fates, columns = Fates.of(book), {}

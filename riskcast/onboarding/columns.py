@@ -7,37 +7,38 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from riskcast.covariates import Covariate
-from riskcast.errors import InputError, a_few, quote
-from riskcast.onboarding.faults import Reading
-from riskcast.onboarding.findings import Finding, noting, read_around
-from riskcast.panel.book import Book
-from riskcast.panel.clock import Clock
-from riskcast.panel.measure import transformed
-from riskcast.panel.outcomes import ACTIVE, UNLISTED, read_statuses
-from riskcast.panel.reading import Tables, require
+from riskcast.data.clock import Clock
+from riskcast.data.outcomes import ACTIVE, UNLISTED, read_statuses
+from riskcast.data.reading import Tables, require
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import InputError, list_some, quote
+from riskcast.io.column import Column
+from riskcast.io.ids import read_ids
+from riskcast.io.table import FrameTable
+from riskcast.onboarding.faults import SpecReading
+from riskcast.onboarding.findings import Finding, collecting_findings, read_around
 from riskcast.spec import Spec
-from riskcast.tables.codes import code_text, read_ids
-from riskcast.tables.column import Column
-from riskcast.tables.table import FrameTable
+from riskcast.spec.codes import code_text
+from riskcast.spec.covariates import Covariate
+from riskcast.terms.values import transformed
 
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
-def missing_columns(frame: pl.DataFrame, reading: Reading, tables: Tables) -> tuple[list[Finding], Spec | None]:
+def missing_columns(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -> tuple[list[Finding], Spec | None]:
     """Tables and columns that are absent or of no usable type, and the spec without the covariates that need them."""
     problems: list[Finding] = []
     lost, joined = set(), {name for join in reading.joins.values() for name in join.columns}
     for place, name in reading.columns.items():
         if name not in joined:
-            with noting(problems, place, name):
+            with collecting_findings(problems, place, name):
                 _main(frame, reading).column(name, _NO_ROWS)
     for place, join in reading.joins.items():
         before = len(problems)
-        with noting(problems, place):
+        with collecting_findings(problems, place):
             require([join], tables)
             for name in sorted(join.names):
-                with noting(problems, place, name):
+                with collecting_findings(problems, place, name):
                     FrameTable(tables[join.dataset], join.names, "", join.dataset).column(name, _NO_ROWS)
         if any(each.column not in join.columns for each in problems[before:]):
             lost |= set(join.columns)
@@ -54,7 +55,7 @@ def missing_columns(frame: pl.DataFrame, reading: Reading, tables: Tables) -> tu
     return problems, spec.model_copy(update={"covariates": covariates, "joins": joins})
 
 
-def cell_faults(book: Book, covariate: Covariate, place: str) -> list[Finding]:
+def cell_faults(book: SurvivalData, covariate: Covariate, place: str) -> list[Finding]:
     """Every kind of bad cell in a number's column, on the rows before each subject's end."""
     rows, histories = book.histories.rows, book.histories
     if covariate.kind == "number" and covariate.column and not book.spec.series_of(covariate.column):
@@ -64,7 +65,7 @@ def cell_faults(book: Book, covariate: Covariate, place: str) -> list[Finding]:
     return []
 
 
-def unread_faults(frame: pl.DataFrame, reading: Reading, tables: Tables) -> list[Finding]:
+def unread_faults(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -> list[Finding]:
     """For when no history can be read: each column on its own."""
     problems: list[Finding] = []
     table, rows, spec = _main(frame, reading), np.arange(frame.height), reading.spec
@@ -72,7 +73,7 @@ def unread_faults(frame: pl.DataFrame, reading: Reading, tables: Tables) -> list
     roles = {place: name for place, name in reading.columns.items() if place.startswith("data.") and name not in joined}
     active = rows
     for place, name in roles.items():
-        with noting(problems, place, name):
+        with collecting_findings(problems, place, name):
             column = table.column(name, rows)
             if place == "data.subject":
                 read_ids(column)
@@ -96,7 +97,7 @@ def unread_faults(frame: pl.DataFrame, reading: Reading, tables: Tables) -> list
     return problems
 
 
-def _main(frame: pl.DataFrame, reading: Reading) -> FrameTable:
+def _main(frame: pl.DataFrame, reading: SpecReading) -> FrameTable:
     return FrameTable(frame, set(reading.columns.values()), reading.columns.get("data.subject", ""))
 
 
@@ -109,5 +110,5 @@ def _refuse_unlisted(column: Column, unlisted: np.ndarray) -> None:
     if unlisted.any():
         cells, index = column.distinct()
         codes = [quote(code_text(cells[at])) for at in np.unique(index[unlisted])]
-        repair = f"List {a_few(codes, len(codes), 10)} as active, as the event or as an exit."
+        repair = f"List {list_some(codes, len(codes), 10)} as active, as the event or as an exit."
         raise column.refuse("unknown_status", unlisted, "holds a status that the spec does not list", repair)

@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Flags, Floats, Ints, ends_group, starts_group
+from riskcast.data.outcomes import ACTIVE
+from riskcast.data.rows import Rows
+from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import quote
-from riskcast.panel.book import Book
-from riskcast.panel.outcomes import ACTIVE
-from riskcast.panel.rows import Rows
-from riskcast.tables.codes import code_key, code_text
-from riskcast.tables.column import Column
+from riskcast.io.column import Column
+from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
+from riskcast.spec.codes import code_key, code_text
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Fates:
     """By seen row: periods to its subject's end."""
 
     @classmethod
-    def of(cls, book: Book) -> Self:
+    def of(cls, book: SurvivalData) -> Self:
         _, position, duration = book.timing
         old, exposed = book.histories, duration > 0
         left = (duration[old.rows.subject] - position)[exposed[old.rows.subject]]

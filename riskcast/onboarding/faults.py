@@ -6,10 +6,10 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from riskcast.covariates import Covariate
 from riskcast.onboarding.findings import Finding, distinct
-from riskcast.schema import describe
 from riskcast.spec import Join, Spec
+from riskcast.spec.covariates import Covariate
+from riskcast.spec.schema import describe
 
 UNASSIGNED = "unassigned_codes"
 """The field that keeps a draft from being a spec."""
@@ -24,7 +24,7 @@ _NOT_CONFIRMED = (
 
 
 @dataclass(frozen=True)
-class Reading:
+class SpecReading:
     spec: Spec | None
     """Without its faulty covariates and options; None if what remains does not say how to read a history."""
     covariates: dict[str, Covariate]
@@ -35,11 +35,11 @@ class Reading:
     problems: list[Finding]
 
 
-def read_spec(given: object) -> Reading:
+def read_spec(given: object) -> SpecReading:
     fields = given.model_dump() if isinstance(given, Spec) else given
     problems: list[Finding] = []
     if not isinstance(fields, Mapping):
-        return Reading(None, {}, {}, {}, [Finding("invalid_spec", "A spec is a JSON object. See the manual.")])
+        return SpecReading(None, {}, {}, {}, [Finding("invalid_spec", "A spec is a JSON object. See the manual.")])
     whole = _validate(Spec, fields, (), problems)
     # Checks that span fields stop at their first fault, so the parts are put together again one at a time.
     problems = [each for each in problems if each.field]
@@ -47,7 +47,7 @@ def read_spec(given: object) -> Reading:
     spec = whole or _assemble(fields, joins, covariates, problems)
     if spec:
         covariates = {place: each for place, each in covariates.items() if any(each == it for it in spec.covariates)}
-    return Reading(spec, covariates, joins, dict(_columns(fields)), distinct(problems))
+    return SpecReading(spec, covariates, joins, dict(_columns(fields)), distinct(problems))
 
 
 def _validate(schema: type[Any], fields: Any, at: Sequence[str | int], problems: list[Finding]) -> Any:

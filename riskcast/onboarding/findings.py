@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Flags, Floats
 from riskcast.errors import InputError, Notice
-from riskcast.tables.column import Column
+from riskcast.io.column import Column
+from riskcast.numerics.arrays import Flags, Floats
 
 _MOST_KINDS_OF_FAULT = 5
 
@@ -29,7 +29,7 @@ class Finding:
 
 
 @contextmanager
-def noting(problems: list[Finding], field: str | None = None, column: str | None = None) -> Iterator[None]:
+def collecting_findings(problems: list[Finding], field: str | None = None, column: str | None = None) -> Iterator[None]:
     """A refusal ends the block, and is added to `problems`."""
     try:
         yield

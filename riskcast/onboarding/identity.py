@@ -2,8 +2,8 @@
 
 import polars as pl
 
+from riskcast.io.table import user_columns
 from riskcast.onboarding.profiles import hints
-from riskcast.tables.table import user_columns
 
 _LAST_WORDS = "id ids key no nr num number ref identifier code seq"
 _ENTITY = "loan patient subject account acct customer client borrower person member contract participant card unit"

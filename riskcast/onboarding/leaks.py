@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import betainc
 
-from riskcast.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.errors import Notice, counted, quote
+from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.onboarding.fates import Fates, ranks
 
 _CHANCE = 1e-6

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints, carry_forward, starts_group
 from riskcast.errors import counted, quote
+from riskcast.numerics.arrays import Floats, Ints, carry_forward, starts_group
 from riskcast.onboarding.fates import Fates, explained, read_levels
 from riskcast.onboarding.identity import named_as_id
 from riskcast.onboarding.leaks import Screen, Suspect
 from riskcast.onboarding.profiles import Profile
 from riskcast.onboarding.roles import MOST_STATUSES, OUTCOME, PERSONAL, Roles
-from riskcast.panel.moments import Moments
+from riskcast.terms.moments import Moments
 
 ROW = "_riskcast_row"
 """A column of row numbers that the book must have."""

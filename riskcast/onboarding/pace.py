@@ -4,7 +4,7 @@ from typing import get_args
 
 import numpy as np
 
-from riskcast.arrays import Floats
+from riskcast.numerics.arrays import Floats
 from riskcast.onboarding.profiles import Profile
 from riskcast.onboarding.roles import Choice, Roles
 from riskcast.spec import CalendarPeriod

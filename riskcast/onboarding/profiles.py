@@ -9,15 +9,16 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Flags, Floats
+from riskcast.data.clock import refuse_packed_dates
 from riskcast.errors import InputError
+from riskcast.io.column import Column
+from riskcast.io.dates import ORDERS, read_dates
+from riskcast.io.numbers import read_numbers
+from riskcast.io.table import FrameTable, user_columns
+from riskcast.numerics.arrays import Flags, Floats
 from riskcast.onboarding.fates import read_levels
 from riskcast.onboarding.findings import read_around
-from riskcast.panel.clock import refuse_packed_dates
-from riskcast.tables.column import Column
-from riskcast.tables.dates import ORDERS, DateOrder, read_dates
-from riskcast.tables.numbers import read_numbers
-from riskcast.tables.table import FrameTable, user_columns
+from riskcast.spec import DateOrder
 
 _READABLE_SHARE = 0.8
 _FEW_LEVELS = 12

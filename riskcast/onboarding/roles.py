@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from riskcast.arrays import Flags, Floats, Ints, ends_group, starts_group
+from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
 from riskcast.onboarding.fates import read_levels
 from riskcast.onboarding.identity import named_as_id
 from riskcast.onboarding.profiles import Profile, hints

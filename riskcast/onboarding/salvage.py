@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Ints
+from riskcast.data.outcomes import read_histories
+from riskcast.data.reading import Tables, read_rows
+from riskcast.data.survival_data import SurvivalData
+from riskcast.data.weights import read_weights
 from riskcast.errors import InputError
-from riskcast.onboarding.findings import Finding, Watched, noting
-from riskcast.panel.book import Book
-from riskcast.panel.outcomes import read_histories
-from riskcast.panel.reading import Tables, read_rows
-from riskcast.panel.weights import read_weights
+from riskcast.io.column import Column
+from riskcast.io.ids import read_ids
+from riskcast.io.table import FrameTable
+from riskcast.numerics.arrays import Ints
+from riskcast.onboarding.findings import Finding, Watched, collecting_findings
 from riskcast.spec import Spec
-from riskcast.tables.codes import read_ids
-from riskcast.tables.column import Column
-from riskcast.tables.table import FrameTable
 
 _MOST_ROUNDS = 12
 
@@ -36,16 +36,16 @@ class _Remainder:
         return Watched.of(column, lambda bad: self.refused.append((name, rows[bad])))
 
 
-def salvage(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[Book | None, list[Finding]]:
+def salvage(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[SurvivalData | None, list[Finding]]:
     """The book and no problems; or else the problems, with a book of the other rows if those are most of them."""
     refusal: list[Finding] = []
-    with noting(refusal):
-        return Book.read(frame, spec, tables), []
+    with collecting_findings(refusal):
+        return SurvivalData.read(frame, spec, tables), []
     book, problems = _read_remainder(frame, spec, tables)
     return book, problems if refusal[0].code in {each.code for each in problems} else refusal + problems
 
 
-def _read_remainder(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[Book | None, list[Finding]]:
+def _read_remainder(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[SurvivalData | None, list[Finding]]:
     table, kept = FrameTable(frame, spec.columns, spec.data.subject), np.arange(frame.height)
     problems: list[Finding] = []
     fields = {name: f"data.{role}" for role, name in spec.data if isinstance(name, str)}
@@ -56,7 +56,7 @@ def _read_remainder(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[Bo
         try:
             ids, subject = read_ids(remainder.column(spec.data.subject, np.arange(len(kept))))
             histories = read_histories(rows := read_rows(remainder, spec, ids, subject, tables))
-            return Book(frame, histories, np.arange(len(ids)), read_weights(histories.rows)), problems
+            return SurvivalData(frame, histories, np.arange(len(ids)), read_weights(histories.rows)), problems
         except InputError as error:
             name, bad = remainder.refused[-1] if remainder.refused else (None, None)
             problems.append(Finding.of(error, fields.get(name or ""), name))

@@ -6,8 +6,8 @@ from typing import Self
 import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
+from riskcast.io.table import normalised_name, readable
 from riskcast.onboarding.identity import find_subject
-from riskcast.tables.table import loosely, readable
 
 
 @dataclass
@@ -31,7 +31,9 @@ class Sampler:
         if self.subject is None and self.read == 0 and (found := find_subject(part)):
             self.subject = found[0]
         self.read += part.height
-        names = [name for name in part.columns if self.subject and loosely(name) == loosely(self.subject)]
+        names = [
+            name for name in part.columns if self.subject and normalised_name(name) == normalised_name(self.subject)
+        ]
         if not names:
             return part.head(int(self.share * part.height) + 1)
         ids = readable(part[self.subject if self.subject in names else names[0]]).alias("").cast(pl.String)

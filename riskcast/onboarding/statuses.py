@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from riskcast.arrays import ends_group, starts_group
 from riskcast.errors import InputError, quote
+from riskcast.numerics.arrays import ends_group, starts_group
 from riskcast.onboarding.fates import read_levels
 from riskcast.onboarding.roles import Roles
-from riskcast.tables.codes import code_key
+from riskcast.spec.codes import code_key
 
 Meaning = Literal["event", "exit", "active"]
 

@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
+from riskcast.io.frames import to_frame
+from riskcast.io.table import find_column, missing_column, readable, user_columns
 from riskcast.onboarding.asking import Answers, doubts, missing_roles, open_dates, open_questions, why_wide
 from riskcast.onboarding.fates import Fates
 from riskcast.onboarding.faults import UNASSIGNED, read_spec
@@ -21,11 +23,9 @@ from riskcast.onboarding.roles import Choice, Layout, Roles
 from riskcast.onboarding.salvage import salvage
 from riskcast.onboarding.sampling import Sampler, sampled
 from riskcast.onboarding.statuses import StatusCode, list_statuses
-from riskcast.schema import checked
-from riskcast.tables.codes import code_key
-from riskcast.tables.dates import DateOrder
-from riskcast.tables.frames import to_frame
-from riskcast.tables.table import find_column, missing_column, readable, user_columns
+from riskcast.spec import DateOrder
+from riskcast.spec.codes import code_key
+from riskcast.spec.schema import validated
 
 MOST_ROWS, MOST_CELLS = 300_000, 6_000_000
 
@@ -78,7 +78,7 @@ def suggest(
     """
     roles = dict(zip(_ROLES, (subject, time, end_time, status, origin), strict=True))
     given = {"event": event, "exits": exits, "active": active, "date_order": date_order} | roles
-    answers = checked(Answers, given, "invalid_request")
+    answers = validated(Answers, given, "invalid_request")
     frame, notices = to_frame(data, None)
     sample = sampler(frame.height, len(user_columns(frame)), answers)
     return suggest_frame(sample(frame), answers, notices, sample.share)

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
-from riskcast.arrays import Floats
+from riskcast.data.selection import read_landmark
+from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, RiskcastError, counted
-from riskcast.methods import Fitted
-from riskcast.panel.book import Book
-from riskcast.panel.selection import read_landmark
-from riskcast.parts import Split, Spread
-from riskcast.portfolio.shock import NO_SHOCK
-from riskcast.progress import Progress, ticker
-from riskcast.requests import BacktestOptions
+from riskcast.methods.interface import FittedMethod
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.fan_out import Executor, FanOut
+from riskcast.numerics.progress import Progress, ticker
+from riskcast.prediction.portfolio.shock import NO_SHOCK
 from riskcast.spec import Spec
-from riskcast.validation.calibration import Calibrator
+from riskcast.spec.requests import BacktestOptions
 from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
+from riskcast.validation.shock import Calibrator
 from riskcast.validation.summary import Backtest, summarise
-from riskcast.validation.trials import Judged, Trial, judge
+from riskcast.validation.trials import Trial, TrialResult, evaluate_trials
 
 _ROLLING_LANDMARKS, _HELD_OUT_LANDMARKS = 24, 8
 # A default landmark on held-out subjects has at least this share of the largest number at risk.
@@ -30,7 +30,7 @@ _SHARE_AT_RISK = 0.2
 
 @dataclass(frozen=True)
 class _Part:
-    judged: list[Judged]
+    judged: list[TrialResult]
     failure: Notice | None = None
 
 
@@ -39,12 +39,12 @@ _PART = TypeAdapter(_Part)
 
 @dataclass(frozen=True)
 class Backtester:
-    book: Book
+    book: SurvivalData
     options: BacktestOptions
 
-    def report(self, spread: Spread, progress: Progress) -> Backtest:
+    def report(self, executor: Executor, progress: Progress) -> Backtest:
         count = len(self._times) if self._rolling else self.options.folds
-        parts = [_PART.validate_json(each) for each in spread(Split(count, self.run, b""), progress)]
+        parts = [_PART.validate_json(each) for each in executor(FanOut(count, self.run, b""), progress)]
         judged, failures = [each for part in parts for each in part.judged], [p.failure for p in parts if p.failure]
         if failures and not judged:
             raise InputError(failures[-1].code, f"No part of the backtest could be made. {failures[-1].detail}")
@@ -79,7 +79,7 @@ class Backtester:
             part = _Part([], Notice(error.code, error.detail))
         return _PART.dump_json(part)
 
-    def _landmark(self, at: int, progress: Progress) -> Iterator[Judged]:
+    def _landmark(self, at: int, progress: Progress) -> Iterator[TrialResult]:
         time = float(self._times[at])
         known = [each.book.as_of(time) for each in self._calibrators]
         if len(known[0].number) == 0:
@@ -90,7 +90,7 @@ class Backtester:
         shocks = [each.shock(then, time, progress)[0] for each, then in zip(self._calibrators, known, strict=True)]
         return self._judge(fits, shocks, self._books, time, None)
 
-    def _fold(self, at: int, progress: Progress) -> Iterator[Judged]:
+    def _fold(self, at: int, progress: Progress) -> Iterator[TrialResult]:
         held_out = np.argsort(np.argsort(self.book.lots(self.options.seed))) % self.options.folds == at
         fits = [fit_plainly(each.of_subjects(~held_out), self.options.seed, progress) for each in self._books]
         tested = [each.of_subjects(held_out) for each in self._books]
@@ -99,8 +99,8 @@ class Backtester:
             yield from self._judge(fits, [None, None], tested, time, at)
 
     def _judge(
-        self, fits: list[Fitted], shocks: list[Any], books: list[Book], time: float, fold: int | None
-    ) -> Iterator[Judged]:
+        self, fits: list[FittedMethod[Any]], shocks: list[Any], books: list[SurvivalData], time: float, fold: int | None
+    ) -> Iterator[TrialResult]:
         """Each list is the model's and then the baseline's."""
         own, plain = (
             Forecast.make(fit, book.as_of(time), time, max(self._horizons))
@@ -109,15 +109,15 @@ class Backtester:
         if own and plain:
             ends, shown = books[0].waits(own.numbers, time), {"landmark": self.book.clock.show(time), "fold": fold}
             pairs = (own.holdings, shocks[0] or NO_SHOCK), (plain.holdings, shocks[1] or NO_SHOCK)
-            for measures, groups in judge(*pairs, ends, self._horizons, self.options):
-                yield Judged(Trial(**shown, **measures), time, groups)  # type: ignore[arg-type]
+            for measures, groups in evaluate_trials(*pairs, ends, self._horizons, self.options):
+                yield TrialResult(Trial(**shown, **measures), time, groups)  # type: ignore[arg-type]
 
     @property
     def _rolling(self) -> bool:
         return self.book.spec.on_calendar and self.options.design == "auto"
 
     @cached_property
-    def _books(self) -> list[Book]:
+    def _books(self) -> list[SurvivalData]:
         spec = self.book.spec
         options = type(spec.options)(shock=spec.options.shock, likelihood=spec.options.likelihood)
         return [

@@ -1,47 +1,24 @@
 """The population stability index of each term and of the score, on bins frozen at the fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from riskcast.arrays import Floats, Ints, count_within, starts_group
-from riskcast.curves import Predictor
-from riskcast.errors import Notice
-from riskcast.methods import Fitted
-from riskcast.panel.book import Book
-from riskcast.panel.cohort import Cohort
-from riskcast.panel.selection import Selection
+from riskcast.data.bins import Bins, DriftReference, count_in_bins
+from riskcast.data.selection import Selection
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import InputError, Notice
+from riskcast.methods.curves import Predictor
+from riskcast.methods.interface import FittedMethod
+from riskcast.numerics.arrays import Floats, Ints, count_within, starts_group
+from riskcast.prediction.request import PredictionRequest, pooled_warnings
+from riskcast.spec.requests import PredictionOptions
+from riskcast.terms.pipeline import Cohort
 
-_BINS = 10
 _MOST_ROWS = 200_000
 _FEWEST_TYPICAL = 500
-
-
-@dataclass(frozen=True)
-class Bins:
-    name: str
-    edges: tuple[float, ...]
-    shares: tuple[float, ...]
-    """Of the fit's data: below the first edge, between each pair, above the last, and never seen."""
-
-    @classmethod
-    def of(cls, name: str, values: Floats) -> Self:
-        """Deciles. An edge lies midway between two values, so that rounding cannot move a tie across it."""
-        known = np.sort(values[~np.isnan(values)])
-        steps = np.flatnonzero(np.diff(known) > 1e-9 * np.abs(known[1:]))
-        wanted = np.searchsorted(steps + 1, np.arange(1, _BINS) * len(known) / _BINS)
-        chosen = steps[np.unique(np.minimum(wanted, len(steps) - 1))] if len(steps) else steps
-        edges = tuple(((known[chosen] + known[chosen + 1]) / 2).tolist())
-        return cls(name, edges, tuple((_count(edges, values) / len(values)).tolist()))
-
-
-@dataclass(frozen=True)
-class Reference:
-    size: int
-    score: Bins
-    terms: tuple[Bins, ...]
 
 
 @dataclass(frozen=True)
@@ -62,7 +39,7 @@ class Drift:
         return pl.DataFrame([{"name": each.name, "psi": each.psi} for each in (self.score, *self.terms)])
 
 
-def typical_rows(book: Book, most: int) -> tuple[Selection, Ints]:
+def typical_rows(book: SurvivalData, most: int) -> tuple[Selection, Ints]:
     """An even sample, by weight, of the rows at which a subject was at risk, each as a subject with its history so
     far; and the numbers of those subjects."""
     histories, rows = book.histories, book.histories.rows
@@ -88,21 +65,23 @@ def typical_rows(book: Book, most: int) -> tuple[Selection, Ints]:
     return Selection(sample, rows.time[last], []), book.number[owners]
 
 
-def freeze(fitted: Fitted, book: Book) -> Reference:
+def drift_reference(fitted: FittedMethod[Any], book: SurvivalData) -> DriftReference:
     chosen, _ = typical_rows(book, fitted.TYPICAL_ROWS)
     cohort = fitted.lenient().cohort(chosen, book.spec.horizon, [()] * len(chosen.landmarks))
     score, terms = _measure(fitted, cohort, book.spec.horizon)
     seen = (Bins.of(name, values) for name, values in terms.items() if not np.isnan(values).all())
-    return Reference(len(score), Bins.of("event_probability", score), tuple(seen))
+    return DriftReference(len(score), Bins.of("event_probability", score), tuple(seen))
 
 
-def measure_drift(
-    reference: Reference, fitted: Fitted, cohort: Cohort[Any], horizon: int, notices: list[Notice]
-) -> Drift:
-    score, terms = _measure(fitted, cohort, horizon)
+def measure_drift(request: PredictionRequest) -> Drift:
+    if (reference := request.model.reference) is None:
+        raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
+    cohort, _ = request.cohort(horizon := request.model.spec.horizon, PredictionOptions())
+    notices = [*request.weight_notices(), *request.notices, *pooled_warnings(cohort.ids, cohort.notices)]
+    score, terms = _measure(request.model.fitted, cohort, horizon)
 
     def compare(bins: Bins, values: Floats) -> Stability:
-        before, now = np.array(bins.shares) * reference.size, _count(bins.edges, values)
+        before, now = np.array(bins.shares) * reference.size, count_in_bins(bins.edges, values)
         # Half a subject stands in an empty bin, which would otherwise make the index infinite.
         old, new = (np.maximum(each, 0.5)[before + now > 0] / each.sum() for each in (before, now))
         psi = float((new - old) @ np.log(new / old))
@@ -112,17 +91,12 @@ def measure_drift(
     return Drift(len(score), compare(reference.score, score), by_term, notices)
 
 
-def rough_risk(fitted: Fitted, cohort: Cohort[Any], horizon: int) -> Floats:
+def rough_risk(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> Floats:
     predictor: Predictor[Any] = fitted.predictor
-    return predictor.probabilities(predictor.rough(cohort.known), horizon)[:, -1]
+    return predictor.probabilities(predictor.rough(cohort.inputs), horizon)[:, -1]
 
 
-def _measure(fitted: Fitted, cohort: Cohort[Any], horizon: int) -> tuple[Floats, dict[str, Floats]]:
+def _measure(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> tuple[Floats, dict[str, Floats]]:
     return rough_risk(fitted, cohort, horizon), dict(
-        zip(fitted.recipe.names, fitted.term_values(cohort.known).T, strict=True)
+        zip(fitted.pipeline.names, fitted.term_values(cohort.inputs).T, strict=True)
     )
-
-
-def _count(edges: tuple[float, ...], values: Floats) -> Floats:
-    place = np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values))
-    return np.bincount(place, minlength=len(edges) + 2).astype(np.float64)

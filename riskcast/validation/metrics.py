@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.arrays import Flags, Floats, Ints
-from riskcast.panel.outcomes import ACTIVE
+from riskcast.data.outcomes import ACTIVE
+from riskcast.numerics.arrays import Flags, Floats, Ints
 
 # Below this chance of still being in sight, too few subjects would speak for too many.
 _LEAST_IN_SIGHT = 0.25
@@ -14,7 +14,7 @@ _MOMENT = 1e-7
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class IpcwOutcomes:
     """By subject."""
 
     happened: Flags

@@ -5,15 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints
-from riskcast.curves import Predictor
+from riskcast.data.selection import at_risk_in
+from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError
-from riskcast.methods import METHODS, Fitted
-from riskcast.panel.book import Book
-from riskcast.panel.selection import at_risk_in
-from riskcast.parts import in_turn
-from riskcast.portfolio.holdings import Holdings
-from riskcast.progress import Progress
+from riskcast.methods.curves import Predictor
+from riskcast.methods.interface import FittedMethod
+from riskcast.methods.registry import METHODS
+from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.fan_out import run_serially
+from riskcast.numerics.progress import Progress
+from riskcast.prediction.portfolio.holdings import Holdings
 from riskcast.spec import LONGEST_HORIZON
 
 _LONGEST_CALENDAR = 10**6
@@ -31,14 +32,14 @@ class Forecast:
         return np.asarray(self.holdings.probability**2 @ (np.bincount(self.numbers)[self.numbers] - 1))
 
     @classmethod
-    def make(cls, fitted: Fitted, known: Book, time: float, reach: int) -> Self | None:
+    def make(cls, fitted: FittedMethod[Any], known: SurvivalData, time: float, reach: int) -> Self | None:
         """`known` must be as of `time`. None if nobody is at risk."""
         if (found := at_risk_in(known, time)) is None:
             return None
         chosen, numbers = found
         cohort = fitted.lenient().cohort(chosen, reach, [()] * len(numbers))
         predictor: Predictor[Any] = fitted.predictor
-        values = predictor.for_portfolio(predictor.rough(cohort.known), reach)
+        values = predictor.for_portfolio(predictor.rough(cohort.inputs), reach)
         if known.weights is not None:
             copies = known.copies()[np.searchsorted(known.number, numbers)]
             numbers, values = np.repeat(numbers, copies), np.repeat(values, copies, axis=0)
@@ -46,14 +47,14 @@ class Forecast:
         return cls(numbers, holdings) if len(numbers) else None
 
 
-def fit_plainly(book: Book, seed: int, progress: Progress) -> Fitted:
+def fit_plainly(book: SurvivalData, seed: int, progress: Progress) -> FittedMethod[Any]:
     """Without the resamples, which change no estimate."""
     options = book.spec.options.model_copy(update={"bootstrap": None})
     plain = book.under(book.spec.model_copy(update={"options": options}))
-    return METHODS[book.spec.method].fit(plain, seed, in_turn, progress)[0]
+    return METHODS[book.spec.method].fit(plain, seed, run_serially, progress)[0]
 
 
-def landmark_grid(book: Book, until: float) -> Floats:
+def landmark_grid(book: SurvivalData, until: float) -> Floats:
     """Whole periods from the first entry, so that later data move none of them."""
     start, clock = np.array(book.span[:1]), book.clock
     periods = clock.align(clock.periods(start, np.array([until])))[0]

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 from scipy.special import betainc
 
+from riskcast.data.clock import Clock
 from riskcast.errors import Notice
-from riskcast.panel.clock import Clock
 from riskcast.validation.metrics import interval_score
-from riskcast.validation.trials import Judged, Trial
+from riskcast.validation.trials import Trial, TrialResult
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Backtest:
         return pl.DataFrame(map(asdict, self.trials), infer_schema_length=None)
 
 
-def summarise(judged: list[Judged], level: float, clock: Clock) -> HorizonSummary:
+def summarise(judged: list[TrialResult], level: float, clock: Clock) -> HorizonSummary:
     """`judged` are of one horizon, with known outcomes, in order of fold and time."""
     trials = [each.trial for each in judged]
     apart = _without_overlap(judged, clock)
@@ -93,7 +93,7 @@ def summarise(judged: list[Judged], level: float, clock: Clock) -> HorizonSummar
     )
 
 
-def _without_overlap(judged: list[Judged], clock: Clock) -> list[Judged]:
+def _without_overlap(judged: list[TrialResult], clock: Clock) -> list[TrialResult]:
     """So that no event is counted twice."""
     kept = judged[:1]
     for each in judged[1:]:

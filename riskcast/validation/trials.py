@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskcast.arrays import Floats, Ints
-from riskcast.portfolio.assess import assess
-from riskcast.portfolio.holdings import Holdings
-from riskcast.portfolio.results import EventCount
-from riskcast.portfolio.shock import NO_SHOCK, CommonShock
-from riskcast.requests import BacktestOptions, PortfolioOptions
-from riskcast.validation.metrics import Outcomes
+from riskcast.numerics.arrays import Floats, Ints
+from riskcast.prediction.portfolio.assess import assess
+from riskcast.prediction.portfolio.holdings import Holdings
+from riskcast.prediction.portfolio.results import EventCount
+from riskcast.prediction.portfolio.shock import NO_SHOCK, CommonShock
+from riskcast.spec.requests import BacktestOptions, PortfolioOptions
+from riskcast.validation.metrics import IpcwOutcomes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,14 +42,14 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Judged:
+class TrialResult:
     trial: Trial
     time: float
     groups: list[list[float]]
     """By risk group: the subjects whose outcome is known, and the events expected and observed among so many."""
 
 
-def judge(
+def evaluate_trials(
     model: tuple[Holdings, CommonShock],
     baseline: tuple[Holdings, CommonShock],
     ends: tuple[Floats, Ints],
@@ -65,7 +65,7 @@ def judge(
     own, plain = count(*model), count(*baseline)
     independent = own if model[1] is NO_SHOCK else count(model[0], NO_SHOCK)
     for at, horizon in enumerate(horizons):
-        probability, outcomes = model[0].probability[horizon - 1], Outcomes.within(horizon, *ends)
+        probability, outcomes = model[0].probability[horizon - 1], IpcwOutcomes.within(horizon, *ends)
         measures = {
             "horizon": horizon,
             "subjects": len(probability),
@@ -82,7 +82,7 @@ def judge(
         yield measures, _risk_groups(probability, outcomes, options.risk_groups) if outcomes else []
 
 
-def _risk_groups(probability: Floats, outcomes: Outcomes, count: int) -> list[list[float]]:
+def _risk_groups(probability: Floats, outcomes: IpcwOutcomes, count: int) -> list[list[float]]:
     """Of equal size, but that equal scores stay together."""
     group = np.searchsorted(np.sort(probability), probability) * count // len(probability)
     known, weight, expected, observed = (

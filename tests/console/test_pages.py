@@ -14,7 +14,7 @@ from riskcast_service.console import routes, visits
 from riskcast_service.console.gate import COOKIE
 from tests import api
 from tests.api import BOOK, SPEC, make_key
-from tests.joint import designs
+from tests.methods.joint import designs
 from tests.service.test_access import revoke
 
 # Written out here, so that a page cannot change its scope, or be added, unnoticed.

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 import riskcast
 from benchmarks import leak_warnings
 from riskcast import examples
-from riskcast.forward import fit as forward
-from riskcast.joint import conditional
-from riskcast.panel import learning
+from riskcast.methods.forward import fit as forward
+from riskcast.methods.joint import conditional
+from riskcast.terms import learning
 from tests import books
 from tests.books import codes
 

@@ -12,7 +12,7 @@ import pytest
 
 import riskcast
 from riskcast.onboarding import suggesting
-from riskcast.panel import learning
+from riskcast.terms import learning
 from riskcast_service.checks import answers
 from riskcast_service.checks.schemas import CheckAnswer, SuggestionAnswer
 from riskcast_service.cli.app import main

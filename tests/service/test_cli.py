@@ -9,13 +9,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast.tables.reading import FileOptions
+from riskcast.io.reading import FileOptions
 from riskcast_service.cli import flags
 from riskcast_service.cli.app import main
 from tests import books
 from tests.api import BOOK, SPEC
-from tests.joint import designs
-from tests.tables.forms import workbook
+from tests.io.forms import workbook
+from tests.methods.joint import designs
 
 
 @pytest.fixture

@@ -12,16 +12,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast.tables import encoding
-from riskcast.tables.files import read_batches, read_file
-from riskcast.tables.numbers import read_numbers
-from riskcast.tables.reading import FileOptions, Intake
-from riskcast.tables.table import FrameTable
+from riskcast.io import encoding
+from riskcast.io.files import read_batches, read_file
+from riskcast.io.numbers import read_numbers
+from riskcast.io.reading import FileOptions, ReadState
+from riskcast.io.table import FrameTable
 from riskcast_service.datasets import chunks, routes, store
 from tests import books
 from tests.api import BOOK, SPEC, assert_problem
 from tests.books import parquet
-from tests.tables.forms import as_csv, workbook, zipped
+from tests.io.forms import as_csv, workbook, zipped
 
 
 def test_an_upload_is_described_listed_and_hashed(client):
@@ -188,7 +188,7 @@ def test_a_file_is_parsed_with_no_lock_held_and_a_late_refusal_stores_nothing(cl
             yield batch
 
     monkeypatch.setattr(encoding, "BLOCK_BYTES", 2000)
-    monkeypatch.setattr("riskcast.tables.delimited._SAMPLE_BYTES", 2000)
+    monkeypatch.setattr("riskcast.io.delimited._SAMPLE_BYTES", 2000)
     monkeypatch.setattr(routes, "read_batches", meanwhile)
     refusal = client.upload(gzip.compress(BOOK.write_csv().encode() + b"1,2,3,4,5,6,7\n"))
     assert_problem(refusal, 422, "unreadable_file", f"Line {BOOK.height + 2} ")
@@ -238,7 +238,9 @@ def test_a_stored_column_gives_back_its_cells_as_typed_and_the_numbers_that_they
             return error.code
 
     content = as_csv([["n", "x"], *enumerate(cells)], delimiter=separator)
-    (spool := chunks.Spool(io.BytesIO())).fill(read_batches(io.BytesIO(content), Intake(FileOptions(decimal=decimal))))
+    (spool := chunks.Spool(io.BytesIO())).fill(
+        read_batches(io.BytesIO(content), ReadState(FileOptions(decimal=decimal)))
+    )
     (chunk,), (frame, _) = spool, read_file(content, decimal=decimal)
     assert chunks.decode(chunk, ["x"], ["n", "x"], ())["x"].cast(pl.String).equals(frame["x"])
     assert numbers(chunks.decode(chunk, ["x"], ["n", "x"], ["x"])) == numbers(frame)

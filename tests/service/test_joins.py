@@ -8,7 +8,7 @@ import riskcast
 from riskcast_workers.upkeep import fire_schedules
 from tests import books
 from tests.api import assert_problem
-from tests.panel.test_joins import BOOK, LOANS, MACRO, TABLES, spec
+from tests.data.test_joins import BOOK, LOANS, MACRO, TABLES, spec
 from tests.workers.test_schedules import NIGHTLY, PATH, next_run, outcomes
 
 SPEC = spec("x", "flag", "rate") | {"dataset": "book"}

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import riskcast
 from tests.api import assert_problem
-from tests.joint import designs
+from tests.methods.joint import designs
 
 PLAN = designs.design("x", "price", "marker", "late", at_end=["late"], visit_chance=0.3, periods=6)
 BOOK = riskcast.simulate(PLAN, 300)

@@ -14,7 +14,7 @@ import polars as pl
 
 import riskcast
 from tests import api, books
-from tests.joint import designs
+from tests.methods.joint import designs
 
 PLAN = designs.design("x", "price", "marker", "walk", "late", at_end=["late"], visit_chance=0.5, periods=4)
 HISTORY = [{"time": 0, "x": 0.4, "price": 101, "marker": 0.2, "walk": 2.5}, {"time": 1, "marker": 0.9, "late": 1}]

@@ -11,11 +11,11 @@ from scipy.stats import beta
 
 import riskcast
 from benchmarks import shocked_books
-from riskcast.panel.book import Book
-from riskcast.progress import silent
+from riskcast.data.survival_data import SurvivalData
+from riskcast.numerics.progress import silent
 from riskcast.validation.replay import fit_plainly
 from tests import books
-from tests.joint import designs
+from tests.methods.joint import designs
 
 TAPE = shocked_books.tape(1500, 24, 0.5, 0.8, 0)
 SPEC = shocked_books.SPEC | {"horizon": 3}
@@ -30,7 +30,7 @@ def predictions(report):
 @pytest.mark.parametrize("layout", ["start_stop", "visits", "tape", "lead"])
 def test_in_every_layout_the_book_as_of_a_time_fits_as_the_tape_cut_there(layout):
     frame, data = books.layouts(SPELLS)[layout]
-    known = Book.read(frame, riskcast.Spec(**books.spec("x", **data))).as_of(6)
+    known = SurvivalData.read(frame, riskcast.Spec(**books.spec("x", **data))).as_of(6)
     expected = riskcast.fit(books.tape(SPELLS).filter(pl.col("t") <= 6), books.spec("x"))
     assert_allclose(
         fit_plainly(known, 0, silent).coefficients()["estimate", "std_error"], books.estimates(expected), rtol=1e-6

@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import riskcast
 from tests import books
-from tests.joint import designs
+from tests.methods.joint import designs
 
 SIZE = 4000
 RANDOM = np.random.default_rng(0)

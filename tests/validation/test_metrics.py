@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from riskcast.validation.metrics import Outcomes, interval_score
+from riskcast.validation.metrics import IpcwOutcomes, interval_score
 
 AT = np.arange(60)
 WAIT = 1 + (AT**2 + 3 * AT) % 7 + (AT % 5 == 0) / 2
@@ -20,7 +20,7 @@ RISK = (AT * 5 % 11 + 4 * (CAUSE == 0) + 2 * (WAIT < 4)) / 20
     ],
 )
 def test_measures_equal_riskregressions(horizon, auc, brier, observed):
-    outcomes = Outcomes.by(horizon, WAIT, CAUSE)
+    outcomes = IpcwOutcomes.by(horizon, WAIT, CAUSE)
     assert (outcomes.auc(RISK), outcomes.brier(RISK), outcomes.observed) == pytest.approx(
         (auc, brier, observed), rel=1e-10
     )
@@ -28,9 +28,9 @@ def test_measures_equal_riskregressions(horizon, auc, brier, observed):
 
 def test_a_subject_seen_active_at_the_horizon_got_through_it():
     wait, cause = np.array([1.0, 3, 3, 3, 3]), np.array([1, 0, -1, -1, -1])
-    outcomes = Outcomes.within(3, wait, cause)
+    outcomes = IpcwOutcomes.within(3, wait, cause)
     assert (outcomes.weight.tolist(), outcomes.observed) == ([1] * 5, 1)
-    assert Outcomes.within(4, wait, cause) is None
+    assert IpcwOutcomes.within(4, wait, cause) is None
 
 
 def test_the_interval_score_is_the_width_and_a_charge_for_missing():

@@ -110,7 +110,7 @@ def test_a_running_job_reports_progress_renews_its_lease_and_stops_when_cancelle
     client.upload()
     job, stopped = client.queue(), []
 
-    def task(station, claimed, spread, progress):
+    def task(station, claimed, executor, progress):
         progress(0.4, "fitting")
         until(lambda: client.job(job)["progress"] == 0.4)
         assert claim(client) is None
@@ -141,7 +141,7 @@ def test_a_job_cancelled_at_the_last_moment_yields_no_snapshot(client):
 def test_a_job_past_its_time_limit_fails_and_is_stopped_even_if_it_reports_nothing(fitted, monkeypatch, reports):
     stuck = threading.Event()
 
-    def task(station, claimed, spread, progress):
+    def task(station, claimed, executor, progress):
         until(lambda: progress(0.1, "fitting") if reports else stuck.is_set())
         return lambda session: {}
 

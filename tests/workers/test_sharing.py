@@ -11,7 +11,7 @@ from riskcast_service.jobs import splits
 from riskcast_service.orm import JobPart, JobSplit
 from riskcast_workers import sharing
 from riskcast_workers.upkeep import Upkeep
-from tests.joint import designs
+from tests.methods.joint import designs
 
 PLAN = designs.design("x", "line", "late", at_end=["line", "late"], exits=False, periods=6)
 BOOK = riskcast.simulate(PLAN, 150)

@@ -1,0 +1,57 @@
+"""A table with the columns of other tables that have one row for each subject."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.errors import InputError, list_some, quote
+from riskcast.io.column import Column
+from riskcast.io.table import FrameTable, Table
+from riskcast.numerics.arrays import Ints
+from riskcast.spec import Join
+
+
+@dataclass(frozen=True)
+class SubjectTable:
+    join: Join
+    table: FrameTable
+    ids: Sequence[str | int]
+    """Of the main table's subjects."""
+    row: Ints
+    """For each of them; −1 if it has none."""
+    unmatched: int
+    """How many of its own subjects the main table lacks."""
+
+    def column(self, name: str, subjects: Ints) -> Column:
+        rows = self.row[subjects]
+        if absent := np.unique(subjects[rows < 0]).tolist():
+            detail = (
+                f"Table {quote(self.join.dataset)} has no row for subject "
+                f"{list_some((quote(self.ids[at]) for at in absent), len(absent))}. Add a row for each, with "
+                "blanks for what is not known, and write ids the same way in both tables."
+            )
+            raise InputError("unmatched_subject", detail)
+        return self.table.column(name, rows)
+
+
+@dataclass(frozen=True)
+class JoinedTable:
+    main: Table
+    subject: Ints
+    """By row of `main`."""
+    others: Sequence[SubjectTable]
+
+    def has(self, name: str) -> bool:
+        return self._holder(name) is not None or self.main.has(name)
+
+    def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
+        if holder := self._holder(name):
+            return holder.column(name, self.subject[rows])
+        return self.main.column(name, rows, required=required)
+
+    def _holder(self, name: str) -> SubjectTable | None:
+        """A column that only a request names, such as a maturity, is in no join's list."""
+        if listed := [each for each in self.others if name in each.join.columns]:
+            return listed[0]
+        return None if self.main.has(name) else next((each for each in self.others if each.table.has(name)), None)

@@ -1,0 +1,96 @@
+"""The main table and those joined to it, as rows."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from riskcast.data.clock import Clock, refuse_packed_dates
+from riskcast.data.joins import JoinedTable, SubjectTable
+from riskcast.data.rows import Rows
+from riskcast.errors import InputError, quote
+from riskcast.io.ids import read_ids, refuse_respelt_ids
+from riskcast.io.table import FILE, FrameTable, Table
+from riskcast.numerics.arrays import Ints
+from riskcast.spec import Join, Spec
+from riskcast.spec.codes import code_key
+
+Tables = Mapping[str, pl.DataFrame]
+"""The joined tables, by their names in the spec."""
+
+
+def read_frame(frame: pl.DataFrame, spec: Spec, tables: Tables) -> Rows:
+    if frame.is_empty():
+        raise InputError("no_rows", "The data has no rows. Pass at least one.")
+    table = FrameTable(frame, spec.columns, spec.data.subject)
+    rows = read_rows(table, spec, *_subjects(table), tables)
+    if not spec.dated and (name := spec.data.time or spec.data.origin):
+        refuse_packed_dates(rows.column(name), rows.time)
+    return rows
+
+
+def read_rows(table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints, tables: Tables) -> Rows:
+    """Where a table of subjects is not given, its columns are looked for in the main table."""
+    clock = Clock(spec)
+    if given := [join for join in spec.joins if join.subject and join.dataset in tables]:
+        table = JoinedTable(table, subject, [_subject_table(join, clock, tables, ids) for join in given])
+    name = spec.data.time or spec.data.origin
+    time = clock.read_required(table.column(name, np.arange(len(subject)))) if name else np.zeros(len(subject))
+    rows = Rows.at(time, table, clock, ids, subject)
+    series = {join.dataset: _series(join, clock, tables) for join in spec.joins if join.time}
+    return replace(rows, series=series) if series else rows
+
+
+def require(joins: Collection[Join], tables: Collection[str]) -> None:
+    for join in joins:
+        if join.dataset not in tables:
+            detail = f"The spec joins {quote(join.dataset)}. Pass that table in `tables`, or with --table NAME=PATH."
+            raise InputError("missing_table", detail)
+
+
+def _subjects(table: FrameTable) -> tuple[list[str], Ints]:
+    source = np.arange(table.frame.height)
+    column = table.column(table.subject, source)
+    ids, subject = read_ids(column)
+    if FILE in table.frame:
+        refuse_respelt_ids(column, ids, subject, table.column(FILE, source).distinct()[1])
+    return ids, subject
+
+
+def _open(join: Join, tables: Tables) -> FrameTable:
+    require([join], tables)
+    if tables[join.dataset].is_empty():
+        raise InputError("no_rows", f"Table {quote(join.dataset)} has no rows. Pass at least one.")
+    return FrameTable(tables[join.dataset], join.names, join.subject or "", join.dataset)
+
+
+def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[str | int]) -> SubjectTable:
+    ids, subject = _subjects(table := _open(join, tables))
+    rows = Rows.at(np.zeros(len(subject)), table, clock, ids, subject).in_order("subject", join.columns)
+    row_of = dict(zip(ids, rows.source.tolist(), strict=True))
+    row = np.array([row_of.get(str(each).strip(), -1) for each in wanted])
+    return SubjectTable(join, table, wanted, row, len(ids) - int((row >= 0).sum()))
+
+
+def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
+    table = _open(join, tables)
+    source = np.arange(table.frame.height)
+    data = clock.spec.data.model_copy(update={"date_order": join.date_order})
+    try:
+        column = table.column(join.time or "", source)
+        time = Clock(clock.spec.model_copy(update={"data": data})).read_required(column)
+    except InputError as error:
+        raise InputError(error.code, error.detail.replace("`data.date_order`", "the join's `date_order`")) from None
+    if not clock.spec.dated:
+        refuse_packed_dates(column, time)
+    cells, index = table.column(join.key, source).distinct() if join.key else ([""], np.zeros_like(source))
+    keys, place = np.unique([code_key(cell) for cell in cells], return_inverse=True)
+    rows = Rows.at(time, table, clock, keys.tolist(), place[index])
+    if FILE in table.frame:
+        # Economic figures are revised, so an appended file's row replaces an earlier file's.
+        files = pl.DataFrame({"key": rows.subject, "time": time, "file": table.column(FILE, source).distinct()[1]})
+        rows = rows.take(
+            files.select(pl.col("file") == pl.col("file").max().over("key", "time")).to_series().to_numpy()
+        )
+    return rows.in_order("key and time" if join.key else "time, or name a `key`", join.columns)

@@ -1,0 +1,165 @@
+"""Whom to score, at which landmark, and on which rows."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from riskcast.data.clock import Clock
+from riskcast.data.outcomes import ACTIVE, Histories, doubtful_statuses, read_histories
+from riskcast.data.reading import Tables, read_frame, read_rows
+from riskcast.data.rows import Rows
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import InputError, Notice, counted, list_some, quote
+from riskcast.io.column import Column
+from riskcast.io.table import RecordTable
+from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.spec import Spec
+from riskcast.spec.codes import code_text
+from riskcast.spec.requests import Landmark, Subject
+
+
+@dataclass(frozen=True)
+class Selection:
+    rows: Rows
+    """In order, and none after its subject's landmark."""
+    landmarks: Floats
+    notices: list[Notice]
+
+    def of_subjects(self, chosen: Flags) -> "Selection":
+        return Selection(self.rows.of_subjects(chosen), self.landmarks[chosen], self.notices)
+
+
+def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
+    ids = [subject.id for subject in subjects]
+    for subject in subjects:
+        _refuse_mixed_history(subject, spec.data.subject)
+    table = RecordTable(ids, [subject.history for subject in subjects], spec.columns)
+    given = [landmark if subject.landmark is None else subject.landmark for subject in subjects]
+    landmarks = Clock(spec).read(Column("landmark", given, lambda at: f"subject {quote(ids[at])}"))
+    _refuse_blank(landmarks[[each is not None for each in given]])
+    return _up_to(read_rows(table, spec, ids, table.subject, tables), landmarks)
+
+
+def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
+    """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
+    rows = read_frame(frame, spec, tables)
+    time = np.nan if landmark is None else read_landmark(landmark, rows.clock)
+    everyone = _up_to(rows, np.full(len(rows.ids), time))
+    closed, _ = doubtful_statuses(everyone.rows, everyone.landmarks)
+    if closed.all():
+        raise InputError("nobody_at_risk", "Every subject has closed by its landmark. Give an earlier `landmark`.")
+    notice = Notice("already_closed", f"Left out {counted(int(closed.sum()), 'subject')} that had already closed.")
+    return Selection(everyone.rows.of_subjects(~closed), everyone.landmarks[~closed], [notice] if closed.any() else [])
+
+
+def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
+    """Those who had entered by the landmark, and had neither closed nor dropped out of sight."""
+    if landmark is None and not spec.on_calendar:
+        detail = "On an age clock there is no latest date. Give a `landmark`, in the units of the time column."
+        raise InputError("landmark_required", detail)
+    rows = read_frame(frame, spec, tables)
+    clock = rows.clock
+    if landmark is None:
+        histories = read_histories(rows)
+        time = float(histories.end.max())
+    else:
+        time = read_landmark(landmark, clock)
+        histories = read_histories(_known_at(rows, time))
+    cutoff = float(clock.last_moment(np.array(time)))
+    entered, followed = histories.entry <= cutoff, _still_followed(histories, time, cutoff)
+    if not (at_risk := entered & followed).any():
+        raise _nobody_at_risk(rows, time)
+
+    selection = _up_to(histories.rows.of_subjects(at_risk), np.full(at_risk.sum(), time))
+    if lost := int((entered & ~followed & (histories.cause == ACTIVE)).sum()):
+        detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
+        selection.notices.append(Notice("censored_before_landmark", detail))
+    if landmark is None and lost > 9 * at_risk.sum():
+        detail = f"Few open subjects reach the latest date, {clock.show(time)}. If it is a stray, give a `landmark`."
+        selection.notices.append(Notice("sparse_landmark", detail))
+    return selection
+
+
+def at_risk_in(known: SurvivalData, time: float) -> tuple[Selection, Ints] | None:
+    """Of a book as of `time`: those at risk, and their numbers."""
+    histories = known.histories
+    if len(known.number) == 0:
+        return None
+    if not (at_risk := _still_followed(histories, time, float(known.clock.last_moment(np.array(time))))).any():
+        return None
+    return Selection(histories.rows.of_subjects(at_risk), np.full(at_risk.sum(), time), []), known.number[at_risk]
+
+
+def refuse_repeated_ids(ids: Sequence[str | int]) -> None:
+    if repeated := [each for each, count in Counter(map(str, ids)).items() if count > 1]:
+        subjects = list_some(map(quote, repeated), len(repeated))
+        raise InputError("repeated_id", f"Subject {subjects} would be counted more than once. Give each its own id.")
+
+
+def _up_to(rows: Rows, landmarks: Floats) -> Selection:
+    """A NaN landmark stands for the time of the subject's last row."""
+    landmarks = np.where(np.isnan(landmarks), rows.latest, landmarks)
+    rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
+    if unseen := np.flatnonzero(np.bincount(rows.subject, minlength=len(landmarks)) == 0).tolist():
+        subjects = list_some((quote(rows.ids[at]) for at in unseen), len(unseen))
+        detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
+        raise InputError("no_row_at_landmark", detail)
+    if name := rows.spec.data.end_time:
+        end = rows.clock.read(rows.column(name, required=False)) if rows.table.has(name) else rows.time * np.nan
+        rows = replace(rows, end=np.where(np.isnan(end), np.inf, end))
+    return Selection(rows.in_order(), landmarks, [])
+
+
+def _known_at(rows: Rows, time: float) -> Rows:
+    """On a calendar, who counts must not hang on rows that had not yet arrived."""
+    if not rows.spec.on_calendar or rows.spec.data.entry == "origin":
+        return rows
+    known = rows.time <= rows.clock.last_moment(np.array(time))
+    if not known.any():
+        raise _nobody_at_risk(rows, time)
+    return rows.take(known).of_subjects(np.bincount(rows.subject, known) > 0)
+
+
+def _still_followed(histories: Histories, time: float, cutoff: float) -> Flags:
+    clock, lead = histories.rows.clock, histories.lead
+    left = clock.periods(np.full(len(lead), time), histories.end)
+    not_yet_closed = np.where(lead > 0, clock.align(left) + lead > 0, histories.end > cutoff)
+    in_sight = (left + lead >= 0) | (left + lead > -_report_interval(histories.rows))
+    return np.where(histories.cause == ACTIVE, in_sight, not_yet_closed)
+
+
+def _report_interval(rows: Rows) -> float:
+    """On a calendar, a subject stays in the book until its next report is overdue."""
+    if not rows.spec.on_calendar:
+        return 0.0
+    waits = rows.clock.periods(rows.time[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
+    if rows.spec.data.end_time or len(waits) == 0:
+        return 1.0
+    return max(1.0, float(np.quantile(waits, 0.95, method="higher")))
+
+
+def _nobody_at_risk(rows: Rows, time: float) -> InputError:
+    first, last, landmark = (rows.clock.show(float(each)) for each in (rows.time.min(), rows.time.max(), time))
+    return InputError("nobody_at_risk", f"No subject is at risk at {landmark}. The rows run from {first} to {last}.")
+
+
+def _refuse_mixed_history(subject: Subject, column: str) -> None:
+    named = [row[column] for row in subject.history if isinstance(row.get(column), str | int | float)]
+    if len(ids := sorted({code_text(each) for each in set(named)} - {""})) > 1:
+        found = list_some(map(quote, ids), len(ids))
+        detail = f"The history of subject {quote(subject.id)} has rows of {found}. Send each as a subject of its own."
+        raise InputError("mixed_history", detail)
+
+
+def read_landmark(landmark: Landmark, clock: Clock) -> float:
+    time = clock.read(Column("landmark", [landmark], lambda _: "the request"))
+    _refuse_blank(time)
+    return float(time[0])
+
+
+def _refuse_blank(landmarks: Floats) -> None:
+    if np.isnan(landmarks).any():
+        raise InputError("blank_time", "A `landmark` is blank. Give a time, or leave the field out.")

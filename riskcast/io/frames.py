@@ -1,0 +1,76 @@
+"""Whatever a library user holds, as a polars frame."""
+
+from collections.abc import Collection, Sequence
+from os import PathLike
+from typing import Any
+
+import polars as pl
+
+from riskcast.errors import InputError, Notice, quote
+from riskcast.io.files import File, read_path
+from riskcast.io.marks import with_mark
+from riskcast.io.table import DECIMAL, normalised_name, readable
+
+
+def to_frame(data: Any, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
+    """A polars or pandas frame, or a file's path. `named` are the columns that will be read, or None for all."""
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return data.lazy().collect(), []
+    if isinstance(data, str | PathLike | File):
+        return read_path(data if isinstance(data, File) else File(data), named)
+    if hasattr(data, "iloc") and hasattr(data, "columns"):
+        return _from_pandas(data, named), []
+    detail = f"The data is a {type(data).__name__}. Pass a polars or pandas frame, or the path of a file."
+    raise InputError("unusable_data", detail)
+
+
+def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """Rows of several files together. A column whose type differs between them becomes text."""
+    types: dict[str, set[pl.DataType]] = {}
+    for frame in frames:
+        for name, dtype in frame.schema.items():
+            types.setdefault(name, set()).add(dtype)
+    mixed = {name for name, own in types.items() if len(own) > 1}
+    parts = [_with_text(frame, mixed.intersection(frame.columns)) for frame in frames]
+    # A file that shows no decimal mark takes that of the file before it.
+    return pl.concat(parts, how="diagonal", rechunk=True).with_columns(pl.col(DECIMAL).forward_fill())
+
+
+def _with_text(frame: pl.DataFrame, names: Collection[str]) -> pl.DataFrame:
+    if DECIMAL not in frame:
+        frame = with_mark(frame, "." if any(frame[name].dtype.is_numeric() for name in names) else "")
+    return frame.with_columns(_as_text(frame[name], frame[DECIMAL].first() == ",") for name in names)
+
+
+def _as_text(column: pl.Series, decimal_comma: bool) -> pl.Series:
+    text = readable(column).cast(pl.String)
+    if not column.dtype.is_numeric():
+        return text
+    # An id stored as 7.0 in one file is the 7 of another.
+    text = text.str.replace(r"\.0+$", "").replace("NaN", None)
+    return text.str.replace(".", ",", literal=True) if decimal_comma else text
+
+
+def _from_pandas(frame: Any, named: Collection[str] | None) -> pl.DataFrame:
+    """Converted by hand because `polars.from_pandas` needs pyarrow for any text column."""
+    frame = frame.reset_index([name for name in frame.index.names if name and name not in frame.columns])
+    wanted = {normalised_name(name) for name in (frame.columns if named is None else named)}
+    columns: dict[str, pl.Series] = {}
+    for label, series in frame.items():
+        name = str(label)
+        if normalised_name(name) not in wanted:
+            columns[name] = pl.repeat(None, len(frame), eager=True)
+        elif name in columns:
+            raise InputError("duplicate_column", f"The frame has two columns named {quote(name)}. Keep one.")
+        else:
+            columns[name] = _from_pandas_series(series)
+    return pl.DataFrame(columns)
+
+
+def _from_pandas_series(series: Any) -> pl.Series:
+    if series.dtype.kind == "M" and (stamps := series.dt.tz_localize(None).to_numpy()).dtype.kind == "M":
+        return pl.Series(stamps.astype("datetime64[ms]"))
+    if series.dtype.kind in "bifu" and (series.dtype.kind == "f" or not series.hasnans):
+        return pl.Series(series.to_numpy(na_value=float("nan")) if series.hasnans else series.to_numpy())
+    cells = zip(series.astype(object), series.isna(), strict=True)
+    return pl.Series([None if blank else str(cell) for cell, blank in cells], dtype=pl.String)

@@ -1,0 +1,98 @@
+"""What a user may say about a file, and what is found out while it is read."""
+
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from riskcast.errors import InputError, Notice, quote
+from riskcast.io.numbers import DecimalMark
+
+Format = Literal["csv", "xlsx", "parquet", "jsonl"]
+
+LARGEST_FILE = 2**32
+LAST_HEADER_ROW = 10_000
+MOST_COLUMNS = 2000
+CELLS_PER_BATCH = 2_000_000
+RESERVED = "_riskcast_"
+"""The start of the names of the columns that Riskcast adds."""
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
+_FORMAT_NAMES = {"csv": "CSV", "xlsx": "xlsx", "parquet": "Parquet", "jsonl": "JSON Lines"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """Each overrides a guess. One that does not apply to the file's format is ignored."""
+
+    format: Format | None = None
+    member: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: DecimalMark | None = None
+    header_row: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("member", "sheet", "encoding", "separator"):
+            _require(isinstance(getattr(self, name), str | None), name, "text")
+        _require(self.format in (None, *get_args(Format)), "format", '"csv", "xlsx", "parquet" or "jsonl"')
+        _require(self.decimal in (None, ".", ","), "decimal", '"." or ","')
+        row = 1 if self.header_row is None else self.header_row
+        _require(type(row) is int and 1 <= row <= LAST_HEADER_ROW, "header_row", f"from 1 to {LAST_HEADER_ROW:,}")
+        if self.separator is not None:
+            mark = _SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
+            usable = len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '"\r\n\0'
+            _require(usable, "separator", 'one punctuation mark, "tab" or "space"')
+            object.__setattr__(self, "separator", mark)
+
+
+@dataclass
+class Reading:
+    """How a file was read. What does not apply to its format is null."""
+
+    format: Format = "csv"
+    compression: Literal["gzip", "zip"] | None = None
+    member: str | None = None
+    """The file that was taken from a zip archive."""
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: DecimalMark | None = None
+    """Null too if the file shows none."""
+    header_row: int | None = None
+    """Counted from 1."""
+
+    def __str__(self) -> str:
+        found = {name.replace("_", " "): value for name, value in vars(self).items() if name != "format" and value}
+        return ", ".join([_FORMAT_NAMES[self.format], *(f"{name} {quote(value)}" for name, value in found.items())])
+
+
+@dataclass(frozen=True)
+class ReadState:
+    """One file on its way in. `reading` and `notices` are whole once its last batch of rows is out."""
+
+    options: FileOptions
+    limit: int = LARGEST_FILE
+    """Bytes, once unpacked."""
+    reading: Reading = field(default_factory=Reading)
+    notices: list[Notice] = field(default_factory=list)
+
+    def warn(self, code: str, detail: str) -> None:
+        self.notices.append(Notice(code, detail))
+
+    def check_size(self, size: int) -> None:
+        if size > self.limit:
+            detail = f"The file holds more than the limit of {self.limit:,} bytes once unpacked."
+            raise InputError("too_large", f"{detail} Split it, or drop columns.")
+
+
+def check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError("too_large", f"The file has over {MOST_COLUMNS:,} columns. Keep those that you need.")
+
+
+def unreadable(detail: str) -> InputError:
+    return InputError("unreadable_file", detail)
+
+
+def _require(holds: bool, name: str, kind: str) -> None:
+    if not holds:
+        raise InputError("invalid_request", f"`{name}` must be {kind}.")

@@ -1,0 +1,131 @@
+"""One sheet of an xlsx workbook as frames of text cells, so that it follows the same rules as CSV."""
+
+from collections.abc import Iterator
+from typing import IO, Literal
+
+import fastexcel
+import numpy as np
+import polars as pl
+
+from riskcast.errors import InputError, counted, list_some, quote
+from riskcast.io.layout import SAMPLE_ROWS, Record, data_rows, find_header, trimmed
+from riskcast.io.marks import among_text, find_decimal_mark, with_mark
+from riskcast.io.packing import open_zip, size_of
+from riskcast.io.reading import CELLS_PER_BATCH, ReadState, check_width, unreadable
+from riskcast.io.table import LINE, normalised_name
+from riskcast.io.workbook_survey import NO_RESULT, Sheet, Workbook, cell_name, damaged
+
+_LARGEST_WORKBOOK = 2**28
+# Beside a sheet this many times fuller, the others are taken for notes.
+_DOMINANCE = 10
+# A spreadsheet keeps 15 digits of a number.
+_FIRST_ROUNDED = 1e15
+
+
+def read_workbook(stream: IO[bytes], intake: ReadState) -> Iterator[pl.DataFrame]:
+    if size_of(stream) > _LARGEST_WORKBOOK:
+        raise InputError("too_large", f"The workbook is over {_LARGEST_WORKBOOK:,} bytes. Save the sheet as CSV.")
+    sheet = _choose_sheet(Workbook(open_zip(stream)), intake)
+    intake.reading.sheet = sheet.name
+    check_width(len(sheet.columns))
+    stream.seek(0)
+    texts, numbers = _load(stream.read(), sheet)
+    line, names = find_header(_first_rows(texts, numbers, intake), intake)
+    names += [""] * (texts.width - len(names))
+    texts, numbers = texts.slice(line), numbers.slice(line)
+    mark = find_decimal_mark([text.alias(name) for text, name in zip(texts, names, strict=True) if name], intake)
+    _warn_of_errors(sheet, line, intake)
+    cells = [among_text(text, _numerals(values), mark) for text, values in zip(texts, numbers, strict=True)]
+    rows = pl.DataFrame([*cells, pl.int_range(line + 1, sheet.height + 1, eager=True).alias(LINE)])
+    for batch in data_rows(rows.iter_slices(1 + CELLS_PER_BATCH // rows.width), names, intake):
+        yield with_mark(batch, mark)
+
+
+def _choose_sheet(workbook: Workbook, intake: ReadState) -> Sheet:
+    if wanted := intake.options.sheet:
+        alike = [name for name in workbook.paths if normalised_name(name) == normalised_name(wanted)]
+        if wanted not in alike and len(alike) != 1:
+            listed = list_some(map(quote, workbook.paths), len(workbook.paths), 10)
+            raise unreadable(f"The workbook has no sheet {quote(wanted)}. Set `sheet` to one of {listed}.")
+        names = [wanted] if wanted in alike else alike
+    else:
+        names = workbook.visible
+    tables = [sheet for sheet in map(workbook.survey, names) if len(sheet.columns) > 1]
+    if not tables:
+        raise unreadable("The sheet holds no table. It needs a header row and two columns or more; or set `sheet`.")
+    fullest, *others = sorted(tables, key=lambda sheet: -sheet.filled)
+    # A sheet with the same columns may be where the table goes on.
+    if any(sheet.filled * _DOMINANCE > fullest.filled or sheet.columns == fullest.columns for sheet in others):
+        listed = list_some((quote(sheet.name) for sheet in tables), len(tables), 10)
+        raise InputError("ambiguous_file", f"The workbook has several tables. Set `sheet` to one of {listed}.")
+    if others:
+        listed = list_some((quote(sheet.name) for sheet in others), len(others))
+        intake.warn("sheet_guessed", f"Sheet {quote(fullest.name)} was read, and not {listed}. Set `sheet` to say.")
+    return fullest
+
+
+def _load(content: bytes, sheet: Sheet) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Its text, dates and errors, and apart from them its numbers, which fastexcel would round if asked for text."""
+    texts, numbers = _load_as("string", content, sheet), _load_as("float", content, sheet)
+    for column in sheet.columns:
+        errors, is_text = sheet.errors[column], np.zeros(sheet.height, dtype=bool)
+        is_text[sheet.text_rows[column]] = is_text[list(errors)] = True
+        text, typed = texts[column].scatter(list(errors), list(errors.values())), pl.Series(is_text)
+        numbers[column] = numbers[column].set(typed, None)
+        dates = text.str.strip_suffix(" 00:00:00").set(numbers[column].is_not_null(), None)
+        texts[column] = trimmed(text.zip_with(typed, dates))
+    return pl.DataFrame(list(texts.values())), pl.DataFrame(list(numbers.values()))
+
+
+def _load_as(kind: Literal["string", "float"], content: bytes, sheet: Sheet) -> dict[int, pl.Series]:
+    """By column, each from the sheet's first row to its last."""
+    try:
+        loaded = fastexcel.read_excel(content).load_sheet(sheet.name, header_row=None, skip_rows=0, dtypes=kind)
+        columns = dict(
+            zip((each.absolute_index for each in loaded.selected_columns), pl.DataFrame(loaded), strict=True)
+        )
+    except BaseException as error:
+        # A panic in fastexcel is of a class that cannot be imported.
+        if isinstance(error, fastexcel.FastExcelError | ValueError) or type(error).__name__ == "PanicException":
+            raise damaged() from error
+        raise
+    empty = pl.Series(dtype=pl.String if kind == "string" else pl.Float64)
+    found = {at: columns.get(at, empty).alias(str(at)) for at in sorted(sheet.columns)}
+    if any(len(column) > sheet.height for column in found.values()):
+        raise damaged()
+    return {at: column.extend_constant(None, sheet.height - len(column)) for at, column in found.items()}
+
+
+def _numerals(numbers: pl.Series) -> pl.Series:
+    """Those that may have lost digits are written with an exponent, which shows it if they are used as ids."""
+    numerals = numbers.cast(pl.String).str.strip_suffix(".0")
+    long = (numbers.abs() >= _FIRST_ROUNDED).arg_true()
+    return numerals.scatter(long, [np.format_float_scientific(each, trim="-") for each in numbers.gather(long)])
+
+
+def _first_rows(texts: pl.DataFrame, numbers: pl.DataFrame, intake: ReadState) -> list[Record]:
+    """Each up to its last filled cell."""
+    filled = texts.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    filled |= numbers.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    places = filled.arg_true()
+    places = places.filter(places >= (intake.options.header_row or 1) - 1).head(SAMPLE_ROWS)
+    cells = [
+        among_text(text[places], _numerals(values[places]), None) for text, values in zip(texts, numbers, strict=True)
+    ]
+    rows = []
+    for place, row in zip(places, pl.DataFrame(cells).iter_rows(), strict=True):
+        length = max(at for at, cell in enumerate(row, 1) if cell is not None)
+        rows.append((place + 1, [cell or "" for cell in row[:length]]))
+    if not rows and not intake.options.header_row:
+        raise unreadable("The sheet holds no table. It needs a header row and two columns or more; or set `sheet`.")
+    return rows
+
+
+def _warn_of_errors(sheet: Sheet, first_row: int, intake: ReadState) -> None:
+    errors = [(row, column, error) for column, own in sheet.errors.items() for row, error in own.items()]
+    if errors := sorted(each for each in errors if each[0] >= first_row and each[2] != "#N/A"):
+        cells = list_some((f"{quote(error)} in {cell_name(row, column)}" for row, column, error in errors), len(errors))
+        stale = any(error == NO_RESULT for _, _, error in errors)
+        repair = "Open the workbook in a spreadsheet and save it, to store its formulas' results." if stale else ""
+        detail = f"The sheet has {counted(len(errors), 'cell')} with no value: {cells}. {repair or 'Correct them.'}"
+        intake.warn("error_cells", detail)

@@ -1,0 +1,92 @@
+"""A fitted forward-intensity model, as `Model` and the stored format see it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel
+
+from riskcast.data.selection import Selection
+from riskcast.data.summary import DataSummary
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import Notice
+from riskcast.methods.forward.basis import Basis
+from riskcast.methods.forward.diagnosis import thin_data_notices
+from riskcast.methods.forward.fit import fit_forward, plan_fit
+from riskcast.methods.forward.panel import build_panel
+from riskcast.methods.forward.predictor import Block, ForwardPredictor
+from riskcast.methods.interface import FittedMethod
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.fan_out import Executor
+from riskcast.numerics.progress import Progress, subprogress
+from riskcast.spec import Spec
+from riskcast.spec.requests import Scenario
+from riskcast.terms.pipeline import Cohort, TermPipeline, build_cohort
+
+
+class _Stored(BaseModel):
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True)
+class ForwardIntensity(FittedMethod[Floats]):
+    ARRAYS = ("mean", "whitener", "parameters", "covariance")
+    TYPICAL_ROWS = 4000
+    MOST_CALIBRATED = 10**9
+    MOST_LANDMARKS = 96
+    REFERENCE = "A subject with each term at its mean in the fit."
+
+    predictor: ForwardPredictor
+
+    @classmethod
+    def fit(
+        cls, book: SurvivalData, seed: int, executor: Executor, progress: Progress
+    ) -> tuple[Self, DataSummary, list[Notice]]:
+        panel = build_panel(book)
+        predictor = fit_forward(panel, subprogress(progress, 0.2, 1.0))
+        notices = [*panel.notices, *thin_data_notices(panel, predictor.blocks)]
+        return cls(panel.pipeline, predictor), panel.summary, notices
+
+    @classmethod
+    def dry_run(cls, book: SurvivalData) -> tuple[TermPipeline, DataSummary, list[Notice]]:
+        panel = build_panel(book)
+        return panel.pipeline, panel.summary, [*panel.notices, *thin_data_notices(panel, plan_fit(panel)[1])]
+
+    @classmethod
+    def restore(cls, spec: Spec, pipeline: TermPipeline, text: bytes, arrays: Mapping[str, Floats]) -> Self:
+        predictor = ForwardPredictor(
+            spec=spec,
+            basis=Basis(arrays["mean"], arrays["whitener"]),
+            blocks=_Stored.model_validate_json(text).blocks,
+            parameters=arrays["parameters"],
+            covariance=arrays["covariance"],
+        )
+        return cls(pipeline, predictor)
+
+    def stored(self) -> tuple[BaseModel, Sequence[Floats]]:
+        predictor, basis = self.predictor, self.predictor.basis
+        return _Stored(blocks=predictor.blocks), (
+            basis.mean,
+            basis.whitener,
+            predictor.parameters,
+            predictor.covariance,
+        )
+
+    def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Floats]:
+        return build_cohort(selection.rows, selection.landmarks, self.pipeline)
+
+    def term_values(self, values: Floats) -> Floats:
+        return values
+
+    def at_reference(self, values: Floats, own: Sequence[str]) -> Floats:
+        return np.where(self.pipeline.terms_of(own), values, self.predictor.basis.mean)
+
+    def diagnostics(self) -> dict[str, object]:
+        return {"blocks": self.predictor.blocks}
+
+    def coefficients(self) -> pl.DataFrame:
+        unused = pl.DataFrame(self.pipeline.unused, schema={"cause": pl.String, "term": pl.String}, orient="row")
+        every = self.predictor.coefficients(self.pipeline.names)
+        return every.join(unused, on=["cause", "term"], how="anti", maintain_order="left")

@@ -1,0 +1,222 @@
+"""F and S with their errors, in machine code. `ForwardPredictor.curves` gives the same, and much else, in NumPy.
+
+Subjects lie along each array's last axis, so that the innermost loops run on vector instructions.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from riskcast.methods.forward.basis import Basis
+from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.kernels import Floats1, Floats2, Floats3, Ints1, Ints2, Kernel, decay, subroutine
+from riskcast.spec.options import Options
+
+# Within these bounds on a log rate nothing overflows, and past them no probability changes by 1e-30.
+LOWEST, HIGHEST = -80.0, 6.0
+_FARTHEST, _LARGEST_RATE, _TINY = 1e12, 700.0, 1e-300
+_EVENT_FIRST, _EXIT_FIRST, _EXACT_TIME = range(3)
+_ROWS_OF_STATE = 11
+# A batch's covariances should stay in the processor's cache.
+_CELLS_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 100_000, 16, 1024
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """A model with its blocks in order of first step, so that those that act by any step are the first few."""
+
+    basis: Basis
+    parameters: Floats
+    block_at: Ints
+    """Steps by causes."""
+    is_event: Ints
+    by_pairs: Floats
+    """The covariance as pairs of blocks by pairs of terms, each pair once. One product then gives every z' Σ z."""
+    form: int
+
+    @classmethod
+    def arrange(cls, basis: Basis, parameters: Floats, covariance: Floats, block_at: Ints, options: Options) -> Self:
+        """`block_at` is causes by steps."""
+        blocks, terms = parameters.shape
+        order = np.argsort(np.unique(block_at.T, return_index=True)[1])
+        (row, column), (first, second) = np.tril_indices(blocks), np.tril_indices(terms)
+        paired = covariance.reshape(blocks, terms, blocks, terms)[order[row], :, order[column]]
+        by_pairs = paired[:, first, second] + (first != second) * paired[:, second, first]
+        ties = _EVENT_FIRST if options.ties == "event_first" else _EXIT_FIRST
+        return cls(
+            Basis(np.array(basis.mean), np.array(basis.whitener, order="C")),
+            parameters[order],
+            np.ascontiguousarray(np.argsort(order)[block_at.T]),
+            np.isin(order, block_at[0]).astype(np.int64),
+            np.ascontiguousarray(by_pairs * (1 + (row != column))[:, None]),
+            _EXACT_TIME if options.likelihood == "exact_time" else ties,
+        )
+
+    @property
+    def subjects_at_once(self) -> int:
+        return min(max(_CELLS_AT_ONCE // sum(self.by_pairs.shape), _FEWEST_AT_ONCE), _MOST_AT_ONCE)
+
+    def of(self, values: Floats, horizon: int) -> tuple[Floats, Floats]:
+        (subjects, terms), blocks = values.shape, max(self.block_at[:horizon][-1].tolist()) + 1
+        design, rates = np.empty((terms + 1, subjects)), np.empty((blocks, subjects))
+        pairs = np.empty((self.by_pairs.shape[1], subjects))
+        expand(values.T, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
+        covariance = self.by_pairs[: blocks * (blocks + 1) // 2] @ pairs
+        hazard, error = np.zeros((2, horizon, subjects)), np.zeros((2, horizon, subjects))
+        state, gradients = np.zeros((_ROWS_OF_STATE, subjects)), np.zeros((4, blocks, subjects))
+        follow(rates, covariance, self.block_at, self.is_event, self.form, state, gradients, hazard, error)
+        return hazard, error
+
+
+@Kernel
+def expand(
+    values: Floats2,
+    mean: Floats1,
+    whitener: Floats2,
+    parameters: Floats2,
+    design: Floats2,
+    rates: Floats2,
+    pairs: Floats2,
+) -> None:
+    """The whitened terms, each block's rate, and the product of each pair of terms."""
+    terms, subjects = design.shape
+    for term in range(terms):
+        for at in range(subjects):
+            design[term, at] = term == 0
+        for source in range(terms - 1 if term else 0):
+            weight, centre = whitener[term - 1, source], mean[source]
+            for at in range(subjects):
+                design[term, at] += weight * (values[source, at] - centre)
+        for at in range(subjects):
+            design[term, at] = min(max(design[term, at], -_FARTHEST), _FARTHEST)
+        for other in range(term + 1):
+            pair = term * (term + 1) // 2 + other
+            for at in range(subjects):
+                pairs[pair, at] = design[term, at] * design[other, at]
+    for block in range(len(rates)):
+        for at in range(subjects):
+            rates[block, at] = 0
+        for term in range(terms):
+            weight = parameters[block, term]
+            for at in range(subjects):
+                rates[block, at] += weight * design[term, at]
+        for at in range(subjects):
+            rates[block, at] = decay(-min(max(rates[block, at], LOWEST), HIGHEST))[0]
+
+
+@Kernel
+def follow(
+    rates: Floats2,
+    covariance: Floats2,
+    block_at: Ints2,
+    is_event: Ints1,
+    form: int,
+    state: Floats2,
+    gradients: Floats3,
+    hazard: Floats3,
+    error: Floats3,
+) -> None:
+    """Step by step, with the exits as one. Gradients are in the blocks' log rates. The last four start as zeros."""
+    causes, subjects = block_at.shape[1], rates.shape[1]
+    active, struck, left, scale, exits = state[0], state[1], state[2], state[3], state[4]
+    d_passed, d_struck, d_left, slope = gradients[0], gradients[1], gradients[2], gradients[3]
+    chances, acting = state[5:], 0
+    for at in range(subjects):
+        active[at] = 1
+    for step in range(hazard.shape[1]):
+        blocks, before = block_at[min(step, len(block_at) - 1)], max(step - 1, 0)
+        own = rates[blocks[0]]
+        for at in range(subjects):
+            exits[at] = 0
+        for cause in range(causes):
+            acting = max(acting, blocks[cause] + 1)
+            for at in range(subjects if cause else 0):
+                exits[at] += rates[blocks[cause], at]
+        _chances(form, own, exits, active, chances)
+
+        # A step's chances fall with every rate already passed, and have their own slopes in the step's rates.
+        for block in range(acting):
+            for at in range(subjects):
+                d_struck[block, at] -= chances[0, at] * d_passed[block, at]
+                d_left[block, at] -= chances[1, at] * d_passed[block, at]
+        for cause in range(causes):
+            block, slopes = blocks[cause], 4 if cause else 2
+            for at in range(subjects):
+                d_struck[block, at] += chances[slopes, at] * rates[block, at]
+                d_left[block, at] += chances[slopes + 1, at] * rates[block, at]
+                d_passed[block, at] += rates[block, at]
+        for at in range(subjects):
+            struck[at] += chances[0, at]
+            left[at] += chances[1, at]
+            hazard[1, step, at] = hazard[1, before, at] + own[at]
+            scale[at] = 1 / hazard[1, step, at]
+        for block in range(acting):
+            for at in range(subjects):
+                slope[block, at] = d_passed[block, at] * scale[at]
+        _errors(slope, covariance, is_event[:acting], 1, error[1, step])
+        if causes == 1:
+            for at in range(subjects):
+                hazard[0, step, at], error[0, step, at] = hazard[1, step, at], error[1, step, at]
+            continue
+
+        # Near 1, F and its gradient are worked out from what remains.
+        for at in range(subjects):
+            likely = struck[at] > 0.5
+            rest = active[at] + left[at] if likely else 1 - struck[at]
+            found = -math.log(rest) if likely else -math.log1p(-struck[at])
+            hazard[0, step, at] = max(found, hazard[0, before, at])
+            scale[at] = 1 / (rest * max(hazard[0, step, at], _TINY))
+        for block in range(acting):
+            for at in range(subjects):
+                d_rest = d_left[block, at] - active[at] * d_passed[block, at]
+                slope[block, at] = (-d_rest if struck[at] > 0.5 else d_struck[block, at]) * scale[at]
+        _errors(slope, covariance, is_event[:acting], 0, error[0, step])
+
+
+@subroutine
+def _chances(form: int, own: Floats1, exits: Floats1, active: Floats1, chances: Floats2) -> None:
+    """Takes `active` through a step. The rows of `chances` are the event's and an exit's, as seen from the landmark;
+    then the slopes of those two in the event's rate; and then in an exit's."""
+    for at in range(len(own)):
+        chances[0, at], chances[1, at] = decay(own[at])
+    for at in range(len(own)):
+        chances[2, at], chances[3, at] = decay(min(exits[at], _LARGEST_RATE))
+    for at in range(len(own)):
+        there, no_event, event, no_exit, exit_ = (
+            active[at],
+            chances[0, at],
+            chances[1, at],
+            chances[2, at],
+            chances[3, at],
+        )
+        stays = active[at] = there * no_event * no_exit
+        if form == _EVENT_FIRST:
+            struck, left = there * event, there * no_event * exit_
+            slopes = there * no_event, -left, 0.0, stays
+        elif form == _EXIT_FIRST:
+            struck, left = there * no_exit * event, there * exit_
+            slopes = stays, 0.0, -struck, there * no_exit
+        else:
+            total, gone = own[at] + exits[at], event + no_event * exit_
+            exposure = there * gone / total
+            # How far into the period its outcomes fall, on average.
+            wait = 0.5 - total / 12 if total < 1e-4 else 1 / total - no_event * no_exit / gone
+            struck, left = exposure * own[at], exposure * exits[at]
+            slopes = exposure - struck * wait, -left * wait, -struck * wait, exposure - left * wait
+        chances[0, at], chances[1, at] = struck, left
+        chances[2, at], chances[3, at], chances[4, at], chances[5, at] = slopes
+
+
+@subroutine
+def _errors(slope: Floats2, covariance: Floats2, is_event: Ints1, of_event_alone: int, error: Floats1) -> None:
+    """The root of slope' × covariance × slope."""
+    for block in range(len(is_event)):
+        for other in range(block + 1):
+            if min(is_event[block], is_event[other]) >= of_event_alone:
+                pair = block * (block + 1) // 2 + other
+                for at in range(len(error)):
+                    error[at] += slope[block, at] * slope[other, at] * covariance[pair, at]
+    for at in range(len(error)):
+        error[at] = math.sqrt(max(error[at], 0.0))

@@ -1,0 +1,67 @@
+"""The panel that a model is fitted to: every subject at every landmark."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from riskcast.data.landmarks import LandmarkGrid
+from riskcast.data.summary import DataSummary
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import Notice
+from riskcast.methods.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
+from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.spec import Spec
+from riskcast.terms.learning import check_size, learn_terms
+from riskcast.terms.moments import Moments
+from riskcast.terms.pipeline import TermPipeline
+
+_IRREGULAR = Notice(
+    "irregular_reports",
+    "Reports are not whole periods apart, so each landmark uses the last report before it, and outcomes "
+    "count from when they were reported. If reports are meant to be regular, check `period` and the times.",
+)
+
+
+@dataclass(frozen=True)
+class Panel:
+    spec: Spec
+    pipeline: TermPipeline
+    values: Floats
+    """Terms by landmarks; the landmarks are in order of subject and time."""
+    moments: Moments
+    used: Flags
+    """Causes by terms."""
+    duration: Floats
+    """By subject: periods from its first landmark to its end."""
+    cause: Ints
+    weights: Floats | None
+    summary: DataSummary
+    notices: tuple[Notice, ...]
+
+    @cached_property
+    def landmarks(self) -> Ints:
+        """By subject: how many it has."""
+        return np.ceil(self.duration).astype(np.int64)
+
+    @cached_property
+    def last_landmark(self) -> Ints:
+        return np.asarray(self.landmarks.cumsum() - 1)
+
+
+def build_panel(book: SurvivalData) -> Panel:
+    follow_up, spec = FollowUp.of(book), book.spec
+    histories, duration, exposed = follow_up.histories, follow_up.duration, follow_up.exposed
+    check_size(np.ceil(duration).sum(), len(spec.covariates))
+
+    grid = LandmarkGrid.lay(histories.rows, follow_up.position, np.ceil(duration).astype(np.int64), follow_up.first_age)
+    learned = learn_terms(spec.covariates, grid, book.weights)
+    pipeline = follow_up.pipeline(learned.terms, float(grid.silence.max()), learned.used)
+    summary = follow_up.summary(learned.blanks, learned.dropped)
+    notices = [*summary.notices(), *learned.notices, *follow_up.notices()]
+    if not follow_up.regular and follow_up.position.any() and spec.data.end_time is None:
+        notices.append(_IRREGULAR)
+    if spec.counts_from_first_row and any(covariate.kind == "time_since_origin" for covariate in spec.covariates):
+        notices.append(ORIGIN_IS_FIRST_ROW)
+    subjects = duration[exposed], histories.cause[exposed], None if book.weights is None else book.weights[exposed]
+    return Panel(spec, pipeline, learned.values, learned.moments, learned.used, *subjects, summary, tuple(notices))

@@ -1,0 +1,101 @@
+"""What a method must offer. Scoring, validation, storage and the service are written against this alone.
+
+To add a method, subclass `FittedMethod`, list the class in `registry.py`, and name it in `spec/options.py`.
+`tests/methods/test_contract.py` runs over every method in the registry.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Generic, Self
+
+import polars as pl
+from pydantic import BaseModel
+
+from riskcast.data.selection import Selection
+from riskcast.data.summary import DataSummary
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import Notice
+from riskcast.methods.curves import Inputs, Predictor
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.fan_out import Executor
+from riskcast.numerics.progress import Progress
+from riskcast.spec import Spec
+from riskcast.spec.requests import Scenario
+from riskcast.terms.pipeline import Cohort, TermPipeline
+
+MEASURES = ("estimate", "std_error", "lower", "upper")
+PROCESS_COLUMNS = {"covariate": pl.String, "parameter": pl.String} | dict.fromkeys(MEASURES, pl.Float64)
+BASELINE_COLUMNS = {"cause": pl.String, "time": pl.Float64} | dict.fromkeys(MEASURES, pl.Float64)
+
+
+@dataclass(frozen=True)
+class FittedMethod(ABC, Generic[Inputs]):
+    """One method's estimates. The class fits and restores; an instance predicts and reports."""
+
+    ARRAYS: ClassVar[tuple[str, ...]]
+    """The names under which the arrays of `stored` are saved."""
+    REFERENCE: ClassVar[str]
+    """The subject that reasons are measured against, in a sentence."""
+    TYPICAL_ROWS: ClassVar[int]
+    """How many landmarks it can afford to score for the bins of drift and the checks before promotion."""
+    MOST_CALIBRATED: ClassVar[int]
+    """How many subjects it can afford in a fit that only serves a check."""
+    MOST_LANDMARKS: ClassVar[int]
+    """How many past landmarks it can afford to forecast from."""
+
+    pipeline: TermPipeline
+    predictor: Predictor[Inputs]
+
+    @classmethod
+    @abstractmethod
+    def fit(
+        cls, book: SurvivalData, seed: int, executor: Executor, progress: Progress
+    ) -> tuple[Self, DataSummary, list[Notice]]:
+        """The estimates, what was used of the data, and the warnings."""
+
+    @classmethod
+    @abstractmethod
+    def dry_run(cls, book: SurvivalData) -> tuple[TermPipeline, DataSummary, list[Notice]]:
+        """All that `fit` does, and refuses, before it starts to estimate."""
+
+    @abstractmethod
+    def stored(self) -> tuple[BaseModel, Sequence[Floats]]:
+        """A document and the `ARRAYS`. Both are part of the stored format."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, spec: Spec, pipeline: TermPipeline, text: bytes, arrays: Mapping[str, Floats]) -> Self:
+        """From what `stored` gave, with the document as JSON."""
+
+    @abstractmethod
+    def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Inputs]:
+        """The subjects as the predictor takes them. `scenarios` is by subject."""
+
+    @abstractmethod
+    def term_values(self, inputs: Inputs) -> Floats:
+        """Subjects by terms, at the landmark."""
+
+    @abstractmethod
+    def at_reference(self, inputs: Inputs, own: Sequence[str]) -> Inputs:
+        """With every covariate but those in `own` as the reference subject has it."""
+
+    @abstractmethod
+    def coefficients(self) -> pl.DataFrame:
+        """At least `cause`, `step`, `term`, `estimate` and `std_error`."""
+
+    @abstractmethod
+    def diagnostics(self) -> dict[str, object]:
+        """Its own fields of `Diagnostics`."""
+
+    def processes(self) -> pl.DataFrame:
+        """The parameters of the covariates' own paths, if it models any."""
+        return pl.DataFrame(schema=PROCESS_COLUMNS)
+
+    def baselines(self, centred: bool) -> pl.DataFrame:
+        """The cumulative baseline hazards, if it has any."""
+        return pl.DataFrame(schema=BASELINE_COLUMNS)
+
+    def lenient(self) -> Self:
+        """For judging a fit on other data: a new level is taken as the commonest, and nothing is warned of."""
+        return replace(self, pipeline=self.pipeline.lenient())

@@ -1,0 +1,115 @@
+"""A fitted joint model, as `Model` and the stored format see it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel
+
+from riskcast.data.selection import Selection
+from riskcast.data.summary import DataSummary
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import Notice
+from riskcast.methods.interface import FittedMethod
+from riskcast.methods.joint import report
+from riskcast.methods.joint.cohort import build_outlooks
+from riskcast.methods.joint.conditional import first_draws, fit_conditional
+from riskcast.methods.joint.estimate import Estimate, JointFit
+from riskcast.methods.joint.kernel import fit_kernel, kernel_likelihood
+from riskcast.methods.joint.predictor import JointPredictor, Outlooks
+from riskcast.methods.joint.structure import Structure
+from riskcast.methods.joint.training import build_training
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.fan_out import Executor
+from riskcast.numerics.progress import Progress, subprogress
+from riskcast.numerics.threads import cores, thread_map
+from riskcast.spec import Spec
+from riskcast.spec.requests import Scenario
+from riskcast.terms.pipeline import Cohort, TermPipeline
+
+_ESTIMATORS = {"conditional": fit_conditional, "kernel": fit_kernel}
+
+
+class _Stored(BaseModel):
+    structure: Structure
+    fit: JointFit
+
+
+@dataclass(frozen=True)
+class JointModel(FittedMethod[Outlooks]):
+    ARRAYS = ("parameters", "covariance", "simulation_errors", "resamples")
+    TYPICAL_ROWS = 1000
+    MOST_CALIBRATED = 5000
+    MOST_LANDMARKS = 32
+    REFERENCE = (
+        "A subject of the same age with constants and series at their means in the fit, paths unseen and a count of 0."
+    )
+
+    predictor: JointPredictor
+
+    @classmethod
+    def fit(
+        cls, book: SurvivalData, seed: int, executor: Executor, progress: Progress
+    ) -> tuple[Self, DataSummary, list[Notice]]:
+        training = build_training(book)
+        with thread_map(cores()) as each:
+            estimate, notices = _ESTIMATORS[book.spec.options.estimator](
+                training, seed, each, executor, subprogress(progress, 0.05, 1)
+            )
+        fitted = cls(training.pipeline, JointPredictor(training.structure, estimate))
+        return fitted, training.summary, [*training.notices, *notices]
+
+    @classmethod
+    def dry_run(cls, book: SurvivalData) -> tuple[TermPipeline, DataSummary, list[Notice]]:
+        training = build_training(book)
+        if book.spec.options.estimator == "kernel":
+            kernel_likelihood(training, 0)
+        first_draws(training)
+        return training.pipeline, training.summary, list(training.notices)
+
+    @classmethod
+    def restore(cls, spec: Spec, pipeline: TermPipeline, text: bytes, arrays: Mapping[str, Floats]) -> Self:
+        stored = _Stored.model_validate_json(text)
+        return cls(pipeline, JointPredictor(stored.structure, Estimate(fit=stored.fit, **arrays)))
+
+    def stored(self) -> tuple[BaseModel, Sequence[Floats]]:
+        estimate = self.predictor.estimate
+        arrays = [getattr(estimate, name) for name in self.ARRAYS]
+        return _Stored(structure=self.predictor.structure, fit=estimate.fit), arrays
+
+    def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Outlooks]:
+        return build_outlooks(
+            selection.rows, selection.landmarks, self.pipeline, self.predictor.structure, horizon, scenarios
+        )
+
+    def term_values(self, outlooks: Outlooks) -> Floats:
+        return outlooks.latest
+
+    def at_reference(self, outlooks: Outlooks, own: Sequence[str]) -> Outlooks:
+        old, kept = outlooks.timelines, self.pipeline.terms_of(own)
+        keeps = {role: kept[places] for role, places in self.predictor.structure.place.items()}
+        new = replace(
+            old,
+            constants=old.constants * keeps["constant"],
+            external=old.external * keeps["external"],
+            lines=old.lines * keeps["linear_mixed"][:, None],
+            walks=np.where(keeps["markov"], old.walks, np.nan),
+        )
+        if not keeps["count"].all():
+            new = replace(new, start_count=0 * old.start_count, low=0 * old.low, high=0 * old.high)
+        return replace(outlooks, timelines=new)
+
+    def diagnostics(self) -> dict[str, object]:
+        return {"joint": self.predictor.estimate.fit}
+
+    def coefficients(self) -> pl.DataFrame:
+        return report.coefficients(self.predictor.structure, self.predictor.estimate)
+
+    def processes(self) -> pl.DataFrame:
+        return report.processes(self.predictor.structure, self.predictor.estimate)
+
+    def baselines(self, centred: bool) -> pl.DataFrame:
+        longest = self.pipeline.longest_follow_up
+        return report.baselines(self.predictor.structure, self.predictor.estimate, longest, centred)

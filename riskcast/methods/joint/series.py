@@ -1,0 +1,67 @@
+"""The external covariates that come from a joined table, read at any age of any subject."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from riskcast.data.rows import Rows
+from riskcast.data.series import SeriesReader
+from riskcast.numerics.arrays import Floats, Ints, carry_forward, starts_group
+from riskcast.spec.covariates import Covariate
+from riskcast.terms.values import CovariateValues, transformed
+
+# In periods. A node's age is rounded by less than this.
+_SAME_AGE = 2e-6
+
+
+@dataclass(frozen=True)
+class JoinedSeries:
+    """An age becomes a time by counting from the row in force, which also gives the series' key."""
+
+    covariates: tuple[Covariate, ...]
+    rows: Rows
+    age: Floats
+    """By row."""
+    landmark: Floats
+    """By subject: no value dated after this time is read."""
+    now: Floats
+    """By subject: from this age on, a series stays as it was at the landmark."""
+    fills: dict[str, float] = field(default_factory=dict)
+    """By covariate: what stands in before its series starts."""
+
+    @classmethod
+    def among(cls, covariates: list[Covariate], rows: Rows, age: Floats, landmark: Floats, now: Floats) -> Self:
+        return cls(tuple(each for each in covariates if rows.spec.series_of(each.column)), rows, age, landmark, now)
+
+    def at(self, subject: Ints, age: Floats) -> dict[str, Floats]:
+        found = self.measure(subject, age)
+        return {name: np.nan_to_num(found[name].values, nan=fill) for name, fill in self.fills.items()}
+
+    def measure(self, subject: Ints, age: Floats) -> dict[str, CovariateValues]:
+        found: dict[str, CovariateValues] = {}
+        for join in self.rows.spec.joins:
+            if own := [each for each in self.covariates if each.column in join.columns]:
+                reader = SeriesReader.at(join, self.rows, *self._rows_and_times(subject, age))
+                found |= {covariate.label: _measure(covariate, reader) for covariate in own}
+        return found
+
+    def _rows_and_times(self, subject: Ints, age: Floats) -> tuple[Ints, Floats]:
+        rows, clock, landmark = self.rows, self.rows.clock, self.landmark[subject]
+        # Complex numbers sort by subject and then by age.
+        row = np.searchsorted(rows.subject + 1j * self.age, subject + 1j * (age + _SAME_AGE), side="right") - 1
+        row = np.maximum(row, np.flatnonzero(starts_group(rows.subject))[subject])
+        since = age - self.age[row]
+        whole = np.floor(since + _SAME_AGE).astype(np.int64)
+        start = np.where(whole == 0, rows.time[row], clock.after(rows.time[row], whole))
+        part = np.where(since - whole > _SAME_AGE, since - whole, 0)
+        time = start + part * (clock.after(rows.time[row], whole + 1) - start)
+        reached = (age >= self.now[subject] - _SAME_AGE) | (clock.latest_known(time) > clock.latest_known(landmark))
+        return row, np.where(reached, landmark, time)
+
+
+def _measure(covariate: Covariate, reader: SeriesReader) -> CovariateValues:
+    seen = transformed(column := reader.series.column(covariate.column or ""), covariate)
+    values = reader.current(carry_forward(seen, reader.series.subject))
+    carried = np.isnan(reader.current(seen)) & ~np.isnan(values)
+    return CovariateValues(values, carried, column, overdue=reader.overdue(~np.isnan(seen)))

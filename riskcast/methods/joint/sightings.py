@@ -1,0 +1,114 @@
+"""What each row shows of the covariates that move. Fitting and scoring read it alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.data.landmarks import LandmarkGrid
+from riskcast.data.rows import Rows
+from riskcast.io.column import Column
+from riskcast.io.numbers import read_numbers
+from riskcast.methods.joint.series import JoinedSeries
+from riskcast.numerics.arrays import Flags, Floats, Ints, carry_forward, ends_group, starts_group
+from riskcast.spec import Spec
+from riskcast.spec.covariates import Covariate
+from riskcast.terms.values import transformed
+
+HIGHEST_COUNT = 1000
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Each subject's rows, and then one more at its end. Times are ages: periods since the origin."""
+
+    subject: Ints
+    age: Floats
+    holds_until: Floats
+    """The age up to which the row's count is known not to have risen."""
+    values: dict[str, Floats]
+    """By covariate, NaN where unseen."""
+    joined: JoinedSeries
+    """The series that are in no row."""
+
+    def of(self, name: str) -> tuple[Ints, Floats, Floats]:
+        """The subject, age and value wherever a covariate was seen."""
+        seen = ~np.isnan(self.values[name])
+        return self.subject[seen], self.age[seen], self.values[name][seen]
+
+    def in_force(self, name: str) -> Floats:
+        """The last value seen, or before that the first; NaN for a subject with none."""
+        forward = carry_forward(self.values[name], self.subject)
+        return carry_forward(forward[::-1], self.subject[::-1])[::-1]
+
+
+def constants_of(spec: Spec) -> list[Covariate]:
+    """Marked as such, so that a change within a subject is refused. An interaction takes no `process`."""
+    return [each if each.of else each.model_copy(update={"process": "constant"}) for each in spec.following("constant")]
+
+
+def one_point_each(rows: Rows) -> LandmarkGrid:
+    """A grid on which each subject shows its last known values, for reading constants."""
+    subjects = len(rows.ids)
+    return LandmarkGrid.lay(rows, np.zeros(len(rows.time)), np.ones(subjects, dtype=np.int64), np.zeros(subjects))
+
+
+def read_sightings(
+    rows: Rows,
+    covariates: list[Covariate],
+    age: Floats,
+    holds_until: Floats,
+    end: Floats,
+    joined: JoinedSeries,
+    *,
+    scoring: bool,
+) -> Sightings:
+    """`end` is by subject: the age to which values seen only at the end belong, or NaN if that is yet to come."""
+    after = np.flatnonzero(ends_group(rows.subject)) + 1
+    end_age = np.fmax(end, age[after - 1])
+    values = {}
+    for covariate in (each for each in covariates if each not in joined.covariates):
+        seen, at_end = read_values(rows, covariate, scoring=scoring), np.full(len(after), np.nan)
+        if covariate.observed == "at_end":
+            seen, at_end = np.full(len(age), np.nan), np.where(np.isnan(end), np.nan, _final(seen, rows.subject))
+        elif covariate.process != "external":
+            seen = np.where(rows.repeated, np.nan, seen)
+        values[covariate.label] = np.insert(seen, after, at_end)
+    subject = np.insert(rows.subject, after, np.arange(len(after)))
+    return Sightings(subject, np.insert(age, after, end_age), np.insert(holds_until, after, end_age), values, joined)
+
+
+def refuse_before_origin(rows: Rows, entry: Floats) -> None:
+    if (early := (entry < 0)[rows.subject] & starts_group(rows.subject)).any():
+        repair = "A joint model's baselines start there: remove such rows, or name the right column in `data.origin`."
+        raise rows.column(rows.spec.data.time or "").refuse("before_origin", early, "is before the origin", repair)
+
+
+def read_values(rows: Rows, covariate: Covariate, *, scoring: bool) -> Floats:
+    name, may_lack = covariate.column or "", scoring and covariate.process != "external"
+    if may_lack and not rows.table.has(name):
+        return np.full(len(rows.time), np.nan)
+    column = rows.column(name, required=not may_lack)
+    if covariate.process != "count":
+        return transformed(column, covariate)
+    _check_count(values := read_numbers(column), rows.subject, column)
+    return values
+
+
+def _final(values: Floats, subject: Ints) -> Floats:
+    """By subject: its one value, on whichever rows it stands, or else that of its last row."""
+    first = np.flatnonzero(starts_group(subject))
+    low, high = np.fmin.reduceat(values, first), np.fmax.reduceat(values, first)
+    return np.where(low == high, low, values[ends_group(subject)])
+
+
+def _check_count(values: Floats, subject: Ints, column: Column) -> None:
+    unfit: Flags = (values < 0) | (values % 1 > 0)
+    if unfit.any():
+        repair = "Correct these cells, or give the covariate another `process`."
+        raise column.refuse("not_a_count", unfit, "must hold whole numbers of 0 or more", repair)
+    if (large := values > HIGHEST_COUNT).any():
+        repair = "Blank any that stand for 'unknown', or model so large a count as `linear_mixed`."
+        raise column.refuse("too_large", large, f"counts past {HIGHEST_COUNT:,}", repair)
+    if (falls := (values < np.roll(carry_forward(values, subject), 1)) & ~starts_group(subject)).any():
+        repair = "A `count` is a running total: add up the jumps so far, or give the covariate another `process`."
+        raise column.refuse("not_a_count", falls, "falls within a subject", repair)

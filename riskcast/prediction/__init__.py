@@ -1,0 +1,1 @@
+"""Scores, intervals, reasons and portfolios. Nothing here knows which method was fitted."""

@@ -1,0 +1,21 @@
+"""Everything that a prediction needs to know of a fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from riskcast.data.bins import DriftReference
+from riskcast.data.summary import DataSummary
+from riskcast.errors import Notice
+from riskcast.methods.interface import FittedMethod
+from riskcast.prediction.portfolio.shock import CommonShock
+from riskcast.spec import Spec
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    spec: Spec
+    data: DataSummary
+    warnings: tuple[Notice, ...]
+    fitted: FittedMethod[Any]
+    shock: CommonShock | None
+    reference: DriftReference | None

@@ -1,0 +1,73 @@
+"""The paper's algorithm 4: draw the parameters, and then every subject's fate. A shock is drawn with the parameters."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from riskcast.errors import InputError
+from riskcast.numerics.arrays import Flags, Floats, Singles, matrix_function
+from riskcast.prediction.portfolio.holdings import Holdings, as_hazard
+from riskcast.prediction.portfolio.shock import NO_SHOCK, CommonShock
+
+MOST_WORK = 5 * 10**9
+_CELLS_AT_ONCE = 2**14
+_DRAWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A total's distribution at one horizon."""
+
+    draws: Floats
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return np.asarray(np.quantile(self.draws, levels, method="inverted_cdf"))
+
+    def excess(self, threshold: float) -> float:
+        """The mean of what lies over the threshold."""
+        return float(np.maximum(self.draws - threshold, 0).mean())
+
+
+def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> list[list[Sampled]]:
+    """The counts and then, if there are any, the losses; each by horizon."""
+    if (work := len(holdings) * holdings.reach * draws) > MOST_WORK:
+        detail = (
+            f"Subjects × horizon × draws is {work:.3g}; the limit is {MOST_WORK:.0e}. "
+            'Ask for fewer `draws` or a shorter horizon, or use "method": "analytic".'
+        )
+        raise InputError("too_large", detail)
+    holdings, generator, predictor = holdings.in_fixed_order(), np.random.default_rng(seed), holdings.predictor
+    root, found = matrix_function(predictor.covariance, np.sqrt), np.zeros((2, holdings.reach, draws))
+    # One score serves all horizons. It has its own stream, so the other draws are the same with no shock.
+    scores = np.random.default_rng([seed, 1]).standard_normal(draws)
+    factors = np.exp([shock.shifts(step + 1, scores) for step in range(holdings.reach)]).astype(np.float32)
+    costs = holdings.costs(holdings.losses) if holdings.losses else None
+    for done in range(0, draws, _DRAWS_AT_ONCE):
+        batch = slice(done, min(done + _DRAWS_AT_ONCE, draws))
+        parameters = predictor.parameters.ravel() + generator.standard_normal((batch.stop - done, len(root))) @ root
+        # Single precision is several times faster, and its error is far below the simulation's own.
+        parameters = parameters.astype(np.float32)
+        for start in range(0, len(holdings), size := _CELLS_AT_ONCE // len(parameters)):
+            part = holdings.take(slice(start, start + size))
+            fate = generator.random((len(parameters), len(part)), dtype=np.float32)
+            for step, happened in enumerate(
+                _settle(part, parameters, fate, None if shock is NO_SHOCK else factors[:, batch])
+            ):
+                found[0, step, batch] += happened.sum(axis=1)
+                if costs is not None:
+                    found[1, step, batch] += happened @ costs[step, start : start + size]
+    return [[Sampled(each) for each in kind] for kind in found[: 1 + bool(holdings.losses)]]
+
+
+def _settle(part: Holdings, parameters: Floats, fate: Singles, factors: Singles | None) -> Iterator[Flags]:
+    """One uniform serves all horizons, so with no shock a count never falls as the horizon grows."""
+    happened, borne = np.zeros(fate.shape, dtype=bool), -np.log1p(-fate)
+    for step, probability in enumerate(part.probabilities(parameters)):
+        if factors is None:
+            happened = fate < probability
+        else:
+            happened = np.where(
+                step < part.periods_left, borne < as_hazard(probability) * factors[step, :, None], happened
+            )
+        yield happened

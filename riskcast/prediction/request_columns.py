@@ -1,0 +1,67 @@
+"""Columns that a request names besides the model's own. Each subject gives its last value by the landmark."""
+
+import numpy as np
+
+from riskcast.data.rows import Rows
+from riskcast.errors import InputError, Notice, quote
+from riskcast.io.numbers import read_numbers
+from riskcast.numerics.arrays import Floats, Ints, carry_forward, ends_group
+from riskcast.spec import LONGEST_HORIZON
+from riskcast.spec.codes import code_text
+from riskcast.terms.pipeline import warn
+
+MOST_SEGMENTS = 100
+
+
+def periods_left(rows: Rows, landmarks: Floats, maturity: str | None, notices: list[list[Notice]]) -> Ints:
+    """The period in which a subject matures still counts."""
+    if maturity is None:
+        return np.full(len(landmarks), LONGEST_HORIZON)
+    time = _latest(rows.clock.read(rows.column(maturity)), rows)
+    left = np.ceil(rows.clock.align(rows.clock.periods(landmarks, np.where(np.isnan(time), landmarks, time))))
+    warn(notices, "no_maturity", np.isnan(time), f"{quote(maturity)} is blank, so its curves run on.")
+    detail = "It is still open at its maturity, and is given one more period."
+    warn(notices, "past_maturity", ~np.isnan(time) & (left < 1), detail)
+    return np.where(np.isnan(time), LONGEST_HORIZON, np.clip(left, 1, LONGEST_HORIZON)).astype(np.int64)
+
+
+def amounts(rows: Rows, source: str | float, most: float, repair: str) -> Floats:
+    """From a column, or the same for all."""
+    if not isinstance(source, str):
+        return np.full(len(rows.ids), source)
+    column, last = rows.column(source), ends_group(rows.subject)
+    values = carry_forward(read_numbers(column), rows.subject)
+    if (blank := last & np.isnan(values)).any():
+        raise column.refuse("blank_column", blank, "has no value by the landmark", "Fill it in: a loss is not guessed.")
+    if (outside := last & ((values < 0) | (values > most))).any():
+        raise column.refuse("out_of_bounds", outside, f"must be from 0 to {most:g}", repair)
+    return values[last]
+
+
+def segments(rows: Rows, name: str) -> dict[str, Ints]:
+    """Each segment's subjects, in order of name. As with categories, case is ignored; blanks are the segment ""."""
+    cells, index = rows.column(name).distinct()
+    texts = np.array([*map(code_text, cells), ""], dtype=object)
+    latest = _latest(np.where(texts[index] == "", np.nan, index), rows)
+    used, spelling = np.unique(np.nan_to_num(latest, nan=len(cells)).astype(np.int64), return_inverse=True)
+    shown = {text.casefold(): text for text in sorted(texts[used], reverse=True)}
+    if len(shown) > MOST_SEGMENTS:
+        detail = f"Column {quote(name)} makes {len(shown):,} segments; the limit is {MOST_SEGMENTS}. Group its values."
+        raise InputError("too_large", detail)
+    names = sorted(shown.values())
+    place = np.array([names.index(shown[text.casefold()]) for text in texts[used]])[spelling]
+    return {each: np.flatnonzero(place == at) for at, each in enumerate(names)}
+
+
+def warn_of_dates(rows: Rows, name: str, notices: list[list[Notice]]) -> None:
+    """Of values that are not as of the landmark's own row."""
+    last = rows.take(ends_group(rows.subject))
+    cells, index = last.column(name).distinct()
+    blank = np.array([code_text(cell).casefold() in ("", "nan") for cell in cells])[index]
+    warn(notices, "blank_at_landmark", blank, f"{quote(name)} is blank; used its last known value, if any.")
+    detail = f"{quote(name)} comes from a row dated after the landmark, which is right only if it never changes."
+    warn(notices, "after_landmark", last.repeated, detail)
+
+
+def _latest(by_row: Floats, rows: Rows) -> Floats:
+    return carry_forward(by_row, rows.subject)[ends_group(rows.subject)]

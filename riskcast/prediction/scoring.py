@@ -1,0 +1,82 @@
+"""Curves with intervals for a cohort of subjects."""
+
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import numpy as np
+from scipy.special import ndtri
+
+from riskcast.errors import FitError
+from riskcast.methods.curves import Curves, Inputs, Predictor, Shortcut
+from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.numerics.threads import thread_map
+from riskcast.prediction.intervals import by_period, expected_count, interval, restricted_mean, set_limits
+from riskcast.prediction.scores import BY_PERIOD, Interval
+from riskcast.spec.requests import ScoreOptions
+
+
+def score_intervals(
+    predictor: Predictor[Inputs],
+    inputs: Inputs,
+    reach: int,
+    horizons: tuple[int, ...],
+    periods_left: Ints,
+    options: ScoreOptions,
+) -> dict[str | int, Interval]:
+    """By the names of the fields of `Scores`, and by number for the exits."""
+    if {"reasons"}.issuperset(options.include) and (shortcut := getattr(predictor, "shortcut", None)):
+        return _by_shortcut(shortcut, cast(Floats, inputs), np.array(horizons), periods_left, reach, options)
+    batches = [dict(_intervals(curves, options)) for curves in predictor.curves(inputs, reach)]
+    steps = np.minimum(horizons, periods_left[:, None]) - 1
+    in_term = np.array(horizons) <= periods_left[:, None]
+    return {
+        name: _join([each[name] for each in batches], steps, in_term if name in BY_PERIOD else 1) for name in batches[0]
+    }
+
+
+def _by_shortcut(
+    shortcut: Shortcut, values: Floats, horizons: Ints, periods_left: Ints, reach: int, options: ScoreOptions
+) -> dict[str | int, Interval]:
+    found, size = np.empty((8, len(values), len(horizons))), shortcut.subjects_at_once
+    critical, symmetric = ndtri((1 + options.level) / 2), options.interval == "symmetric"
+
+    def fill(first: int) -> None:
+        hazard, log_error = shortcut.of(values[first : first + size], reach)
+        parts = np.empty((4, *hazard.shape[1:]))
+        set_limits(hazard, log_error, critical, symmetric, horizons, periods_left, first, parts, found)
+        _check_finite(found[:, first : first + size])
+
+    if len(firsts := range(0, len(values), size)) == 1:
+        fill(0)
+    else:
+        with thread_map(len(firsts)) as each:
+            list(each(fill, firsts))
+    return {"event_probability": Interval(*found[:4]), "survival": Interval(*found[4:])}
+
+
+def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[tuple[str | int, Interval]]:
+    (event, *exits), covariance = curves.causes, curves.covariance
+    for name, curve in (("event_probability", event), ("survival", curves.survival)):
+        yield name, interval(curve, covariance, options, band="bands" in options.include)
+    if "rmrl" in options.include:
+        yield "rmrl", restricted_mean(curves.survival, covariance, options)
+    if "future_count" in options.include and curves.count:
+        yield "future_count", expected_count(curves.count, covariance, options)
+    if "marginal" in options.include:
+        for name, curve in zip(BY_PERIOD, by_period(event, curves.still_active), strict=True):
+            yield name, interval(curve, covariance, options)
+    if "exits" in options.include:
+        yield "still_active", interval(curves.still_active, covariance, options)
+        yield from enumerate(interval(curve, covariance, options) for curve in exits)
+
+
+def _join(batches: Sequence[Interval], steps: Ints, counts: Flags | int) -> Interval:
+    parts = [[part for part in vars(batch).values() if part is not None] for batch in batches]
+    joined = np.ascontiguousarray(np.take_along_axis(np.concatenate(parts, axis=1), steps[None], axis=2) * counts)
+    _check_finite(joined)
+    return Interval(*joined)
+
+
+def _check_finite(found: Floats) -> None:
+    if not np.isfinite(found).all():
+        raise FitError("not_finite", "The model gives no finite answer for these values. Check their units.")

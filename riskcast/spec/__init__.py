@@ -1,0 +1,5 @@
+"""What a model is, and what can be asked of it. The HTTP API takes these same classes."""
+
+from riskcast.spec.definition import INTERCEPT, LONGEST_HORIZON, CalendarPeriod, Cause, Data, DateOrder, Join, Spec
+
+__all__ = ["INTERCEPT", "LONGEST_HORIZON", "CalendarPeriod", "Cause", "Data", "DateOrder", "Join", "Spec"]

@@ -1,0 +1,115 @@
+"""What a spec says of one input."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, model_validator
+
+from riskcast.spec.codes import code_text
+from riskcast.spec.schema import WHOLE, Strict
+
+LONGEST_WINDOW = 400
+
+_FIELDS_OF_KIND = {
+    "number": {"column", "transform", "summary", "window", "lag", "winsorise", "spline", "missing_flag", "process"},
+    "category": {"column", "reference", "pool_below", "lag", "missing_flag", "process"},
+    "time_since_origin": {"transform", "winsorise", "spline"},
+    "interaction": {"of"},
+}
+
+
+def _as_code(value: Any) -> Any:
+    return code_text(value) if isinstance(value, str | int | float) else value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Code = Annotated[str, Field(max_length=200), BeforeValidator(_as_code, json_schema_input_type=str | float | bool)]
+
+
+class Covariate(Strict):
+    """One input of the model."""
+
+    name: Name | None = None
+    """By default the column's name."""
+    column: Name | None = None
+    kind: Literal["number", "category", "time_since_origin", "interaction"] = "number"
+    transform: Literal["log", "log1p"] | None = None
+    """Applied to each value, before any summary."""
+    summary: Literal["level", "trend"] | None = None
+    """`level` is the mean over the window; `trend` is the value minus that mean."""
+    window: Annotated[StrictInt, Field(ge=2, le=LONGEST_WINDOW), WHOLE] | None = None
+    """In periods, counting the landmark itself."""
+    lag: Annotated[StrictInt, Field(ge=0, le=LONGEST_WINDOW), WHOLE] = 0
+    """Take the value, or its summary, as it stood this many periods before the landmark."""
+    winsorise: Annotated[StrictFloat, Field(gt=0, le=0.25)] | None = None
+    """Pull in this share of the values at each end: 0.01 cuts at the 1st and 99th percentiles of the fit."""
+    spline: Annotated[StrictInt, Field(ge=2, le=10), WHOLE] | None = None
+    """The degrees of freedom of a natural cubic spline."""
+    missing_flag: StrictBool = False
+    """Add a 0/1 term that is 1 where no value is known."""
+    pool_below: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = None
+    """A category's levels with less than this share of the landmarks become one level, `other`."""
+    of: Annotated[tuple[Name, ...], Field(min_length=2, max_length=2)] | None = None
+    """The names of the two earlier covariates that an interaction multiplies."""
+    causes: Annotated[tuple[Name, ...], Field(min_length=1, max_length=22)] | None = None
+    """The causes whose rates use it; by default all."""
+    reference: Code | None = None
+    """The level of a category that the others are compared with; by default the commonest."""
+    process: Literal["constant", "linear_mixed", "markov", "count", "external"] | None = None
+    """How the value moves in a joint model; by default `constant`, which forward intensity takes too."""
+    noise: StrictBool | None = None
+    """Whether a `linear_mixed` path is measured with error; by default, if any subject's values are off a line."""
+    correlated: StrictBool | None = None
+    """Whether a `linear_mixed` path's intercept and slope are correlated; by default they are."""
+    observed: Literal["at_end"] | None = None
+    """`at_end` says that the column holds the value at the subject's end, even if every row repeats it."""
+
+    @property
+    def label(self) -> str:
+        return self.name or self.column or ":".join(self.of or [self.kind])
+
+    @property
+    def periods_read(self) -> int:
+        """How far back it looks, counting the landmark itself."""
+        return self.lag + (self.window or 1)
+
+    @property
+    def moves(self) -> bool:
+        """Whether a joint model follows it over time."""
+        return self.process not in (None, "constant")
+
+    def acts_on(self, cause: str) -> bool:
+        return self.causes is None or cause in self.causes
+
+    def given(self, *fields: str) -> list[str]:
+        """Those of these fields that are not at their defaults."""
+        return [field for field in fields if getattr(self, field) != Covariate.model_fields[field].default]
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        own = _FIELDS_OF_KIND[self.kind]
+        for kind, fields in _FIELDS_OF_KIND.items():
+            for field in self.given(*sorted(fields - own)):
+                raise ValueError(f'"kind": "{self.kind}" takes no `{field}`; remove it, or use "kind": "{kind}"')
+        if "column" in own and self.column is None:
+            raise ValueError("name the covariate's `column`")
+        if self.kind == "interaction" and self.of is None:
+            raise ValueError("name the interaction's two covariates in `of`")
+        if self.kind == "time_since_origin" and self.transform == "log":
+            raise ValueError('time since origin starts at 0, so use "log1p" rather than "log"')
+        if (self.summary is None) != (self.window is None):
+            raise ValueError("give `summary` and `window` together")
+        return self
+
+    @model_validator(mode="after")
+    def _check_process(self) -> Self:
+        if self.kind == "category" and self.moves:
+            raise ValueError("a category can only be `constant`; give a level that changes a 0/1 column of its own")
+        if self.process != "linear_mixed" and (self.noise, self.correlated) != (None, None):
+            raise ValueError('`noise` and `correlated` need "process": "linear_mixed"')
+        if self.observed and self.process not in ("linear_mixed", "markov", "count"):
+            raise ValueError("`observed` needs a `process` of `linear_mixed`, `markov` or `count`")
+        for field in self.given("winsorise", "spline", "missing_flag") if self.moves else ():
+            raise ValueError(f"a joint model takes `{field}` only for a `constant`; remove it, or use a `transform`")
+        if self.process == "count" and self.transform == "log":
+            raise ValueError('a count starts at 0, so use "log1p" rather than "log"')
+        return self

@@ -1,0 +1,253 @@
+"""A model's definition: its data, causes, covariates and joins."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, StrictFloat, StrictInt, model_validator
+
+from riskcast.errors import list_some, quote
+from riskcast.spec.codes import code_key
+from riskcast.spec.covariates import Code, Covariate, Name
+from riskcast.spec.options import Method, Options
+from riskcast.spec.schema import WHOLE, Strict, error_message
+
+LONGEST_HORIZON = 600
+INTERCEPT = "intercept"
+
+DateOrder = Literal["day_first", "month_first", "year_first"]
+CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
+Period = Annotated[
+    CalendarPeriod | Annotated[StrictFloat, Field(ge=1e-100)],
+    error_message('use a positive number, or "day", "week", "month", "quarter" or "year" for dates'),
+]
+
+
+class Data(Strict):
+    """Which columns say who, when, and what happened."""
+
+    subject: Name
+    """The column of loan or patient ids."""
+    time: Name | None = None
+    """When a row's values held. Leave it out for one row of time-zero values per subject."""
+    end_time: Name | None = None
+    """When a row's status held, if not at `time`."""
+    status: Name
+    active_codes: tuple[Code, ...] = ()
+    """The statuses that mean nothing has happened yet."""
+    status_lead: Literal[0, 1] = 0
+    """1 if a row's status tells what happens in the coming period."""
+    clock: Literal["calendar", "age"] | None = None
+    """By default `calendar` for dates and `age` for numbers."""
+    origin: Name | None = None
+    """The column of each subject's time zero."""
+    entry: Literal["first_row", "origin"] = "first_row"
+    """When a subject came under watch."""
+    date_order: DateOrder | None = None
+    """Settles dates such as 01/02/2024."""
+    weight: Name | None = None
+    """The column of how many subjects each stands for, where some were sampled down."""
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if self.time is None and self.end_time is None:
+            raise ValueError("name the `time` column, the `end_time` column, or both")
+        if self.status_lead and self.end_time:
+            raise ValueError("`status_lead` and `end_time` both say when the status holds; keep one")
+        if self.end_time is not None and self.end_time == self.time:
+            raise ValueError("`time` and `end_time` are the same column; leave one out")
+        return self
+
+
+class Cause(Strict):
+    """A way in which a history ends."""
+
+    name: Name
+    codes: tuple[Code, ...] = Field(min_length=1)
+
+
+class Join(Strict):
+    """Another table: one row for each subject, or a series that is read as of each landmark."""
+
+    dataset: Name
+    columns: tuple[Name, ...] = Field(min_length=1, max_length=300)
+    """Those that come from this table."""
+    subject: Name | None = None
+    """Its column of ids, if it has one row for each subject."""
+    time: Name | None = None
+    """Its column of times, if it is a series."""
+    key: Name | None = None
+    """A column, such as region, that says which rows of the series are a subject's. Both tables have it."""
+    date_order: DateOrder | None = None
+    """Settles a series' dates such as 01/02/2024. It seldom comes from the same source as the main table."""
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Every column that is read."""
+        return frozenset(filter(None, (*self.columns, self.subject, self.time, self.key)))
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if (self.subject is None) == (self.time is None):
+            raise ValueError("name either the table's `subject` column or, for a series, its `time` column")
+        if (self.key or self.date_order) and not self.time:
+            raise ValueError("`key` needs `time`, as does `date_order`; a table of subjects is joined on `subject`")
+        return self
+
+
+class Spec(Strict):
+    """A model's definition."""
+
+    method: Method = "forward_intensity"
+    dataset: str | None = None
+    """The service's name for the data; the library ignores it."""
+    data: Data
+    event: Cause
+    exits: tuple[Cause, ...] = Field(default=(), max_length=20)
+    """Other outcomes that end a history, such as payoff."""
+    period: Period
+    """A number in the units of `time`, or a calendar unit for dates."""
+    horizon: Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
+    """How many periods ahead the model predicts."""
+    covariates: tuple[Covariate, ...] = Field(default=(), max_length=300)
+    joins: tuple[Join, ...] = Field(default=(), max_length=10)
+    options: Options = Options()
+
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        return (self.event, *self.exits)
+
+    @property
+    def rates(self) -> list[str]:
+        """The names of the causes, and of a joint model's count."""
+        return [cause.name for cause in self.causes] + [each.label for each in self.following("count")]
+
+    def series_of(self, column: str | None) -> Join | None:
+        return next((join for join in self.joins if join.time and column in join.columns), None)
+
+    def following(self, process: str) -> tuple[Covariate, ...]:
+        """A joint model's covariates with this process."""
+        return tuple(each for each in self.covariates if (each.process or "constant") == process)
+
+    @property
+    def dated(self) -> bool:
+        return isinstance(self.period, str)
+
+    @property
+    def on_calendar(self) -> bool:
+        return self.data.clock == "calendar" if self.data.clock else self.dated
+
+    @property
+    def counts_from_zero(self) -> bool:
+        """Whether time 0 is every subject's origin."""
+        return self.data.origin is None and not self.dated and not self.on_calendar
+
+    @property
+    def counts_from_first_row(self) -> bool:
+        """Whether each subject's first row stands in for its origin."""
+        return self.data.origin is None and not self.counts_from_zero
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """Those that are read of a subject, from whichever table."""
+        data = self.data
+        names = [data.subject, data.time, data.end_time, data.status, data.origin, data.weight]
+        names += [covariate.column for covariate in self.covariates] + [join.key for join in self.joins]
+        return frozenset(filter(None, names))
+
+    @property
+    def number_columns(self) -> frozenset[str]:
+        """Those that are read as numbers and in no other way."""
+        data, times = self.data, {self.data.time, self.data.end_time, self.data.origin}
+        others = {data.subject, data.status, *(join.key for join in self.joins), *(times if self.dated else ())}
+        return self.columns - others - {each.column for each in self.covariates if each.kind == "category"}
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if name := _repeated(self.rates):
+            raise ValueError(f"two causes or counts are named {name}; rename one")
+        if name := _repeated([INTERCEPT, *(covariate.label for covariate in self.covariates)]):
+            raise ValueError(f"two terms are named {name}; give the covariate a `name` of its own")
+        lists = [self.data.active_codes, *(cause.codes for cause in self.causes)]
+        if code := _repeated([key for codes in lists for key in set(map(code_key, codes))]):
+            raise ValueError(f"the status {code} is in two lists of codes; keep it in one")
+        return self
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        earlier: dict[str, Covariate] = {}
+        for covariate in self.covariates:
+            name = quote(covariate.label)
+            for cause in (each for each in covariate.causes or () if each not in self.rates):
+                rates = list_some(map(quote, self.rates), len(self.rates), 22)
+                raise ValueError(f"the `causes` of {name} include {quote(cause)}; use some of {rates}")
+            for factor in covariate.of or ():
+                if factor not in earlier or earlier[factor].of:
+                    raise ValueError(f"{name} needs a number or a category named {quote(factor)}; list one before it")
+                if earlier[factor].moves:
+                    raise ValueError(f"a joint model multiplies only constants, and {quote(factor)} is not one")
+            earlier[covariate.label] = covariate
+        return self
+
+    @model_validator(mode="after")
+    def _check_joins(self) -> Self:
+        data = self.data
+        if name := _repeated([join.dataset for join in self.joins]):
+            raise ValueError(f"table {name} is joined twice; list all its `columns` in one join")
+        if name := _repeated([column for join in self.joins for column in join.columns]):
+            raise ValueError(f"column {name} is joined twice; keep it in one list of `columns`")
+        if any(name in join.columns for join in self.joins for name in (data.subject, data.time)):
+            raise ValueError("`data.subject` and `data.time` are the main table's; remove them from `columns`")
+        for join in self.joins:
+            if join.key and join.key in (data.status, data.end_time, data.weight):
+                raise ValueError(f"column {quote(join.key)} tells the outcome, so it cannot be a join's `key`")
+        for name in (data.end_time, data.status, data.origin, data.weight, *(join.key for join in self.joins)):
+            if self.series_of(name):
+                raise ValueError(f"a series gives only covariates; remove {quote(name)} from its `columns`")
+        for covariate in self.covariates:
+            if self.series_of(covariate.column) and covariate.process != (
+                "external" if self.method == "joint" else None
+            ):
+                name = quote(covariate.label)
+                raise ValueError(
+                    f"{name} is a series; its `process` is `external` in a joint model, and otherwise none"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _check_time(self) -> Self:
+        data = self.data
+        for covariate in self.covariates:
+            if covariate.column is not None and covariate.column in (data.status, data.end_time, data.weight):
+                raise ValueError(f"column {quote(covariate.column)} tells the outcome; remove it from `covariates`")
+        needs_origin = data.time is None or data.entry == "origin"
+        if needs_origin and self.counts_from_first_row:
+            raise ValueError("on a calendar, time zero is not known; name its column in `data.origin`")
+        steps = self.options.shared_steps
+        if isinstance(steps, tuple) and (steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))):
+            raise ValueError("`options.shared_steps` must start at 0, rise, and stay below `horizon`")
+        return self
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        self.options.check_for(self.method)
+        if self.data.weight and self.options.estimator == "kernel":
+            raise ValueError('the kernel estimator takes no `data.weight`; use "estimator": "conditional"')
+        for covariate in self.covariates:
+            name = quote(covariate.label)
+            if self.method != "joint" and covariate.moves:
+                raise ValueError(f'the `process` of {name} needs "method": "joint"')
+            for field in covariate.given("summary", "lag") if self.method == "joint" else ():
+                repair = f"give it a `process` in place of a `{field}`"
+                if covariate.moves:
+                    repair = f"remove `{field}`, and work it into the column's values or times"
+                raise ValueError(f"a joint model follows {name} itself; {repair}")
+            if self.method == "joint" and covariate.kind == "time_since_origin":
+                raise ValueError(f"a joint model's baselines already follow time since origin; remove {name}")
+        if len(self.following("count")) > 1:
+            raise ValueError("a joint model takes one `count`; add the counts up, or make the others `external`")
+        return self
+
+
+def _repeated(names: list[str]) -> str | None:
+    return next((quote(name) for name, count in Counter(names).items() if count > 1), None)

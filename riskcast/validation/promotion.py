@@ -1,0 +1,175 @@
+"""Whether a new fit may replace the one in use."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, StrictFloat
+
+from riskcast.data.clock import Clock
+from riskcast.data.selection import Selection
+from riskcast.data.survival_data import SurvivalData
+from riskcast.errors import RiskcastError, quote
+from riskcast.methods.interface import FittedMethod
+from riskcast.methods.registry import METHODS
+from riskcast.numerics.arrays import Floats
+from riskcast.numerics.progress import Progress
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.spec.schema import Strict
+from riskcast.validation.drift import rough_risk, typical_rows
+from riskcast.validation.metrics import IpcwOutcomes
+from riskcast.validation.replay import fit_plainly
+
+_MOST_SUBJECTS = 20_000
+
+
+class Thresholds(Strict):
+    least_data_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.5
+    """Of the live snapshot's subjects, person-periods and events."""
+    least_outcome_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.75
+    """Of the live snapshot's rate of each cause. A lower one fails if it is also three standard errors lower."""
+    largest_auc_drop: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.05
+    """A larger drop fails if it is also over two standard errors."""
+    largest_score_shift: Annotated[StrictFloat, Field(ge=0, le=1000)] = 0.5
+    """The mean absolute change in the same subjects' F, as a share of its mean."""
+
+
+@dataclass(frozen=True)
+class PromotionCheck:
+    name: Literal["data", "outcomes", "discrimination", "scores"]
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Discrimination:
+    """Of a spec on a dataset: each half of the subjects is ranked by a fit to the other half."""
+
+    horizon: int
+    auc: float
+    std_error: float
+
+
+def check_data(live: FittedModel, new: FittedModel, limits: Thresholds) -> PromotionCheck:
+    def sizes(model: FittedModel) -> dict[str, int]:
+        periods = {"person-periods": model.data.person_periods} if live.spec.period == new.spec.period else {}
+        return {"subjects": model.data.subjects, **periods, "events": model.data.outcomes[0].count}
+
+    clock, ends = Clock(new.spec), (new.data.latest_time, live.data.latest_time)
+    if (
+        new.spec.on_calendar
+        and live.spec.dated == new.spec.dated
+        and ends[0] is not None
+        and ends[1] is not None
+        and clock.periods(np.array(ends[:1]), np.array(ends[1:]))[0] >= 1
+    ):
+        return PromotionCheck(
+            "data", False, f"The data end at {clock.show(ends[0])}, and the live snapshot's at {clock.show(ends[1])}."
+        )
+    before, now = sizes(live), sizes(new)
+    name = min(before, key=lambda each: now[each] / before[each])
+    detail = (
+        f"The refit has {now[name]:,} {name}, {now[name] / before[name]:.0%} of the live snapshot's {before[name]:,}; "
+        f"the least allowed is {limits.least_data_share:.0%}."
+    )
+    return PromotionCheck("data", now[name] >= limits.least_data_share * before[name], detail)
+
+
+def check_outcomes(live: FittedModel, new: FittedModel, limits: Thresholds) -> PromotionCheck:
+    """Lost or recoded outcomes leave the amount of data, and the ranking, much as they were."""
+    counts = {each.cause: each.count for each in new.data.outcomes}
+    growth = new.data.person_periods / live.data.person_periods
+    for old in live.data.outcomes if live.spec.period == new.spec.period else ():
+        due, found = old.count * growth, counts.get(old.cause)
+        if found is not None and found < limits.least_outcome_share * due and due - found > 3 * due**0.5:
+            detail = (
+                f"The rate of {quote(old.cause)} is {found / due:.0%} of the live snapshot's; "
+                f"the least allowed is {limits.least_outcome_share:.0%}."
+            )
+            return PromotionCheck("outcomes", False, detail)
+    return PromotionCheck(
+        "outcomes", True, f"No cause's rate is clearly under {limits.least_outcome_share:.0%} of the live snapshot's."
+    )
+
+
+def check_discrimination(live: Discrimination | None, new: Discrimination | None, limits: Thresholds) -> PromotionCheck:
+    if live is None:
+        return PromotionCheck(
+            "discrimination", True, "The live snapshot's data are too few to give an AUC to compare with."
+        )
+    if new is None:
+        return PromotionCheck(
+            "discrimination", False, f"The refit's data are too few to give an AUC; the live one is {live.auc:.3f}."
+        )
+    allowed = max(limits.largest_auc_drop, 2 * float(np.hypot(live.std_error, new.std_error)))
+    detail = (
+        f"On held-out subjects the refit's AUC is {new.auc:.3f}, and the live snapshot's was {live.auc:.3f}; "
+        f"the largest drop allowed is {allowed:.3f}."
+    )
+    return PromotionCheck("discrimination", live.auc - new.auc <= allowed, detail)
+
+
+def check_scores(
+    live: FittedModel, new: FittedModel, book: SurvivalData, old_book: Callable[[], SurvivalData], limits: Thresholds
+) -> PromotionCheck:
+    """On the new data or, if the live snapshot cannot read those, on its own."""
+    if (live.spec.period, live.spec.event.name) != (new.spec.period, new.spec.event.name):
+        return PromotionCheck(
+            "scores", False, "The period or the event has changed, so the scores mean something else."
+        )
+    horizon, failure = min(live.spec.horizon, new.spec.horizon), ""
+    for on_new_data in (True, False):
+        try:
+            source = book if on_new_data else old_book()
+            samples = ((each, typical_rows(source.under(each.spec), _rows(live, new))[0]) for each in (live, new))
+            before, now = (_score(model.fitted, chosen, horizon) for model, chosen in samples)
+        except RiskcastError as error:
+            failure = error.detail
+            continue
+        shift = float(np.abs(now - before).sum() / before.sum())
+        detail = (
+            f"For the same subjects, F at horizon {horizon} moves by {shift:.0%} of its mean, which goes from "
+            f"{before.mean():.3g} to {now.mean():.3g}; the most allowed is {limits.largest_score_shift:.0%}."
+        )
+        return PromotionCheck("scores", shift <= limits.largest_score_shift, detail)
+    return PromotionCheck("scores", False, f"The two snapshots cannot score the same subjects. {failure}")
+
+
+def discrimination(book: SurvivalData, horizon: int, progress: Progress) -> Discrimination | None:
+    """None if the data are too few."""
+    method = METHODS[book.spec.method]
+    book = book.sample(min(_MOST_SUBJECTS, method.MOST_CALIBRATED), 0)
+    first = book.lots(1) < 0.5
+    with suppress(RiskcastError):
+        if first.any() and not first.all():
+            halves = [
+                _rank(book.of_subjects(~own), book.of_subjects(own), horizon, progress) for own in (first, ~first)
+            ]
+            if not np.isnan(halves).any():
+                (auc, variance) = np.mean(halves, axis=0).tolist()
+                return Discrimination(horizon, auc, (variance / 2) ** 0.5)
+    return None
+
+
+def _rank(training: SurvivalData, test: SurvivalData, horizon: int, progress: Progress) -> tuple[float, float]:
+    """The AUC and, by Hanley and McNeil's formula with each subject counted once, its variance."""
+    fitted = fit_plainly(training, 0, progress)
+    chosen, numbers = typical_rows(test, 3 * fitted.TYPICAL_ROWS)
+    ends = test.waits(numbers, chosen.landmarks)
+    while not (outcomes := IpcwOutcomes.within(horizon, *ends)) and horizon > 1:
+        horizon //= 2
+    if not outcomes or (auc := outcomes.auc(_score(fitted, chosen, horizon))) is None:
+        return np.nan, np.nan
+    cases, controls = (len(np.unique(numbers[each])) for each in (outcomes.happened, ~outcomes.happened))
+    of_cases, of_controls = auc / (2 - auc) - auc**2, 2 * auc**2 / (1 + auc) - auc**2
+    return auc, max(auc * (1 - auc) + (cases - 1) * of_cases + (controls - 1) * of_controls, 0) / (cases * controls)
+
+
+def _rows(*models: FittedModel) -> int:
+    return min(model.fitted.TYPICAL_ROWS for model in models)
+
+
+def _score(fitted: FittedMethod[Any], chosen: Selection, horizon: int) -> Floats:
+    return rough_risk(fitted, fitted.lenient().cohort(chosen, horizon, [()] * len(chosen.landmarks)), horizon)

@@ -1,0 +1,137 @@
+"""`riskcast fit`, `score`, `backtest` and `simulate`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+import riskcast
+from riskcast import InputError
+from riskcast.errors import counted
+from riskcast.io.encoding import to_utf8
+from riskcast.io.export import write_atomically, write_file
+from riskcast.io.reading import Reading
+from riskcast.prediction.request import pooled_warnings
+from riskcast.spec.schema import validated
+from riskcast_service.cli import display
+
+_ROWS_SHOWN = 40
+Files = dict[str, riskcast.File]
+
+
+class ShownFile(riskcast.File):
+    def _tell(self, reading: Reading) -> None:
+        display.say(f"Read {self.path} as {reading}.")
+
+
+def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, seed: int) -> None:
+    check_target(out, *_paths(source, tables), spec_path)
+    spec = validated(riskcast.Spec, read_json(spec_path), "invalid_spec")
+    with display.progress_bar() as progress:
+        model = riskcast.fit(source, spec, tables=tables, seed=seed, progress=progress)
+    model.save(out)
+    data = model.diagnostics.data
+    display.say(f"Fitted {data.subjects:,} subjects over {data.person_periods:,} person-periods.")
+    (display.joint_estimates if model.diagnostics.joint else display.coefficients)(model)
+    display.warn(model.warnings)
+    display.say(f"Saved the model to {out}.")
+
+
+def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+    if out:
+        _check_table_target(out, *_paths(source, tables), model_path)
+    model = riskcast.load(model_path)
+    with display.progress_bar() as progress:
+        progress(0, "scoring")
+        scores = model.score(source, tables=tables, **options)
+    results = scores.to_frame()
+    if out:
+        write_file(results, out)
+    _show(results.head(_ROWS_SHOWN), f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals")
+    display.warn([*scores.warnings, *pooled_warnings(scores.ids, scores.subject_warnings)])
+    if out:
+        display.say(f"Wrote {counted(results.height, 'row')} to {out}.")
+    elif results.height > _ROWS_SHOWN:
+        display.say(f"These are the first {_ROWS_SHOWN} of {results.height:,} rows; --out writes them all.")
+
+
+def backtest(source: riskcast.File, tables: Files, spec_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+    if out:
+        _check_table_target(out, *_paths(source, tables), spec_path)
+    with display.progress_bar() as progress:
+        report = riskcast.backtest(source, read_json(spec_path), tables=tables, progress=progress, **options)
+    rows = (
+        [
+            each.horizon,
+            each.trials,
+            "" if each.auc is None else f"{each.auc:.3f}",
+            f"{each.brier:.4f} ({each.baseline_brier:.4f})",
+            f"{each.coverage:.2f} ({each.baseline_coverage:.2f})",
+            f"{each.interval_score:,.0f} ({each.baseline_interval_score:,.0f})",
+        ]
+        for each in report.horizons
+    )
+    title = (
+        f"{'Rolling landmarks' if report.design == 'rolling' else 'Held-out subjects'}; in brackets, with no covariates"
+    )
+    display.table(title, ["τ", "trials", "AUC", "Brier", "coverage of N", "interval score"], rows)
+    display.warn(report.warnings)
+    if out:
+        write_file(report.trials_frame(), out)
+        display.say(f"Wrote {counted(len(report.trials), 'trial')} to {out}.")
+
+
+def simulate(
+    design_path: Path, out: Path, spec_out: Path | None, *, subjects: int, seed: int, threads: int | None
+) -> None:
+    _check_table_target(out, design_path)
+    if spec_out:
+        check_target(spec_out, design_path, out, flag="--spec-out")
+    design = validated(riskcast.Design, read_json(design_path), "invalid_design")
+    histories = riskcast.simulate(design, subjects, seed=seed, threads=threads)
+    write_file(histories, out)
+    display.say(
+        f"Wrote {counted(histories.height, 'row')} of {counted(histories['id'].n_unique(), 'subject')} to {out}."
+    )
+    if spec_out:
+        write_atomically(json.dumps(design.spec(), indent=2).encode(), spec_out)
+        display.say(f"Wrote their spec to {spec_out}.")
+
+
+def _show(results: pl.DataFrame, title: str) -> None:
+    def limits(row: dict[str, Any], curve: str) -> str:
+        return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
+
+    rows = (
+        [row["id"], row["landmark"], row["horizon"], limits(row, "event_probability"), limits(row, "survival")]
+        for row in results.iter_rows(named=True)
+    )
+    display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(to_utf8(path.read_bytes()))
+    except (ValueError, RecursionError) as error:
+        raise InputError("invalid_json", f"{path} is not valid JSON: {error}. Correct it there.") from None
+
+
+def _paths(source: riskcast.File, tables: Files) -> list[Path]:
+    return [Path(file.path) for file in (source, *tables.values())]
+
+
+def _check_table_target(out: Path, *inputs: Path) -> None:
+    check_target(out, *inputs)
+    if out.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError("invalid_request", "--out must end in .csv or .parquet.")
+
+
+def check_target(out: Path, *inputs: Path, flag: str = "--out") -> None:
+    """Before the work, not after it."""
+    if not out.parent.is_dir():
+        raise InputError("invalid_request", f"The folder {out.parent} does not exist. Create it, or change {flag}.")
+    if any(
+        out.samefile(each) if out.exists() and each.exists() else out.resolve() == each.resolve() for each in inputs
+    ):
+        raise InputError("invalid_request", f"{flag} would overwrite {out}, which is in use. Choose another name.")

@@ -1,0 +1,114 @@
+"""Connections, migrations, and the few statements that differ between SQLite and PostgreSQL."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import Connection, Engine, create_engine, event, exc, func, make_url, select, update
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.orm import Session, sessionmaker
+
+from riskcast import InputError
+from riskcast_service.migrations import SCRIPTS
+from riskcast_service.orm import Base, Dataset, Model
+from riskcast_service.settings import PREFIX, Settings
+from riskcast_service.watchdog import Watchdog
+
+# What is raised when the database, and not the statement, is at fault.
+OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
+_MIGRATION_LOCK = 0x7269736B
+Named = TypeVar("Named", Dataset, Model)
+
+
+def connect(url: str, timeout: int = 3) -> Engine:
+    parsed = make_url(url)
+    # Errors and logs must not repeat users' data.
+    if parsed.get_backend_name() != "sqlite":
+        patience = {"connect_timeout": timeout, "keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 3}
+        return create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args=patience)
+    Path(parsed.database or "").parent.mkdir(parents=True, exist_ok=True)
+    engine = create_engine(url, hide_parameters=True, connect_args={"timeout": 30})
+    event.listen(engine, "connect", _configure_sqlite)
+    return engine
+
+
+def open_sessions(settings: Settings) -> sessionmaker[Session]:
+    """Rows stay readable after their commit: a runner works from the job that it claimed."""
+    engine = connect(settings.database_url, settings.database_timeout_seconds)
+    if engine.dialect.name != "sqlite":
+        Watchdog(engine, settings.database_timeout_seconds)
+    return sessionmaker(engine, expire_on_commit=False)
+
+
+@contextmanager
+def prepared(settings: Settings, *, migrating: bool = True) -> Iterator[Session]:
+    """For a command: one transaction on the migrated database."""
+    engine = connect(settings.database_url, settings.database_timeout_seconds)
+    try:
+        if migrating:
+            migrate(engine)
+        with Session(engine, info={"actor": "command line"}) as session, session.begin():
+            yield session
+    except exc.DBAPIError as error:
+        detail = f"Cannot use the database {engine.url.set(query={})}: {error.orig}\nCheck {PREFIX}DATABASE_URL."
+        raise InputError("database_unavailable", detail) from error
+    finally:
+        engine.dispose()
+
+
+def prepare(settings: Settings) -> None:
+    with prepared(settings):
+        pass
+
+
+def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    connection.execute("PRAGMA foreign_keys = ON")
+    # WAL lets scoring read while a job writes. The switch does not wait for a lock, but if
+    # it is refused then another process is making it, and it stays with the file.
+    with suppress(sqlite3.OperationalError):
+        connection.execute("PRAGMA journal_mode = WAL")
+
+
+def migrate(engine: Engine, revision: str = "head") -> None:
+    """In one transaction and under a lock, so that several processes can start at once."""
+    with engine.begin() as connection:
+        if engine.dialect.name == "sqlite":
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        else:
+            connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+        config = Config()
+        config.set_main_option("script_location", str(SCRIPTS).replace("%", "%%"))
+        config.attributes["connection"] = connection
+        try:
+            command.upgrade(config, revision)
+        except CommandError as error:
+            detail = f"The database belongs to a newer Riskcast or another program ({error}). Upgrade, or use another."
+            raise InputError("unknown_schema", detail) from error
+
+
+def limit_transaction(connection: Connection, *, idle_seconds: float, wait_seconds: float = 0) -> None:
+    """PostgreSQL ends it if this process freezes, since its locks would hold everyone else up. 0 waits for ever."""
+    if connection.dialect.name == "postgresql":
+        limits = {"idle_in_transaction_session_timeout": idle_seconds, "lock_timeout": wait_seconds}
+        connection.execute(
+            select(*(func.set_config(name, f"{1000 * each:.0f}", True) for name, each in limits.items()))
+        )
+
+
+def find_by_name(session: Session, table: type[Named], name: str, *, lock: bool) -> Named | None:
+    """`lock` holds the row until the commit. It is an UPDATE because SQLite has no SELECT FOR UPDATE."""
+    if lock:
+        session.execute(update(table).filter_by(name=name).values(created_at=table.created_at))
+    return session.scalar(select(table).filter_by(name=name).execution_options(populate_existing=lock))
+
+
+def insert_if_absent(session: Session, table: type[Base], **values: Any) -> bool:
+    """Whether the row is new. Unlike a read and then a write, this cannot race."""
+    dialect = sqlite if session.get_bind().dialect.name == "sqlite" else postgresql
+    statement = dialect.insert(table).values(**values).on_conflict_do_nothing()
+    return session.execute(statement.returning(*table.__table__.primary_key)).first() is not None

@@ -1,0 +1,81 @@
+"""A file's rows as chunks of Parquet.
+
+A column of text that is certainly numbers is stored as numbers, so that a refit need not parse it. Beside it go the
+spellings that the numbers would not give back, such as `007` and `1.50`, since it may yet be used as an id.
+A column of dates like 2024-03-31 is stored as dates, which lose nothing.
+"""
+
+import io
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import IO
+
+import polars as pl
+
+from riskcast.io.dates import certain_dates
+from riskcast.io.numbers import certain_numbers
+from riskcast.io.reading import RESERVED
+from riskcast.io.table import ADDED, DECIMAL, LINE, find_column, user_columns
+
+_CELLS_PER_CHUNK = 4_000_000
+# Readers turn away a name that starts like this.
+_SPELLING = f"{RESERVED}spelling of "
+
+
+@dataclass
+class Spool:
+    """Chunks wait in a temporary file, so that the database is not locked while an upload is parsed."""
+
+    file: IO[bytes]
+    rows: int = 0
+    columns: list[str] = field(default_factory=list)
+    _sizes: list[int] = field(default_factory=list)
+
+    def fill(self, batches: Iterable[pl.DataFrame]) -> None:
+        for batch in batches:
+            if LINE not in batch:
+                batch = batch.with_columns(pl.int_range(self.rows + 1, self.rows + 1 + batch.height).alias(LINE))
+            self.rows += batch.height
+            self.columns = list(dict.fromkeys([*self.columns, *user_columns(batch)]))
+            for part in batch.iter_slices(max(1, _CELLS_PER_CHUNK // batch.width)):
+                self._sizes.append(self.file.write(_encode(part)))
+
+    def __iter__(self) -> Iterator[bytes]:
+        self.file.seek(0)
+        return map(self.file.read, self._sizes)
+
+
+def decode(chunk: bytes, needed: list[str], every: list[str], numbers: Collection[str]) -> pl.DataFrame:
+    """The `needed` columns as typed, but for those of `numbers` that were stored as numbers."""
+    places = {name: at for at, name in enumerate(pl.read_parquet_schema(io.BytesIO(chunk)))}
+    # An appended file may spell a column's name with other case or spacing.
+    stored = {name: found for name in needed if (found := find_column(name, places, every))}
+    stored |= {name: name for name in ADDED if name in places}
+    spelt = [_SPELLING + found for name, found in stored.items() if _SPELLING + found in places and name not in numbers]
+    frame = pl.read_parquet(io.BytesIO(chunk), columns=[places[name] for name in (*stored.values(), *spelt)])
+    columns = []
+    for name, found in stored.items():
+        column = frame[found].alias("")
+        if _SPELLING + found in frame:
+            spellings = frame[_SPELLING + found].alias("")
+            column = spellings.zip_with(spellings.is_not_null(), column.cast(pl.String))
+        columns.append(column.alias(name))
+    return pl.DataFrame(columns)
+
+
+def _encode(rows: pl.DataFrame) -> bytes:
+    mark = rows[DECIMAL][0] if DECIMAL in rows else ""
+    columns = [stored for column in rows for stored in _parsed(column, mark)]
+    pl.DataFrame(columns).write_parquet(buffer := io.BytesIO(), statistics=False, compression_level=1)
+    return buffer.getvalue()
+
+
+def _parsed(column: pl.Series, mark: str | None) -> list[pl.Series]:
+    if column.dtype != pl.String or column.name in ADDED:
+        return [column]
+    if (dates := certain_dates(text := column.alias(""))) is not None:
+        return [dates.alias(column.name)]
+    if (values := certain_numbers(text, mark)) is None:
+        return [column]
+    spellings = text.set(text.eq_missing(values.cast(pl.String)), None)
+    return [values.alias(column.name), spellings.alias(_SPELLING + column.name)]

@@ -1,0 +1,143 @@
+import errno
+from dataclasses import fields
+from functools import partial
+from hashlib import sha256
+from tempfile import TemporaryFile
+from typing import IO, Annotated
+
+from fastapi import Depends, File, Form, Request, UploadFile
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from riskcast import InputError
+from riskcast.errors import quote
+from riskcast.io.files import read_batches
+from riskcast.io.numbers import DecimalMark
+from riskcast.io.reading import LAST_HEADER_ROW, FileOptions, Format, ReadState
+from riskcast_service.bodies import BoundedRequest
+from riskcast_service.datasets import store
+from riskcast_service.datasets.chunks import Spool
+from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode
+from riskcast_service.errors import RefusedError
+from riskcast_service.gate import gated_router, needs
+from riskcast_service.idempotency import Once
+from riskcast_service.orm import Dataset
+from riskcast_service.parameters import Configured, NameInPath, Page, Paging, Transaction, VersionInPath
+
+_FIELDS = ("file", "mode", *(each.name for each in fields(FileOptions)))
+
+router = gated_router("datasets")
+
+
+async def _check_form(request: Request) -> None:
+    """A misspelt, blank or repeated `mode` must not replace a dataset that was meant to grow."""
+    form = await request.form()
+    if isinstance(request, BoundedRequest) and form:
+        request.check_form_is_whole()
+    for name in form:
+        if name not in _FIELDS:
+            raise InputError("invalid_request", f"Unknown field {quote(name)}. The fields are {', '.join(_FIELDS)}.")
+        if len(form.getlist(name)) > 1 or (name == "mode" and not form[name]):
+            raise InputError("invalid_request", f"Send `{name}` once, with a value. Upload files one at a time.")
+
+
+@router.post(
+    "/datasets/{name}/versions", status_code=201, dependencies=[Depends(_check_form)], openapi_extra=needs("train")
+)
+def upload_dataset(
+    session: Transaction,
+    settings: Configured,
+    once: Once,
+    name: NameInPath,
+    file: Annotated[UploadFile, File(description="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped")],
+    mode: Annotated[Mode, Form()] = "replace",
+    format: Annotated[Format | None, Form()] = None,
+    member: Annotated[str | None, Form(max_length=1000, description="The file to take from a zip archive")] = None,
+    sheet: Annotated[str | None, Form(max_length=1000, description="The name of the sheet to read")] = None,
+    encoding: Annotated[str | None, Form(pattern=r"^[\w -]{1,40}$")] = None,
+    separator: Annotated[str | None, Form(max_length=5, description="One punctuation mark, `tab` or `space`")] = None,
+    decimal: Annotated[DecimalMark | None, Form()] = None,
+    header_row: Annotated[int | None, Form(ge=1, le=LAST_HEADER_ROW)] = None,
+) -> DatasetVersionView:
+    """Store a file as the dataset's next version, alone or after the latest version's rows.
+
+    The answer's `read_as` says how the file was read, and the fields of the same names override its guesses.
+    """
+    options = FileOptions(
+        format=format,
+        member=member,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header_row=header_row,
+    )
+    file_hash = _hash(file.file, options)
+
+    def add() -> DatasetVersionView:
+        intake = ReadState(options, settings.max_unpacked_bytes)
+        try:
+            with TemporaryFile() as waiting:
+                (spool := Spool(waiting)).fill(read_batches(file.file, intake))
+                version = store.add_version(
+                    session, name=name, spool=spool, intake=intake, file_hash=file_hash, append=mode == "append"
+                )
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise RefusedError(
+                507, "out_of_disk", "The service's temporary folder is full. Give it more room."
+            ) from error
+        return DatasetVersionView.of(version)
+
+    return once(DatasetVersionView, f"{mode} {file_hash}", add)
+
+
+@router.get("/datasets", openapi_extra=needs("train"))
+def list_datasets(session: Transaction, paging: Paging) -> Page[DatasetView]:
+    return paging.of(session, select(Dataset).order_by(Dataset.name), partial(_show, session))
+
+
+@router.get("/datasets/{name}", openapi_extra=needs("train"))
+def get_dataset(session: Transaction, name: NameInPath) -> DatasetView:
+    return _show(session, store.get(session, name=name))
+
+
+@router.delete("/datasets/{name}", status_code=204, openapi_extra=needs("admin"))
+def delete_dataset(session: Transaction, name: NameInPath) -> None:
+    """Refused while a model, a snapshot or an unfinished job uses it."""
+    store.delete_dataset(session, name=name)
+
+
+@router.get("/datasets/{name}/versions", openapi_extra=needs("train"))
+def list_dataset_versions(session: Transaction, name: NameInPath, paging: Paging) -> Page[DatasetVersionView]:
+    return paging.of(session, store.newest_first(store.get(session, name=name)), DatasetVersionView.of)
+
+
+@router.get("/datasets/{name}/versions/{version}", openapi_extra=needs("train"))
+def get_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> DatasetVersionView:
+    return DatasetVersionView.of(store.get_version(session, name=name, version=version))
+
+
+@router.delete("/datasets/{name}/versions/{version}", status_code=204, openapi_extra=needs("admin"))
+def delete_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
+    """Refused while a snapshot, an unfinished job or an appended version uses it."""
+    store.delete_version(session, name=name, version=version)
+
+
+def _hash(stream: IO[bytes], options: FileOptions) -> str:
+    """Of the bytes and of any options, since those change the rows."""
+    digest = sha256()
+    while piece := stream.read(2**20):
+        digest.update(piece)
+    digest.update(f"{options.encoding or ''}{options.decimal or ''}".encode())
+    for name, value in vars(options).items():
+        if value and name not in ("encoding", "decimal"):
+            digest.update(f"{name}={value!r}".encode())
+    return digest.hexdigest()
+
+
+def _show(session: Session, dataset: Dataset) -> DatasetView:
+    latest = store.latest(session, dataset)
+    shown = DatasetVersionView.of(latest) if latest else None
+    return DatasetView(name=dataset.name, latest=shown, created_at=dataset.created_at)

@@ -1,0 +1,85 @@
+from datetime import datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
+
+from riskcast import Backtest, Notice
+from riskcast.spec.requests import BacktestOptions, ScoreOptions, Seed
+from riskcast.spec.schema import WHOLE, Strict
+from riskcast_service.orm import Job
+from riskcast_service.parameters import Name, Version
+from riskcast_service.promotion.schemas import Decision
+from riskcast_service.settings import LONGEST_JOB
+
+Kind = Literal["refit", "backtest", "batch"]
+State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+UNFINISHED: tuple[State, ...] = ("queued", "running")
+
+
+class JobRequest(Strict):
+    dataset_version: Version | None = None
+    """By default the latest."""
+    time_limit_seconds: Annotated[StrictInt, Field(ge=1, le=LONGEST_JOB), WHOLE] | None = None
+    """For each attempt; by default the most that the service allows."""
+
+
+class RefitRequest(JobRequest):
+    seed: Seed = 0
+    """Fixes a joint model's draws, and is kept in the snapshot's provenance."""
+    promote: StrictBool = True
+    """If false, the snapshot does not go live, whatever the model's rule."""
+
+
+class BacktestRequest(JobRequest, BacktestOptions):
+    pass
+
+
+class BatchRequest(JobRequest, ScoreOptions):
+    dataset: Name | None = None
+    """By default the model's."""
+    snapshot: Version | None = None
+    """By default the one that is live when the job is accepted."""
+    at_risk_only: StrictBool = False
+    """Whether to leave out those not under watch at the landmark, as well as those that have closed."""
+
+
+class JobResult(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    warnings: list[Notice]
+    snapshot: int | None = None
+    """The one that a refit made, or that a batch used."""
+    live: bool | None = None
+    """Whether a refit's snapshot went live with this job."""
+    decision: Decision | None = None
+    backtest: Backtest | None = None
+    subject_count: int | None = None
+    download: str | None = None
+    """The path of a batch's scores."""
+
+
+class JobError(BaseModel):
+    code: str
+    detail: str
+
+
+class JobView(BaseModel):
+    id: str
+    kind: Kind
+    model: str
+    state: State
+    progress: float
+    """From 0 to 1."""
+    stage: str | None
+    attempt: int
+    requested_by: str
+    time_limit_seconds: int
+    result: JobResult | None
+    error: JobError | None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        return cls.model_validate({name: getattr(job, name) for name in cls.model_fields} | {"model": job.model.name})

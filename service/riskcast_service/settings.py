@@ -1,0 +1,118 @@
+"""Settings, read from RISKCAST_* environment variables."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+from platformdirs import user_data_path
+from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+from redis import ConnectionPool, RedisError
+from sqlalchemy import make_url
+from sqlalchemy.exc import ArgumentError
+
+from riskcast import InputError, Spec
+from riskcast.io.reading import LARGEST_FILE
+from riskcast.spec.requests import DEFAULT_DRAWS, MOST_DRAWS
+
+PREFIX = "RISKCAST_"
+LONGEST_JOB = 30 * 86_400
+
+
+def _default_database() -> str:
+    return f"sqlite:///{user_data_path('riskcast', appauthor=False) / 'riskcast.db'}"
+
+
+def _check_redis(url: str) -> None:
+    if not re.fullmatch(r"rediss?://([^/?#]*@)?([\w.-]+|\[[\w:]+\])(:\d+)?(/\d*)?(\?.*)?", url):
+        raise ValueError
+    # This reads the options, and does not connect.
+    ConnectionPool.from_url(url).make_connection()
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
+
+    database_url: str = Field(default_factory=_default_database, repr=False)
+    database_timeout_seconds: int = Field(default=3, ge=2, le=3600)
+    broker_url: SecretStr | None = None
+    queue: str = Field(default="riskcast", pattern=r"^[\w.-]{1,100}$")
+    api_key: SecretStr | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    job_lease_seconds: float = Field(default=30, ge=1, le=86_400)
+
+    max_upload_bytes: PositiveInt = LARGEST_FILE
+    max_unpacked_bytes: PositiveInt = LARGEST_FILE
+    max_json_bytes: PositiveInt = 2**27
+    max_json_depth: PositiveInt = 32
+    max_json_values: PositiveInt = 20_000_000
+    max_subjects: PositiveInt = 100_000
+    max_score_points: PositiveInt = 2_400_000
+    max_band_points: PositiveInt = 60_000
+    max_terms_by_steps: PositiveInt = 20_000
+    max_draws: int = Field(default=MOST_DRAWS, ge=DEFAULT_DRAWS, le=MOST_DRAWS)
+    max_queued_jobs: PositiveInt = 1000
+    max_job_seconds: int = Field(default=6 * 3600, ge=1, le=LONGEST_JOB)
+    max_requests_per_second: float = Field(default=10_000, gt=0, allow_inf_nan=False)
+
+    def check(self, limit: str, size: int, what: str, repair: str) -> None:
+        """Refuses a `size` past the setting named `limit`."""
+        if size > (most := getattr(self, limit)):
+            raise InputError("too_large", f"{what} is over the limit of {most:,} ({PREFIX}{limit.upper()}). {repair}")
+
+    def check_spec(self, spec: Spec) -> None:
+        size, repair = (len(spec.covariates) + 1) * spec.horizon, "Use fewer covariates, or a longer `period`."
+        self.check("max_terms_by_steps", size, "(Covariates + 1) × horizon", repair)
+
+    def environment(self) -> dict[str, str]:
+        """For a child process that is to have the same settings."""
+        values = {name: value.get_secret_value() if isinstance(value, SecretStr) else value for name, value in self}
+        return {PREFIX + name.upper(): "" if value is None else str(value) for name, value in values.items()}
+
+    @field_validator("broker_url")
+    @classmethod
+    def _check_broker(cls, url: SecretStr | None) -> SecretStr | None:
+        try:
+            if url:
+                _check_redis(url.get_secret_value())
+        except (ValueError, TypeError, RedisError):
+            raise ValueError(
+                "write it like redis://:password@host:6379/0, or for TLS rediss://host/0?ssl_cert_reqs=required"
+            ) from None
+        return url
+
+    @field_validator("api_key")
+    @classmethod
+    def _check_key(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is not None and not key.get_secret_value().strip():
+            raise ValueError("it is blank; give a long random key, or unset it")
+        return key
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _any_case(cls, level: str) -> str:
+        return level.lower()
+
+    @field_validator("database_url")
+    @classmethod
+    def _check_database(cls, text: str) -> str:
+        try:
+            url = make_url(text)
+        except (ArgumentError, ValueError):
+            raise ValueError("write it like sqlite:///riskcast.db or postgresql://user@host/name") from None
+        if "@" in (url.host or ""):
+            raise ValueError("write an @ in the password as %40")
+        if url.get_backend_name() in ("postgres", "postgresql"):
+            return url.set(drivername="postgresql+psycopg").render_as_string(hide_password=False)
+        if url.drivername not in ("sqlite", "sqlite+pysqlite") or not url.database or url.database == ":memory:":
+            raise ValueError("use postgresql:// or a sqlite:/// file, which the API and the runner can share")
+        return url.set(database=str(Path(url.database).expanduser())).render_as_string()
+
+
+def read_settings() -> Settings:
+    try:
+        return Settings()
+    except ValidationError as error:
+        problem = error.errors()[0]
+        detail = f"{PREFIX}{str(problem['loc'][0]).upper()}: {problem['msg'].removeprefix('Value error, ')}."
+        raise InputError("invalid_setting", detail) from None

@@ -1,0 +1,50 @@
+"""Score a stored dataset."""
+
+import io
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from riskcast import Notice
+from riskcast.numerics.fan_out import Executor
+from riskcast.numerics.progress import Progress
+from riskcast.prediction.request import PredictionRequest, pooled_warnings
+from riskcast.spec.requests import ScoreOptions
+from riskcast.storage import unpack
+from riskcast_service.errors import NotFoundError
+from riskcast_service.jobs import outputs
+from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.orm import Job, Snapshot
+from riskcast_workers.station import Station
+from riskcast_workers.tasks.task import Store, read_data
+
+_POINTS_AT_ONCE = {"forward_intensity": 500_000, "joint": 10_000}
+
+
+def run(station: Station, job: Job, executor: Executor, progress: Progress) -> Store:
+    options, version = ScoreOptions.model_validate(job.arguments["options"]), job.arguments["snapshot"]
+    with station.sessions() as session:
+        content = session.scalar(select(Snapshot.content).filter_by(model_id=job.model_id, version=version))
+    if content is None:
+        raise NotFoundError("snapshot_not_found", f"Snapshot {version} has been deleted.")
+    model = unpack(content)
+    frame, tables, file_notices = read_data(station, job.id, job.dataset_version_id, model.spec, options.columns)
+    question = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
+    ids, chunks = question.selection.rows.ids, []
+    doubts: list[list[Notice]] = []
+    points = _POINTS_AT_ONCE[model.spec.method] // (10 if "bands" in options.include else 1)
+    for batch in question.in_batches(max(1, points // options.reach(question.horizons, model.spec.horizon))):
+        progress(len(doubts) / len(ids), "scoring")
+        scores = batch.scores(options)
+        scores.to_frame().write_parquet(chunk := io.BytesIO())
+        chunks.append(chunk.getvalue())
+        doubts += scores.subject_warnings
+
+    def store(session: Session) -> JobResult:
+        outputs.add(session, job, chunks)
+        warnings = [*file_notices, *question.notices, *pooled_warnings(ids, doubts)]
+        return JobResult(
+            snapshot=version, subject_count=len(ids), download=f"/v1/jobs/{job.id}/scores", warnings=warnings
+        )
+
+    return store

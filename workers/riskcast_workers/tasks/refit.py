@@ -1,0 +1,105 @@
+"""Fit the spec, check the fit against the live snapshot, and store it."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+
+from sqlalchemy.orm import Session
+
+from riskcast.data.survival_data import SurvivalData
+from riskcast.fitting import fit_data
+from riskcast.methods.joint.bootstrap import join_bootstrap
+from riskcast.numerics.fan_out import Executor, RunPart
+from riskcast.numerics.progress import Progress, subprogress, ticker
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.storage import pack, unpack
+from riskcast.validation import promotion
+from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.models import store as models
+from riskcast_service.orm import Job, Model, Snapshot
+from riskcast_service.promotion.schemas import Decision, PromotionRule
+from riskcast_service.snapshots import store as snapshots
+from riskcast_workers.station import Station
+from riskcast_workers.tasks.task import Store, read_book, read_data
+
+
+def run(station: Station, job: Job, executor: Executor, progress: Progress) -> Store:
+    book, file_notices = read_book(station, job)
+    fitted = fit_data(book, file_notices, job.arguments["seed"], executor, subprogress(progress, 0, 0.85))
+    content, checked = pack(fitted), None
+    if guarded := station.patiently(_guarded_by, job):
+        tick = ticker(progress, 0.85, 1, "checking")
+        checked = _check(station, *guarded, fitted, book, job, lambda *_: tick())
+
+    def store(session: Session) -> JobResult:
+        model = models.get(session, name=job.model.name, lock=True)
+        decision = _decide(session, model, job, checked)
+        snapshot = snapshots.add(session, model, job=job, content=content, decision=decision)
+        return JobResult(
+            snapshot=snapshot.version, live=decision.promoted, decision=decision, warnings=list(fitted.warnings)
+        )
+
+    return store
+
+
+def join(station: Station, job: Job, shared: bytes) -> AbstractContextManager[RunPart]:
+    return join_bootstrap(read_book(station, job)[0], job.arguments["seed"], shared)
+
+
+def _guarded_by(session: Session, job: Job) -> tuple[PromotionRule, Snapshot, bytes] | None:
+    rule = PromotionRule.of(model := models.get(session, name=job.model.name))
+    live = snapshots.last_promotion(session, model)
+    return (rule, live.snapshot, live.snapshot.content) if live and rule.rule == "guarded" else None
+
+
+def _check(
+    station: Station,
+    rule: PromotionRule,
+    snapshot: Snapshot,
+    content: bytes,
+    new: FittedModel,
+    book: SurvivalData,
+    job: Job,
+    progress: Progress,
+) -> Decision:
+    live = unpack(content)
+
+    @cache
+    def old_book() -> SurvivalData:
+        frame, tables, _ = read_data(station, snapshot.job_id, snapshot.dataset_version_id, live.spec, new.spec.columns)
+        return SurvivalData.read(frame, live.spec, tables)
+
+    if not live.spec.columns <= new.spec.columns:
+        # Only the new spec's columns were read, and the live snapshot would take the others as blank.
+        book = read_book(station, job, live.spec.columns)[0]
+    horizon = min(live.spec.horizon, new.spec.horizon)
+    before = Decision.model_validate(snapshot.decision).discrimination if snapshot.decision else None
+    if before is None or before.horizon != horizon:
+        before = promotion.discrimination(old_book(), horizon, progress)
+    now = promotion.discrimination(book, horizon, progress)
+    checks = [
+        promotion.check_data(live, new, rule),
+        promotion.check_outcomes(live, new, rule),
+        promotion.check_discrimination(before, now, rule),
+        promotion.check_scores(live, new, book, old_book, rule),
+    ]
+    passed = all(check.passed for check in checks)
+    return Decision(
+        promoted=passed,
+        reason="checks_passed" if passed else "checks_failed",
+        compared_with=snapshot.version,
+        checks=checks,
+        discrimination=now,
+    )
+
+
+def _decide(session: Session, model: Model, job: Job, checked: Decision | None) -> Decision:
+    """Under the model's lock: the rule or the live snapshot may have changed during the fit."""
+    rule, live = PromotionRule.of(model).rule, snapshots.last_promotion(session, model)
+    held = (checked or Decision(promoted=False, reason="manual")).model_copy(update={"promoted": False})
+    if not job.arguments.get("promote", True) or (live and rule == "manual"):
+        return held.model_copy(update={"reason": "manual"})
+    if live is None or rule == "always":
+        return Decision(promoted=True, reason="always" if live else "first_snapshot")
+    if checked is None or checked.compared_with != live.snapshot.version:
+        return held.model_copy(update={"reason": "live_changed"})
+    return checked
