@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import polars as pl
 
@@ -12,7 +12,21 @@ from riskcast.io.marks import with_mark
 from riskcast.io.table import DECIMAL, normalised_name, readable
 
 
-def to_frame(data: Any, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
+class PandasFrame(Protocol):
+    """A `pandas.DataFrame`, described by its attributes so that pandas need not be installed."""
+
+    @property
+    def iloc(self) -> Any: ...
+
+    @property
+    def columns(self) -> Any: ...
+
+
+# A table as the public calls take it: a frame, or a file by its path.
+TableSource: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | str | PathLike[str] | File
+
+
+def to_frame(data: TableSource, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
     """A polars or pandas frame, or a file's path. `named` are the columns that will be read, or None for all."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect(), []
