@@ -1,3 +1,4 @@
+import inspect
 import json
 import subprocess
 import sys
@@ -7,10 +8,12 @@ from pathlib import Path
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
 
 import riskcast
 from riskcast.io.reading import FileOptions
-from riskcast_service.cli import flags
+from riskcast.spec.requests import Losses
+from riskcast_service.cli import app, flags
 from riskcast_service.cli.app import main
 from tests import books
 from tests.api import BOOK, SPEC
@@ -58,6 +61,87 @@ def test_fit_and_score_need_no_server(run):
     )
 
 
+def printed_rows(printed):
+    return [line.split() for line in printed.out.splitlines()]
+
+
+@pytest.mark.parametrize(("flag", "steps"), [("", [0, 2, 4]), ("--all-steps", [0, 1, 2, 3, 4])])
+def test_fit_prints_the_summary_and_says_when_steps_are_left_out(run, flag, steps):
+    Path("spec.json").write_text(json.dumps(books.spec("x", horizon=5, exits=1)))
+    printed = run(f"fit book.csv --spec spec.json {flag}")[1]
+    for row in riskcast.load("model.riskcast").summary().filter(term="x").iter_rows(named=True):
+        cells = "{step} {estimate:.4g} {std_error:.2g} {hazard_ratio:.4g} {lower:.4g} {upper:.4g}".format(**row).split()
+        cells.append("<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}")
+        assert (cells in [line[-7:] for line in printed_rows(printed)]) == (row["step"] in steps)
+    assert ("--all-steps prints them all" in printed.out) == (not flag)
+
+
+@pytest.fixture
+def saved_model(run):
+    BOOK.with_columns(balance=100 + pl.col("flag"), share=0.4, due=5).write_csv("book.csv")
+    model = riskcast.fit("book.csv", SPEC)
+    model.save("model.riskcast")
+    return model
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("--landmark 3", {"landmark": 3}),
+        ("--all-open", {"at_risk_only": False}),
+        (
+            "--landmark 3 --horizons 1,4 --tail flat --level 0.8 --maturity due --method analytic --shock none",
+            {"landmark": 3, "horizons": [1, 4], "tail": "flat", "level": 0.8, "maturity": "due", "method": "analytic"},
+        ),
+        (
+            "--landmark 3 --draws 300 --seed 4 --quantiles 0.5,0.9 --exposure 250 --loss-given-default share",
+            {"landmark": 3, "draws": 300, "seed": 4, "quantiles": [0.5, 0.9]}
+            | {"losses": {"exposure": 250, "loss_given_default": "share"}},
+        ),
+        (
+            "--landmark 3 --segment grade --exposure balance --loss-given-default 0.45 --discount-rate 0.1 "
+            "--periods-per-year 12 --tail-level 0.9",
+            {
+                "landmark": 3,
+                "segment": "grade",
+                "losses": {"exposure": "balance", "loss_given_default": 0.45}
+                | {"discount_rate": 0.1, "periods_per_year": 12, "tail_level": 0.9},
+            },
+        ),
+    ],
+    ids=["at risk", "all open", "intervals", "draws and a fixed exposure", "discounted losses by segment"],
+)
+def test_portfolio_writes_the_librarys_results(run, saved_model, line, options):
+    assert run(f"portfolio book.csv {line} --out results.parquet")[0] == 0
+    assert_frame_equal(pl.read_parquet("results.parquet"), saved_model.portfolio("book.csv", **options).to_frame())
+
+
+def test_portfolio_prints_events_losses_and_warnings(run, saved_model):
+    printed = run("portfolio book.csv --landmark 3 --segment grade --exposure 1 --loss-given-default 0.5")[1]
+    losses = {"exposure": 1, "loss_given_default": 0.5}
+    expected = saved_model.portfolio("book.csv", landmark=3, segment="grade", losses=losses)
+    assert f"Events among {expected.subject_count} subjects, from 3" in printed.out
+    for row in expected.to_frame().fill_null("(all)").iter_rows(named=True):
+        for form in (
+            "{segment} {horizon} {expected:.2f} {lower} to {upper}",
+            "{segment} {horizon} {loss_expected:.2f} {loss_lower:.2f} to {loss_upper:.2f} {loss_value_at_risk:.2f} "
+            "{loss_expected_shortfall:.2f}",
+        ):
+            assert form.format(**row).split() in printed_rows(printed)
+    assert "takes subjects as independent" in printed.err
+
+
+@pytest.mark.parametrize("line", ["--exposure balance", "--discount-rate 0", "--quantiles half"])
+def test_portfolio_refuses_incomplete_or_malformed_flags(run, saved_model, line):
+    code, printed = run(f"portfolio book.csv --landmark 3 {line}")
+    assert (code, "Invalid value" in printed.err) == (2, True)
+
+
+def test_portfolio_has_a_flag_for_each_of_the_librarys_arguments():
+    arguments = inspect.signature(riskcast.Model.portfolio).parameters.keys() - {"self", "losses"}
+    assert inspect.signature(app.portfolio).parameters.keys() >= arguments | Losses.model_fields.keys()
+
+
 def test_flags_choose_the_sheets_of_the_data_and_of_a_joined_table(run):
     loans = BOOK.group_by("id", maintain_order=True).first()["id", "grade"]
     sheets = {"Reports": BOOK.drop("grade"), "Loans": loans}
@@ -96,9 +180,13 @@ def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
     printed = run("fit lives.csv --spec joint.json --seed 1")[1]
     model = riskcast.fit("lives.csv", plan.spec(), seed=1)
     assert "reversion" in printed.out
+    assert all(f"{ratio:.4g}" in printed.out for ratio in model.summary()["hazard_ratio"])
     run("score lives.csv --landmark 4 --horizons 2 --scenario scenario.json --include future_count --out scores.csv")
     expected = model.score("lives.csv", landmark=4, horizons=[2], scenario={"price": [95]}, include=["future_count"])
     assert_allclose(pl.read_csv("scores.csv")["future_count"], expected.future_count.estimate.ravel())
+    run("portfolio lives.csv --landmark 4 --horizons 2 --scenario scenario.json --draws 100 --out events.parquet")
+    expected = model.portfolio("lives.csv", landmark=4, horizons=[2], scenario={"price": [95]}, draws=100)
+    assert_frame_equal(pl.read_parquet("events.parquet"), expected.to_frame())
 
 
 @pytest.mark.parametrize(
@@ -115,6 +203,7 @@ def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
         ("simulate spec.json --out lives.csv --spec-out spec.json", "would overwrite"),
         ("score book.csv --model spec.json", "not a Riskcast model"),
         ("score book.csv --model spec.json --out scores.xlsx", ".csv or .parquet"),
+        ("portfolio book.csv --model spec.json --out book.csv", "would overwrite"),
     ],
 )
 def test_a_mistake_is_one_sentence_and_writes_nothing(run, line, phrase):

@@ -19,6 +19,7 @@ def test_the_service_answers_as_the_library_does(client):
 
     snapshot = client.ok("GET", "/v1/models/m/snapshots/1")
     assert snapshot["coefficients"] == model.coefficients().to_dicts()
+    assert snapshot["summary"] == model.summary().to_dicts()
     assert snapshot["processes"] == model.processes().to_dicts()
     assert snapshot["diagnostics"]["joint"]["draws"] == 16
     assert_allclose([each["upper"] for each in snapshot["baselines"]], model.baselines()["upper"])

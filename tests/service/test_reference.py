@@ -7,6 +7,7 @@ by patient, no small-sample factor). The curves follow from them, and the portfo
 import numpy as np
 import polars as pl
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 from riskcast import examples
 
@@ -106,6 +107,11 @@ def test_the_reference_values_are_reproduced(client):
     ]
     assert_allclose(coefficients["estimate"], np.ravel(ESTIMATES), rtol=1e-4)
     assert_allclose(coefficients["std_error"], np.ravel(ERRORS), rtol=1e-4)
+    summary, estimates, errors = pl.DataFrame(snapshot["summary"]), np.ravel(ESTIMATES), np.ravel(ERRORS)
+    assert summary["cause", "step", "term"].equals(coefficients["cause", "step", "term"])
+    for column, margin in (("hazard_ratio", 0), ("lower", -1.959964), ("upper", 1.959964)):
+        assert_allclose(summary[column], np.exp(estimates + margin * errors), rtol=2e-3)
+    assert_allclose(summary["p_value"], chi2.sf((estimates / errors) ** 2, 1), atol=1e-4)
 
     known = visits.drop("futime", "status")
     subjects = [

@@ -1,8 +1,10 @@
 """Commands and flags. The work is imported only when a command runs, so that --help is instant."""
 
+import math
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 
@@ -24,6 +26,19 @@ app.add_typer(keys.app, name="keys")
 
 Host = Annotated[str, typer.Option(help="Beyond loopback, there must be an API key.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free port.")]
+ModelFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="A model saved by `fit`.")]
+Horizons = Annotated[str | None, typer.Option(help="In periods, such as 3,6,12; by default all.")]
+Level = Annotated[float, typer.Option(help="The intervals' confidence level.")]
+Tail = Annotated[Literal["refuse", "flat"], typer.Option(help="For horizons past the fitted one.")]
+ScenarioFile = Annotated[
+    Path | None,
+    typer.Option(exists=True, dir_okay=False, help="A JSON file that gives each external series its future values."),
+]
+Maturity = Annotated[str | None, typer.Option(help="The column of each subject's maturity: the end of its term.")]
+Number = TypeVar("Number", int, float)
+
+_DEFAULT_MODEL = Path("model.riskcast")
+_LOSSES = "To predict losses too"
 
 
 @app.command()
@@ -52,40 +67,38 @@ def demo(port: Port = 8000) -> None:
 def fit(
     data: "File",
     spec: SpecFile,
-    out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = Path("model.riskcast"),
+    out: Annotated[Path, typer.Option(dir_okay=False, help="Where to save the model.")] = _DEFAULT_MODEL,
     seed: Annotated[int, typer.Option(help="Fixes a joint model's draws.")] = 0,
+    all_steps: Annotated[
+        bool, typer.Option("--all-steps", help="Print every step's coefficients, not only the first, middle and last.")
+    ] = False,
     tables: Tables = None,
 ) -> None:
     """Fit a model to a local file, with no server."""
     from riskcast_service.cli import local
 
-    local.fit(data, named_files(tables), spec, out, seed)
+    local.fit(data, named_files(tables), spec, out, seed=seed, all_steps=all_steps)
 
 
 @app.command()
 @reads_file
 def score(
     data: "File",
-    model: Annotated[Path, typer.Option(exists=True, dir_okay=False, help="A model saved by `fit`.")] = Path(
-        "model.riskcast"
-    ),
+    model: ModelFile = _DEFAULT_MODEL,
     landmark: Annotated[
         str | None, typer.Option(help="The time to predict from; by default each subject's last row.")
     ] = None,
     at_risk_only: Annotated[
-        bool, typer.Option("--at-risk-only", help="Only those under watch at the landmark or the latest date.")
+        bool, typer.Option("--at-risk-only", help="Only those at risk at the landmark or the latest date.")
     ] = False,
-    horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12; by default all.")] = None,
-    level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
-    tail: Annotated[Literal["refuse", "flat"], typer.Option(help="For horizons past the fitted one.")] = "refuse",
+    horizons: Horizons = None,
+    level: Level = 0.95,
+    tail: Tail = "refuse",
     include: Annotated[
         str | None, typer.Option(help="Any of rmrl,bands,exits,future_count,marginal,reasons, as columns in --out.")
     ] = None,
-    scenario: Annotated[
-        Path | None,
-        typer.Option(exists=True, dir_okay=False, help="A JSON file that gives each outside series its coming values."),
-    ] = None,
-    maturity: Annotated[str | None, typer.Option(help="The column of the time at which each term ends.")] = None,
+    scenario: ScenarioFile = None,
+    maturity: Maturity = None,
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
     ] = None,
@@ -94,15 +107,96 @@ def score(
     """Score the subjects of a local file, with no server."""
     from riskcast_service.cli import local
 
-    extras = [part.strip() for part in include.split(",")] if include else []
-    options = {"landmark": landmark, "at_risk_only": at_risk_only, "horizons": _periods(horizons), "level": level}
-    more = {
-        "include": extras,
+    options = {
+        "landmark": landmark,
+        "at_risk_only": at_risk_only,
+        "horizons": _horizons(horizons),
+        "level": level,
         "tail": tail,
-        "maturity": maturity,
+        "include": [part.strip() for part in include.split(",")] if include else [],
         "scenario": local.read_json(scenario) if scenario else (),
+        "maturity": maturity,
     }
-    local.score(data, named_files(tables), model, out, options | more)
+    local.score(data, named_files(tables), model, out, options)
+
+
+@app.command()
+@reads_file
+def portfolio(
+    data: "File",
+    model: ModelFile = _DEFAULT_MODEL,
+    landmark: Annotated[
+        str | None, typer.Option(help="The time to predict from; on a calendar, by default the latest date.")
+    ] = None,
+    at_risk_only: Annotated[
+        bool,
+        typer.Option("--at-risk-only/--all-open", help="Count those at risk at the landmark, or all that are open."),
+    ] = True,
+    horizons: Horizons = None,
+    level: Level = 0.95,
+    method: Annotated[
+        Literal["auto", "resample", "analytic"], typer.Option(help="How the prediction interval is computed.")
+    ] = "auto",
+    draws: Annotated[int | None, typer.Option(help="How many simulations resampling uses.")] = None,
+    seed: Annotated[int, typer.Option(help="Fixes the draws.")] = 0,
+    shock: Annotated[
+        Literal["auto", "none"], typer.Option(help="Use the model's common shock, or take subjects as independent.")
+    ] = "auto",
+    tail: Tail = "refuse",
+    scenario: ScenarioFile = None,
+    maturity: Maturity = None,
+    quantiles: Annotated[str | None, typer.Option(help="Such as 0.5,0.99, as columns in --out.")] = None,
+    segment: Annotated[str | None, typer.Option(help="A column by which to break the results down.")] = None,
+    exposure: Annotated[
+        str | None, typer.Option(help="EAD: a column, or one amount for every subject.", rich_help_panel=_LOSSES)
+    ] = None,
+    loss_given_default: Annotated[
+        str | None, typer.Option(help="LGD: a column, or one share from 0 to 1.", rich_help_panel=_LOSSES)
+    ] = None,
+    discount_rate: Annotated[
+        float | None, typer.Option(help="Annual: 0.05 is 5%. By default 0.", rich_help_panel=_LOSSES)
+    ] = None,
+    periods_per_year: Annotated[
+        float | None, typer.Option(help="For discounting, where times are numbers.", rich_help_panel=_LOSSES)
+    ] = None,
+    tail_level: Annotated[
+        float | None,
+        typer.Option(help="Of the value at risk and expected shortfall. By default 0.99.", rich_help_panel=_LOSSES),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(dir_okay=False, help="Write every result to a .csv or .parquet file.")
+    ] = None,
+    tables: Tables = None,
+) -> None:
+    """Predict the number of events, and the losses, among the subjects of a local file, with no server."""
+    from riskcast_service.cli import local
+
+    losses = _without_none(
+        exposure=_number_or_column(exposure),
+        loss_given_default=_number_or_column(loss_given_default),
+        discount_rate=discount_rate,
+        periods_per_year=periods_per_year,
+        tail_level=tail_level,
+    )
+    if losses and (exposure is None or loss_given_default is None):
+        raise typer.BadParameter("losses need both --exposure and --loss-given-default")
+    options = _without_none(
+        landmark=landmark,
+        at_risk_only=at_risk_only,
+        horizons=_horizons(horizons),
+        level=level,
+        method=method,
+        draws=draws,
+        seed=seed,
+        shock=shock,
+        tail=tail,
+        scenario=local.read_json(scenario) if scenario else (),
+        maturity=maturity,
+        quantiles=_numbers(quantiles, float, "--quantiles", "use numbers, such as 0.5,0.99"),
+        segment=segment,
+        losses=losses or None,
+    )
+    local.portfolio(data, named_files(tables), model, out, options)
 
 
 @app.command()
@@ -121,7 +215,7 @@ def backtest(
     """See how a spec would have done on a local file, with no server."""
     from riskcast_service.cli import local
 
-    options = {"horizons": _periods(horizons), "landmarks": landmarks.split(",") if landmarks else None, "seed": seed}
+    options = {"horizons": _horizons(horizons), "landmarks": landmarks.split(",") if landmarks else None, "seed": seed}
     local.backtest(data, named_files(tables), spec, out, options)
 
 
@@ -140,11 +234,27 @@ def simulate(
     local.simulate(design, out, spec_out, subjects=subjects, seed=seed, threads=threads)
 
 
-def _periods(horizons: str | None) -> list[int] | None:
+def _horizons(text: str | None) -> list[int] | None:
+    return _numbers(text, int, "--horizons", "use whole numbers, such as 3,6,12")
+
+
+def _numbers(text: str | None, parse: Callable[[str], Number], flag: str, advice: str) -> list[Number] | None:
     try:
-        return [int(part) for part in horizons.split(",")] if horizons else None
+        return [parse(part) for part in text.split(",")] if text else None
     except ValueError:
-        raise typer.BadParameter("use whole numbers, such as 3,6,12", param_hint="--horizons") from None
+        raise typer.BadParameter(advice, param_hint=flag) from None
+
+
+def _number_or_column(text: str | None) -> float | str | None:
+    try:
+        return float(text) if text and math.isfinite(float(text)) else text
+    except ValueError:
+        return text
+
+
+def _without_none(**options: Any) -> dict[str, Any]:
+    """Flags that were not given are left to the library's defaults."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def main() -> None:

@@ -4,12 +4,11 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-import polars as pl
 from rich import box, progress
 from rich.console import Console, JustifyMethod
 from rich.table import Table
 
-from riskcast import Model, Notice
+from riskcast import Notice
 from riskcast.numerics.progress import Progress
 from riskcast.onboarding.findings import Finding
 
@@ -42,33 +41,6 @@ def table(
 
 def with_limits(estimate: float, lower: float, upper: float) -> str:
     return f"{estimate:.4f} ({lower:.4f}, {upper:.4f})"
-
-
-def coefficients(model: Model) -> None:
-    """The first, middle and last steps, which fit on a screen."""
-    steps = sorted({0, (model.spec.horizon - 1) // 2, model.spec.horizon - 1})
-    shown = model.coefficients().filter(pl.col("step").is_in(steps))
-    for count in model.diagnostics.data.outcomes:
-        rows = (
-            [term, *(f"{estimate:.4g} ({error:.2g})" for estimate, error in own["estimate", "std_error"].rows())]
-            for (term,), own in shown.filter(cause=count.cause).group_by("term", maintain_order=True)
-        )
-        title = f"{count.cause}, {count.count:,} seen: effects on the log rate (standard errors)"
-        table(title, ["term", *(f"step {step}" for step in steps)], rows)
-
-
-def joint_estimates(model: Model) -> None:
-    def rows(frame: pl.DataFrame, *names: str) -> Iterator[list[str]]:
-        for *labels, estimate, error, lower, upper in frame[*names, "estimate", "std_error", "lower", "upper"].rows():
-            measured = (
-                [f"{estimate:.4g}", f"{error:.2g}", f"{lower:.4g} to {upper:.4g}"] if error else ["dropped", "", ""]
-            )
-            yield [*labels, *measured]
-
-    header = ["estimate", "standard error", "95% interval"]
-    table("Effects on the log rate", ["rate", "term", *header], rows(model.coefficients(), "cause", "term"))
-    if (paths := model.processes()).height:
-        table("Random paths", ["covariate", "parameter", *header], rows(paths, "covariate", "parameter"))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""`riskcast fit`, `score`, `backtest` and `simulate`."""
+"""`riskcast fit`, `score`, `portfolio`, `backtest` and `simulate`."""
 
 import json
 from pathlib import Path
@@ -14,7 +14,7 @@ from riskcast.io.export import write_atomically, write_file
 from riskcast.io.reading import Reading
 from riskcast.prediction.request import pooled_warnings
 from riskcast.spec.schema import validated
-from riskcast_service.cli import display
+from riskcast_service.cli import display, results
 
 _ROWS_SHOWN = 40
 Files = dict[str, riskcast.File]
@@ -25,7 +25,7 @@ class ShownFile(riskcast.File):
         display.say(f"Read {self.path} as {reading}.")
 
 
-def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, seed: int) -> None:
+def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, *, seed: int, all_steps: bool) -> None:
     check_target(out, *_paths(source, tables), spec_path)
     spec = validated(riskcast.Spec, read_json(spec_path), "invalid_spec")
     with display.progress_bar() as progress:
@@ -33,7 +33,8 @@ def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, seed: 
     model.save(out)
     data = model.diagnostics.data
     display.say(f"Fitted {data.subjects:,} subjects over {data.person_periods:,} person-periods.")
-    (display.joint_estimates if model.diagnostics.joint else display.coefficients)(model)
+    results.show_summary(model, all_steps=all_steps)
+    results.show_processes(model)
     display.warn(model.warnings)
     display.say(f"Saved the model to {out}.")
 
@@ -45,15 +46,30 @@ def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | No
     with display.progress_bar() as progress:
         progress(0, "scoring")
         scores = model.score(source, tables=tables, **options)
-    results = scores.to_frame()
+    frame = scores.to_frame()
     if out:
-        write_file(results, out)
-    _show(results.head(_ROWS_SHOWN), f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals")
+        write_file(frame, out)
+    title = f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals"
+    results.show_scores(frame.head(_ROWS_SHOWN), title)
     display.warn([*scores.warnings, *pooled_warnings(scores.ids, scores.subject_warnings)])
+    _say_where_rows_are(frame, out)
+
+
+def portfolio(
+    source: riskcast.File, tables: Files, model_path: Path, out: Path | None, options: dict[str, Any]
+) -> None:
     if out:
-        display.say(f"Wrote {counted(results.height, 'row')} to {out}.")
-    elif results.height > _ROWS_SHOWN:
-        display.say(f"These are the first {_ROWS_SHOWN} of {results.height:,} rows; --out writes them all.")
+        _check_table_target(out, *_paths(source, tables), model_path)
+    model = riskcast.load(model_path)
+    with display.progress_bar() as progress:
+        progress(0, "predicting")
+        prediction = model.portfolio(source, tables=tables, **options)
+    frame = prediction.to_frame()
+    if out:
+        write_file(frame, out)
+    results.show_portfolio(prediction, frame.head(_ROWS_SHOWN))
+    display.warn(prediction.warnings)
+    _say_where_rows_are(frame, out)
 
 
 def backtest(source: riskcast.File, tables: Files, spec_path: Path, out: Path | None, options: dict[str, Any]) -> None:
@@ -61,21 +77,7 @@ def backtest(source: riskcast.File, tables: Files, spec_path: Path, out: Path | 
         _check_table_target(out, *_paths(source, tables), spec_path)
     with display.progress_bar() as progress:
         report = riskcast.backtest(source, read_json(spec_path), tables=tables, progress=progress, **options)
-    rows = (
-        [
-            each.horizon,
-            each.trials,
-            "" if each.auc is None else f"{each.auc:.3f}",
-            f"{each.brier:.4f} ({each.baseline_brier:.4f})",
-            f"{each.coverage:.2f} ({each.baseline_coverage:.2f})",
-            f"{each.interval_score:,.0f} ({each.baseline_interval_score:,.0f})",
-        ]
-        for each in report.horizons
-    )
-    title = (
-        f"{'Rolling landmarks' if report.design == 'rolling' else 'Held-out subjects'}; in brackets, with no covariates"
-    )
-    display.table(title, ["τ", "trials", "AUC", "Brier", "coverage of N", "interval score"], rows)
+    results.show_backtest(report)
     display.warn(report.warnings)
     if out:
         write_file(report.trials_frame(), out)
@@ -99,15 +101,11 @@ def simulate(
         display.say(f"Wrote their spec to {spec_out}.")
 
 
-def _show(results: pl.DataFrame, title: str) -> None:
-    def limits(row: dict[str, Any], curve: str) -> str:
-        return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
-
-    rows = (
-        [row["id"], row["landmark"], row["horizon"], limits(row, "event_probability"), limits(row, "survival")]
-        for row in results.iter_rows(named=True)
-    )
-    display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
+def _say_where_rows_are(frame: pl.DataFrame, out: Path | None) -> None:
+    if out:
+        display.say(f"Wrote {counted(frame.height, 'row')} to {out}.")
+    elif frame.height > _ROWS_SHOWN:
+        display.say(f"These are the first {_ROWS_SHOWN} of {frame.height:,} rows; --out writes them all.")
 
 
 def read_json(path: Path) -> Any:

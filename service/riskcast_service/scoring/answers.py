@@ -62,7 +62,7 @@ class Desk:
 def score(desk: Desk, snapshot: Loaded, asked: ScoreRequest) -> tuple[dict[str, Any], Joined]:
     _check_size(asked, snapshot.model.spec.horizon, desk.settings)
     joined = read_series(desk.lookups, snapshot.model.spec, asked.columns)
-    scores = snapshot.scorer.of_listed(asked.subjects, asked, joined.tables)
+    scores = PredictionRequest.of(snapshot.model, asked.subjects, asked, False, joined.tables).scores(asked)
     warnings = [*scores.warnings, *joined.notices]
     subjects = [_subject(scores, at, warnings) for at in range(len(scores.ids))]
     return {"level": scores.level, "horizons": scores.horizons, "warnings": warnings, "subjects": subjects}, joined

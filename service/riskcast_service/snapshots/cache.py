@@ -12,7 +12,6 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast.prediction.fitted_model import FittedModel
-from riskcast.prediction.request import Scorer
 from riskcast.storage import unpack
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
@@ -29,7 +28,6 @@ _SNAPSHOTS_KEPT = 64
 class Loaded:
     version: int
     model: FittedModel
-    scorer: Scorer
     checked_at: float
 
 
@@ -71,18 +69,18 @@ class SnapshotCache:
             snapshot = store.get(session, models.get(session, name=name), version=version)
         if len(answers) >= _SNAPSHOTS_KEPT:
             answers.clear()
-        loaded = answers[name, version] = Loaded(snapshot.version, *self._load(snapshot.id), started)
+        loaded = answers[name, version] = Loaded(snapshot.version, self._load(snapshot.id), started)
         return loaded
 
     def forget(self) -> None:
         self._answers = {}
 
-    def _read(self, snapshot_id: str) -> tuple[FittedModel, Scorer]:
+    def _read(self, snapshot_id: str) -> FittedModel:
         with self._sessions() as session:
             content = session.scalar(select(Snapshot.content).filter_by(id=snapshot_id))
         if content is None:
             raise NotFoundError("snapshot_not_found", "The snapshot has just been deleted.")
-        return (model := unpack(content)), Scorer(model)
+        return unpack(content)
 
 
 def _forget_afterwards(request: Request) -> Iterator[None]:

@@ -14,6 +14,7 @@ from riskcast_service.snapshots.cache import REFRESHES_CACHE
 from riskcast_service.snapshots.schemas import (
     BaselinePoint,
     Coefficient,
+    HazardRatio,
     LiveRequest,
     ProcessParameter,
     PromotionView,
@@ -43,6 +44,7 @@ def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath)
         diagnostics=fitted.diagnostics,
         warnings=list(fitted.warnings),
         coefficients=[Coefficient(**row) for row in fitted.coefficients().iter_rows(named=True)],
+        summary=[HazardRatio(**row) for row in fitted.summary().iter_rows(named=True)],
         processes=[ProcessParameter(**row) for row in fitted.processes().iter_rows(named=True)],
         baselines=[BaselinePoint(**row) for row in fitted.baselines().iter_rows(named=True)],
     )

@@ -65,6 +65,24 @@ class Coefficient(BaseModel):
     selected: bool = True
 
 
+class HazardRatio(BaseModel):
+    """A coefficient with its hazard ratio, that ratio's 95% limits, and the p-value of its Wald test.
+
+    `step` is null for a joint model. A term that selection dropped has no error, limits or p-value. A ratio or limit
+    that is too large for a float is null.
+    """
+
+    cause: str
+    step: int | None
+    term: str
+    estimate: float
+    std_error: float | None
+    hazard_ratio: float | None
+    lower: float | None
+    upper: float | None
+    p_value: float | None
+
+
 class Measure(BaseModel):
     """With 95% limits."""
 
@@ -92,6 +110,7 @@ class SnapshotView(SnapshotSummary):
     diagnostics: Diagnostics
     warnings: list[Notice]
     coefficients: list[Coefficient]
+    summary: list[HazardRatio]
     processes: list[ProcessParameter]
     baselines: list[BaselinePoint]
     """Like `processes`, empty but for a joint model."""

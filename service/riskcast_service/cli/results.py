@@ -1,0 +1,129 @@
+"""Fitted models, scores, portfolios and backtests as tables for a terminal."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from riskcast import Backtest, Model, Portfolio
+from riskcast.errors import counted
+from riskcast.spec.definition import INTERCEPT
+from riskcast_service.cli import display
+
+
+def show_summary(model: Model, *, all_steps: bool) -> None:
+    """`Model.summary()`, one table for each cause. A joint model has no steps."""
+    summary = model.summary()
+    steps = summary["step"].drop_nulls().unique().sort().to_list()
+    shown = steps
+    if steps and not all_steps:
+        shown = sorted({steps[0], steps[(len(steps) - 1) // 2], steps[-1]})
+        summary = summary.filter(pl.col("step").is_in(shown))
+    header = ["term", "step"] if steps else ["term"]
+    header += ["estimate", "SE", "HR", "lower", "upper", "p"]
+    counts = {each.cause: each.count for each in model.diagnostics.data.outcomes}
+    for (cause,), own in summary.group_by("cause", maintain_order=True):
+        seen = f", {counts[cause]:,} seen" if cause in counts else ""
+        title = f"{cause}{seen}: log hazard ratios, and hazard ratios (HR) with 95% limits"
+        display.table(title, header, _summary_rows(own))
+    if shown != steps:
+        display.say(
+            f"These are steps {', '.join(map(str, shown))} of {steps[0]} to {steps[-1]}, where step 0 is the first "
+            "period after the landmark. --all-steps prints them all."
+        )
+
+
+def _summary_rows(summary: pl.DataFrame) -> Iterator[list[object]]:
+    for (term,), own in summary.group_by("term", maintain_order=True):
+        for at, row in enumerate(own.iter_rows(named=True)):
+            cells = ["" if at else term]
+            if row["step"] is not None:
+                cells.append(row["step"])
+            if row["std_error"] is None:
+                yield [*cells, "dropped"]
+                continue
+            # An intercept compares nothing, so its exponential is not a hazard ratio.
+            ratios = ["" if term == INTERCEPT else _number(row[name]) for name in ("hazard_ratio", "lower", "upper")]
+            yield [*cells, *_estimate(row), *ratios, _p_value(row["p_value"])]
+
+
+def show_processes(model: Model) -> None:
+    rows = [
+        [row["covariate"], row["parameter"], *([*_estimate(row), _interval(row)] if row["std_error"] else ["dropped"])]
+        for row in model.processes().iter_rows(named=True)
+    ]
+    if rows:
+        display.table("Random paths", ["covariate", "parameter", "estimate", "SE", "95% interval"], rows)
+
+
+def show_scores(scores: pl.DataFrame, title: str) -> None:
+    def limits(row: dict[str, Any], curve: str) -> str:
+        return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
+
+    rows = (
+        [row["id"], row["landmark"], row["horizon"], limits(row, "event_probability"), limits(row, "survival")]
+        for row in scores.iter_rows(named=True)
+    )
+    display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
+
+
+def show_portfolio(portfolio: Portfolio, results: pl.DataFrame) -> None:
+    """`results` are the rows of `portfolio.to_frame()` to print."""
+    keys = ["segment", "horizon"] if portfolio.segments else ["horizon"]
+    if portfolio.segments:
+        results = results.with_columns(pl.col("segment").fill_null("(all)"))
+    interval = f"{portfolio.level * 100:g}% prediction interval"
+    title = f"Events among {counted(portfolio.subject_count, 'subject')}"
+    if portfolio.landmark is not None:
+        title += f", from {portfolio.landmark}"
+    if portfolio.shock == "calibrated":
+        title += ", with a common shock"
+    rows = (
+        [*labels, f"{expected:,.2f}", f"{lower:,} to {upper:,}"]
+        for *labels, expected, lower, upper in results[*keys, "expected", "lower", "upper"].rows()
+    )
+    display.table(title, [*keys, "expected", interval], rows)
+    if losses := portfolio.losses:
+        columns = [f"loss_{name}" for name in ("expected", "lower", "upper", "value_at_risk", "expected_shortfall")]
+        rows = (
+            [*labels, f"{expected:,.2f}", f"{lower:,.2f} to {upper:,.2f}", f"{at_risk:,.2f}", f"{shortfall:,.2f}"]
+            for *labels, expected, lower, upper, at_risk, shortfall in results[*keys, *columns].rows()
+        )
+        title = f"Losses, with value at risk (VaR) and expected shortfall (ES) at {losses.tail_level * 100:g}%"
+        display.table(title, [*keys, "expected", interval, "VaR", "ES"], rows)
+
+
+def show_backtest(report: Backtest) -> None:
+    rows = (
+        [
+            each.horizon,
+            each.trials,
+            "" if each.auc is None else f"{each.auc:.3f}",
+            f"{each.brier:.4f} ({each.baseline_brier:.4f})",
+            f"{each.coverage:.2f} ({each.baseline_coverage:.2f})",
+            f"{each.interval_score:,.0f} ({each.baseline_interval_score:,.0f})",
+        ]
+        for each in report.horizons
+    )
+    design = "Rolling landmarks" if report.design == "rolling" else "Held-out subjects"
+    header = ["τ", "trials", "AUC", "Brier", "coverage of N", "interval score"]
+    display.table(f"{design}; in brackets, with no covariates", header, rows)
+
+
+def _estimate(row: dict[str, Any]) -> list[str]:
+    return [f"{row['estimate']:.4g}", f"{row['std_error']:.2g}"]
+
+
+def _interval(row: dict[str, Any]) -> str:
+    return f"{_number(row['lower'])} to {_number(row['upper'])}"
+
+
+def _number(value: float | None) -> str:
+    """A hazard ratio is null where it is too large for a float."""
+    return "inf" if value is None else f"{value:.4g}"
+
+
+def _p_value(value: float | None) -> str:
+    if value is None:
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
