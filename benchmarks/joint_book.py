@@ -55,10 +55,8 @@ def tally(coefficients: list[dict[str, Any]]) -> tuple[list[bool], list[bool], f
     """Whether each true effect was kept and each null one dropped, and the largest error of an estimate."""
     effects = {rate.name: rate.effects for rate in DESIGN.causes + DESIGN.counts}
     pairs = [(row, effects[row["cause"]].get(row["term"], 0)) for row in coefficients]
-    kept, dropped = (
-        [row["selected"] for row, true in pairs if true],
-        [not row["selected"] for row, true in pairs if not true],
-    )
+    kept = [row["selected"] for row, true in pairs if true]
+    dropped = [not row["selected"] for row, true in pairs if not true]
     return kept, dropped, max(abs(row["estimate"] - true) for row, true in pairs)
 
 

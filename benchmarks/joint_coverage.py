@@ -55,9 +55,9 @@ class Case:
 
     def frequency(self, design: riskcast.Design, horizons: tuple[int, ...], subjects: int) -> Floats:
         """Of the event, among simulated subjects like this one."""
-        plan = design.model_dump() | {"dropout_chance": 0, "periods": self.landmark + max(horizons)}
-        plan["visit_chance"] = float(self.count is not None)
-        for covariate in plan["covariates"]:
+        fields = design.model_dump() | {"dropout_chance": 0, "periods": self.landmark + max(horizons)}
+        fields["visit_chance"] = float(self.count is not None)
+        for covariate in fields["covariates"]:
             if covariate["process"] == "count":
                 covariate["observed"] = "visits"
             elif (value := self.at_origin.get(covariate["name"])) is not None:
@@ -66,7 +66,7 @@ class Case:
         time, ends = pl.col("time"), []
         fits = True if self.count is None else ((time == self.landmark) & (pl.col("count") == self.count)).any()
         for seed in range(10):
-            rows = riskcast.simulate(plan, subjects // 10, seed=seed)
+            rows = riskcast.simulate(fields, subjects // 10, seed=seed)
             ends.append(
                 rows.group_by("id").agg(time.max(), pl.last("status"), fits=fits).filter("fits", time > self.landmark)
             )
@@ -126,7 +126,9 @@ STUDIES = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300)
-    runs, rows, targets = parser.parse_args().runs, [], {}
+    runs = parser.parse_args().runs
+    rows = []
+    targets = {}
     for study in STUDIES:
         truth = study.truth(1_000_000)
         coverage = np.mean(repeat(partial(study.covers, truth), runs), axis=0)

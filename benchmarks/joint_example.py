@@ -52,7 +52,8 @@ def main() -> None:
     arguments = parser.parse_args()
     results = {size: over_runs(repeat(partial(one_run, size), arguments.runs)) for size in arguments.sizes}
 
-    rows, effects = [], {size: each.filter("is_effect") for size, each in results.items()}
+    rows = []
+    effects = {size: each.filter("is_effect") for size, each in results.items()}
     for size, result in results.items():
         groups = {
             "the 14 effects": effects[size],

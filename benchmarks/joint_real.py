@@ -43,7 +43,8 @@ LOANS = {
 
 def compare(frame: pl.DataFrame, spec: dict[str, Any], transform: str | None) -> Iterator[list[str]]:
     """`frame` has the running total in `count`, in order of time."""
-    subject, count = spec["data"]["subject"], {"column": "count", "transform": transform}
+    subject = spec["data"]["subject"]
+    count = {"column": "count", "transform": transform}
     final = frame.with_columns(pl.last("count").over(subject))
     fits = [
         riskcast.fit(data, spec | {"covariates": [*spec["covariates"], count | fields]})

@@ -45,7 +45,8 @@ def main() -> None:
     runs, rows = parser.parse_args().runs, []
     for case in ((3000, 10, False), (3000, 10, True), (3000, 30, True), (12_000, 30, True)):
         found = over_runs(repeat(partial(one_run, *case), runs))
-        bias, ratio = (found["bias"] / found["sd"]).abs().max(), (found["std_error"] / found["sd"]).mean()
+        bias = (found["bias"] / found["sd"]).abs().max()
+        ratio = (found["std_error"] / found["sd"]).mean()
         rows.append([*case, bias, ratio, found["coverage"].mean(), found["coverage"].min()])
     header = ["loans", "weight", "weighted", "largest bias, in SDs", "standard error / SD", "coverage", "lowest"]
     print_table(header, rows)

@@ -6,7 +6,7 @@
 from typing import Any, Literal
 
 from riskcast.methods.forward import hazards
-from riskcast.methods.joint import gaussian, lasso, projection, rates, recursion, smoothing
+from riskcast.methods.joint import gaussian, intensities, lasso, projection, recursion, smoothing
 from riskcast.methods.joint.simulation import events
 from riskcast.numerics.kernels import Kernel
 from riskcast.prediction import intervals
@@ -20,21 +20,21 @@ _SCORING: tuple[Kernel[Any], ...] = (
     hazards.follow,
     intervals.set_limits,
     analytic.convolve_counts,
-    gaussian.filter_lines,
-    gaussian.bridge_walks,
-    gaussian.walk,
-    rates.expose,
+    gaussian.filter_linear_paths,
+    gaussian.bridge_markov_paths,
+    gaussian.draw_markov_paths,
+    intensities.integrate_intensities,
     recursion.forward_pass,
-    projection.run_ahead,
+    projection.project_outcomes,
 )
 KERNELS: dict[Work, tuple[Kernel[Any], ...]] = {
     "scoring": _SCORING,
     "fitting": (
         *_SCORING,
-        recursion.both_passes,
-        rates.gather,
-        gaussian.walk_back,
-        lasso.descend,
+        recursion.forward_backward,
+        intensities.sum_gradients,
+        gaussian.backpropagate_markov_paths,
+        lasso.coordinate_descent,
         smoothing.smooth,
         events.draw_events,
     ),

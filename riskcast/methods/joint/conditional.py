@@ -1,4 +1,4 @@
-"""The conditional estimator: maximum likelihood, with unseen paths drawn given what was seen."""
+"""The conditional estimator: simulated maximum likelihood, with the paths drawn given their observations."""
 
 from dataclasses import replace
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from riskcast.errors import InputError, Notice
 from riskcast.methods.joint.bootstrap import bootstrap
-from riskcast.methods.joint.estimate import Estimate, JointFit
+from riskcast.methods.joint.estimate import JointEstimate, JointFit
 from riskcast.methods.joint.identification import covariance_of, sandwich, weakly_identified
 from riskcast.methods.joint.lasso import refit_selected
-from riskcast.methods.joint.likelihood import Likelihood
+from riskcast.methods.joint.likelihood import ConditionalLikelihood
+from riskcast.methods.joint.optimiser import JointOptimiser, JointOptimum
 from riskcast.methods.joint.paths import has_unseen_paths
 from riskcast.methods.joint.prior import Prior
-from riskcast.methods.joint.search import Optimum, Search
-from riskcast.methods.joint.training import Training
+from riskcast.methods.joint.training import TrainingData
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress, subprogress, ticker
 from riskcast.numerics.threads import Mapper
@@ -25,21 +25,25 @@ _FIRST_DRAWS, _MOST_AUTO_DRAWS, _MORE_DRAWS = 32, 512, 4
 
 
 def fit_conditional(
-    training: Training, seed: int, each: Mapper, executor: Executor, progress: Progress
-) -> tuple[Estimate, list[Notice]]:
-    structure, options, prior = training.structure, training.spec.options, Prior.of(training)
+    training: TrainingData, seed: int, mapper: Mapper, executor: Executor, progress: Progress
+) -> tuple[JointEstimate, list[Notice]]:
+    """Maximises the likelihood, then selects terms and bootstraps if the spec asks for that."""
+    structure = training.structure
+    options = training.spec.options
+    prior = Prior.of(training)
     main = subprogress(progress, 0, 0.2 if options.bootstrap else 1)
-    full, checking = _maximise(training, prior, seed, each, main)
+    full, checking = _maximise(training, prior, seed, mapper, main)
     parameters, information, free = full.parameters, full.information, structure.free
     if options.selection != "none":
-        search = Search(prior, ticker(main, 0.85, 0.9, "selecting"))
-        parameters, free = refit_selected(full.likelihood, search, parameters, full)
+        optimiser = JointOptimiser(prior, ticker(main, 0.85, 0.9, "selecting"))
+        parameters, free = refit_selected(full.likelihood, optimiser, parameters, full)
         information = full.likelihood.information(parameters, ticker(main, 0.9, 1, "covariance"))
     inverse = covariance_of(structure, information, prior, free)
     covariance = sandwich(inverse, full.likelihood, parameters, prior)
     gradient = full.likelihood(parameters).gradient
     errors = np.abs(inverse @ (checking(parameters).gradient - gradient)) if checking else np.zeros(len(free))
     ratio = float((errors[free] / np.sqrt(np.diag(covariance)[free])).max())
+    # One last Newton step removes what the stopping tolerance left.
     parameters = parameters + inverse @ (gradient + prior.gradient(parameters))
 
     notices = list(weakly_identified(structure, parameters, information, prior, free))
@@ -61,8 +65,10 @@ def fit_conditional(
         simulation_error=ratio,
         bootstrap=len(resamples),
     )
-    parts = {"parameters": parameters, "covariance": covariance, "simulation_errors": errors, "resamples": resamples}
-    return Estimate(fit=fit, **parts), notices
+    estimate = JointEstimate(
+        fit=fit, parameters=parameters, covariance=covariance, simulation_errors=errors, resamples=resamples
+    )
+    return estimate, notices
 
 
 _AFTER_SELECTION = Notice(
@@ -72,11 +78,17 @@ _AFTER_SELECTION = Notice(
 )
 
 
-def first_draws(training: Training) -> int:
-    """1 if no path has to be drawn. Refuses a fit that is too large."""
-    structure, sample, asked = training.structure, training.sample, training.spec.options.draws
-    simulates = bool(structure.own and (len(sample.late) or has_unseen_paths(structure, sample.timelines)))
-    draws = (_FIRST_DRAWS if asked == "auto" else asked) if simulates else 1
+def first_draws(training: TrainingData) -> int:
+    """The number of draws to start with, which is 1 if every path is known. Refuses a fit that is too large."""
+    structure = training.structure
+    sample = training.sample
+    asked = training.spec.options.draws
+    simulates = bool(
+        structure.path_parameters and (len(sample.late_entrants) or has_unseen_paths(structure, sample.timelines))
+    )
+    draws = 1
+    if simulates:
+        draws = _FIRST_DRAWS if asked == "auto" else asked
     if (work := sample.timelines.states * draws) > MOST_WORK:
         detail = (
             f"Steps × possible counts × draws is {work:.3g}; the limit is {MOST_WORK:.0e}. Use a longer "
@@ -88,32 +100,42 @@ def first_draws(training: Training) -> int:
 
 
 def _maximise(
-    training: Training, prior: Prior, seed: int, each: Mapper, progress: Progress
-) -> tuple[Optimum, Likelihood | None]:
-    """The fit with every term and, if it had to draw paths, the likelihood with more draws that checks it."""
-    structure, sample, asked = training.structure, training.sample, training.spec.options.draws
-    draws, work = first_draws(training), sample.timelines.states
+    training: TrainingData, prior: Prior, seed: int, mapper: Mapper, progress: Progress
+) -> tuple[JointOptimum, ConditionalLikelihood | None]:
+    """The fit with every term. If paths were drawn, also a likelihood with more draws, to measure Monte Carlo error."""
+    structure = training.structure
+    sample = training.sample
+    asked = training.spec.options.draws
+    draws = first_draws(training)
+    work = sample.timelines.states
     simulates = draws > 1
-    search, free = Search(prior, ticker(progress, 0, 0.5, "fitting")), structure.free
-    likelihood, parameters = Likelihood.of(structure, sample, draws, seed, each), prior.mean
-    if structure.own:
-        of_paths = free & (np.arange(len(free)) >= min(own[0] for own in structure.own.values()))
-        parameters = search.maximise(replace(likelihood, paths_only=True), parameters, of_paths, tolerance=0.1)
-    parameters = search.maximise(likelihood, parameters, free)
+    optimiser = JointOptimiser(prior, ticker(progress, 0, 0.5, "fitting"))
+    free = structure.free
+    likelihood = ConditionalLikelihood.of(structure, sample, draws, seed, mapper)
+    parameters = prior.mean
+    if structure.path_parameters:
+        # Two stages: the covariate paths alone give start values for the joint fit.
+        of_paths = free & (
+            np.arange(len(free)) >= min(positions[0] for positions in structure.path_parameters.values())
+        )
+        parameters = optimiser.maximise(replace(likelihood, paths_only=True), parameters, of_paths, tolerance=0.1)
+    parameters = optimiser.maximise(likelihood, parameters, free)
     tick = ticker(progress, 0.5, 0.85, "covariance")
     information = likelihood.information(parameters, tick)
     checking = None
+    # Use more draws until doing so no longer moves the estimates.
     while simulates:
-        checking = Likelihood.of(structure, sample, _MORE_DRAWS * draws, seed, each)
+        checking = ConditionalLikelihood.of(structure, sample, _MORE_DRAWS * draws, seed, mapper)
         if asked != "auto" or draws >= _MOST_AUTO_DRAWS or work * draws * _MORE_DRAWS > MOST_WORK:
             break
-        inverse = covariance_of(structure, information, nominal := replace(prior, used=True), free)
+        nominal = replace(prior, used=True)
+        inverse = covariance_of(structure, information, nominal, free)
         shift = inverse @ (checking(parameters).gradient + prior.gradient(parameters))
         errors = np.sqrt(np.diag(sandwich(inverse, likelihood, parameters, nominal)))
         if (np.abs(shift) <= TOLERATED_SIMULATION_ERROR * errors).all():
             break
         likelihood, draws = checking, _MORE_DRAWS * draws
-        parameters = Search(prior, tick).maximise(likelihood, parameters, free, information)
+        parameters = JointOptimiser(prior, tick).maximise(likelihood, parameters, free, information)
         information = likelihood.information(parameters, tick)
     covariance = sandwich(covariance_of(structure, information, prior, free), likelihood, parameters, prior)
-    return Optimum(likelihood, draws, parameters, information, covariance), checking
+    return JointOptimum(likelihood, draws, parameters, information, covariance), checking

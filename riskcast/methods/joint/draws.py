@@ -1,4 +1,4 @@
-"""Normal draws for unseen paths: Sobol points, scrambled afresh for each subject and dimension."""
+"""Quasi-Monte Carlo normal draws: Sobol points with a random digital shift for each subject and dimension."""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -19,10 +19,10 @@ KEY_STRIDE = 648_055
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Any subject's draws can be made again at will, so none are stored."""
+    """A table from which any subject's draws can be rebuilt, so that they need not be stored."""
 
     points: NDArray[np.uint16]
-    """Dimensions by draws."""
+    """The Sobol points, as dimensions by draws."""
     shifts: NDArray[np.uint16]
 
     @classmethod
@@ -41,7 +41,7 @@ class Draws:
         return len(self.points[0])
 
     def normals(self, keys: Ints, dimensions: Ints | int) -> Floats:
-        """Keys by draws."""
+        """Standard normal draws, with one row for each key."""
         shifts = self.shifts[(keys + dimensions) % _SHIFTS, None]
         return _quantiles().take(self.points[dimensions % _DIMENSIONS] ^ shifts)
 

@@ -1,4 +1,4 @@
-"""What either estimator gives."""
+"""The result of either estimator."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -24,12 +24,12 @@ class JointFit:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Estimate:
-    """In the fit's own units."""
+class JointEstimate:
+    """The estimates, on the standardised scale that `Structure` describes."""
 
     fit: JointFit
     parameters: Floats
     covariance: Floats
     simulation_errors: Floats
     resamples: Floats
-    """Resamples by parameters."""
+    """The bootstrap estimates, as resamples by parameters."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from riskcast.data.summary import BlankCount
 from riskcast.errors import InputError, Notice, counted, quote
-from riskcast.methods.joint.nodes import Nodes
-from riskcast.methods.joint.sightings import Sightings
-from riskcast.methods.joint.timelines import Watch
+from riskcast.methods.joint.observations import Observations
+from riskcast.methods.joint.time_grid import TimeGrid
+from riskcast.methods.joint.timelines import AtRiskInterval
 from riskcast.numerics.arrays import Floats, Ints, carry_forward, ends_group, starts_group
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
@@ -20,26 +20,36 @@ from riskcast.terms.values import CovariateValues
 
 
 def weights_of(weights: Floats | None, subject: Ints) -> Floats | None:
+    """The subjects' weights, repeated for each of their rows."""
     return None if weights is None else weights[subject]
 
 
 def learn_series(
-    spec: Spec, sightings: Sightings, watch: Watch, weights: Floats | None
-) -> tuple[LearnedTerms, Sightings]:
-    """The external covariates at each row and, if some are joined, each period; and sightings with them filled in."""
-    covariates, subject, terms, values = spec.following("external"), sightings.subject, {}, {}
-    blanks, notices = list[BlankCount](), list[Notice]()
-    for covariate in (each for each in covariates if each.label in sightings.values):
-        seer, _, known = sightings.of(name := covariate.label)
-        terms[name] = learn_range(covariate, known, weights_of(weights, seer))
-        values[name] = np.nan_to_num(sightings.in_force(name), nan=terms[name].fill)
-        _count_blank_rows(name, sightings, blanks, notices)
-    sightings = replace(sightings, values=sightings.values | values)
-    if sightings.joined.covariates:
-        nodes = Nodes.lay(watch.start, watch.stop, 1, sightings.subject, sightings.age)
-        subject, values = nodes.subject, {name: nodes.in_force(sightings, each) for name, each in values.items()}
-        measured = sightings.joined.measure(subject, nodes.age)
-        for covariate in sightings.joined.covariates:
+    spec: Spec, observations: Observations, at_risk: AtRiskInterval, weights: Floats | None
+) -> tuple[LearnedTerms, Observations]:
+    """Learns the external covariates' terms, and returns the observations with their blanks filled.
+
+    The terms are learned from the values on each row or, if any series is joined, in each period at risk.
+    """
+    covariates = spec.following("external")
+    subject = observations.subject
+    terms = {}
+    values = {}
+    blanks = list[BlankCount]()
+    notices = list[Notice]()
+    for covariate in (each for each in covariates if each.label in observations.values):
+        name = covariate.label
+        observed_subject, _, known = observations.of(name)
+        terms[name] = learn_range(covariate, known, weights_of(weights, observed_subject))
+        values[name] = np.nan_to_num(observations.in_force(name), nan=terms[name].fill)
+        _count_blank_rows(name, observations, blanks, notices)
+    observations = replace(observations, values=observations.values | values)
+    if observations.joined.covariates:
+        grid = TimeGrid.build(at_risk.start, at_risk.stop, 1, observations.subject, observations.age)
+        subject = grid.subject
+        values = {name: grid.in_force(observations, each) for name, each in values.items()}
+        measured = observations.joined.measure(subject, grid.age)
+        for covariate in observations.joined.covariates:
             found = measured[name := covariate.label]
             if not (seen := ~np.isnan(found.values)).any():
                 detail = f"The series of {quote(name)} has no value until every history has ended. Check its times."
@@ -51,13 +61,13 @@ def learn_series(
     names = [each.label for each in covariates]
     table = np.array([values[name] for name in names]).reshape(len(names), len(subject))
     moments = Moments.of(table, weights_of(weights, subject))
-    used, keep, spared = choose_terms(covariates, moments, spec.rates)
+    used, keep, omitted = choose_terms(covariates, moments, spec.rates)
     notices += term_notices(names, moments, keep)
-    for rate, at in np.argwhere(spared):
+    for rate, at in np.argwhere(omitted):
         detail = f"Dropped {quote(names[at])} from the rate of {quote(spec.rates[rate])}: earlier series determine it."
         notices.append(Notice("dropped_term", detail))
     kept, dropped = (tuple(compress(names, each)) for each in (keep, ~keep))
-    fills = {name: terms[name].fill for name in kept if name not in sightings.values}
+    fills = {name: terms[name].fill for name in kept if name not in observations.values}
     learned = LearnedTerms(
         terms=tuple(terms[name] for name in kept),
         values=table[keep],
@@ -67,16 +77,17 @@ def learn_series(
         dropped=dropped,
         notices=tuple(notices),
     )
-    return learned, replace(sightings, joined=replace(sightings.joined, fills=fills))
+    return learned, replace(observations, joined=replace(observations.joined, fills=fills))
 
 
-def _count_blank_rows(name: str, sightings: Sightings, blanks: list[BlankCount], notices: list[Notice]) -> None:
-    if never := int(np.isnan(sightings.in_force(name)[starts_group(sightings.subject)]).sum()):
+def _count_blank_rows(name: str, observations: Observations, blanks: list[BlankCount], notices: list[Notice]) -> None:
+    if never := int(np.isnan(observations.in_force(name)[starts_group(observations.subject)]).sum()):
         notices.append(filled_notice(name, never))
-    unseen = np.isnan(sightings.values[name]) & ~ends_group(sightings.subject)
-    early = int((unseen & np.isnan(carry_forward(sightings.values[name], sightings.subject))).sum())
+    unseen = np.isnan(observations.values[name]) & ~ends_group(observations.subject)
+    early = int((unseen & np.isnan(carry_forward(observations.values[name], observations.subject))).sum())
     if unseen.any():
-        blanks.append(BlankCount(name, carried := int(unseen.sum()) - early, early))
+        carried = int(unseen.sum()) - early
+        blanks.append(BlankCount(name, carried, early))
         detail = (
             f"{quote(name)} is blank on {counted(carried + early, 'row')}: {carried:,} took the last known "
             f"value, and {early:,} had none and took the next. A series that moves needs a value each period."
@@ -87,8 +98,9 @@ def _count_blank_rows(name: str, sightings: Sightings, blanks: list[BlankCount],
 def _count_blank_periods(
     name: str, found: CovariateValues, subject: Ints, blanks: list[BlankCount], notices: list[Notice]
 ) -> None:
-    lived = ~ends_group(subject)
-    carried, early = int(found.carried[lived].sum()), int(np.isnan(found.values[lived]).sum())
+    in_follow_up = ~ends_group(subject)
+    carried = int(found.carried[in_follow_up].sum())
+    early = int(np.isnan(found.values[in_follow_up]).sum())
     if carried or early:
         blanks.append(BlankCount(name, carried, early))
         detail = (
@@ -96,12 +108,16 @@ def _count_blank_periods(
             f"took the last known value, and {early:,} had none and took the median. Fill it in, from the first entry."
         )
         notices.append(Notice("blank_values", detail))
-    if found.overdue is not None and (late := len(np.unique(subject[found.overdue & lived]))):
-        detail = f"The series of {quote(name)} ends too early for {counted(late, 'subject')}; used its last value."
-        notices.append(Notice("stale_series", f"{detail} Extend it."))
+    if found.overdue is not None and (late := len(np.unique(subject[found.overdue & in_follow_up]))):
+        detail = (
+            f"The series of {quote(name)} has no recent value for part of the follow-up of {counted(late, 'subject')}; "
+            "used its last known value. Extend the series, or fill its gaps."
+        )
+        notices.append(Notice("stale_series", detail))
 
 
 def learn_range(covariate: Covariate, known: Floats, weights: Floats | None) -> NumberTerm:
+    """A numeric covariate's range and median, from its known values."""
     if len(known) == 0:
         raise InputError("blank_column", f"Covariate {quote(covariate.label)} is never seen. Fill it in, or remove it.")
     term = NumberTerm.learn(covariate, known, weights)

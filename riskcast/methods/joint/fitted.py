@@ -14,11 +14,11 @@ from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
 from riskcast.methods.interface import FittedMethod
 from riskcast.methods.joint import report
-from riskcast.methods.joint.cohort import build_outlooks
+from riskcast.methods.joint.cohort import build_cohort
 from riskcast.methods.joint.conditional import first_draws, fit_conditional
-from riskcast.methods.joint.estimate import Estimate, JointFit
-from riskcast.methods.joint.kernel import fit_kernel, kernel_likelihood
-from riskcast.methods.joint.predictor import JointPredictor, Outlooks
+from riskcast.methods.joint.estimate import JointEstimate, JointFit
+from riskcast.methods.joint.kernel_estimator import build_kernel_likelihood, fit_kernel
+from riskcast.methods.joint.predictor import JointInputs, JointPredictor
 from riskcast.methods.joint.structure import Structure
 from riskcast.methods.joint.training import build_training
 from riskcast.numerics.arrays import Floats
@@ -32,13 +32,13 @@ from riskcast.terms.pipeline import Cohort, TermPipeline
 _ESTIMATORS = {"conditional": fit_conditional, "kernel": fit_kernel}
 
 
-class _Stored(BaseModel):
+class _StoredJointModel(BaseModel):
     structure: Structure
     fit: JointFit
 
 
 @dataclass(frozen=True)
-class JointModel(FittedMethod[Outlooks]):
+class JointModel(FittedMethod[JointInputs]):
     ARRAYS = ("parameters", "covariance", "simulation_errors", "resamples")
     TYPICAL_ROWS = 1000
     MOST_CALIBRATED = 5000
@@ -54,9 +54,9 @@ class JointModel(FittedMethod[Outlooks]):
         cls, book: SurvivalData, seed: int, executor: Executor, progress: Progress
     ) -> tuple[Self, DataSummary, list[Notice]]:
         training = build_training(book)
-        with thread_map(cores()) as each:
+        with thread_map(cores()) as mapper:
             estimate, notices = _ESTIMATORS[book.spec.options.estimator](
-                training, seed, each, executor, subprogress(progress, 0.05, 1)
+                training, seed, mapper, executor, subprogress(progress, 0.05, 1)
             )
         fitted = cls(training.pipeline, JointPredictor(training.structure, estimate))
         return fitted, training.summary, [*training.notices, *notices]
@@ -65,41 +65,43 @@ class JointModel(FittedMethod[Outlooks]):
     def dry_run(cls, book: SurvivalData) -> tuple[TermPipeline, DataSummary, list[Notice]]:
         training = build_training(book)
         if book.spec.options.estimator == "kernel":
-            kernel_likelihood(training, 0)
+            build_kernel_likelihood(training, 0)
         first_draws(training)
         return training.pipeline, training.summary, list(training.notices)
 
     @classmethod
     def restore(cls, spec: Spec, pipeline: TermPipeline, text: bytes, arrays: Mapping[str, Floats]) -> Self:
-        stored = _Stored.model_validate_json(text)
-        return cls(pipeline, JointPredictor(stored.structure, Estimate(fit=stored.fit, **arrays)))
+        stored = _StoredJointModel.model_validate_json(text)
+        return cls(pipeline, JointPredictor(stored.structure, JointEstimate(fit=stored.fit, **arrays)))
 
     def stored(self) -> tuple[BaseModel, Sequence[Floats]]:
         estimate = self.predictor.estimate
         arrays = [getattr(estimate, name) for name in self.ARRAYS]
-        return _Stored(structure=self.predictor.structure, fit=estimate.fit), arrays
+        return _StoredJointModel(structure=self.predictor.structure, fit=estimate.fit), arrays
 
-    def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Outlooks]:
-        return build_outlooks(
+    def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[JointInputs]:
+        return build_cohort(
             selection.rows, selection.landmarks, self.pipeline, self.predictor.structure, horizon, scenarios
         )
 
-    def term_values(self, outlooks: Outlooks) -> Floats:
-        return outlooks.latest
+    def term_values(self, inputs: JointInputs) -> Floats:
+        return inputs.latest
 
-    def at_reference(self, outlooks: Outlooks, own: Sequence[str]) -> Outlooks:
-        old, kept = outlooks.timelines, self.pipeline.terms_of(own)
-        keeps = {role: kept[places] for role, places in self.predictor.structure.place.items()}
+    def at_reference(self, inputs: JointInputs, own: Sequence[str]) -> JointInputs:
+        old = inputs.timelines
+        kept = self.pipeline.terms_of(own)
+        keeps = {role: kept[places] for role, places in self.predictor.structure.by_role.items()}
         new = replace(
             old,
             constants=old.constants * keeps["constant"],
             external=old.external * keeps["external"],
-            lines=old.lines * keeps["linear_mixed"][:, None],
-            walks=np.where(keeps["markov"], old.walks, np.nan),
+            linear=old.linear * keeps["linear_mixed"][:, None],
+            markov=np.where(keeps["markov"], old.markov, np.nan),
         )
         if not keeps["count"].all():
-            new = replace(new, start_count=0 * old.start_count, low=0 * old.low, high=0 * old.high)
-        return replace(outlooks, timelines=new)
+            no_jumps = np.zeros_like(old.low)
+            new = replace(new, start_count=np.zeros_like(old.start_count), low=no_jumps, high=no_jumps)
+        return replace(inputs, timelines=new)
 
     def diagnostics(self) -> dict[str, object]:
         return {"joint": self.predictor.estimate.fit}

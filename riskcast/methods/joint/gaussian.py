@@ -1,6 +1,8 @@
-"""Gaussian paths given what was seen of them: the density of the sightings, and how to draw the rest.
+"""Gaussian covariate paths, conditional on their observations.
 
-These take complex parameters. A tiny imaginary step then carries a derivative that is exact to rounding.
+For each kind of path, a function gives the log density of the observations, and the coefficients that turn standard
+normal draws into draws of the path. These functions take complex parameters so that they can be differentiated by the
+complex-step method, which is exact to rounding.
 """
 
 from collections.abc import Callable
@@ -21,103 +23,134 @@ _LOG_TAU = float(np.log(2 * np.pi))
 
 
 def at_parameters(conditional: Conditional, parameters: Floats) -> tuple[Floats, Floats]:
-    density, recipe = conditional(_bounded(parameters))
-    return density.real, np.ascontiguousarray(recipe.real)
+    """The log density and the sampling coefficients, as real arrays."""
+    density, coefficients = conditional(_bounded(parameters))
+    return density.real, np.ascontiguousarray(coefficients.real)
 
 
 def derivatives(conditional: Conditional, parameters: Floats) -> tuple[Floats, Floats]:
-    """Of both results, with the parameters on a last axis."""
+    """The derivatives of the log density and of the sampling coefficients, with the parameters on the last axis."""
     moved = [conditional(each) for each in _bounded(parameters) + 1j * _STEP * np.eye(len(parameters))]
-    density, recipe = (np.stack([part.imag for part in parts], axis=-1) / _STEP for parts in zip(*moved, strict=True))
-    return density, recipe
+    density, coefficients = (
+        np.stack([part.imag for part in parts], axis=-1) / _STEP for parts in zip(*moved, strict=True)
+    )
+    return density, coefficients
 
 
 def _bounded(parameters: Floats) -> Complexes:
-    """The means come first, and are not logs."""
+    """Clips the parameters that are logs. The first third are means, and are left alone."""
     bound = np.where(np.arange(len(parameters)) < len(parameters) // 3, np.inf, _LARGEST_LOG)
     return np.clip(parameters, -bound, bound).astype(np.complex128)
 
 
-def summarise_lines(subject: Ints, time: Floats, value: Floats, subjects: int) -> Floats:
-    """All that a line's sightings tell, as subjects by: their number, mean time, mean value, sum of squares of time,
-    least-squares slope and residual sum of squares."""
+def summarise_linear_paths(subject: Ints, time: Floats, value: Floats, subjects: int) -> Floats:
+    """The sufficient statistics of a linear path, with one row for each subject.
+
+    The columns are the number of observations, their mean time, their mean value, the centred sum of squares of time,
+    the least-squares slope, and the residual sum of squares.
+    """
 
     def total(values: Floats) -> Floats:
         return np.bincount(subject, values, subjects).astype(np.float64)
 
     number = total(np.ones(len(subject)))
-    mean_time, mean_value = total(time) / np.maximum(number, 1), total(value) / np.maximum(number, 1)
-    time, value = time - mean_time[subject], value - mean_value[subject]
+    mean_time = total(time) / np.maximum(number, 1)
+    mean_value = total(value) / np.maximum(number, 1)
+    time = time - mean_time[subject]
+    value = value - mean_value[subject]
     spread = np.where(total(time**2) > 1e-18, total(time**2), 0)
     slope = total(time * value) / np.where(spread > 0, spread, np.inf)
     return np.column_stack([number, mean_time, mean_value, spread, slope, total((value - slope[subject] * time) ** 2)])
 
 
-def line_given(summary: Floats, noisy: bool, parameters: Complexes) -> tuple[Complexes, Complexes]:
-    """By subject: the log density, and r such that intercept = r0 + r1 ε1 + r2 ε2 and slope = r3 + r4 ε1.
+def linear_conditional(summary: Floats, noisy: bool, parameters: Complexes) -> tuple[Complexes, Complexes]:
+    """A linear mixed model's log density and sampling coefficients, for each subject.
 
-    The mean value and the least-squares slope are two independent sightings, taken in turn as in a Kalman filter.
+    With coefficients r and standard normal ε, the intercept is r0 + r1 ε1 + r2 ε2 and the slope is r3 + r4 ε1. The mean
+    value and the least-squares slope are two independent measurements, taken in turn as in a Kalman filter.
     """
     intercept_sd, slope_sd, _, noise = np.exp(parameters[2:])
-    leaning, own_sd = np.tanh(parameters[4]) * intercept_sd / slope_sd, intercept_sd / np.cosh(parameters[4])
-    line = _Line(parameters[0] - leaning * parameters[1], leaning, own_sd, parameters[1], slope_sd)
-    density, recipe = np.zeros(len(summary), np.complex128), np.empty((len(summary), 5), np.complex128)
-    filter_lines(summary, line, noise * noisy, density, recipe)
-    return density, recipe
+    on_slope = np.tanh(parameters[4]) * intercept_sd / slope_sd
+    own_sd = intercept_sd / np.cosh(parameters[4])
+    line = _RandomEffects(parameters[0] - on_slope * parameters[1], on_slope, own_sd, parameters[1], slope_sd)
+    density = np.zeros(len(summary), np.complex128)
+    coefficients = np.empty((len(summary), 5), np.complex128)
+    filter_linear_paths(summary, line, noise if noisy else 0j, density, coefficients)
+    return density, coefficients
 
 
-class _Line(NamedTuple):
-    """The slope is N(slope, slope_sd²). Given the slope, the intercept is N(base + leaning × slope, base_sd²)."""
+class _RandomEffects(NamedTuple):
+    """The random effects. The slope is N(slope, slope_sd²), and given it the intercept is N(base + on_slope × slope,
+    base_sd²)."""
 
     base: complex
-    leaning: complex
+    on_slope: complex
     base_sd: complex
     slope: complex
     slope_sd: complex
 
 
 @Kernel
-def filter_lines(summary: Floats2, line: _Line, noise: complex, density: Complexes1, recipe: Complexes2) -> None:
+def filter_linear_paths(
+    summary: Floats2, line: _RandomEffects, noise: complex, density: Complexes1, coefficients: Complexes2
+) -> None:
     noisy = noise.real > 0
     log_noise = np.log(noise) if noisy else 0j
     for subject in range(len(summary)):
-        number, time, value = summary[subject, 0], summary[subject, 1], summary[subject, 2]
-        spread, fitted_slope, residual = summary[subject, 3], summary[subject, 4], summary[subject, 5]
+        number = summary[subject, 0]
+        time = summary[subject, 1]
+        value = summary[subject, 2]
+        spread = summary[subject, 3]
+        fitted_slope = summary[subject, 4]
+        residual = summary[subject, 5]
         # The slope is N(slope, sd²). Given the slope, the line at `time` is N(base + gain × slope, base_sd²).
-        base, gain, base_sd, slope, sd = line.base, line.leaning + time, line.base_sd, line.slope, line.slope_sd
+        base = line.base
+        gain = line.on_slope + time
+        base_sd = line.base_sd
+        slope = line.slope
+        sd = line.slope_sd
         if number > 0:
             error = noise * noise / number
-            blur, surprise = base_sd * base_sd + error, value - base - gain * slope
-            variance = blur + gain * gain * sd * sd
-            density[subject] += _log_normal(surprise, variance)
-            slope, sd = slope + gain * sd * sd / variance * surprise, sd * np.sqrt(blur / variance)
-            base, gain = value + error / blur * (base - value), gain * error / blur
-            base_sd = base_sd * noise / np.sqrt(number * blur)
+            residual_variance = base_sd * base_sd + error
+            innovation = value - base - gain * slope
+            variance = residual_variance + gain * gain * sd * sd
+            density[subject] += _log_normal(innovation, variance)
+            slope = slope + gain * sd * sd / variance * innovation
+            sd = sd * np.sqrt(residual_variance / variance)
+            base = value + error / residual_variance * (base - value)
+            gain = gain * error / residual_variance
+            base_sd = base_sd * noise / np.sqrt(number * residual_variance)
         if spread > 0:
             variance = sd * sd + noise * noise / spread
             density[subject] += _log_normal(fitted_slope - slope, variance)
-            slope, sd = slope + sd * sd / variance * (fitted_slope - slope), sd * noise / np.sqrt(spread * variance)
+            slope = slope + sd * sd / variance * (fitted_slope - slope)
+            sd = sd * noise / np.sqrt(spread * variance)
         if noisy and number > 0:
-            left = number - 1 - (spread > 0)
-            density[subject] -= left * (log_noise + _LOG_TAU / 2) + residual / (2 * noise * noise)
+            degrees_of_freedom = number - 1 - (spread > 0)
+            density[subject] -= degrees_of_freedom * (log_noise + _LOG_TAU / 2) + residual / (2 * noise * noise)
             density[subject] -= np.log(number * (spread if spread > 0 else 1.0)) / 2
-        recipe[subject, 0], recipe[subject, 1] = base + (gain - time) * slope, (gain - time) * sd
-        recipe[subject, 2], recipe[subject, 3], recipe[subject, 4] = base_sd, slope, sd
+        coefficients[subject, 0] = base + (gain - time) * slope
+        coefficients[subject, 1] = (gain - time) * sd
+        coefficients[subject, 2], coefficients[subject, 3], coefficients[subject, 4] = base_sd, slope, sd
 
 
-def walk_given(first: Ints, time: Floats, seen: Floats, parameters: Complexes) -> tuple[Complexes, Complexes]:
-    """The log density by subject, and by node r such that value = r0 × the last value + r1 + r2 ε.
+def markov_conditional(first: Ints, time: Floats, seen: Floats, parameters: Complexes) -> tuple[Complexes, Complexes]:
+    """An Ornstein-Uhlenbeck path's log density for each subject, and its sampling coefficients at each grid point.
 
-    A path starts from the value seen at its first node, or else from its long-run distribution.
+    With coefficients r and standard normal ε, a value is r0 × the previous value + r1 + r2 ε. A path starts from the
+    value observed at its first point, or else from its stationary distribution.
     """
-    density, recipe = np.zeros(len(first) - 1, np.complex128), np.zeros((len(time), 3), np.complex128)
-    mean, sd, reversion = parameters[0], np.exp(parameters[1]), np.exp(parameters[2])
-    bridge_walks(first, time, seen, mean, sd, reversion, density, recipe)
-    return density, recipe
+    density = np.zeros(len(first) - 1, np.complex128)
+    coefficients = np.zeros((len(time), 3), np.complex128)
+    mean = parameters[0]
+    sd = np.exp(parameters[1])
+    reversion = np.exp(parameters[2])
+    bridge_markov_paths(first, time, seen, mean, sd, reversion, density, coefficients)
+    return density, coefficients
 
 
 @Kernel
-def bridge_walks(
+def bridge_markov_paths(
     first: Ints1,
     time: Floats1,
     seen: Floats1,
@@ -125,61 +158,74 @@ def bridge_walks(
     sd: complex,
     reversion: complex,
     density: Complexes1,
-    recipe: Complexes2,
+    coefficients: Complexes2,
 ) -> None:
+    """Runs backwards through each subject's points, conditioning each value on the next observation."""
     for subject in range(len(first) - 1):
-        start, ahead = first[subject], -1
-        for node in range(first[subject + 1] - 1, start - 1, -1):
-            if not np.isnan(seen[node]):
-                if ahead >= 0:
-                    kept, fresh = _decay(reversion * (time[ahead] - time[node]))
-                    density[subject] += _log_normal(seen[ahead] - mean - kept * (seen[node] - mean), sd * sd * fresh)
-                recipe[node, 1], ahead = seen[node], node
+        start, next_seen = first[subject], -1
+        for point in range(first[subject + 1] - 1, start - 1, -1):
+            if not np.isnan(seen[point]):
+                if next_seen >= 0:
+                    kept, new_variance = _decay(reversion * (time[next_seen] - time[point]))
+                    density[subject] += _log_normal(
+                        seen[next_seen] - mean - kept * (seen[point] - mean), sd * sd * new_variance
+                    )
+                coefficients[point, 1], next_seen = seen[point], point
                 continue
-            carried, variance = (0j, 1 + 0j) if node == start else _decay(reversion * (time[node] - time[node - 1]))
-            pull = 0j
-            if ahead >= 0:
-                kept, fresh = _decay(reversion * (time[ahead] - time[node]))
-                total = kept * kept * variance + fresh
-                pull = variance * kept / total * (seen[ahead] - mean)
-                carried, variance = carried * fresh / total, variance * fresh / total
-            recipe[node, 0], recipe[node, 1] = carried, mean * (1 - carried) + pull
-            recipe[node, 2] = sd * np.sqrt(variance)
-        if ahead > start:
-            density[subject] += _log_normal(seen[ahead] - mean, sd * sd)
+            carried, variance = (0j, 1 + 0j) if point == start else _decay(reversion * (time[point] - time[point - 1]))
+            from_next = 0j
+            if next_seen >= 0:
+                kept, new_variance = _decay(reversion * (time[next_seen] - time[point]))
+                total = kept * kept * variance + new_variance
+                from_next = variance * kept / total * (seen[next_seen] - mean)
+                carried = carried * new_variance / total
+                variance = variance * new_variance / total
+            coefficients[point, 0] = carried
+            coefficients[point, 1] = mean * (1 - carried) + from_next
+            coefficients[point, 2] = sd * np.sqrt(variance)
+        if next_seen > start:
+            density[subject] += _log_normal(seen[next_seen] - mean, sd * sd)
 
 
 @Kernel
-def walk(recipe: Floats2, normals: Floats2, path: Floats2) -> None:
-    """Nodes by draws. A subject's first node carries nothing over, so all subjects make one run."""
-    for node in range(len(path)):
+def draw_markov_paths(coefficients: Floats2, normals: Floats2, path: Floats2) -> None:
+    """Fills `path`, which is grid points by draws. At a subject's first point r0 is 0, so one loop serves all
+    subjects."""
+    for point in range(len(path)):
         for draw in range(path.shape[1]):
-            last = path[node - 1, draw] if node else 0.0
-            path[node, draw] = recipe[node, 0] * last + recipe[node, 1] + recipe[node, 2] * normals[node, draw]
+            last = path[point - 1, draw] if point else 0.0
+            path[point, draw] = (
+                coefficients[point, 0] * last + coefficients[point, 1] + coefficients[point, 2] * normals[point, draw]
+            )
 
 
 @Kernel
-def walk_back(
-    recipe: Floats2, normals: Floats2, path: Floats2, d_path: Floats2, later: Floats1, d_recipe: Floats2
+def backpropagate_markov_paths(
+    coefficients: Floats2, normals: Floats2, path: Floats2, d_path: Floats2, later: Floats1, d_coefficients: Floats2
 ) -> None:
-    """A gradient in the path, as one in the recipe. `later` is by draw, and starts at 0."""
-    for node in range(len(path) - 1, -1, -1):
+    """Turns a gradient in the path into a gradient in the coefficients. `later` is by draw, and starts at 0."""
+    for point in range(len(path) - 1, -1, -1):
         carried = level = spread = 0.0
         for draw in range(path.shape[1]):
-            total = d_path[node, draw] + later[draw]
-            carried, level = carried + total * path[node - 1, draw], level + total
-            spread, later[draw] = spread + total * normals[node, draw], total * recipe[node, 0]
-        d_recipe[node, 0], d_recipe[node, 1], d_recipe[node, 2] = carried, level, spread
+            total = d_path[point, draw] + later[draw]
+            carried = carried + total * path[point - 1, draw]
+            level = level + total
+            spread = spread + total * normals[point, draw]
+            later[draw] = total * coefficients[point, 0]
+        d_coefficients[point, 0], d_coefficients[point, 1], d_coefficients[point, 2] = carried, level, spread
 
 
 @subroutine
-def _log_normal(surprise: complex, variance: complex) -> complex:
+def _log_normal(innovation: complex, variance: complex) -> complex:
     log_variance: complex = np.log(variance)
-    return -0.5 * (_LOG_TAU + log_variance + surprise * surprise / variance)
+    return -0.5 * (_LOG_TAU + log_variance + innovation * innovation / variance)
 
 
 @subroutine
 def _decay(reversion: complex) -> tuple[complex, complex]:
-    """The share of a departure from the mean that is kept, and the share of the long-run variance that is new."""
+    """The autocorrelation over a wait, and the share of the stationary variance that the wait adds."""
     kept = np.exp(-reversion)
-    return kept, 2 * reversion * (1 - reversion) if reversion.real < 1e-6 else 1 - kept * kept
+    if reversion.real < 1e-6:
+        # The exact form would lose its digits to cancellation.
+        return kept, 2 * reversion * (1 - reversion)
+    return kept, 1 - kept * kept

@@ -1,17 +1,17 @@
-"""The covariance of the estimates, and which parameters the data leave open."""
+"""The covariance of the estimates, and checks that the data identify each parameter."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from riskcast.errors import FitError, Notice, list_some
-from riskcast.methods.joint.likelihood import Likelihood
+from riskcast.methods.joint.likelihood import ConditionalLikelihood
 from riskcast.methods.joint.prior import Prior
 from riskcast.methods.joint.structure import Structure
 from riskcast.numerics.arrays import Flags, Floats, matrix_function
 
-# For standardised parameters: an error this large spans every rate that a float can hold.
-_ENDLESS_ERROR = 25.0
+# A standardised parameter with a larger standard error than this is not identified.
+_UNIDENTIFIED_ERROR = 25.0
 _NAMES_SHOWN = 8
 _REPAIRS = (
     'Remove a covariate, use fewer baseline pieces, set "correlated" or "noise" to false for a path that is seen only '
@@ -20,24 +20,26 @@ _REPAIRS = (
 
 
 def covariance_of(structure: Structure, information: Floats, prior: Prior, free: Flags) -> Floats:
-    """The inverse of the observed information, with zeros for the parameters that are held."""
-    square, covariance = np.ix_(free, free), np.zeros_like(information)
+    """The inverse of the penalised observed information, with zeros for the parameters that are fixed."""
+    square = np.ix_(free, free)
+    covariance = np.zeros_like(information)
     curvature = np.nan_to_num(information + np.diag(prior.precision))[square]
     covariance[square] = matrix_function(curvature, lambda values: 1 / np.maximum(values, 1e-6))
-    if (endless := np.diag(covariance) > _ENDLESS_ERROR**2).any():
+    if (unidentified := np.diag(covariance) > _UNIDENTIFIED_ERROR**2).any():
         repair = _REPAIRS if prior.used else f'Remove "penalty": "none", or simplify the model. {_REPAIRS}'
-        raise FitError("not_identified", f"The data do not determine {_names(structure, endless)}. {repair}")
+        raise FitError("not_identified", f"The data do not determine {_names(structure, unidentified)}. {repair}")
     return covariance
 
 
-def sandwich(inverse: Floats, likelihood: Likelihood, parameters: Floats, prior: Prior) -> Floats:
-    """The covariance under sampling weights w, given the `inverse` from `covariance_of`.
+def sandwich(inverse: Floats, likelihood: ConditionalLikelihood, parameters: Floats, prior: Prior) -> Floats:
+    """The sandwich covariance under sampling weights w, given the `inverse` from `covariance_of`.
 
-    The middle is Σ w² s s' over the subjects' scores s, plus the prior's precision. Of that, c Σ w s s' estimates c
-    times the information, where c is the least weight, so the information takes its place. Then equal weights change
-    nothing, and a rare level, whose scores the fit has driven to 0, keeps a wide interval.
+    The middle of the sandwich is Σ w² s s' over the subjects' scores s, plus the prior's precision. With c the least
+    weight, the part c Σ w s s' estimates c times the information, so the information is used in its place. Equal
+    weights then change nothing, and a rare level, whose scores the fit has driven to 0, keeps a wide interval.
     """
-    weights, least = likelihood.weights, likelihood.weights.min()
+    weights = likelihood.weights
+    least = likelihood.weights.min()
     if (weights == 1).all():
         return inverse
     from_sampling = likelihood.sampling_products(parameters, inverse)
@@ -47,11 +49,12 @@ def sandwich(inverse: Floats, likelihood: Likelihood, parameters: Floats, prior:
 def weakly_identified(
     structure: Structure, parameters: Floats, information: Floats, prior: Prior, free: Flags
 ) -> Iterator[Notice]:
-    """Names the parameters that owe the weak prior half of their variance, or that it moves half a standard error."""
+    """Warns of parameters that owe half their variance to the prior, or that it moves by half a standard error."""
     curvature = (information + np.diag(prior.nominal))[np.ix_(free, free)]
     covariance = matrix_function(curvature, lambda values: 1 / np.maximum(values, 1e-6))
     weak = np.zeros(len(free), dtype=bool)
-    variance, pull = np.diag(covariance), covariance @ prior.gradient(parameters)[free]
+    variance = np.diag(covariance)
+    pull = covariance @ prior.gradient(parameters)[free]
     weak[free] = (covariance**2 @ prior.nominal[free] > variance / 2) | (pull**2 > variance / 4)
     if weak.any():
         rests = ", which lean on the weak prior" if prior.used else ""

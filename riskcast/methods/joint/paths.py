@@ -1,4 +1,4 @@
-"""Whole paths drawn given the sightings, and the way back from a gradient in them to their parameters."""
+"""Draws of the covariate paths given their observations, and the chain rule from the draws to the parameters."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +10,11 @@ from riskcast.methods.joint.draws import Draws
 from riskcast.methods.joint.gaussian import (
     Conditional,
     at_parameters,
+    backpropagate_markov_paths,
     derivatives,
-    line_given,
-    walk,
-    walk_back,
-    walk_given,
+    draw_markov_paths,
+    linear_conditional,
+    markov_conditional,
 )
 from riskcast.methods.joint.structure import Structure
 from riskcast.methods.joint.timelines import Timelines
@@ -22,24 +22,26 @@ from riskcast.numerics.arrays import Floats, count_within
 
 
 def conditionals(structure: Structure, timelines: Timelines) -> dict[int, Conditional]:
-    """By input, for those that are random paths."""
+    """The conditional distribution of each random path, keyed by its term's position."""
     given: dict[int, Conditional] = {}
-    for at, summary in zip(structure.place["linear_mixed"], timelines.lines.swapaxes(0, 1), strict=True):
-        given[at] = partial(line_given, np.ascontiguousarray(summary), structure.inputs[at].noise)
-    for at, seen in zip(structure.place["markov"], timelines.walks.T, strict=True):
-        given[at] = partial(walk_given, timelines.first, timelines.time, np.ascontiguousarray(seen))
+    for at, summary in zip(structure.by_role["linear_mixed"], timelines.linear.swapaxes(0, 1), strict=True):
+        given[at] = partial(linear_conditional, np.ascontiguousarray(summary), structure.inputs[at].noise)
+    for at, seen in zip(structure.by_role["markov"], timelines.markov.T, strict=True):
+        given[at] = partial(markov_conditional, timelines.first, timelines.time, np.ascontiguousarray(seen))
     return given
 
 
 def has_unseen_paths(structure: Structure, timelines: Timelines) -> bool:
-    """If not, every draw is the same, and one will do."""
-    noisy = any(structure.inputs[at].noise for at in structure.place["linear_mixed"])
-    return bool(noisy or (timelines.lines[..., 3] == 0).any() or np.isnan(timelines.walks[timelines.length > 0]).any())
+    """Whether any path is uncertain. If none is, all draws are the same and one is enough."""
+    noisy = any(structure.inputs[at].noise for at in structure.by_role["linear_mixed"])
+    return bool(
+        noisy or (timelines.linear[..., 3] == 0).any() or np.isnan(timelines.markov[timelines.length > 0]).any()
+    )
 
 
 @dataclass(frozen=True)
-class Lines:
-    """Each array of draws is subjects by draws."""
+class LinearPaths:
+    """Draws of one linear mixed covariate. Each array of draws is subjects by draws."""
 
     given: Conditional
     parameters: Floats
@@ -50,71 +52,79 @@ class Lines:
 
     @classmethod
     def draw(cls, given: Conditional, parameters: Floats, first: Floats, second: Floats) -> Self:
-        density, recipe = at_parameters(given, parameters)
-        part = recipe.T[..., None]
-        intercept, slope = part[0] + part[1] * first + part[2] * second, part[3] + part[4] * first
+        density, coefficients = at_parameters(given, parameters)
+        part = coefficients.T[..., None]
+        intercept = part[0] + part[1] * first + part[2] * second
+        slope = part[3] + part[4] * first
         return cls(given, parameters, density, (first, second), intercept, slope)
 
     def scores(self, d_intercept: Floats, d_slope: Floats) -> Floats:
+        """Subjects by this path's parameters, given the gradients in the drawn intercepts and slopes."""
         first, second = self.normals
         parts = (d_intercept, d_intercept * first, d_intercept * second, d_slope, d_slope * first)
-        density, recipe = derivatives(self.given, self.parameters)
-        return np.asarray(density + np.einsum("rs,srp->sp", [part.sum(axis=1) for part in parts], recipe))
+        density, coefficients = derivatives(self.given, self.parameters)
+        return np.asarray(density + np.einsum("rs,srp->sp", [part.sum(axis=1) for part in parts], coefficients))
 
 
 @dataclass(frozen=True)
-class Walks:
-    """Each array of draws is nodes by draws."""
+class MarkovPaths:
+    """Draws of one Markov covariate. Each array of draws is grid points by draws."""
 
     given: Conditional
     parameters: Floats
     density: Floats
-    recipe: Floats
+    coefficients: Floats
     normals: Floats
     values: Floats
 
     @classmethod
     def draw(cls, given: Conditional, parameters: Floats, normals: Floats) -> Self:
-        density, recipe = at_parameters(given, parameters)
-        walk(recipe, normals, values := np.empty(normals.shape))
-        return cls(given, parameters, density, recipe, normals, values)
+        density, coefficients = at_parameters(given, parameters)
+        values = np.empty(normals.shape)
+        draw_markov_paths(coefficients, normals, values)
+        return cls(given, parameters, density, coefficients, normals, values)
 
     def scores(self, d_values: Floats, timelines: Timelines) -> Floats:
-        d_recipe = np.empty(self.recipe.shape)
-        walk_back(self.recipe, self.normals, self.values, d_values, np.zeros(d_values.shape[1]), d_recipe)
-        density, recipe = derivatives(self.given, self.parameters)
-        return density + np.add.reduceat(np.einsum("nr,nrp->np", d_recipe, recipe), timelines.first[:-1])
+        """Subjects by this path's parameters, given the gradient in the drawn values."""
+        d_coefficients = np.empty(self.coefficients.shape)
+        backpropagate_markov_paths(
+            self.coefficients, self.normals, self.values, d_values, np.zeros(d_values.shape[1]), d_coefficients
+        )
+        density, coefficients = derivatives(self.given, self.parameters)
+        return density + np.add.reduceat(np.einsum("nr,nrp->np", d_coefficients, coefficients), timelines.first[:-1])
 
 
 @dataclass(frozen=True)
 class Paths:
-    """By input."""
+    """Draws of every random path, keyed by its term's position."""
 
     draws: int
-    lines: dict[int, Lines]
-    walks: dict[int, Walks]
+    linear: dict[int, LinearPaths]
+    markov: dict[int, MarkovPaths]
 
     @classmethod
     def draw(cls, structure: Structure, timelines: Timelines, parameters: Floats, draws: Draws) -> Self:
-        given, keys = conditionals(structure, timelines), timelines.key
-        straight, wandering = structure.place["linear_mixed"], structure.place["markov"]
-        # The first Sobol dimensions are the most even, and slopes are the least pinned down by sightings.
-        lines = {
-            at: Lines.draw(
+        given = conditionals(structure, timelines)
+        keys = timelines.key
+        linear_terms = structure.by_role["linear_mixed"]
+        markov_terms = structure.by_role["markov"]
+        # The first Sobol dimensions are the most even, and the observations say least about the slopes.
+        linear = {
+            at: LinearPaths.draw(
                 given[at],
-                parameters[structure.own[at]],
-                *(draws.normals(keys, dimension) for dimension in (order, len(straight) + order)),
+                parameters[structure.path_parameters[at]],
+                *(draws.normals(keys, dimension) for dimension in (order, len(linear_terms) + order)),
             )
-            for order, at in enumerate(straight)
+            for order, at in enumerate(linear_terms)
         }
-        walks = {}
-        for order, at in enumerate(wandering):
-            dimensions = 2 * len(straight) + count_within(timelines.nodes) * len(wandering) + order
+        markov = {}
+        for order, at in enumerate(markov_terms):
+            dimensions = 2 * len(linear_terms) + count_within(timelines.sizes) * len(markov_terms) + order
             normals = draws.normals(keys[timelines.subject], dimensions)
-            walks[at] = Walks.draw(given[at], parameters[structure.own[at]], normals)
-        return cls(draws.count, lines, walks)
+            markov[at] = MarkovPaths.draw(given[at], parameters[structure.path_parameters[at]], normals)
+        return cls(draws.count, linear, markov)
 
     @property
     def density(self) -> Floats | float:
-        """By subject: the log density of its sightings."""
-        return sum((each.density for each in self.lines.values()), sum(each.density for each in self.walks.values()))
+        """The log density of each subject's observations."""
+        return sum((each.density for each in self.linear.values()), sum(each.density for each in self.markov.values()))

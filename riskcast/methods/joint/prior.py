@@ -1,11 +1,11 @@
-"""A weak normal prior, centred on values that come from the data. The search starts there too."""
+"""A weak normal prior, centred on crude estimates from the data. Its mean is also the optimiser's start."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from riskcast.methods.joint.training import Training
+from riskcast.methods.joint.training import TrainingData
 from riskcast.numerics.arrays import Floats
 
 _BASELINE_SD = 5.0
@@ -19,23 +19,26 @@ _PROCESS_SD = {"linear_mixed": (5, 5, 2, 2, 1, 2), "markov": (5, 2, 2)}
 class Prior:
     mean: Floats
     nominal: Floats
-    """The precision of each parameter, which gives the search a scale even when the prior is off."""
+    """The precision of each parameter. It gives the optimiser a scale even when the prior is not used."""
     used: bool
 
     @classmethod
-    def of(cls, training: Training) -> Self:
-        structure, watch = training.structure, training.watch
-        mean, sd = np.zeros(structure.size), np.full(structure.size, _EFFECT_SD)
-        exposure = training.sample.weights @ (watch.stop - watch.start)
-        for pieces, strikes in zip(structure.pieces, training.strikes, strict=True):
-            mean[pieces], sd[pieces] = np.log((strikes + 0.5) / exposure), _BASELINE_SD
-        for at, own in structure.own.items():
-            mean[own], sd[own] = _PROCESS_MEAN[structure.inputs[at].role], _PROCESS_SD[structure.inputs[at].role]
+    def of(cls, training: TrainingData) -> Self:
+        structure, at_risk = training.structure, training.at_risk
+        mean = np.zeros(structure.size)
+        sd = np.full(structure.size, _EFFECT_SD)
+        time_at_risk = training.sample.weights @ (at_risk.stop - at_risk.start)
+        for pieces, events in zip(structure.pieces, training.event_totals, strict=True):
+            mean[pieces] = np.log((events + 0.5) / time_at_risk)
+            sd[pieces] = _BASELINE_SD
+        for at, positions in structure.path_parameters.items():
+            mean[positions] = _PROCESS_MEAN[structure.inputs[at].role]
+            sd[positions] = _PROCESS_SD[structure.inputs[at].role]
         return cls(mean, sd**-2, training.spec.options.penalty != "none")
 
     @property
     def precision(self) -> Floats:
-        return self.nominal * self.used
+        return self.nominal if self.used else np.zeros_like(self.nominal)
 
     def log_density(self, parameters: Floats) -> float:
         return float(-self.precision @ (parameters - self.mean) ** 2 / 2)

@@ -7,8 +7,8 @@ import polars as pl
 from scipy.special import ndtri
 
 from riskcast.methods.interface import BASELINE_COLUMNS, MEASURES, PROCESS_COLUMNS
-from riskcast.methods.joint.estimate import Estimate
-from riskcast.methods.joint.structure import PROCESS_PARAMETERS, Input, Structure
+from riskcast.methods.joint.estimate import JointEstimate
+from riskcast.methods.joint.structure import PROCESS_PARAMETERS, ScaledTerm, Structure
 from riskcast.numerics.arrays import Floats
 
 _TAILS = np.array([0.025, 0.975])
@@ -16,13 +16,15 @@ _TIMES_SHOWN = 100
 _LARGEST_LOG = 300
 
 
-def coefficients(structure: Structure, estimate: Estimate) -> pl.DataFrame:
+def coefficients(structure: Structure, estimate: JointEstimate) -> pl.DataFrame:
+    """The log hazard ratios, with a row for each rate and each term that acts on it."""
     at = structure.effects.ravel()
     scale = np.tile([each.scale for each in structure.inputs], len(structure.rates))
     error = np.sqrt(np.diag(estimate.covariance))[at]
     measures = (estimate.parameters[at], error, *_limits(estimate)[:, at], estimate.simulation_errors[at])
     # A dropped effect is 0 by decision, not by measurement, so it has no error unless resamples sometimes kept it.
-    unknown = np.array([np.zeros(len(at), dtype=bool), *[error == 0] * 4])
+    unknown = np.zeros((len(measures), len(at)), dtype=bool)
+    unknown[1:] = error == 0
     columns = zip((*MEASURES, "simulation_error"), np.where(unknown, np.nan, measures) / scale, strict=True)
     return pl.DataFrame(
         {
@@ -35,21 +37,23 @@ def coefficients(structure: Structure, estimate: Estimate) -> pl.DataFrame:
     ).filter(pl.Series(structure.free[at], dtype=pl.Boolean))
 
 
-def processes(structure: Structure, estimate: Estimate) -> pl.DataFrame:
+def processes(structure: Structure, estimate: JointEstimate) -> pl.DataFrame:
+    """The parameters of the covariate paths, with standard errors by the delta method."""
     rows, limits = [], _limits(estimate)
-    for place, own in structure.own.items():
+    for place, positions in structure.path_parameters.items():
         term = structure.inputs[place]
-        for name, at in zip(PROCESS_PARAMETERS[term.role], own, strict=True):
+        for name, at in zip(PROCESS_PARAMETERS[term.role], positions, strict=True):
             if structure.free[at]:
-                in_units, value = _in_units(name, term, structure.span), estimate.parameters[at]
+                in_units = _in_units(name, term, structure.span)
+                value = estimate.parameters[at]
                 slope = (in_units(value + 1e-5) - in_units(value - 1e-5)) / 2e-5
                 error = slope * np.sqrt(estimate.covariance[at, at])
                 rows.append((term.name, name, in_units(value), error, *in_units(limits[:, at])))
     return pl.DataFrame(rows, PROCESS_COLUMNS, orient="row")
 
 
-def baselines(structure: Structure, estimate: Estimate, longest: float, centred: bool) -> pl.DataFrame:
-    """Limits are symmetric on the log scale."""
+def baselines(structure: Structure, estimate: JointEstimate, longest: float, centred: bool) -> pl.DataFrame:
+    """The cumulative baseline hazards, with limits that are symmetric on the log scale."""
     whole = np.ceil(np.linspace(0, longest, _TIMES_SHOWN + 1))
     at_zero = np.array([0 if centred else -each.centre / each.scale for each in structure.inputs])
     frames = []
@@ -58,7 +62,8 @@ def baselines(structure: Structure, estimate: Estimate, longest: float, centred:
         widths = np.diff([*rate.starts, np.inf])
         parts = np.clip(times[:, None] - rate.starts, 0, widths) * np.exp(estimate.parameters[pieces])
         gradient = np.zeros((len(times), structure.size))
-        gradient[:, pieces], gradient[:, effects] = parts / parts.sum(axis=1, keepdims=True), at_zero
+        gradient[:, pieces] = parts / parts.sum(axis=1, keepdims=True)
+        gradient[:, effects] = at_zero
         error = np.sqrt(np.maximum(np.vecdot(gradient @ estimate.covariance, gradient), 0))
         log_total = np.log(parts.sum(axis=1)) + estimate.parameters[effects] @ at_zero
         logs = log_total + np.outer([0, *ndtri(_TAILS)], error)
@@ -69,14 +74,15 @@ def baselines(structure: Structure, estimate: Estimate, longest: float, centred:
     return pl.concat(frames)
 
 
-def _limits(estimate: Estimate) -> Floats:
-    """Lower and upper, by parameters: the resamples' percentiles, if there are any."""
+def _limits(estimate: JointEstimate) -> Floats:
+    """Each parameter's lower and upper limit: bootstrap percentiles if there are resamples, or else Wald limits."""
     if len(estimate.resamples):
         return np.asarray(np.quantile(estimate.resamples, _TAILS, axis=0))
     return np.asarray(estimate.parameters + np.outer(ndtri(_TAILS), np.sqrt(np.diag(estimate.covariance))))
 
 
-def _in_units(name: str, term: Input, span: float) -> Callable[[Floats], Floats]:
+def _in_units(name: str, term: ScaledTerm, span: float) -> Callable[[Floats], Floats]:
+    """The function that takes a path's parameter from the fit's scale to the data's units."""
     scale = term.scale / span if name.startswith("slope") else term.scale
     if name == "correlation":
         return np.tanh

@@ -11,34 +11,37 @@ from riskcast.numerics.arrays import Floats, Ints, carry_forward, starts_group
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.values import CovariateValues, transformed
 
-# In periods. A node's age is rounded by less than this.
+# In periods. A grid point's age is rounded by less than this.
 _SAME_AGE = 2e-6
 
 
 @dataclass(frozen=True)
 class JoinedSeries:
-    """An age becomes a time by counting from the row in force, which also gives the series' key."""
+    """To read a series, an age is turned into a time by counting from the subject's latest row, which also gives the
+    key to join on."""
 
     covariates: tuple[Covariate, ...]
     rows: Rows
     age: Floats
-    """By row."""
+    """The age at each row."""
     landmark: Floats
-    """By subject: no value dated after this time is read."""
+    """For each subject, the time after which no value is read."""
     now: Floats
-    """By subject: from this age on, a series stays as it was at the landmark."""
+    """For each subject, the age from which a series stays at its value at the landmark."""
     fills: dict[str, float] = field(default_factory=dict)
-    """By covariate: what stands in before its series starts."""
+    """For each covariate, the value that is used before its series starts."""
 
     @classmethod
     def among(cls, covariates: list[Covariate], rows: Rows, age: Floats, landmark: Floats, now: Floats) -> Self:
         return cls(tuple(each for each in covariates if rows.spec.series_of(each.column)), rows, age, landmark, now)
 
     def at(self, subject: Ints, age: Floats) -> dict[str, Floats]:
+        """Each covariate's values at the given subjects and ages, with blanks filled."""
         found = self.measure(subject, age)
         return {name: np.nan_to_num(found[name].values, nan=fill) for name, fill in self.fills.items()}
 
     def measure(self, subject: Ints, age: Floats) -> dict[str, CovariateValues]:
+        """The same, with blanks left as NaN, and with flags for values that are carried forward or stale."""
         found: dict[str, CovariateValues] = {}
         for join in self.rows.spec.joins:
             if own := [each for each in self.covariates if each.column in join.columns]:

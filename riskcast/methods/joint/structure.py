@@ -1,6 +1,7 @@
-"""A joint model's shape: its rates, terms and processes, and where each parameter sits.
+"""A joint model's rates, terms and processes, and the position of each parameter in the parameter vector.
 
-Inside the fit every term is centred and scaled, and paths run on a clock whose unit is the mean follow-up.
+Inside the fit every term is centred and scaled, and the paths measure time in units of the mean follow-up. These
+classes are saved with a model, so their field names are part of the stored format.
 """
 
 from dataclasses import dataclass
@@ -19,8 +20,8 @@ PROCESS_PARAMETERS = {
 
 
 @dataclass(frozen=True)
-class Input:
-    """A term of the log rates."""
+class ScaledTerm:
+    """A term of the log rates, with the centre and scale that standardise it."""
 
     name: str
     role: Role
@@ -29,9 +30,9 @@ class Input:
     noise: bool = False
     correlated: bool = False
     log1p: bool = False
-    """For a count, which is followed as it is and transformed in the rates."""
+    """Whether a count enters the rates as log(1 + count)."""
     unused_by: tuple[int, ...] = ()
-    """The rates that do without it."""
+    """The positions of the rates that leave this term out."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,12 @@ class Rate:
 
 @dataclass(frozen=True)
 class Structure:
-    """Parameters run: each rate's log baselines; each rate's effects; each process's own."""
+    """The parameter vector holds each rate's log baselines, then each rate's effects, then each path's parameters."""
 
     rates: tuple[Rate, ...]
     """The event, the exits, and then the count if there is one."""
-    inputs: tuple[Input, ...]
+    inputs: tuple[ScaledTerm, ...]
+    """The terms."""
     exact_time: bool
     steps_per_period: int
     span: float
@@ -59,44 +61,48 @@ class Structure:
     rounds_entry: bool
     """Whether origins fall between reports, and are moved to the nearest so that steps and reports agree."""
     headroom: int
-    """How far past its last sighting a count is followed."""
+    """How far above its last observed value a count is followed."""
     first_watched: float = 0.0
     """The earliest age at which a subject entered."""
     counts_from_zero: bool = True
+    """Whether no subject in the fit had a count above 0 at its origin."""
 
     @property
     def causes(self) -> int:
-        return len(self.rates) - len(self.place["count"])
+        return len(self.rates) - len(self.by_role["count"])
 
     @cached_property
-    def place(self) -> dict[str, Ints]:
-        """By role: places among the inputs."""
+    def by_role(self) -> dict[str, Ints]:
+        """For each role, the positions of its terms in `inputs`."""
         roles = np.array([each.role for each in self.inputs], dtype=str)
         return {role: np.flatnonzero(roles == role) for role in ("constant", "external", *PROCESS_PARAMETERS, "count")}
 
     @cached_property
     def first_piece(self) -> Ints:
-        """By rate, and then the number of pieces."""
+        """The position of each rate's first baseline parameter, and then the number of baseline parameters."""
         return np.cumsum([0, *(len(rate.starts) for rate in self.rates)])
 
     @cached_property
     def pieces(self) -> list[Ints]:
+        """For each rate, the positions of its baseline parameters."""
         return np.split(np.arange(self.first_piece[-1]), self.first_piece[1:-1])
 
     @cached_property
     def effects(self) -> Ints:
-        """Rates by inputs."""
+        """The positions of the effects, as rates by terms."""
         shape = len(self.rates), len(self.inputs)
         return np.asarray(self.first_piece[-1] + np.arange(np.prod(shape)).reshape(shape))
 
     @cached_property
-    def own(self) -> dict[int, Ints]:
-        """By input, for those that are random paths."""
-        own, first = {}, self.first_piece[-1] + self.effects.size
+    def path_parameters(self) -> dict[int, Ints]:
+        """The positions of each random path's parameters, keyed by its term's position."""
+        positions = {}
+        first = self.first_piece[-1] + self.effects.size
         for at, each in enumerate(self.inputs):
             if size := len(PROCESS_PARAMETERS.get(each.role, ())):
-                own[at], first = first + np.arange(size), first + size
-        return own
+                positions[at] = first + np.arange(size)
+                first = first + size
+        return positions
 
     @property
     def size(self) -> int:
@@ -113,17 +119,18 @@ class Structure:
 
     @cached_property
     def free(self) -> Flags:
-        """There is room for every effect, and for a linear path's correlation and noise; those unused stay at 0."""
+        """Which parameters are estimated. Unused effects, correlations and noises have a position, but stay at 0."""
         free = np.ones(self.size, dtype=bool)
         for at, each in enumerate(self.inputs):
             free[self.effects[list(each.unused_by), at]] = False
-        for at in self.place["linear_mixed"]:
-            free[self.own[at][-2:]] = self.inputs[at].correlated, self.inputs[at].noise
+        for at in self.by_role["linear_mixed"]:
+            free[self.path_parameters[at][-2:]] = self.inputs[at].correlated, self.inputs[at].noise
         return free
 
     def count_term(self, highest: int) -> Floats:
         """The count's term at each count up to `highest`; zeros if there is no count."""
-        if not len(self.place["count"]):
+        if not len(self.by_role["count"]):
             return np.zeros(highest + 1)
-        count, values = self.inputs[self.place["count"][0]], np.arange(highest + 1.0)
+        count = self.inputs[self.by_role["count"][0]]
+        values = np.arange(highest + 1.0)
         return np.asarray(((np.log1p(values) if count.log1p else values) - count.centre) / count.scale)

@@ -5,7 +5,7 @@ import polars as pl
 
 import riskcast
 from riskcast.data.survival_data import SurvivalData
-from riskcast.methods.joint.likelihood import Likelihood
+from riskcast.methods.joint.likelihood import ConditionalLikelihood
 from riskcast.methods.joint.training import build_training
 
 COVARIATES = {
@@ -37,38 +37,40 @@ def design(*names, at_end=(), exits=True, periods=12, **fields):
         | ({"observed": "at_end"} if name in at_end else {})
         for name in names
     ]
-    exits = [hazard("payoff", 0.03)] * exits
-    plan = {"periods": periods, "event": hazard("default", 0.05), "exits": exits, "covariates": covariates}
-    return riskcast.Design.model_validate(plan | fields)
+    exits = [hazard("payoff", 0.03)] if exits else []
+    defaults = {"periods": periods, "event": hazard("default", 0.05), "exits": exits, "covariates": covariates}
+    return riskcast.Design.model_validate(defaults | fields)
 
 
-def spec(plan, **options):
-    fields = plan.spec()
+def spec(design, **options):
+    fields = design.spec()
     return fields | {"options": fields["options"] | options}
 
 
-def fit(plan, subjects, seed=0, **options):
-    return riskcast.fit(riskcast.simulate(plan, subjects, seed=seed), spec(plan, **options))
+def fit(design, subjects, seed=0, **options):
+    return riskcast.fit(riskcast.simulate(design, subjects, seed=seed), spec(design, **options))
 
 
 def likelihood(frame, fields, draws=32):
     training = build_training(SurvivalData.read(frame, riskcast.Spec.model_validate(fields)))
-    return training, Likelihood.of(training.structure, training.sample, draws, 0, map)
+    return training, ConditionalLikelihood.of(training.structure, training.sample, draws, 0, map)
 
 
-def errors_from_truth(model, plan):
+def errors_from_truth(model, design):
     """Every effect and process parameter's distance from its true value, in standard errors."""
-    hazards, processes = {each.name: each for each in plan.causes + plan.counts}, {e.name: e for e in plan.covariates}
-    effects, own = model.coefficients(), model.processes()
+    hazards = {each.name: each for each in design.causes + design.counts}
+    processes = {e.name: e for e in design.covariates}
+    effects = model.coefficients()
+    paths = model.processes()
     truth = [hazards[cause].effects.get(term, 0) for cause, term in effects["cause", "term"].rows()]
-    truth += [getattr(processes[name], parameter) for name, parameter in own["covariate", "parameter"].rows()]
-    found = pl.concat([each["estimate", "std_error"] for each in (effects, own)])
+    truth += [getattr(processes[name], parameter) for name, parameter in paths["covariate", "parameter"].rows()]
+    found = pl.concat([each["estimate", "std_error"] for each in (effects, paths)])
     return ((found["estimate"] - np.array(truth, dtype=float)) / found["std_error"]).to_numpy()
 
 
-def as_fitted(model, plan):
+def as_fitted(model, design):
     """The design whose true values are the model's estimates, as its public tables give them."""
-    changed = plan.model_dump(mode="json")
+    changed = design.model_dump(mode="json")
     by_name = {each["name"]: each for each in (changed["event"], *changed["exits"], *changed["covariates"])}
     for cause, term, estimate in model.coefficients()["cause", "term", "estimate"].rows():
         by_name[cause]["effects"][term] = estimate

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 import riskcast
 from tests.methods.joint import designs
 
-PLAN = designs.design("x", "line", "late", at_end=["line", "late"])
-ROWS = riskcast.simulate(PLAN, 300)
+DESIGN = designs.design("x", "line", "late", at_end=["line", "late"])
+ROWS = riskcast.simulate(DESIGN, 300)
 
 
 def spec(observed=None, period=1, **data):
-    fields = designs.spec(PLAN, draws=32, shock="none")
+    fields = designs.spec(DESIGN, draws=32, shock="none")
     for covariate in fields["covariates"][1:]:
         covariate["observed"] = observed
     return fields | {"period": period, "data": fields["data"] | data}
@@ -57,10 +57,10 @@ def test_units_only_rescale_the_effects():
 
 
 def test_start_stop_rows_that_break_at_each_jump_show_what_a_tape_shows():
-    plan = designs.design("x", "late")
+    design = designs.design("x", "late")
     # A spell cannot show a jump at its very end unless another follows.
     late = pl.when(pl.col("id").is_last_distinct()).then(pl.col("late").shift()).otherwise("late")
-    tape = riskcast.simulate(plan, 300).with_columns(late=late)
+    tape = riskcast.simulate(design, 300).with_columns(late=late)
     later = {name: pl.col(column).shift(-1).over("id") for name, column in (("stop", "time"), ("status", "status"))}
     spells = (
         tape.with_columns(**later)
@@ -68,7 +68,7 @@ def test_start_stop_rows_that_break_at_each_jump_show_what_a_tape_shows():
         .group_by("id", "late", maintain_order=True)
         .agg(pl.first("time", "x"), pl.last("stop", "status"))
     )
-    fields = designs.spec(plan, penalty="none", baseline=[0, 4])
+    fields = designs.spec(design, penalty="none", baseline=[0, 4])
     found = riskcast.fit(spells, fields | {"data": fields["data"] | {"end_time": "stop"}}).coefficients()
     expected = riskcast.fit(tape, fields).coefficients()
     assert_allclose(found["estimate", "std_error"], expected["estimate", "std_error"], atol=1e-5)
@@ -103,19 +103,25 @@ def test_in_no_layout_is_a_final_value_read_before_the_end(layout):
     assert all("value_unused" in designs.codes(each) for each in found.subject_warnings)
 
 
-def test_a_final_value_that_is_not_marked_as_one_is_pointed_out():
+def test_an_unmarked_final_value_on_last_rows_is_warned_of():
     on_last = pl.when(pl.col("id").is_last_distinct()).then("late")
     assert "only_on_last_rows" in designs.codes(
         riskcast.fit(OPEN_ROWS.with_columns(late=on_last), counted_spec(None, status_lead=1)).warnings
     )
+
+
+def test_a_count_that_seldom_changes_is_warned_of():
     one_differs = TAPE.with_columns(late=pl.col("late") + pl.col("time") * (pl.col("id") == 1))
     assert "seldom_changes" in designs.codes(riskcast.fit(one_differs, counted_spec(None)).warnings)
+
+
+def test_an_unmarked_final_value_on_a_single_row_is_refused():
     one_row = OPEN_ROWS.filter(pl.col("time") == 1).with_columns(status=pl.lit("default"))
     with pytest.raises(riskcast.InputError, match="never seen to change"):
         riskcast.fit(one_row, counted_spec(None, end_time="stop"))
 
 
-def test_ages_that_the_data_leave_in_doubt_are_warned_of_when_scoring():
+def test_ages_before_the_earliest_entry_are_warned_of():
     rows = TAPE.with_columns(pl.col("time") + 20)
     late_entry = riskcast.fit(rows, counted_spec())
     assert "unwatched_ages" in designs.codes(late_entry.warnings)
@@ -123,5 +129,9 @@ def test_ages_that_the_data_leave_in_doubt_are_warned_of_when_scoring():
         [{"id": at, "history": [{"time": at, "x": 0}]} for at in (0, 20)], horizons=[3]
     ).subject_warnings
     assert designs.codes(young) - designs.codes(old) == {"extrapolation"}
+
+
+def test_counting_age_from_the_first_row_is_warned_of_when_scoring():
+    rows = TAPE.with_columns(pl.col("time") + 20)
     no_origin = riskcast.fit(rows, counted_spec(clock="calendar") | {"options": {"shock": "none"}})
     assert "origin_is_first_row" in designs.codes(no_origin.score(rows.head(1)).warnings)

@@ -19,14 +19,14 @@ from tests.methods.joint import designs
 EVERYTHING = ("x", "price", "line", "marker", "walk", "late")
 
 
-def somewhere(training):
+def arbitrary_parameters(training):
     """Parameters that are neither the truth nor the optimum."""
     structure = training.structure
     return (Prior.of(training).mean + np.random.default_rng(1).normal(0, 0.3, structure.size)) * structure.free
 
 
 def gaussian_paths(term, own, rows, structure, steps, normals):
-    """From the joint normal distribution of a path and its sightings: their log density, and paths given them."""
+    """From the joint normal distribution of a path and its observations: their log density, and paths given them."""
     seen = rows.drop_nulls(term.name)
     values = (seen[term.name].to_numpy() - term.centre) / term.scale
     inside = 0.5 if term.role == "linear_mixed" else 0
@@ -35,10 +35,12 @@ def gaussian_paths(term, own, rows, structure, steps, normals):
         mean = np.full(len(times), own[0])
         covariance = np.exp(2 * own[1] - np.exp(own[2]) * np.abs(times[:, None] - times))
     else:
-        sds, basis = np.exp(own[2:4]), np.column_stack([np.ones(len(times)), times])
+        sds = np.exp(own[2:4])
+        basis = np.column_stack([np.ones(len(times)), times])
         between = np.outer(sds, sds) * np.array([[1, np.tanh(own[4])], [np.tanh(own[4]), 1]])
         noise = term.noise * np.exp(2 * own[5]) * (np.arange(len(times)) >= steps)
-        mean, covariance = basis @ own[:2], basis @ between @ basis.T + np.diag(noise)
+        mean = basis @ own[:2]
+        covariance = basis @ between @ basis.T + np.diag(noise)
     given, density = covariance[steps:, steps:], 0
     if len(values):
         density = multivariate_normal(mean[steps:], given).logpdf(values)
@@ -57,9 +59,12 @@ def normal_points(count):
 
 def by_enumeration(rows, structure, parameters):
     """One subject's log likelihood, with every sequence of jumps written out."""
-    per_period, end, status = structure.steps_per_period, rows["time"][-1], rows["status"][-1]
-    steps, causes = math.ceil(end * per_period), [rate.name for rate in structure.rates[: structure.causes]]
-    points = normal_points(2**14 if structure.own else 1)
+    per_period = structure.steps_per_period
+    end = rows["time"][-1]
+    status = rows["status"][-1]
+    steps = math.ceil(end * per_period)
+    causes = [rate.name for rate in structure.rates[: structure.causes]]
+    points = normal_points(2**14 if structure.path_parameters else 1)
     effects, density = parameters[structure.effects], 0
     log_rates = np.zeros((len(points), steps, len(structure.rates)))
     for rate, (own, pieces) in enumerate(zip(structure.rates, structure.pieces, strict=True)):
@@ -67,9 +72,11 @@ def by_enumeration(rows, structure, parameters):
             parameters[pieces[sum(s <= k / per_period for s in own.starts) - 1]] for k in range(steps)
         ]
     for at, term in enumerate(structure.inputs):
-        if at in structure.own:
-            normals = points[..., list(structure.own).index(at)]
-            own_density, path = gaussian_paths(term, parameters[structure.own[at]], rows, structure, steps, normals)
+        if at in structure.path_parameters:
+            normals = points[..., list(structure.path_parameters).index(at)]
+            own_density, path = gaussian_paths(
+                term, parameters[structure.path_parameters[at]], rows, structure, steps, normals
+            )
             density += own_density
         elif term.role != "count":
             row = np.maximum(np.searchsorted(rows["time"], np.arange(steps) / per_period, "right") - 1, 0)
@@ -85,19 +92,22 @@ def by_enumeration(rows, structure, parameters):
             counts = np.append(0, np.cumsum(jumps))
             if any(counts[min(math.ceil(time * per_period), last)] != value for time, value in seen):
                 continue
-            boost = ((counts[:steps, None] - count.centre) / count.scale) * effects[:, -1]
-            rates = np.exp(log_rates[:, : len(boost)] + boost)
-            exposure = rates / per_period
-            chance = np.exp(-exposure[:, :last, :-1].sum(axis=(1, 2)))
-            jump = 1 - np.exp(-exposure[:, :last, -1])
+            count_effect = ((counts[:steps, None] - count.centre) / count.scale) * effects[:, -1]
+            rates = np.exp(log_rates[:, : len(count_effect)] + count_effect)
+            integrated = rates / per_period
+            chance = np.exp(-integrated[:, :last, :-1].sum(axis=(1, 2)))
+            jump = 1 - np.exp(-integrated[:, :last, -1])
             chance = chance * np.where(jumps, jump, 1 - jump).prod(axis=1)
             if status != "active" and structure.exact_time:
-                cause, part = causes.index(status), end - last / per_period
+                cause = causes.index(status)
+                part = end - last / per_period
                 chance = chance * rates[:, last, cause] * np.exp(-part * rates[:, last, :-1].sum(axis=1))
             elif status != "active":
                 cause = causes.index(status)
                 chance = (
-                    chance * np.exp(-exposure[:, last, :cause].sum(axis=1)) * (1 - np.exp(-exposure[:, last, cause]))
+                    chance
+                    * np.exp(-integrated[:, last, :cause].sum(axis=1))
+                    * (1 - np.exp(-integrated[:, last, cause]))
                 )
             total += chance.mean()
     return density + math.log(total)
@@ -108,7 +118,7 @@ def book_by_enumeration(frame, structure, parameters):
     for rows in frame.partition_by("id"):
         total += by_enumeration(rows, structure, parameters)
         if rows["time"][0] > 0:
-            paths = [pl.lit(None, pl.Float64).alias(structure.inputs[at].name) for at in structure.own]
+            paths = [pl.lit(None, pl.Float64).alias(structure.inputs[at].name) for at in structure.path_parameters]
             total -= by_enumeration(rows.head(1).with_columns(paths), structure, parameters)
     return total
 
@@ -127,13 +137,13 @@ def book_by_enumeration(frame, structure, parameters):
     ids=str,
 )
 def test_the_recursion_equals_enumeration(fields):
-    plan = designs.design("x", "price", "late", **{"periods": 5} | fields)
-    frame = riskcast.simulate(plan, 80)
-    training, likelihood = designs.likelihood(frame, designs.spec(plan, baseline=[0, 2]))
-    parameters = somewhere(training)
+    design = designs.design("x", "price", "late", **{"periods": 5} | fields)
+    frame = riskcast.simulate(design, 80)
+    training, likelihood = designs.likelihood(frame, designs.spec(design, baseline=[0, 2]))
+    parameters = arbitrary_parameters(training)
     assert frame["status"].n_unique() == 3
     assert likelihood(parameters).value == pytest.approx(
-        book_by_enumeration(frame, training.structure, parameters), abs=1e-4 if plan.exact_times else 1e-9
+        book_by_enumeration(frame, training.structure, parameters), abs=1e-4 if design.exact_times else 1e-9
     )
 
 
@@ -147,10 +157,10 @@ def test_the_recursion_equals_enumeration(fields):
     ids=str,
 )
 def test_drawn_paths_equal_the_conditional_normal(fields):
-    plan = designs.design(*EVERYTHING, periods=4, **fields)
-    frame = riskcast.simulate(plan, 25, seed=1)
-    training, likelihood = designs.likelihood(frame, designs.spec(plan, baseline=1), draws=2048)
-    parameters = somewhere(training)
+    design = designs.design(*EVERYTHING, periods=4, **fields)
+    frame = riskcast.simulate(design, 25, seed=1)
+    training, likelihood = designs.likelihood(frame, designs.spec(design, baseline=1), draws=2048)
+    parameters = arbitrary_parameters(training)
     assert likelihood(parameters).value == pytest.approx(
         book_by_enumeration(frame, training.structure, parameters), abs=0.01
     )
@@ -165,9 +175,10 @@ def test_drawn_paths_equal_the_conditional_normal(fields):
     ids=str,
 )
 def test_gradient_and_information_equal_finite_differences(fields):
-    plan = designs.design(*EVERYTHING, periods=8, **fields)
-    training, likelihood = designs.likelihood(riskcast.simulate(plan, 60), plan.spec(), draws=8)
-    parameters, free = somewhere(training), training.structure.free
+    design = designs.design(*EVERYTHING, periods=8, **fields)
+    training, likelihood = designs.likelihood(riskcast.simulate(design, 60), design.spec(), draws=8)
+    parameters = arbitrary_parameters(training)
+    free = training.structure.free
     steps = 1e-5 * np.eye(len(free))[free]
     pairs = [(likelihood(parameters + step), likelihood(parameters - step)) for step in steps]
     gradient = [(up.value - down.value) / 2e-5 for up, down in pairs]
@@ -180,10 +191,10 @@ def test_gradient_and_information_equal_finite_differences(fields):
 @pytest.mark.parametrize("exact_times", [True, False])
 @pytest.mark.parametrize("names", [("x", "flag"), ("x", "price")])
 def test_with_nothing_hidden_the_fit_is_a_piecewise_exponential_regression(names, exact_times):
-    plan = designs.design(*names, exact_times=exact_times, latest_entry=4, dropout_chance=0.03)
-    frame = riskcast.simulate(plan, 600)
-    model = riskcast.fit(frame, designs.spec(plan, penalty="none", baseline=[0, 3, 7]))
-    ends = frame.group_by("id").agg(entry=pl.min("time"), end=pl.max("time"), fate=pl.last("status"))
+    design = designs.design(*names, exact_times=exact_times, latest_entry=4, dropout_chance=0.03)
+    frame = riskcast.simulate(design, 600)
+    model = riskcast.fit(frame, designs.spec(design, penalty="none", baseline=[0, 3, 7]))
+    ends = frame.group_by("id").agg(entry=pl.min("time"), end=pl.max("time"), outcome=pl.last("status"))
     periods = (
         ends.with_columns(time=pl.int_ranges(pl.col("entry").cast(int), pl.col("end").ceil().cast(int)))
         .explode("time")
@@ -191,14 +202,14 @@ def test_with_nothing_hidden_the_fit_is_a_piecewise_exponential_regression(names
         .join(frame, on=["id", "time"], how="left")
         .sort("id", "time")
         .with_columns(pl.col(names).forward_fill(), length=(pl.col("end") - pl.col("time")).clip(0, 1))
-        .with_columns(fate=pl.when(pl.col("end") <= pl.col("time") + 1).then("fate").otherwise(pl.lit("")))
+        .with_columns(outcome=pl.when(pl.col("end") <= pl.col("time") + 1).then("outcome").otherwise(pl.lit("")))
     )
     for cause in ("default", "payoff"):
-        rows = periods if exact_times or cause == "default" else periods.filter(pl.col("fate") != "default")
+        rows = periods if exact_times or cause == "default" else periods.filter(pl.col("outcome") != "default")
         terms = np.column_stack([np.eye(3)[np.digitize(rows["time"], [3, 7])], rows[names].to_numpy()])
         family = sm.families.Poisson() if exact_times else sm.families.Binomial(sm.families.links.CLogLog())
         offset = np.log(rows["length"].to_numpy().astype(float))
-        peer = sm.GLM((rows["fate"] == cause).to_numpy() * 1.0, terms, family, offset=offset).fit(method="newton")
+        peer = sm.GLM((rows["outcome"] == cause).to_numpy() * 1.0, terms, family, offset=offset).fit(method="newton")
         found = model.coefficients().filter(cause=cause)
         np.testing.assert_allclose(found["estimate"], peer.params[3:], rtol=1e-4)
         np.testing.assert_allclose(found["std_error"], peer.bse[3:], rtol=1e-4)

@@ -12,7 +12,7 @@ import riskcast
 from tests import books
 from tests.methods.joint import designs
 
-PLAN = designs.design("x", "price", "marker", "walk", "late", at_end=["late"], visit_chance=0.4)
+DESIGN = designs.design("x", "price", "marker", "walk", "late", at_end=["late"], visit_chance=0.4)
 HISTORY = [
     {"time": 0, "x": 0.4, "price": 101, "marker": 0.2, "walk": 2.5},
     {"time": 2, "x": 0.4, "price": 104, "marker": 0.9, "late": 1},
@@ -24,7 +24,7 @@ EXTRAS = ["exits", "future_count", "rmrl"]
 
 @cache
 def model():
-    return designs.fit(PLAN, 400, draws=32)
+    return designs.fit(DESIGN, 400, draws=32)
 
 
 def curves(scores, part="estimate"):
@@ -46,14 +46,16 @@ def assert_frequency(predicted, happened):
     [(0, 0, {}), (3, None, {"steps_per_period": 2}), (3, 1, {}), (2, 1, {"exact_times": True, "steps_per_period": 2})],
 )
 def test_curves_equal_the_simulators_frequencies(landmark, count, fields):
-    plan = designs.design("x", "marker", "walk", "late", periods=8, **fields)
-    fitted = designs.fit(plan, 300, draws=16)
-    history = [{"time": 0, "x": 0.5}, {"time": landmark, "x": 0.5, "late": count}][: 1 + bool(landmark)]
+    design = designs.design("x", "marker", "walk", "late", periods=8, **fields)
+    fitted = designs.fit(design, 300, draws=16)
+    history = [{"time": 0, "x": 0.5}]
+    if landmark:
+        history.append({"time": landmark, "x": 0.5, "late": count})
     scores = fitted.score([{"id": "a", "history": history}], horizons=[1, 5], include=EXTRAS)
 
-    world = designs.as_fitted(fitted, plan)
-    world["covariates"][0] |= {"mean": 0.5, "sd": 0}
-    rows = riskcast.simulate(world, 200_000).filter(pl.col("time") >= landmark)
+    truth = designs.as_fitted(fitted, design)
+    truth["covariates"][0] |= {"mean": 0.5, "sd": 0}
+    rows = riskcast.simulate(truth, 200_000).filter(pl.col("time") >= landmark)
     now = rows.filter(True if count is None else pl.col("late") == count, time=landmark, status="active")
     for at, horizon in enumerate(scores.horizons):
         then = now.join(rows.filter(pl.col("time") <= landmark + horizon).group_by("id").last(), on="id", suffix="'")
@@ -64,50 +66,72 @@ def test_curves_equal_the_simulators_frequencies(landmark, count, fields):
 
 
 def test_survival_is_the_simulators_with_no_exits_after_the_landmark():
-    plan = designs.design("walk", "late", periods=6)
-    fitted = designs.fit(plan, 300)
-    world = designs.as_fitted(fitted, plan)
-    world["exits"][0]["rate"][2:] = [0]
-    end = riskcast.simulate(world, 200_000).group_by("id").last().filter(pl.col("time") > 2)
+    design = designs.design("walk", "late", periods=6)
+    fitted = designs.fit(design, 300)
+    truth = designs.as_fitted(fitted, design)
+    truth["exits"][0]["rate"][2:] = [0]
+    end = riskcast.simulate(truth, 200_000).group_by("id").last().filter(pl.col("time") > 2)
     survival = fitted.score([{"id": "a", "history": [{"time": 2}]}], horizons=[4]).survival
     assert_frequency(survival.estimate.item(), end["status"] == "active")
 
 
-def test_a_path_that_was_seen_is_carried_on():
-    """Given one exact value, a line's slope and a walk's next value are normal, so quadrature gives F."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+def test_an_observed_path_is_projected_forward():
+    """Given one exact value, a linear path's slope and a Markov path's next value are normal, so quadrature gives F."""
+    grid, weights = np.polynomial.hermite_e.hermegauss(40)
     for name in ("line", "walk"):
-        plan = designs.design(name, exits=False)
-        world = designs.as_fitted(fitted := designs.fit(plan, 300, baseline=1), plan)
-        own, rate, effect = world["covariates"][0], world["event"]["rate"][0], world["event"]["effects"][name]
+        design = designs.design(name, exits=False)
+        fitted = designs.fit(design, 300, baseline=1)
+        truth = designs.as_fitted(fitted, design)
+        own = truth["covariates"][0]
+        rate = truth["event"]["rate"][0]
+        effect = truth["event"]["effects"][name]
         if name == "line":
-            path = 1.8 + np.outer([0.5, 1.5], own["slope_mean"] + own["slope_sd"] * nodes)
+            path = 1.8 + np.outer([0.5, 1.5], own["slope_mean"] + own["slope_sd"] * grid)
         else:
             kept = np.exp(-own["reversion"])
             path = [
-                1.8 + 0 * nodes,
-                own["mean"] + kept * (1.8 - own["mean"]) + own["sd"] * np.sqrt(1 - kept**2) * nodes,
+                1.8 + 0 * grid,
+                own["mean"] + kept * (1.8 - own["mean"]) + own["sd"] * np.sqrt(1 - kept**2) * grid,
             ]
         expected = -np.expm1(-rate * np.exp(effect * np.array(path)).cumsum(axis=0)) @ weights / weights.sum()
         found = fitted.score([{"id": "a", "history": [{"time": 0, name: 1.8}]}], horizons=[1, 2])
         assert_allclose(found.event_probability.estimate[0], expected, rtol=1e-3)
 
 
-def test_a_scenario_is_followed_from_the_second_period_and_its_last_value_carries_on():
-    plan = designs.design("price", exits=False)
-    world = designs.as_fitted(fitted := designs.fit(plan, 400, baseline=1), plan)["event"]
-    subject = {"id": "a", "history": [{"time": 2, "price": 100}]}
+PRICED = designs.design("price", exits=False)
+AT_PAR = {"id": "a", "history": [{"time": 2, "price": 100}]}
 
-    def assert_follows(prices, subject=subject, **options):
-        hazard = np.cumsum(world["rate"][0] * np.exp(world["effects"]["price"] * np.array(prices)))
-        assert_allclose(fitted.score([subject], horizons=[1, 2, 3, 4], **options).survival.estimate[0], np.exp(-hazard))
 
-    assert_follows([100] * 4)
-    assert_follows([100, 95, 91, 91], scenario={"price": [95, 91]})
-    assert_follows([100, 108, 108, 108], subject | {"scenario": {"price": [108]}}, scenario={"price": [95]})
-    assert "out_of_range" in designs.codes(fitted.score([subject], scenario={"price": [20]}).subject_warnings[0])
+@pytest.fixture(scope="module")
+def priced():
+    return designs.fit(PRICED, 400, baseline=1)
+
+
+def assert_follows(fitted, prices, subject=AT_PAR, **options):
+    event = designs.as_fitted(fitted, PRICED)["event"]
+    hazard = np.cumsum(event["rate"][0] * np.exp(event["effects"]["price"] * np.array(prices)))
+    assert_allclose(fitted.score([subject], horizons=[1, 2, 3, 4], **options).survival.estimate[0], np.exp(-hazard))
+
+
+def test_with_no_scenario_a_series_stays_at_its_last_value(priced):
+    assert_follows(priced, [100] * 4)
+
+
+def test_a_scenario_is_followed_from_the_second_period(priced):
+    assert_follows(priced, [100, 95, 91, 91], scenario={"price": [95, 91]})
+
+
+def test_a_subjects_own_scenario_overrides_the_shared_one(priced):
+    assert_follows(priced, [100, 108, 108, 108], AT_PAR | {"scenario": {"price": [108]}}, scenario={"price": [95]})
+
+
+def test_a_scenario_outside_the_fits_range_is_warned_of(priced):
+    assert "out_of_range" in designs.codes(priced.score([AT_PAR], scenario={"price": [20]}).subject_warnings[0])
+
+
+def test_a_scenario_for_an_unknown_series_is_refused(priced):
     with pytest.raises(riskcast.InputError, match=r"'prise' is not an `external` covariate\. Use 'price'"):
-        fitted.score([subject], scenario={"prise": [95]})
+        priced.score([AT_PAR], scenario={"prise": [95]})
 
 
 def test_standard_errors_are_the_delta_methods():
@@ -126,25 +150,42 @@ def test_standard_errors_are_the_delta_methods():
     assert_allclose(curves(score([SUBJECT]), "std_error"), np.linalg.norm(slopes, axis=0), rtol=1e-3)
 
 
-def test_company_order_later_rows_and_saving_change_nothing():
+def test_other_subjects_row_order_and_later_rows_do_not_change_a_score():
     alone = score([SUBJECT])
     later = {"time": 4, "x": 0.4, "price": 90, "marker": 3, "walk": 4, "late": 4}
     other = {"id": "b", "history": [later | {"time": 7}]}
     together = score([other, {"id": "a", "history": [later, *HISTORY[::-1]], "landmark": 3}])
-    reloaded = riskcast.load(model().to_bytes()).score([SUBJECT], horizons=[1, 3, 5], include=EXTRAS)
     for part in ("estimate", "std_error"):
         assert_allclose(curves(together, part)[:, 1:], curves(alone, part), rtol=1e-6)
+
+
+def test_saving_a_model_does_not_change_a_score():
+    alone = score([SUBJECT])
+    reloaded = riskcast.load(model().to_bytes()).score([SUBJECT], horizons=[1, 3, 5], include=EXTRAS)
+    for part in ("estimate", "std_error"):
         assert_array_equal(curves(reloaded, part), curves(alone, part))
 
 
-def test_curves_are_monotone_and_bounded_and_outcomes_add_to_one():
+@pytest.fixture(scope="module")
+def extreme_scores():
     extremes = [{"id": str(x), "history": [{"time": 1, "x": x, "price": 100, "walk": x}]} for x in (-1e9, -9, 9, 1e9)]
-    scores = score([SUBJECT, *extremes], horizons=range(1, 13), include=[*EXTRAS, "bands"])
-    event, survival, payoff, active, count, _ = curves(scores)
+    return score([SUBJECT, *extremes], horizons=range(1, 13), include=[*EXTRAS, "bands"])
+
+
+def test_the_outcomes_probabilities_add_to_one(extreme_scores):
+    event, _, payoff, active, _, _ = curves(extreme_scores)
     assert_allclose(event + payoff + active, 1)
+
+
+def test_curves_are_monotone(extreme_scores):
+    event, survival, payoff, _, count, _ = curves(extreme_scores)
     assert all((np.diff(each) >= 0).all() for each in (event, -survival, payoff, count))
-    for each in (scores.event_probability, scores.survival):
-        limits = [0 * event, each.band_lower, each.lower, each.estimate, each.upper, each.band_upper, 1 + 0 * event]
+
+
+def test_intervals_and_bands_are_nested_between_zero_and_one(extreme_scores):
+    for each in (extreme_scores.event_probability, extreme_scores.survival):
+        zeros = np.zeros_like(each.estimate)
+        limits = [zeros, each.band_lower, each.lower, each.estimate, each.upper, each.band_upper, zeros + 1]
         assert (np.diff(limits, axis=0) >= -1e-12).all()
 
 
@@ -163,8 +204,9 @@ def test_a_doubtful_subject_is_warned_of(history, code):
 
 
 def test_a_final_value_repeated_on_every_row_is_not_read_before_the_end():
-    plan = designs.design("x", "late", at_end=["late"])
-    rows, spec = riskcast.simulate(plan, 300), plan.spec()
+    design = designs.design("x", "late", at_end=["late"])
+    rows = riskcast.simulate(design, 300)
+    spec = design.spec()
     spec["covariates"][1]["observed"] = "at_end"
     fitted = riskcast.fit(rows, spec)
     repeated, blank = (
@@ -180,7 +222,8 @@ def test_a_portfolio_has_the_spread_of_chance_and_of_the_parameters():
     fitted = designs.fit(designs.design("x", "late", at_end=["late"]), 500)
     alike = [{"id": at, "history": [{"time": 2, "x": 0.3, "late": 1}]} for at in range(2000)]
     one = fitted.score(alike[:1], horizons=[6]).event_probability
-    chance, error = one.estimate.item(), one.std_error.item()
+    chance = one.estimate.item()
+    error = one.std_error.item()
     events = fitted.portfolio(alike, horizons=[6], draws=10_000).events
     spread = np.sqrt(2000 * chance * (1 - chance) + (2000 * error) ** 2)
     assert events.expected.item() == pytest.approx(2000 * chance)

@@ -14,14 +14,14 @@ from riskcast.methods.joint.training import build_training
 from tests import books
 from tests.methods.joint import designs
 
-PLAN = designs.design("x", "late", at_end=["late"], periods=6, exits=False)
+DESIGN = designs.design("x", "late", at_end=["late"], periods=6, exits=False)
 RATE = {"column": "rate", "process": "external", "transform": "log"}
 JOIN = {"dataset": "macro", "time": "time", "key": "region", "columns": ["rate"]}
 MACRO = pl.DataFrame({"time": np.arange(-2, 24, 0.5)}).join(pl.DataFrame({"region": [0, 1]}), how="cross")
 MACRO = MACRO.with_columns(rate=np.random.default_rng(0).lognormal(size=MACRO.height))
 # One row for each subject, of whom some are first seen a period after their origin.
 LOANS = (
-    riskcast.simulate(PLAN, 150)
+    riskcast.simulate(DESIGN, 150)
     .group_by("id", maintain_order=True)
     .last()
     .with_columns(region=pl.col("id") % 2, opened=pl.col("id") % 11 * 1.0)
@@ -30,13 +30,13 @@ LOANS = (
 
 
 def spec(*, joined, steps=1, period=1, **options):
-    fields = designs.spec(PLAN, penalty="none", baseline=1, steps_per_period=steps, shock="none", **options)
+    fields = designs.spec(DESIGN, penalty="none", baseline=1, steps_per_period=steps, shock="none", **options)
     data = fields["data"] | {"end_time": "stop", "origin": "opened", "clock": "calendar"}
     return fields | {
         "data": data,
         "period": period,
         "covariates": [{"column": "x"}, {"column": "late", "process": "count", "observed": "at_end"}, RATE],
-        "joins": [JOIN] * joined,
+        "joins": [JOIN] if joined else [],
     }
 
 
@@ -105,14 +105,16 @@ def test_a_series_is_read_before_a_late_entry_and_by_the_key_in_force():
     timelines, term = training.sample.timelines, training.structure.inputs[-1]
     subjects = rows.group_by("id", maintain_order=True).first()[timelines.subject]
     age = pl.Series((timelines.time * training.structure.span).round())
-    nodes = subjects.with_columns(time=pl.col("opened") + age, read=timelines.external[:, 0] * term.scale + term.centre)
-    nodes = (
-        nodes.filter(pl.col("time") < pl.col("stop"))
+    points = subjects.with_columns(
+        time=pl.col("opened") + age, read=timelines.external[:, 0] * term.scale + term.centre
+    )
+    points = (
+        points.filter(pl.col("time") < pl.col("stop"))
         .with_columns(region=(pl.col("region") + moved) % 2)
         .join(MACRO, on=["time", "region"])
     )
-    assert len(training.sample.late) == len(timelines)
-    assert_allclose(nodes["read"], np.log(nodes["rate"]), atol=1e-12)
+    assert len(training.sample.late_entrants) == len(timelines)
+    assert_allclose(points["read"], np.log(points["rate"]), atol=1e-12)
     assert "external_before_entry" not in designs.codes(training.notices)
     short = {"macro": MACRO.filter(pl.col("time") >= 1)}
     assert "external_before_entry" in designs.codes(riskcast.fit(rows, spec(joined=True), tables=short).warnings)
@@ -145,10 +147,8 @@ def test_a_landmark_early_in_a_day_does_not_read_that_evening():
 
 def test_a_book_cut_short_reads_nothing_later():
     spoilt = MACRO.with_columns(rate=pl.when(pl.col("time") > 8).then(50).otherwise("rate"))
-    fields, rows = (
-        riskcast.Spec.model_validate(spec(joined=True, steps=2)),
-        LOANS.with_columns(pl.col("time", "opened") - 0.5),
-    )
+    fields = riskcast.Spec.model_validate(spec(joined=True, steps=2))
+    rows = LOANS.with_columns(pl.col("time", "opened") - 0.5)
     one, other = (build_training(SurvivalData.read(rows, fields, {"macro": each}).as_of(8)) for each in (MACRO, spoilt))
     assert one.structure == other.structure
     assert_allclose(one.sample.timelines.external, other.sample.timelines.external, rtol=0)
@@ -171,26 +171,53 @@ def test_a_series_that_does_not_span_the_histories_is_warned_of(model, known, in
     assert in_scoring in warned[0] - warned[1]
 
 
-def test_reasons_portfolios_and_backtests_follow_the_series(model):
+@pytest.mark.parametrize(
+    "known", [pl.col("time") <= 3, ~pl.col("time").is_between(2, 7)], ids=["it ends early", "it has a gap"]
+)
+def test_a_stale_series_is_not_said_to_have_ended(model, known):
+    tables = {"macro": MACRO.filter(known)}
+    in_fit = riskcast.check(LOANS, spec(joined=True), tables=tables).warnings
+    in_scoring = model.score(loan(5), tables=tables).subject_warnings[0]
+    for warnings in (in_fit, in_scoring):
+        (detail,) = (each.detail for each in warnings if each.code == "stale_series")
+        assert "has no recent value" in detail
+        assert "Extend the series, or fill its gap" in detail
+
+
+def test_reasons_follow_the_series(model):
+    assert model.score(loan(5), include=["reasons"], tables={"macro": MACRO}).reasons.contributions[0, -1] != 0
+
+
+def test_portfolios_follow_the_series(model):
     tables = {"macro": MACRO}
-    assert model.score(loan(5), include=["reasons"], tables=tables).reasons.contributions[0, -1] != 0
     assert model.portfolio(LOANS, landmark=7, horizons=[1, 3], tables=tables).events.expected == pytest.approx(
         model.score(
             LOANS, landmark=7, horizons=[1, 3], at_risk_only=True, tables=tables
         ).event_probability.estimate.sum(axis=0)
     )
+
+
+def test_backtests_follow_the_series():
+    tables = {"macro": MACRO}
     assert len(riskcast.backtest(LOANS, spec(joined=True), landmarks=[8], horizons=[2], tables=tables).trials) == 1
+
+
+def test_scoring_without_the_joined_table_is_refused(model):
     with books.refused("missing_table", "'macro'"):
         model.score(loan(5))
+
+
+def test_a_key_that_the_series_lacks_is_refused(model):
     with books.refused("unmatched_key", "'macro'"):
         upper(model, loan(5), MACRO.filter(region=0))
 
 
-def test_the_kernel_estimator_reads_it_too():
+def test_the_kernel_estimator_reads_a_joined_series():
     fields = riskcast.Spec.model_validate(spec(joined=True, estimator="kernel"))
     training = build_training(SurvivalData.read(LOANS, fields, {"macro": MACRO}))
-    term, probes = training.structure.inputs[-1], KernelLikelihood.of(training, 100, 0.5, 0).probes
-    read = np.concatenate([each.points[:, -1] for each in probes]) * term.scale + term.centre
+    term = training.structure.inputs[-1]
+    factors = KernelLikelihood.of(training, 100, 0.5, 0).factors
+    read = np.concatenate([each.points[:, -1] for each in factors]) * term.scale + term.centre
     at_end = LOANS.drop("time").join(MACRO, left_on=["stop", "region"], right_on=["time", "region"])
     assert_allclose(np.sort(read), np.sort(np.log(at_end["rate"])), atol=1e-12)
 

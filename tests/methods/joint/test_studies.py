@@ -18,9 +18,10 @@ def test_the_papers_example():
 
 def test_intervals_cover_the_event_probability_and_a_hidden_counts_effects():
     cases = (joint_coverage.Case("new", {"x": 1}), joint_coverage.Case("at 5, count of 2", {"x": 0}, 5, 2))
-    plan = designs.design("x", "late", at_end=["late"]).model_dump_json().replace('"late"', '"count"')
-    study = joint_coverage.Study("count", riskcast.Design.model_validate_json(plan), 300, (1, 6), cases)
-    truth, models = study.truth(200_000), [study.fit(run) for run in range(80)]
+    design = designs.design("x", "late", at_end=["late"]).model_dump_json().replace('"late"', '"count"')
+    study = joint_coverage.Study("count", riskcast.Design.model_validate_json(design), 300, (1, 6), cases)
+    truth = study.truth(200_000)
+    models = [study.fit(run) for run in range(80)]
     assert 0.89 < np.mean([study.covered_by(model, truth) for model in models]) < 0.99
     errors = np.array([designs.errors_from_truth(model, study.design) for model in models])
     assert (np.abs(errors) < 1.96).mean() > 0.91
@@ -35,8 +36,9 @@ def test_the_book_keeps_its_true_effects_and_drops_the_null_ones():
 
 
 def test_a_hidden_counts_effect_is_found_where_the_naive_fit_reverses_it():
-    plan = designs.design("x", "late", exits=False)
-    rows, spec = riskcast.simulate(plan, 2000).rename({"late": "count"}), plan.spec()
+    design = designs.design("x", "late", exits=False)
+    rows = riskcast.simulate(design, 2000).rename({"late": "count"})
+    spec = design.spec()
     table = joint_real.compare(rows, spec | {"covariates": spec["covariates"][:1]}, None)
     cells = next(row[2:] for row in table if row[:2] == ["default", "count"])
     every_jump, at_the_end, naive = (float(cell.split()[0]) for cell in cells)

@@ -10,9 +10,9 @@ import riskcast
 from tests import books
 from tests.methods.joint import designs
 
-PLAN = designs.design("x", "flag", "late", at_end=["late"], periods=6)
+DESIGN = designs.design("x", "flag", "late", at_end=["late"], periods=6)
 ID = pl.col("id")
-ROWS = riskcast.simulate(PLAN, 500).with_columns(
+ROWS = riskcast.simulate(DESIGN, 500).with_columns(
     grade=pl.when(ID % 50 < 2)
     .then(pl.format("rare {}", ID % 50))
     .when(ID % 2 == 0)
@@ -27,11 +27,11 @@ SHAPED = [
     {"column": "flag"},
     {"kind": "interaction", "of": ["x", "flag"]},
 ]
-COUNT = PLAN.spec()["covariates"][-1]
+COUNT = DESIGN.spec()["covariates"][-1]
 
 
-def spec(*covariates, plan=PLAN, **options):
-    return designs.spec(plan, **options) | {"covariates": list(covariates)}
+def spec(*covariates, design=DESIGN, **options):
+    return designs.spec(design, **options) | {"covariates": list(covariates)}
 
 
 def natural_spline(values, knots):
@@ -43,7 +43,7 @@ def natural_spline(values, knots):
     return [values, *(each - cubes[-1] for each in cubes[:-1])]
 
 
-def test_learned_terms_give_the_model_of_columns_made_by_hand():
+def test_learned_terms_give_the_same_model_as_precomputed_columns():
     model = riskcast.load(riskcast.fit(ROWS, spec(*SHAPED, COUNT, penalty="none")).to_bytes())
     subjects = ROWS.group_by("id").first()
     bounds = np.quantile(subjects["x"], [0.02, 0.98], method="inverted_cdf")
@@ -64,28 +64,45 @@ def test_learned_terms_give_the_model_of_columns_made_by_hand():
     assert_allclose(found.event_probability.upper, due.event_probability.upper, rtol=1e-3)
 
 
-def test_learned_terms_pass_through_selection_reasons_and_drift():
-    model = riskcast.load(riskcast.fit(ROWS, spec(*SHAPED, COUNT, selection="adaptive_lasso")).to_bytes())
+@pytest.fixture(scope="module")
+def model():
+    return riskcast.load(riskcast.fit(ROWS, spec(*SHAPED, COUNT, selection="adaptive_lasso")).to_bytes())
+
+
+@pytest.fixture(scope="module")
+def scores(model):
+    subject = [{"id": 1, "history": [{"time": 0, "x": 9, "flag": 1, "grade": "unheard of", "income": None}]}]
+    return model.score(subject, horizons=[3], include=["reasons"])
+
+
+def test_selection_chooses_among_learned_terms(model):
     kept = model.coefficients().filter("selected", cause="default")["term"]
     assert "x" in kept
     assert "income[missing]" not in kept
-    subject = [{"id": 1, "history": [{"time": 0, "x": 9, "flag": 1, "grade": "unheard of", "income": None}]}]
-    scores = model.score(subject, horizons=[3], include=["reasons"])
+
+
+def test_reasons_group_learned_terms_by_covariate(scores):
     reasons = scores.reasons
     assert reasons.covariates == ["x", "income", "grade", "flag", "x:flag", "late"]
     hazards = -np.log1p(-np.array([scores.event_probability.estimate.item(), reasons.reference_probability.item()]))
     assert reasons.contributions.sum() == pytest.approx(np.log(hazards[0] / hazards[1]))
+
+
+def test_values_that_the_learned_terms_never_saw_are_warned_of(scores):
     assert {"unknown_level", "out_of_range"} <= designs.codes(scores.subject_warnings[0])
+
+
+def test_drift_reports_each_learned_term(model):
     assert "x[spline 2]" in model.drift(ROWS, landmark=0).to_frame()["name"]
 
 
 def test_the_prior_does_not_flatten_a_spline():
-    plan = designs.design("x", exits=False)
-    rows = riskcast.simulate(plan, 2000)
+    design = designs.design("x", exits=False)
+    rows = riskcast.simulate(design, 2000)
     # The risk is linear in x, and so far from linear in this column.
     rows = rows.with_columns(folded=(pl.col("x").abs() + 3 * (pl.col("x") < 0)))
     weak, none = (
-        riskcast.fit(rows, spec({"column": "folded", "spline": 8}, plan=plan, penalty=each))
+        riskcast.fit(rows, spec({"column": "folded", "spline": 8}, design=design, penalty=each))
         for each in ("weak", "none")
     )
     assert "weakly_identified" not in designs.codes(weak.warnings)
@@ -117,14 +134,16 @@ def test_terms_that_a_joint_model_cannot_have_are_refused(covariates, phrase):
 
 
 def test_each_cause_is_a_regression_on_its_own_terms():
-    plan = designs.design("x", "flag", exact_times=True)
-    rows = riskcast.simulate(plan, 400).with_columns(twice=2 * pl.col("x"))
+    design = designs.design("x", "flag", exact_times=True)
+    rows = riskcast.simulate(design, 400).with_columns(twice=2 * pl.col("x"))
     terms = {"column": "x", "causes": ["default"]}, {"column": "flag", "causes": ["default"]}, {"column": "twice"}
-    model, ends = riskcast.fit(rows, spec(*terms, plan=plan, penalty="none", baseline=1)), rows.group_by("id").last()
+    model = riskcast.fit(rows, spec(*terms, design=design, penalty="none", baseline=1))
+    ends = rows.group_by("id").last()
     assert "dropped_term" in designs.codes(model.warnings)
     for cause, names in (("default", ["x", "flag"]), ("payoff", ["twice"])):
-        struck, design = (ends["status"] == cause).to_numpy() * 1.0, sm.add_constant(ends[names].to_numpy())
-        peer = sm.GLM(struck, design, sm.families.Poisson(), exposure=ends["time"].to_numpy()).fit()
+        happened = (ends["status"] == cause).to_numpy() * 1.0
+        matrix = sm.add_constant(ends[names].to_numpy())
+        peer = sm.GLM(happened, matrix, sm.families.Poisson(), exposure=ends["time"].to_numpy()).fit()
         found = model.coefficients().filter(cause=cause)
         assert found["term"].to_list() == names
         assert_allclose(found["estimate", "std_error"], np.column_stack([peer.params, peer.bse])[1:], rtol=1e-4)
@@ -132,11 +151,11 @@ def test_each_cause_is_a_regression_on_its_own_terms():
 
 @pytest.mark.parametrize("options", [{}, {"selection": "adaptive_lasso"}], ids=str)
 def test_paths_series_and_the_count_act_only_on_the_rates_named(options):
-    plan = designs.design("x", "price", "line", "late", periods=5)
+    design = designs.design("x", "price", "line", "late", periods=5)
     own = {"x": ["late"], "price": ["payoff"], "line": ["default", "late"], "late": ["payoff"]}
-    covariates = [each | {"causes": own[each["column"]]} for each in plan.spec()["covariates"]]
+    covariates = [each | {"causes": own[each["column"]]} for each in design.spec()["covariates"]]
     model = riskcast.load(
-        riskcast.fit(riskcast.simulate(plan, 200), spec(*covariates, plan=plan, **options)).to_bytes()
+        riskcast.fit(riskcast.simulate(design, 200), spec(*covariates, design=design, **options)).to_bytes()
     )
     assert set(model.coefficients()["term", "cause"].rows()) == {(term, rate) for term in own for rate in own[term]}
     row = {"time": 0, "x": 0, "price": 100, "line": 1, "late": 0}

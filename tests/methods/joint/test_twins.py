@@ -10,15 +10,16 @@ from scipy.stats import multivariate_normal, norm
 import riskcast
 from riskcast import warming
 from riskcast.methods.forward import hazards
-from riskcast.methods.joint import gaussian, lasso, projection, rates, recursion, smoothing
+from riskcast.methods.joint import gaussian, intensities, lasso, projection, recursion, smoothing
 from riskcast.methods.joint.paths import Paths
 from riskcast.methods.joint.prior import Prior
+from riskcast.methods.joint.recursion_arrays import RecursionInputs
 from riskcast.methods.joint.simulation import events
 from riskcast.prediction import intervals
 from riskcast.prediction.portfolio import analytic
 from tests.methods.joint import designs
 
-# The twins of these are in tests/forward/test_hazards.py.
+# The twins of these are in tests/methods/forward/test_hazards.py.
 TWINNED = {hazards.expand, hazards.follow, intervals.set_limits}
 either_clock = pytest.mark.parametrize("exact_time", [False, True])
 
@@ -38,106 +39,121 @@ def test_every_kernel_has_a_twin():
 
 
 @cache
-def course_of(exact_time):
+def recursion_inputs(exact_time):
     fields = {"exact_times": exact_time, "steps_per_period": 2, "visit_chance": 0.3, "censored_unseen": True}
-    plan = designs.design("x", "marker", "late", at_end=["late"], periods=4, **fields)
-    training, likelihood = designs.likelihood(riskcast.simulate(plan, 40), plan.spec(), draws=4)
-    structure, ((_, sample, draws),) = training.structure, likelihood.batches
+    design = designs.design("x", "marker", "late", at_end=["late"], periods=4, **fields)
+    training, likelihood = designs.likelihood(riskcast.simulate(design, 40), design.spec(), draws=4)
+    structure = training.structure
+    ((_, sample, draws),) = likelihood.batches
     parameters = Prior.of(training).mean + np.random.default_rng(0).normal(0, 0.3, structure.size)
     paths = Paths.draw(structure, sample.timelines, parameters, draws)
-    return recursion.Course.of(
-        structure, sample.timelines, rates.Rates.of(structure, sample.timelines, parameters, paths)
+    return RecursionInputs.of(
+        structure, sample.timelines, intensities.Intensities.of(structure, sample.timelines, parameters, paths)
     )
 
 
-def expected_strikes(course, subject):
-    """Nodes by rates by counts by draws."""
-    boost = course.boost[course.start_count[subject] + np.arange(course.roof[subject] + 1)]
-    return course.exposure[course.first[subject] : course.first[subject + 1], :, None] * boost.T[..., None]
+def cumulative_intensities(inputs, subject):
+    """Grid points by rates by counts by draws."""
+    count_ratio = inputs.count_ratio[inputs.start_count[subject] + np.arange(inputs.max_count[subject] + 1)]
+    return inputs.integrated[inputs.first[subject] : inputs.first[subject + 1], :, None] * count_ratio.T[..., None]
 
 
-def jumped(mass, strikes):
-    moves = mass * -np.expm1(-strikes[-1]) * (np.arange(len(mass)) < len(mass) - 1)[:, None]
+def jumped(mass, cumulative):
+    moves = mass * -np.expm1(-cumulative[-1]) * (np.arange(len(mass)) < len(mass) - 1)[:, None]
     return mass - moves + np.roll(moves, 1, axis=0)
 
 
-def masses(course, subject, strikes):
-    """Nodes by counts by draws: the chance of being there, active and in agreement with the sightings."""
-    counts = np.arange(strikes.shape[2])[:, None]
-    found = [(counts == 0) * np.ones(strikes.shape[3])]
-    for node, own in enumerate(strikes[:-1], course.first[subject] + 1):
-        fits = (course.low[node] <= counts) & (counts <= course.high[node])
+def masses(inputs, subject, cumulative):
+    """Grid points by counts by draws: the chance of being there, active and in agreement with the observations."""
+    counts = np.arange(cumulative.shape[2])[:, None]
+    found = [(counts == 0) * np.ones(cumulative.shape[3])]
+    for point, own in enumerate(cumulative[:-1], inputs.first[subject] + 1):
+        fits = (inputs.low[point] <= counts) & (counts <= inputs.high[point])
         found.append(jumped(found[-1] * np.exp(-own[:-1].sum(axis=0)), own) * fits)
     return np.array(found)
 
 
-def log_likelihood(course, subject):
-    strikes, cause = expected_strikes(course, subject), course.cause[subject]
-    mass = masses(course, subject, strikes)
+def log_likelihood(inputs, subject):
+    cumulative = cumulative_intensities(inputs, subject)
+    cause = inputs.cause[subject]
+    mass = masses(inputs, subject, cumulative)
     if cause < 0:
         return np.log(mass[-1].sum(axis=0).mean())
-    own, before = strikes[:, cause], strikes[:, : course.causes if course.exact_time else cause].sum(axis=1)
-    closes = mass * (own if course.exact_time else -np.expm1(-own)) * np.exp(-before)
-    return np.log(closes[course.closing[subject] : -1, max(course.final_count[subject], 0) :].sum(axis=(0, 1)).mean())
+    own = cumulative[:, cause]
+    before = cumulative[:, : inputs.causes if inputs.exact_time else cause].sum(axis=1)
+    outcome_share = mass * (own if inputs.exact_time else -np.expm1(-own)) * np.exp(-before)
+    return np.log(
+        outcome_share[inputs.outcome_from[subject] : -1, max(inputs.final_count[subject], 0) :].sum(axis=(0, 1)).mean()
+    )
 
 
-@twin_of(recursion.both_passes)
+@twin_of(recursion.forward_backward)
 @either_clock
 def test_the_recursion_and_its_gradient(exact_time, random):
-    course = course_of(exact_time)
-    values, d_log_rate, d_count = recursion.log_likelihoods(course)
+    inputs = recursion_inputs(exact_time)
+    values, d_log_rate, d_count = recursion.log_likelihoods(inputs)
     # A tiny imaginary step carries the derivative in one direction.
-    along, of_count = random.normal(size=course.exposure.shape), random.normal(size=d_count.shape[1])
-    moved = course._replace(
-        exposure=course.exposure * np.exp(1e-20j * along),
-        boost=course.boost * np.exp(1e-20j * np.outer(course.count_term, of_count)),
+    along = random.normal(size=inputs.integrated.shape)
+    of_count = random.normal(size=d_count.shape[1])
+    moved = inputs._replace(
+        integrated=inputs.integrated * np.exp(1e-20j * along),
+        count_ratio=inputs.count_ratio * np.exp(1e-20j * np.outer(inputs.count_term, of_count)),
     )
     twin = np.array([log_likelihood(moved, subject) for subject in range(len(values))])
-    assert set(course.cause) == {-1, 0, 1}
+    assert set(inputs.cause) == {-1, 0, 1}
     assert_allclose(values, twin.real, rtol=1e-11)
-    slopes = np.add.reduceat((d_log_rate * along).sum(axis=(1, 2)), course.first[:-1]) + d_count @ of_count
+    slopes = np.add.reduceat((d_log_rate * along).sum(axis=(1, 2)), inputs.first[:-1]) + d_count @ of_count
     assert_allclose(slopes, twin.imag * 1e20, atol=1e-11)
 
 
-@twin_of(recursion.forward_pass, projection.run_ahead)
+@twin_of(recursion.forward_pass, projection.project_outcomes)
 @either_clock
-def test_the_state_at_a_landmark_and_the_fates_after_it(exact_time):
-    course = course_of(exact_time)
-    marks = (np.diff(course.first) - 1)[:, None] * np.array([1, 2, 3]) // 3
-    states = recursion.states_at(course, marks[:, 0])
-    for subject, found in enumerate(projection.project(course, states, marks, course.causes)):
-        strikes = expected_strikes(course, subject)
-        mass = masses(course, subject, strikes)[marks[subject, 0]]
-        mass, fates = mass / mass.sum(), [np.zeros(4)]
+def test_the_state_at_a_landmark_and_the_incidences_after_it(exact_time):
+    inputs = recursion_inputs(exact_time)
+    horizon_points = (np.diff(inputs.first) - 1)[:, None] * np.array([1, 2, 3]) // 3
+    states = recursion.states_at(inputs, horizon_points[:, 0])
+    for subject, found in enumerate(projection.project(inputs, states, horizon_points, inputs.causes)):
+        cumulative = cumulative_intensities(inputs, subject)
+        mass = masses(inputs, subject, cumulative)[horizon_points[subject, 0]]
+        mass, outcomes = mass / mass.sum(), [np.zeros(4)]
         assert_allclose(states[subject], mass[: states.shape[1]], atol=1e-14)
-        for own in strikes[marks[subject, 0] : marks[subject, -1]]:
-            total, earlier = own[:-1].sum(axis=0), own[:-1].cumsum(axis=0) - own[:-1]
+        for own in cumulative[horizon_points[subject, 0] : horizon_points[subject, -1]]:
+            total = own[:-1].sum(axis=0)
+            earlier = own[:-1].cumsum(axis=0) - own[:-1]
             ends = own[:-1] / total * -np.expm1(-total) if exact_time else np.exp(-earlier) * -np.expm1(-own[:-1])
-            ended, mass = (mass * ends).sum(axis=(1, 2)), mass * np.exp(-total)
-            fates.append([*fates[-1][:2] + ended, 0, fates[-1][3] + (mass * -np.expm1(-own[-1])).sum()])
+            ended = (mass * ends).sum(axis=(1, 2))
+            mass = mass * np.exp(-total)
+            outcomes.append([*outcomes[-1][:2] + ended, 0, outcomes[-1][3] + (mass * -np.expm1(-own[-1])).sum()])
             mass = jumped(mass, own)
-        fates = np.array(fates)[marks[subject, 1:] - marks[subject, 0]]
-        fates[:, 2] = 1 - fates[:, :2].sum(axis=1)
-        assert_allclose(found, fates, atol=1e-13)
+        outcomes = np.array(outcomes)[horizon_points[subject, 1:] - horizon_points[subject, 0]]
+        outcomes[:, 2] = 1 - outcomes[:, :2].sum(axis=1)
+        assert_allclose(found, outcomes, atol=1e-13)
 
 
-@twin_of(rates.expose, rates.gather)
+@twin_of(intensities.integrate_intensities, intensities.sum_gradients)
 @pytest.mark.parametrize("stepwise_draws", [1, 5])
-def test_exposures_and_the_sums_by_subject(stepwise_draws, random):
-    first, subject = np.array([0, 2, 7]), np.repeat([0, 1], [2, 5])
-    (moment, length), (level, slope) = random.random((2, 7)), random.normal(size=(2, 2, 3, 5))
-    stepwise, exposure = random.normal(size=(7, 3, stepwise_draws)), np.empty((7, 3, 5))
-    rates.expose(first, moment, length, stepwise, level, slope, exposure)
-    twin = length[:, None, None] * np.exp(stepwise + level[subject] + slope[subject] * moment[:, None, None])
-    assert_allclose(exposure, twin, rtol=1e-14)
+def test_the_integrated_intensities_and_their_sums_by_subject(stepwise_draws, random):
+    first = np.array([0, 2, 7])
+    subject = np.repeat([0, 1], [2, 5])
+    midpoint, length = random.random((2, 7))
+    level, slope = random.normal(size=(2, 2, 3, 5))
+    stepwise = random.normal(size=(7, 3, stepwise_draws))
+    integrated = np.empty((7, 3, 5))
+    intensities.integrate_intensities(first, midpoint, length, stepwise, level, slope, integrated)
+    twin = length[:, None, None] * np.exp(stepwise + level[subject] + slope[subject] * midpoint[:, None, None])
+    assert_allclose(integrated, twin, rtol=1e-14)
 
-    piece, external, of_series = random.integers(4, size=(7, 3)), random.random((7, 2)), np.arange(4, 10).reshape(3, 2)
-    (d_level, d_slope), scores, whose = np.zeros((2, 2, 3, 5)), np.zeros((10, 2)), np.eye(2)[subject]
-    rates.gather(first, moment, piece, external, of_series, exposure, d_level, d_slope, scores)
-    assert_allclose(d_level, np.einsum("ns,nrd->srd", whose, exposure))
-    assert_allclose(d_slope, np.einsum("ns,nrd,n->srd", whose, exposure, moment))
-    assert_allclose(scores[:4], np.einsum("ns,nrd,nrp->ps", whose, exposure, np.eye(4)[piece]))
-    assert_allclose(scores[of_series], np.einsum("ns,nrd,ne->res", whose, exposure, external))
+    piece = random.integers(4, size=(7, 3))
+    external = random.random((7, 2))
+    of_series = np.arange(4, 10).reshape(3, 2)
+    d_level, d_slope = np.zeros((2, 2, 3, 5))
+    scores = np.zeros((10, 2))
+    whose = np.eye(2)[subject]
+    intensities.sum_gradients(first, midpoint, piece, external, of_series, integrated, d_level, d_slope, scores)
+    assert_allclose(d_level, np.einsum("ns,nrd->srd", whose, integrated))
+    assert_allclose(d_slope, np.einsum("ns,nrd,n->srd", whose, integrated, midpoint))
+    assert_allclose(scores[:4], np.einsum("ns,nrd,nrp->ps", whose, integrated, np.eye(4)[piece]))
+    assert_allclose(scores[of_series], np.einsum("ns,nrd,ne->res", whose, integrated, external))
 
 
 def conditioned(mean, covariance, seen_by, noise, values):
@@ -148,12 +164,13 @@ def conditioned(mean, covariance, seen_by, noise, values):
     return density, mean + gain @ (values - seen_by @ mean), covariance - gain @ seen_by @ covariance
 
 
-@twin_of(gaussian.filter_lines)
+@twin_of(gaussian.filter_linear_paths)
 @pytest.mark.parametrize(("visits", "noisy"), [(0, True), (1, True), (2, True), (5, True), (0, False), (1, False)])
-def test_a_line_given_its_sightings(visits, noisy, random):
-    own, (time, values) = random.normal(0, 0.5, 6), random.random((2, visits))
-    summary = gaussian.summarise_lines(np.zeros(visits, dtype=int), time, values, 1)
-    (density,), (r,) = (each.real for each in gaussian.line_given(summary, noisy, own + 0j))
+def test_a_linear_path_given_its_observations(visits, noisy, random):
+    own = random.normal(0, 0.5, 6)
+    time, values = random.random((2, visits))
+    summary = gaussian.summarise_linear_paths(np.zeros(visits, dtype=int), time, values, 1)
+    (density,), (r,) = (each.real for each in gaussian.linear_conditional(summary, noisy, own + 0j))
     covariance = np.outer(np.exp(own[2:4]), np.exp(own[2:4])) * np.where(np.eye(2), 1, np.tanh(own[4]))
     twin = conditioned(own[:2], covariance, np.vander(time, 2, increasing=True), noisy * np.exp(own[5]), values)
     root = np.array([[r[1], r[2]], [r[4], 0]])
@@ -161,30 +178,37 @@ def test_a_line_given_its_sightings(visits, noisy, random):
         assert_allclose(found, expected, atol=1e-12)
 
 
-@twin_of(gaussian.bridge_walks, gaussian.walk, gaussian.walk_back)
+@twin_of(gaussian.bridge_markov_paths, gaussian.draw_markov_paths, gaussian.backpropagate_markov_paths)
 @pytest.mark.parametrize("visits", [[], [0], [2, 3], [0, 2, 5]], ids=str)
-def test_a_walk_given_its_sightings_and_the_way_back(visits, random):
-    own, time, seen = random.normal(0, 0.5, 3), random.random(6).cumsum(), np.full(6, np.nan)
+def test_a_markov_path_given_its_observations_and_its_gradient(visits, random):
+    own = random.normal(0, 0.5, 3)
+    time = random.random(6).cumsum()
+    seen = np.full(6, np.nan)
     seen[visits] = random.normal(size=len(visits))
-    (density,), recipe = (each.real for each in gaussian.walk_given(np.array([0, 6]), time, seen, own + 0j))
+    (density,), coefficients = (
+        each.real for each in gaussian.markov_conditional(np.array([0, 6]), time, seen, own + 0j)
+    )
     covariance = np.exp(2 * own[1] - np.exp(own[2]) * np.abs(time[:, None] - time))
     twin = conditioned(np.full(6, own[0]), covariance, np.eye(6)[visits], 0, seen[visits])
     at_start = norm(own[0], np.exp(own[1])).logpdf(seen[0]) if 0 in visits else 0
-    carry = np.linalg.inv(np.eye(6) - np.diag(recipe[1:, 0], -1))
-    root = carry * recipe[:, 2]
-    for found, expected in zip((density + at_start, carry @ recipe[:, 1], root @ root.T), twin, strict=True):
+    carry = np.linalg.inv(np.eye(6) - np.diag(coefficients[1:, 0], -1))
+    root = carry * coefficients[:, 2]
+    for found, expected in zip((density + at_start, carry @ coefficients[:, 1], root @ root.T), twin, strict=True):
         assert_allclose(found, expected, atol=1e-12)
 
-    (normals, d_path), path, d_recipe = random.normal(size=(2, 6, 4)), np.empty((6, 4)), np.empty((6, 3))
-    gaussian.walk(recipe, normals, path)
-    assert_allclose(path, carry @ recipe[:, 1:2] + root @ normals)
-    gaussian.walk_back(recipe, normals, path, d_path, np.zeros(4), d_recipe)
-    assert_allclose(d_recipe.T, (carry.T @ d_path * [np.roll(path, 1, axis=0), path**0, normals]).sum(axis=2))
+    normals, d_path = random.normal(size=(2, 6, 4))
+    path = np.empty((6, 4))
+    d_coefficients = np.empty((6, 3))
+    gaussian.draw_markov_paths(coefficients, normals, path)
+    assert_allclose(path, carry @ coefficients[:, 1:2] + root @ normals)
+    gaussian.backpropagate_markov_paths(coefficients, normals, path, d_path, np.zeros(4), d_coefficients)
+    assert_allclose(d_coefficients.T, (carry.T @ d_path * [np.roll(path, 1, axis=0), path**0, normals]).sum(axis=2))
 
 
-@twin_of(lasso.descend)
+@twin_of(lasso.coordinate_descent)
 def test_the_lassos_path(random):
-    terms, penalties = random.normal(size=(30, 5)), np.array([0.1, 15, 25, 100])
+    terms = random.normal(size=(30, 5))
+    penalties = np.array([0.1, 15, 25, 100])
     curvature, twin = terms.T @ terms, np.ones((4, 5))
     for _ in range(500):
         pulled = twin - (twin - 1) @ curvature / 100
@@ -194,37 +218,48 @@ def test_the_lassos_path(random):
 
 @twin_of(smoothing.smooth)
 def test_kernel_sums(random):
-    points, cloud, weights = random.normal(size=(5, 3)), random.normal(size=(3, 40)), random.random(40)
+    points = random.normal(size=(5, 3))
+    simulated = random.normal(size=(3, 40))
+    weights = random.random(40)
     points[0, 1] = np.nan
-    twin = np.nanprod(norm.pdf(points[:, :, None], cloud) / norm.pdf(0), axis=1) @ weights
-    assert_allclose(smoothing.kernel_sums(points, cloud, weights), twin)
+    twin = np.nanprod(norm.pdf(points[:, :, None], simulated) / norm.pdf(0), axis=1) @ weights
+    assert_allclose(smoothing.kernel_sums(points, simulated, weights), twin)
 
 
 @twin_of(events.draw_events)
 @either_clock
 @pytest.mark.parametrize("own_steps", [1, 200])
-def test_lives(own_steps, exact_time, random):
-    stepwise, (level, slope) = random.normal(-2, 0.5, (own_steps, 6, 3)), random.normal(0, 0.2, (2, 200, 3))
-    world = events.World(stepwise, level, slope, random.normal(0, 0.3, (9, 3)), random.integers(2, size=200))
-    thresholds, waits = random.exponential(size=(200, 2)), random.exponential(size=(200, 7))
-    end, cause, counts, total = np.full(200, np.inf), np.full(200, -1), [world.start_count], np.zeros((200, 3))
+def test_simulated_outcomes(own_steps, exact_time, random):
+    stepwise = random.normal(-2, 0.5, (own_steps, 6, 3))
+    level, slope = random.normal(0, 0.2, (2, 200, 3))
+    log_hazards = events.LogHazards(stepwise, level, slope, random.normal(0, 0.3, (9, 3)), random.integers(2, size=200))
+    thresholds = random.exponential(size=(200, 2))
+    waits = random.exponential(size=(200, 7))
+    end = np.full(200, np.inf)
+    cause = np.full(200, -1)
+    counts = [log_hazards.start_count]
+    total = np.zeros((200, 3))
     for step in range(6):
-        rate = np.exp(stepwise[:, step] + level + slope * (step + 0.5) + world.by_count[counts[-1]])
+        rate = np.exp(stepwise[:, step] + level + slope * (step + 0.5) + log_hazards.by_count[counts[-1]])
         share = (thresholds - total[:, :2]) / rate[:, :2]
-        moment = np.where(share < 1, step + (share if exact_time else 1), np.inf)
-        ends, total = (cause < 0) & (share < 1).any(axis=1), total + rate
-        end, cause = np.where(ends, moment.min(axis=1), end), np.where(ends, moment.argmin(axis=1), cause)
+        midpoint = np.where(share < 1, step + (share if exact_time else 1), np.inf)
+        ends = (cause < 0) & (share < 1).any(axis=1)
+        total = total + rate
+        end = np.where(ends, midpoint.min(axis=1), end)
+        cause = np.where(ends, midpoint.argmin(axis=1), cause)
         jumps = (cause < 0) & (total[:, 2] > waits[np.arange(200), counts[-1] - counts[0]])
         total[jumps, 2] = 0
         counts.append(counts[-1] + jumps)
-    found = events.live(world, thresholds, waits, exact_time)
+    found = events.simulate_outcomes(log_hazards, thresholds, waits, exact_time)
     assert_allclose(found[0], end)
     assert_array_equal(np.column_stack(found[1:]), np.column_stack([cause, *counts]))
 
 
 @twin_of(analytic.convolve_counts)
 def test_a_mixture_of_poisson_binomials(random):
-    chances, sizes, weights = random.random((3, 4)) ** 2, np.array([1, 40, 0, 7]), random.random(3)
+    chances = random.random((3, 4)) ** 2
+    sizes = np.array([1, 40, 0, 7])
+    weights = random.random(3)
     twin = np.tile(np.arange(49) == 0, (3, 1))
     for chance in np.repeat(chances, sizes, axis=1).T[..., None]:
         twin = twin * (1 - chance) + np.roll(twin, 1, axis=1) * chance

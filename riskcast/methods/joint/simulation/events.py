@@ -1,7 +1,7 @@
-"""Paths, jumps and outcomes from given random numbers: the job of the paper's algorithms 1 to 4.
+"""Simulates paths, jumps and outcomes from given random numbers, as the paper's algorithms 1 to 4 do.
 
-A rate strikes when its running total passes an exponential threshold. So with the same random numbers a small change
-in the parameters changes few lives, which the kernel estimator needs.
+An event happens when its cumulative hazard passes an exponential threshold. So with the same random numbers, a small
+change in the parameters changes few histories, which the kernel estimator relies on.
 """
 
 import math
@@ -15,8 +15,8 @@ from riskcast.numerics.kernels import Floats1, Floats2, Floats3, Ints1, Ints2, K
 _LARGEST_LOG_RATE = 600.0
 
 
-class World(NamedTuple):
-    """Log rates per step, of each cause and then of the count. They are the sum of these parts."""
+class LogHazards(NamedTuple):
+    """The parts that add up to the log rate per step, for each cause and then for the count."""
 
     stepwise: Floats3
     """Subjects, or one row for all, by steps by rates."""
@@ -29,40 +29,44 @@ class World(NamedTuple):
     start_count: Ints1
 
 
-def lines(means: Floats, sds: Floats, correlation: float, normals: Floats) -> Floats:
-    """Intercepts and slopes, as 2 by subjects."""
+def linear_paths(means: Floats, sds: Floats, correlation: float, normals: Floats) -> Floats:
+    """Correlated normal intercepts and slopes, as 2 by subjects."""
     mixed = np.array([normals[0], correlation * normals[0] + math.sqrt(1 - correlation**2) * normals[1]])
     return np.asarray(means[:, None] + sds[:, None] * mixed)
 
 
 def revert(value: Floats, reversion: float | Floats, normals: Floats) -> Floats:
-    """A mean-reverting path of mean 0 and variance 1, after a wait that makes this much reversion."""
+    """Moves a standard Ornstein-Uhlenbeck path on by one wait. `reversion` is its rate times that wait."""
     return np.asarray(np.exp(-reversion) * value + np.sqrt(-np.expm1(-2 * reversion)) * normals)
 
 
-def walks(reversion: float, normals: Floats) -> Floats:
-    """Such paths at the start of each step, as steps by subjects."""
+def markov_paths(reversion: float, normals: Floats) -> Floats:
+    """Standard Ornstein-Uhlenbeck paths at the start of each step, as steps by subjects."""
     path = normals.copy()
     for step in range(1, len(path)):
         path[step] = revert(path[step - 1], reversion, normals[step])
     return path
 
 
-def live(world: World, thresholds: Floats, waits: Floats, exact_time: bool) -> tuple[Floats, Ints, Ints]:
+def simulate_outcomes(
+    log_hazards: LogHazards, thresholds: Floats, waits: Floats, exact_time: bool
+) -> tuple[Floats, Ints, Ints]:
     """Each subject's end in steps (infinite if it has none), its cause, and its count at the start of each step.
 
     `thresholds` is subjects by causes, and `waits` subjects by jumps; both are standard exponential.
     """
-    subjects, (_, steps, rates) = len(thresholds), world.stepwise.shape
-    end, cause = np.full(subjects, np.inf), np.full(subjects, -1, dtype=np.int64)
+    subjects = len(thresholds)
+    _, steps, rates = log_hazards.stepwise.shape
+    end = np.full(subjects, np.inf)
+    cause = np.full(subjects, -1, dtype=np.int64)
     counts = np.empty((subjects, steps + 1), dtype=np.int64)
-    draw_events(world, thresholds, waits, exact_time, np.empty(rates), end, cause, counts)
+    draw_events(log_hazards, thresholds, waits, exact_time, np.empty(rates), end, cause, counts)
     return end, cause, counts
 
 
 @Kernel
 def draw_events(
-    world: World,
+    log_hazards: LogHazards,
     thresholds: Floats2,
     waits: Floats2,
     exact_time: bool,
@@ -71,17 +75,19 @@ def draw_events(
     cause: Ints1,
     counts: Ints2,
 ) -> None:
-    (subjects, causes), (_, steps, rates) = thresholds.shape, world.stepwise.shape
+    subjects, causes = thresholds.shape
+    _, steps, rates = log_hazards.stepwise.shape
     for subject in range(subjects):
         for at in range(rates):
             total[at] = 0.0
-        count, own = world.start_count[subject], subject if len(world.stepwise) > 1 else 0
+        count = log_hazards.start_count[subject]
+        row = subject if len(log_hazards.stepwise) > 1 else 0
         counts[subject, 0] = count
         for step in range(steps):
             for at in range(rates):
-                line = world.level[subject, at] + world.slope[subject, at] * (step + 0.5)
+                line = log_hazards.level[subject, at] + log_hazards.slope[subject, at] * (step + 0.5)
                 rate = math.exp(
-                    min(world.stepwise[own, step, at] + line + world.by_count[count, at], _LARGEST_LOG_RATE)
+                    min(log_hazards.stepwise[row, step, at] + line + log_hazards.by_count[count, at], _LARGEST_LOG_RATE)
                 )
                 if at < causes and total[at] + rate > thresholds[subject, at]:
                     moment = step + ((thresholds[subject, at] - total[at]) / rate if exact_time else 1.0)

@@ -22,16 +22,23 @@ def assert_share(flags, chance):
 
 
 def test_the_data_depend_on_the_seed_and_not_on_the_threads():
-    plan = designs.design("x", "price", "marker", "walk", "late", periods=40, visit_chance=0.2, latest_entry=3)
-    first, *others = (riskcast.simulate(plan, 12_000, seed=3, threads=threads) for threads in (1, 2, 7))
+    design = designs.design("x", "price", "marker", "walk", "late", periods=40, visit_chance=0.2, latest_entry=3)
+    first, *others = (riskcast.simulate(design, 12_000, seed=3, threads=threads) for threads in (1, 2, 7))
     assert all(first.equals(other) for other in others)
-    assert not first.head(100).equals(riskcast.simulate(plan, 12_000, seed=4).head(100))
+    assert not first.head(100).equals(riskcast.simulate(design, 12_000, seed=4).head(100))
     assert first["x"].n_unique() == first["id"].n_unique()
 
 
-def test_exact_times_are_exponential_and_causes_share_by_rate():
-    end = ends({"periods": 200, "exact_times": True, "event": EVENT, "exits": [{"name": "payoff", "rate": 0.3}]})
+@pytest.fixture(scope="module")
+def end():
+    return ends({"periods": 200, "exact_times": True, "event": EVENT, "exits": [{"name": "payoff", "rate": 0.3}]})
+
+
+def test_exact_times_are_exponential(end):
     assert stats.kstest(end["time"], stats.expon(scale=1 / 0.4).cdf).pvalue > 1e-3
+
+
+def test_competing_causes_share_the_outcomes_by_their_rates(end):
     assert_share(end["status"] == "default", 0.25)
 
 
@@ -66,7 +73,8 @@ def test_a_count_with_a_steady_rate_is_binomial_over_its_steps():
 def test_paths_have_their_processes_moments(name, mean, covariance):
     covariates = [{"name": name, **designs.COVARIATES[name]}]
     rows = riskcast.simulate({"periods": 5, "steps_per_period": 3, "event": NEVER, "covariates": covariates}, SIZE)
-    paths, time = rows[name].to_numpy().reshape(SIZE, 6), np.arange(6)
+    paths = rows[name].to_numpy().reshape(SIZE, 6)
+    time = np.arange(6)
     assert paths.mean(axis=0) == pytest.approx(mean(time), abs=0.025)
     assert np.cov(paths.T) == pytest.approx(covariance(time[:, None], time), abs=0.045)
 

@@ -11,10 +11,10 @@ from riskcast.data.summary import BlankCount
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.io.numbers import read_numbers
 from riskcast.methods.joint.externals import filled_notice, learn_range, learn_series, weights_of
-from riskcast.methods.joint.gaussian import summarise_lines
-from riskcast.methods.joint.sightings import Sightings, constants_of, one_point_each
-from riskcast.methods.joint.structure import Input, Role
-from riskcast.methods.joint.timelines import Watch
+from riskcast.methods.joint.gaussian import summarise_linear_paths
+from riskcast.methods.joint.observations import Observations, constants_of, one_point_each
+from riskcast.methods.joint.structure import Role, ScaledTerm
+from riskcast.methods.joint.timelines import AtRiskInterval
 from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
@@ -28,20 +28,22 @@ _SHARE_THAT_CHANGES = 0.05
 
 
 @dataclass(frozen=True)
-class Inputs:
-    inputs: tuple[Input, ...]
+class JointTerms:
+    """The terms that the fit will use, and what was found in learning them."""
+
+    inputs: tuple[ScaledTerm, ...]
     terms: tuple[Term, ...]
     constants: Floats
     """Subjects by constant terms."""
-    sightings: Sightings
-    """With a value of each external series on every row."""
+    observations: Observations
+    """The observations, with the external covariates' blanks filled."""
     blanks: tuple[BlankCount, ...]
     dropped: tuple[str, ...]
     notices: tuple[Notice, ...]
 
     @classmethod
-    def learn(cls, rows: Rows, sightings: Sightings, watch: Watch, weights: Floats | None) -> Self:
-        """`weights` is by subject."""
+    def learn(cls, rows: Rows, observations: Observations, at_risk: AtRiskInterval, weights: Floats | None) -> Self:
+        """`weights` has one sampling weight for each subject."""
         spec = rows.spec
         constants = learn_terms(constants_of(spec), one_point_each(rows), weights)
         _refuse_late_flags(rows, constants.terms)
@@ -50,18 +52,19 @@ class Inputs:
             *constants.notices,
             *(filled_notice(each.covariate, each.filled) for each in constants.blanks if each.filled),
         ]
-        notices += _only_on_last_rows(rows, sightings)
-        series, sightings = learn_series(spec, sightings, watch, weights)
+        notices += _only_on_last_rows(rows, observations)
+        series, observations = learn_series(spec, observations, at_risk, weights)
         inputs += _scaled(series, "external")
         notices += series.notices
         by_label = {term.covariate.label: term for term in constants.terms + series.terms}
         for covariate in spec.covariates:
             if covariate.process in ("linear_mixed", "markov", "count"):
-                subject, _, known = sightings.of(covariate.label)
-                by_label[covariate.label] = learn_range(covariate, known, own := weights_of(weights, subject))
-                process, doubts = _learn_process(covariate, covariate.process, sightings, own)
+                subject, _, known = observations.of(covariate.label)
+                row_weights = weights_of(weights, subject)
+                by_label[covariate.label] = learn_range(covariate, known, row_weights)
+                process, warnings = _learn_process(covariate, covariate.process, observations, row_weights)
                 inputs.append(replace(process, unused_by=_unused_by([*map(covariate.acts_on, spec.rates)])))
-                notices += doubts
+                notices += warnings
 
         terms = tuple(by_label[each.label] for each in spec.covariates if each.label in by_label)
         refuse_duplicate_names([each.name for each in inputs])
@@ -70,32 +73,38 @@ class Inputs:
             inputs=tuple(by_name[name] for term in terms for name in term.names),
             terms=terms,
             constants=constants.values.T,
-            sightings=sightings,
+            observations=observations,
             blanks=constants.blanks + series.blanks,
             dropped=constants.dropped + series.dropped,
             notices=tuple(notices),
         )
 
 
-def off_the_line(term: Input, sightings: Sightings) -> Flags:
-    """By subject: whether its values stray from a straight line."""
-    number, *_, residual = summarise_lines(*sightings.of(term.name), int(sightings.subject[-1]) + 1).T
+def off_the_line(term: ScaledTerm, observations: Observations) -> Flags:
+    """For each subject, whether its values depart from a straight line by more than rounding."""
+    number, *_, residual = summarise_linear_paths(*observations.of(term.name), int(observations.subject[-1]) + 1).T
     return np.asarray(residual > number * (OFF_THE_LINE * term.scale) ** 2)
 
 
-def _scaled(learned: LearnedTerms, role: Role) -> list[Input]:
-    """The prior is on the effect of one unit of scale. A two-valued term's is its step, so that a rare level is
-    treated as a common one. A spline's terms nearly cancel, so each one's is its spread given the others."""
-    moments, inputs = learned.moments, list[Input]()
+def _scaled(learned: LearnedTerms, role: Role) -> list[ScaledTerm]:
+    """Chooses each term's scale, which matters because the prior is on the effect of one unit of it.
+
+    The scale is usually the standard deviation. For a binary term it is the difference of its two values, so that a
+    rare level is treated like a common one. A spline's terms are nearly collinear, so each takes its standard deviation
+    given the others.
+    """
+    moments, inputs = learned.moments, list[ScaledTerm]()
     for term in learned.terms:
-        own = len(inputs) + np.arange(len(term.names))
-        variance = np.diag(moments.typical_covariance)[own]
+        positions = len(inputs) + np.arange(len(term.names))
+        variance = np.diag(moments.typical_covariance)[positions]
         if term.covariate.spline:
-            variance = np.minimum(variance, 1 / np.diag(np.linalg.inv(moments.covariance[np.ix_(own, own)])))
-        scales = np.where(moments.two_valued[own], (moments.high - moments.low)[own], np.sqrt(variance))
+            variance = np.minimum(
+                variance, 1 / np.diag(np.linalg.inv(moments.covariance[np.ix_(positions, positions)]))
+            )
+        scales = np.where(moments.two_valued[positions], (moments.high - moments.low)[positions], np.sqrt(variance))
         inputs += [
-            Input(name, role, float(moments.mean[at]), float(scale), unused_by=_unused_by(learned.used[:, at]))
-            for name, at, scale in zip(term.names, own, scales, strict=True)
+            ScaledTerm(name, role, float(moments.mean[at]), float(scale), unused_by=_unused_by(learned.used[:, at]))
+            for name, at, scale in zip(term.names, positions, scales, strict=True)
         ]
     return inputs
 
@@ -105,9 +114,13 @@ def _unused_by(used: Flags | list[bool]) -> tuple[int, ...]:
 
 
 def _refuse_late_flags(rows: Rows, terms: tuple[Term, ...]) -> None:
-    """If values can turn up later, those who never get one are the short-lived, and the flag would foretell it."""
+    """Refuses a missing-value flag on a constant whose value can arrive after entry.
+
+    The subjects that never get a value are then those that left early, so the flag would leak the outcome.
+    """
     for covariate in (term.covariate for term in terms if f"{term.covariate.label}[missing]" in term.names):
-        cells, index = (column := rows.column(covariate.column or "")).distinct()
+        column = rows.column(covariate.column or "")
+        cells, index = column.distinct()
         blank = np.array([not code_text(cell) for cell in cells])[index]
         if covariate.kind == "number":
             blank = np.isnan(read_numbers(column))
@@ -120,14 +133,15 @@ def _refuse_late_flags(rows: Rows, terms: tuple[Term, ...]) -> None:
 
 
 def _learn_process(
-    covariate: Covariate, role: Role, sightings: Sightings, weights: Floats | None
-) -> tuple[Input, list[Notice]]:
-    """`weights` is by sighting."""
-    name, log1p = covariate.label, role == "count" and covariate.transform == "log1p"
-    subject, age, value = sightings.of(name)
+    covariate: Covariate, role: Role, observations: Observations, weights: Floats | None
+) -> tuple[ScaledTerm, list[Notice]]:
+    """An internal covariate's term, after checking that the data suit its process. `weights` is by observation."""
+    name = covariate.label
+    log1p = role == "count" and covariate.transform == "log1p"
+    subject, age, value = observations.of(name)
     follows = ~starts_group(subject)
     changes = (value != np.roll(value, 1))[follows]
-    later = age > sightings.age[starts_group(sightings.subject)][subject]
+    later = age > observations.age[starts_group(observations.subject)][subject]
     if role == "count":
         never_moves = not changes.any() and (follows.any() or not value[later].any())
     else:
@@ -140,9 +154,10 @@ def _learn_process(
         )
         raise InputError("never_changes", detail)
     scale = float(np.sqrt(moments.typical_covariance[0, 0])) or 1.0
-    term = Input(name, role, float(moments.mean[0]), scale, log1p=log1p)
+    term = ScaledTerm(name, role, float(moments.mean[0]), scale, log1p=log1p)
     notices = [] if role == "count" else list(term_notices([name], moments, np.array([True])))
-    could, did = (len(np.unique(subject[follows][each])) for each in (value[follows] != 0, changes))
+    could = len(np.unique(subject[follows][value[follows] != 0]))
+    did = len(np.unique(subject[follows][changes]))
     if did < _SHARE_THAT_CHANGES * could:
         detail = (
             f"{quote(name)} changes for only {did:,} of {counted(could, 'subject')}. If the column holds the value at "
@@ -151,21 +166,24 @@ def _learn_process(
         notices.append(Notice("seldom_changes", detail))
     if role != "linear_mixed":
         return term, notices
-    strays = int(off_the_line(term, sightings).sum())
-    noise = strays > 0 if covariate.noise is None else covariate.noise
-    if strays and not noise:
-        detail = f'{quote(name)} does not follow a straight line for {counted(strays, "subject")}. Set "noise": true.'
+    off_line = int(off_the_line(term, observations).sum())
+    noise = off_line > 0 if covariate.noise is None else covariate.noise
+    if off_line and not noise:
+        detail = f'{quote(name)} does not follow a straight line for {counted(off_line, "subject")}. Set "noise": true.'
         raise InputError("not_a_line", detail)
     return replace(term, noise=noise, correlated=covariate.correlated is not False), notices
 
 
-def _only_on_last_rows(rows: Rows, sightings: Sightings) -> Iterator[Notice]:
-    """Where a history ends after its last row, a value on that row is taken as of the row's own time."""
-    data, is_row = rows.spec.data, ~ends_group(sightings.subject)
+def _only_on_last_rows(rows: Rows, observations: Observations) -> Iterator[Notice]:
+    """Warns of an internal covariate that looks like a final value, but is dated before the history's end."""
+    data = rows.spec.data
+    is_row = ~ends_group(observations.subject)
     earlier = ~ends_group(rows.subject)
-    for each in rows.spec.covariates if (data.end_time or data.status_lead) and earlier.any() else ():
+    if not ((data.end_time or data.status_lead) and earlier.any()):
+        return
+    for each in rows.spec.covariates:
         random = each.process in ("linear_mixed", "markov", "count") and not each.observed
-        if random and np.isnan(sightings.values[each.label][is_row][earlier]).all():
+        if random and np.isnan(observations.values[each.label][is_row][earlier]).all():
             detail = (
                 f"{quote(each.label)} is seen only on last rows, and is taken as of their `time`. If it is the "
                 'value at the end of the history, its effect is wrong: set "observed": "at_end".'

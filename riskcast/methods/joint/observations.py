@@ -1,4 +1,4 @@
-"""What each row shows of the covariates that move. Fitting and scoring read it alike."""
+"""The observed values of the time-varying covariates. Fitting and scoring read them in the same way."""
 
 from dataclasses import dataclass
 
@@ -18,17 +18,17 @@ HIGHEST_COUNT = 1000
 
 
 @dataclass(frozen=True)
-class Sightings:
-    """Each subject's rows, and then one more at its end. Times are ages: periods since the origin."""
+class Observations:
+    """One entry for each of a subject's rows, and one more at the end of its follow-up."""
 
     subject: Ints
     age: Floats
     holds_until: Floats
     """The age up to which the row's count is known not to have risen."""
     values: dict[str, Floats]
-    """By covariate, NaN where unseen."""
+    """For each covariate, its values, with NaN where it is not observed."""
     joined: JoinedSeries
-    """The series that are in no row."""
+    """The external covariates that come from a joined table, and not from the rows."""
 
     def of(self, name: str) -> tuple[Ints, Floats, Floats]:
         """The subject, age and value wherever a covariate was seen."""
@@ -36,13 +36,13 @@ class Sightings:
         return self.subject[seen], self.age[seen], self.values[name][seen]
 
     def in_force(self, name: str) -> Floats:
-        """The last value seen, or before that the first; NaN for a subject with none."""
+        """The last observation carried forward, and the first carried back. NaN for a subject with none."""
         forward = carry_forward(self.values[name], self.subject)
         return carry_forward(forward[::-1], self.subject[::-1])[::-1]
 
 
 def constants_of(spec: Spec) -> list[Covariate]:
-    """Marked as such, so that a change within a subject is refused. An interaction takes no `process`."""
+    """The constant covariates, marked so that a change within a subject is refused. Interactions take no mark."""
     return [each if each.of else each.model_copy(update={"process": "constant"}) for each in spec.following("constant")]
 
 
@@ -52,7 +52,7 @@ def one_point_each(rows: Rows) -> LandmarkGrid:
     return LandmarkGrid.lay(rows, np.zeros(len(rows.time)), np.ones(subjects, dtype=np.int64), np.zeros(subjects))
 
 
-def read_sightings(
+def read_observations(
     rows: Rows,
     covariates: list[Covariate],
     age: Floats,
@@ -61,20 +61,23 @@ def read_sightings(
     joined: JoinedSeries,
     *,
     scoring: bool,
-) -> Sightings:
-    """`end` is by subject: the age to which values seen only at the end belong, or NaN if that is yet to come."""
+) -> Observations:
+    """`end` gives each subject's age at the end of its history, or NaN if that is yet to come. Values that are observed
+    only at the end are dated then."""
     after = np.flatnonzero(ends_group(rows.subject)) + 1
     end_age = np.fmax(end, age[after - 1])
     values = {}
     for covariate in (each for each in covariates if each not in joined.covariates):
-        seen, at_end = read_values(rows, covariate, scoring=scoring), np.full(len(after), np.nan)
+        seen = read_values(rows, covariate, scoring=scoring)
+        at_end = np.full(len(after), np.nan)
         if covariate.observed == "at_end":
-            seen, at_end = np.full(len(age), np.nan), np.where(np.isnan(end), np.nan, _final(seen, rows.subject))
+            at_end = np.where(np.isnan(end), np.nan, _final(seen, rows.subject))
+            seen = np.full(len(age), np.nan)
         elif covariate.process != "external":
             seen = np.where(rows.repeated, np.nan, seen)
         values[covariate.label] = np.insert(seen, after, at_end)
     subject = np.insert(rows.subject, after, np.arange(len(after)))
-    return Sightings(subject, np.insert(age, after, end_age), np.insert(holds_until, after, end_age), values, joined)
+    return Observations(subject, np.insert(age, after, end_age), np.insert(holds_until, after, end_age), values, joined)
 
 
 def refuse_before_origin(rows: Rows, entry: Floats) -> None:
@@ -84,7 +87,9 @@ def refuse_before_origin(rows: Rows, entry: Floats) -> None:
 
 
 def read_values(rows: Rows, covariate: Covariate, *, scoring: bool) -> Floats:
-    name, may_lack = covariate.column or "", scoring and covariate.process != "external"
+    """A covariate's value on each row. When scoring, an internal covariate's column may be absent."""
+    name = covariate.column or ""
+    may_lack = scoring and covariate.process != "external"
     if may_lack and not rows.table.has(name):
         return np.full(len(rows.time), np.nan)
     column = rows.column(name, required=not may_lack)
@@ -95,9 +100,10 @@ def read_values(rows: Rows, covariate: Covariate, *, scoring: bool) -> Floats:
 
 
 def _final(values: Floats, subject: Ints) -> Floats:
-    """By subject: its one value, on whichever rows it stands, or else that of its last row."""
+    """Each subject's final value: the only one it has, on whichever rows, or else that of its last row."""
     first = np.flatnonzero(starts_group(subject))
-    low, high = np.fmin.reduceat(values, first), np.fmax.reduceat(values, first)
+    low = np.fmin.reduceat(values, first)
+    high = np.fmax.reduceat(values, first)
     return np.where(low == high, low, values[ends_group(subject)])
 
 
