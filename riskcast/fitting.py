@@ -4,11 +4,11 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
-from riskcast.io.frames import to_frame
+from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import read_tables
 from riskcast.methods.registry import METHODS
 from riskcast.model import Model
@@ -26,27 +26,56 @@ from riskcast.validation.summary import Backtest
 
 
 def fit(
-    data: Any,
-    spec: Spec | Mapping[str, Any],
+    data: TableSource,
+    spec: Spec | Mapping[str, object],
     *,
-    tables: Mapping[str, Any] | None = None,
+    tables: Mapping[str, TableSource] | None = None,
     seed: int = 0,
     progress: Progress = silent,
 ) -> Model:
-    """Fit `spec` to a polars or pandas frame, or to the file at a path.
+    """Fit a model to the histories of loans, patients or other subjects.
 
-    `tables` are the spec's joined tables by name, and `seed` fixes a joint model's draws. Raises `InputError` if the
-    spec or the data cannot be used, and `FitError` if the fit does not converge.
+    Parameters
+    ----------
+    data : polars or pandas frame, path or File
+        The subjects' histories, in any layout that `spec` describes.
+    spec : Spec or mapping
+        The model's definition. `suggest` drafts one from the data.
+    tables : mapping of str to frame, path or File, optional
+        The tables of the spec's `joins`, by their `dataset` names.
+    seed : int, default 0
+        Fixes a joint model's draws and resamples, and any sample of the subjects that measures the common shock.
+    progress : callable, optional
+        Called with the share done, from 0 to 1, and the stage's name, perhaps from several threads. It may raise to
+        stop the work.
+
+    Returns
+    -------
+    Model
+        Its `warnings` say what was left out, filled in or poorly measured.
+
+    Raises
+    ------
+    InputError
+        If the spec or the data cannot be used. `check` lists all such problems at once.
+    FitError
+        If the fit does not converge, or the data do not identify the model.
+
+    Examples
+    --------
+    >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+    >>> model.diagnostics.data.subjects
+    312
     """
     seed = validated(Seeded, {"seed": seed}, "invalid_request").seed
     return Model(fit_data(*_read(data, spec, tables, progress), seed, run_serially, progress))
 
 
 def backtest(
-    data: Any,
-    spec: Spec | Mapping[str, Any],
+    data: TableSource,
+    spec: Spec | Mapping[str, object],
     *,
-    tables: Mapping[str, Any] | None = None,
+    tables: Mapping[str, TableSource] | None = None,
     design: Literal["auto", "held_out"] = "auto",
     landmarks: Sequence[Landmark] | None = None,
     horizons: Sequence[int] | None = None,
@@ -56,16 +85,94 @@ def backtest(
     seed: int = 0,
     progress: Progress = silent,
 ) -> Backtest:
-    """How `spec` would have done: rolling through a calendar, or else on held-out subjects."""
-    asked = {"design": design, "landmarks": landmarks, "horizons": horizons, "level": level, "folds": folds}
-    options = validated(BacktestOptions, asked | {"risk_groups": risk_groups, "seed": seed}, "invalid_request")
+    """Measure how a spec would have done on data that its fits did not see.
+
+    Parameters
+    ----------
+    data : polars or pandas frame, path or File
+        The subjects' histories, in any layout that `spec` describes.
+    spec : Spec or mapping
+        The model's definition. `suggest` drafts one from the data.
+    tables : mapping of str to frame, path or File, optional
+        The tables of the spec's `joins`, by their `dataset` names.
+    design : {"auto", "held_out"}, default "auto"
+        On a calendar, "auto" refits at each landmark to what was known by then. On an age clock, and with
+        "held_out", it cross-validates over subjects.
+    landmarks : sequence of dates or numbers, optional
+        The times to predict from. By default up to 24 over the last two thirds of a calendar, or up to 8 for
+        held-out subjects.
+    horizons : sequence of int, optional
+        In periods, and at most 12 of them. By default 1, and a quarter, half and all of the spec's horizon.
+    level : float, default 0.95
+        The level of the prediction intervals for the number of events.
+    folds : int, default 5
+        The number of folds for held-out subjects, from 2 to 20.
+    risk_groups : int, default 10
+        The number of groups in the calibration table, from 1 to 50.
+    seed : int, default 0
+        Fixes the folds and every random draw.
+    progress : callable, optional
+        Called with the share done, from 0 to 1, and the stage's name, perhaps from several threads. It may raise to
+        stop the work.
+
+    Returns
+    -------
+    Backtest
+        The AUC, Brier score, calibration and coverage at each horizon, and every prediction behind them.
+
+    Raises
+    ------
+    InputError
+        If the spec, an option or the data cannot be used, if no landmark or fold can be fitted, or if no landmark is
+        followed for a whole horizon.
+
+    Examples
+    --------
+    >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
+    >>> report.design, round(report.horizons[0].auc, 1)
+    ('held_out', 0.9)
+    """
+    fields = {
+        "design": design,
+        "landmarks": landmarks,
+        "horizons": horizons,
+        "level": level,
+        "folds": folds,
+        "risk_groups": risk_groups,
+        "seed": seed,
+    }
+    options = validated(BacktestOptions, fields, "invalid_request")
     book, file_notices = _read(data, spec, tables, progress)
     report = Backtester(book, options).report(run_serially, progress)
     return replace(report, warnings=[*file_notices, *report.warnings])
 
 
 def load(source: str | os.PathLike[str] | bytes) -> Model:
-    """A model from `Model.save` or `Model.to_bytes`."""
+    """Read a model that `Model.save` or `Model.to_bytes` wrote.
+
+    Parameters
+    ----------
+    source : path or bytes
+        The file, or its content. Nothing in it is run as code.
+
+    Returns
+    -------
+    Model
+        It gives the same answers as the model that was saved.
+
+    Raises
+    ------
+    InputError
+        With the code "unreadable_model", if this is not a model, is damaged, or is in a newer format.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+    >>> riskcast.load(model.to_bytes()).spec == model.spec
+    True
+    """
     return Model(unpack(source if isinstance(source, bytes) else Path(source).read_bytes()))
 
 
@@ -73,15 +180,16 @@ def fit_data(
     book: SurvivalData, file_notices: list[Notice], seed: int, executor: Executor, progress: Progress
 ) -> FittedModel:
     progress(0.1, "preparing")
-    spec, share = book.spec, 0.4 if wants_shock(book.spec) else 1.0
+    spec = book.spec
+    share = 0.4 if wants_shock(spec) else 1.0
     fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, share))
     reference = drift_reference(fitted, book)
-    shock, doubts = Calibrator(book, seed).shock(book, book.span[1], subprogress(progress, share, 1))
-    return FittedModel(spec, summary, (*file_notices, *notices, *doubts), fitted, shock, reference)
+    shock, shock_notices = Calibrator(book, seed).shock(book, book.span[1], subprogress(progress, share, 1))
+    return FittedModel(spec, summary, (*file_notices, *notices, *shock_notices), fitted, shock, reference)
 
 
 def _read(
-    data: Any, spec: Spec | Mapping[str, Any], tables: Mapping[str, Any] | None, progress: Progress
+    data: TableSource, spec: Spec | Mapping[str, object], tables: Mapping[str, TableSource] | None, progress: Progress
 ) -> tuple[SurvivalData, list[Notice]]:
     spec = validated(Spec, spec, "invalid_spec")
     progress(0.0, "reading")

@@ -2,26 +2,23 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from riskcast.data.summary import DataSummary
 from riskcast.errors import Notice
+from riskcast.io.display import Display, Displayed
 from riskcast.io.export import write_atomically
-from riskcast.methods.forward.predictor import Block
+from riskcast.io.frames import TableSource
 from riskcast.methods.interface import FittedMethod
-from riskcast.methods.joint.estimate import JointFit
 from riskcast.methods.summary import summarise
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.prediction.portfolio.results import Portfolio
-from riskcast.prediction.portfolio.shock import ShockSize
-from riskcast.prediction.request import PredictionRequest, Scorer
+from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.scores import Scores
-from riskcast.spec import Spec
+from riskcast.spec import INTERCEPT, Spec
 from riskcast.spec.requests import (
     DEFAULT_DRAWS,
     Extra,
@@ -34,52 +31,146 @@ from riskcast.spec.requests import (
     ScoreOptions,
     Series,
     Shock,
+    SubjectList,
     Tail,
 )
 from riskcast.spec.schema import validated
 from riskcast.storage import pack
+from riskcast.validation.diagnostics import Diagnostics
 from riskcast.validation.drift import Drift, measure_drift
 
+__all__ = ["Diagnostics", "Model"]
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A fitted model. It never changes; get one from `fit` or `load`."""
 
-    _model: FittedModel = field(repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Displayed):
+    """A fitted model. It never changes; get one from `fit` or `load`.
+
+    Attributes
+    ----------
+    spec : Spec
+        The definition that was fitted.
+    warnings : tuple of Notice
+        What the fit left out, filled in or measured poorly.
+    diagnostics : Diagnostics
+        What the fit used of the data, and how it went.
+
+    Examples
+    --------
+    >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+    >>> model
+    Model of death, fitted to 312 subjects
+      method: forward_intensity
+      period: 182.625
+      horizon: 4
+      outcomes: 140 death, 29 transplant
+      ...
+    """
+
+    _model: FittedModel
 
     @property
     def spec(self) -> Spec:
+        """The definition that was fitted."""
         return self._model.spec
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
+        """What the fit left out, filled in or measured poorly."""
         return self._model.warnings
 
     @property
-    def diagnostics(self) -> "Diagnostics":
+    def diagnostics(self) -> Diagnostics:
+        """What the fit used of the data, and how it went."""
         shock = self._model.shock
-        own: dict[str, Any] = {"blocks": (), "joint": None} | self._fitted.diagnostics()
-        return Diagnostics(data=self._model.data, shock=shock.sizes() if shock else (), **own)
+        of_method: dict[str, Any] = {"blocks": (), "joint": None} | self._fitted.diagnostics()
+        return Diagnostics(data=self._model.data, shock=shock.sizes() if shock else (), **of_method)
 
     def summary(self) -> pl.DataFrame:
-        """Each coefficient with its hazard ratio, that ratio's 95% limits, and Wald's test."""
+        """Each coefficient with its hazard ratio, that ratio's 95% limits, and Wald's test.
+
+        Returns
+        -------
+        polars.DataFrame
+            The rows of `coefficients`, with `cause`, `step`, `term`, `estimate` and `std_error`, and then:
+
+            - `hazard_ratio`: exp(`estimate`), for one unit of the term. The intercept's is the hazard per period with
+              every term at 0.
+            - `lower`, `upper`: the ratio's 95% limits. They are Wald's, or a bootstrap's percentiles.
+            - `p_value`: two-sided, from `estimate` / `std_error`.
+
+            A term that the lasso dropped has a ratio of 1, and no limits or test unless some resamples kept it. A ratio
+            too large for a float is null.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> age = model.summary().filter(cause="death", step=0, term="age")
+        >>> [round(age[name].item(), 2) for name in ("lower", "hazard_ratio", "upper")]
+        [1.02, 1.04, 1.07]
+        """
         return summarise(self.coefficients())
 
     def coefficients(self) -> pl.DataFrame:
-        """`cause`, `step`, `term`, `estimate` and `std_error`, for log rates per period in the data's units."""
+        """Each term's effect on the log hazard per period, in the data's units.
+
+        Returns
+        -------
+        polars.DataFrame
+            `cause`, `step`, `term`, `estimate` and `std_error`. Step 0 is the coming period. A joint model's `step` is
+            null, and it adds the 95% limits `lower` and `upper`, `simulation_error` and `selected`.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> model.coefficients().filter(cause="death", step=0)["term"].to_list()
+        ['intercept', 'age', 'edema', 'log_bili', 'albumin', 'log_protime']
+        """
         return self._fitted.coefficients()
 
     def processes(self) -> pl.DataFrame:
-        """The parameters of a joint model's random paths; slopes and reversion are per period."""
+        """The parameters of the paths that a joint model's covariates follow.
+
+        Returns
+        -------
+        polars.DataFrame
+            `covariate`, `parameter`, `estimate`, `std_error`, and the 95% limits `lower` and `upper`. Slopes and
+            reversion are per period. It has no rows for forward intensity.
+
+        Examples
+        --------
+        >>> covariates = [{"column": "albumin", "process": "linear_mixed"}]
+        >>> spec = examples.pbc_spec() | {"method": "joint", "covariates": covariates, "options": {"draws": 8}}
+        >>> riskcast.fit(examples.pbc().head(400), spec).processes()["parameter"].to_list()
+        ['intercept_mean', 'slope_mean', 'intercept_sd', 'slope_sd', 'correlation', 'noise_sd']
+        """
         return self._fitted.processes()
 
     def baselines(self, *, centred: bool = False) -> pl.DataFrame:
-        """A joint model's cumulative baseline rates, with every term at 0 or, if `centred`, at its mean."""
+        """A joint model's cumulative baseline hazards.
+
+        Parameters
+        ----------
+        centred : bool, default False
+            Whether every term is at its mean in the fit, rather than at 0.
+
+        Returns
+        -------
+        polars.DataFrame
+            `cause`, `time` in periods since origin, `estimate`, `std_error`, and the 95% limits `lower` and `upper`.
+            It has no rows for forward intensity.
+
+        Examples
+        --------
+        >>> spec = examples.pbc_spec() | {"method": "joint", "covariates": [{"column": "age"}]}
+        >>> riskcast.fit(examples.pbc(), spec).baselines(centred=True).filter(time=4)["cause"].to_list()
+        ['death', 'transplant']
+        """
         return self._fitted.baselines(centred)
 
     def score(
         self,
-        data: Any,
+        data: TableSource | SubjectList,
         *,
         landmark: Landmark | None = None,
         at_risk_only: bool = False,
@@ -90,22 +181,73 @@ class Model:
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
         maturity: str | None = None,
-        tables: Mapping[str, Any] | None = None,
+        tables: Mapping[str, TableSource] | None = None,
     ) -> Scores:
-        """Each subject's curves, from the landmark or else from its last row.
+        """Each subject's probability of the event within each horizon, with confidence intervals.
 
-        `data` is a frame, a file, or a list of `{"id", "history", "landmark"}`. Of a frame or file, subjects
-        that have closed are left out; with `at_risk_only`, so are those not under watch at the landmark.
-        `tables` are the spec's joined tables by name; one of subjects may be left out if `data` has its columns.
+        Parameters
+        ----------
+        data : polars or pandas frame, path, File, or list of mappings
+            The subjects' histories. Of a frame or a file, subjects that have closed are left out. In a list, each has
+            an `id` and a `history` of rows with the data's column names, and may have a `landmark` and a `scenario`.
+        landmark : date, number or str, optional
+            The time to predict from; by default each subject's last row. Later rows are never read.
+        at_risk_only : bool, default False
+            Whether to keep only the subjects of a frame or a file that are under observation at the landmark.
+        horizons : sequence of int, optional
+            In periods after the landmark; by default all from 1 to the spec's horizon.
+        level : float, default 0.95
+            The confidence level of the intervals and bands.
+        include : sequence of str, optional
+            What to add: "rmrl" (restricted mean residual life), "bands" (simultaneous over the horizons), "exits",
+            "future_count", "marginal" (period by period) and "reasons". `Scores` describes each.
+        interval : {"log_log", "symmetric"}, default "log_log"
+            The scale of the intervals. "symmetric" is estimate ± z × standard error, cut off at 0 and 1.
+        tail : {"refuse", "flat"}, default "refuse"
+            "flat" allows horizons past the fitted one, by carrying on at the last fitted hazards.
+        scenario : mapping of str to sequence of float, optional
+            For a joint model: each `external` covariate's values in the periods after the landmark. The last value
+            carries on, and by default that is the last one known.
+        maturity : str, optional
+            The column of the time at which each subject's term ends. Its curves are flat from there.
+        tables : mapping of str to frame, path or File, optional
+            The tables of the spec's `joins`, by name. A table of subjects may be left out if `data` has its columns.
+
+        Returns
+        -------
+        Scores
+            Arrays of subjects by horizons, and warnings for each subject.
+
+        Raises
+        ------
+        InputError
+            If an option or the data cannot be used, or a horizon is past the fitted one.
+        FitError
+            If the values are so extreme that the model gives no finite answer.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> visit = {"day": 0, "age": 71.9, "edema": 0.5, "bili": 2.0, "albumin": 3.26, "protime": 11.4}
+        >>> model.score([{"id": "97", "history": [visit]}], horizons=[2, 4]).event_probability.estimate.round(2)
+        array([[0.14, 0.31]])
         """
-        asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
-        more = {"include": include, "interval": interval, "maturity": maturity}
-        options = validated(ScoreOptions, asked | more, "invalid_request")
-        return self._scorer.scores(data, options, bool(at_risk_only), tables)
+        fields = {
+            "landmark": landmark,
+            "horizons": horizons,
+            "level": level,
+            "tail": tail,
+            "scenario": scenario,
+            "include": include,
+            "interval": interval,
+            "maturity": maturity,
+        }
+        options = validated(ScoreOptions, fields, "invalid_request")
+        return PredictionRequest.of(self._model, data, options, bool(at_risk_only), tables).scores(options)
 
     def portfolio(
         self,
-        data: Any,
+        data: TableSource | SubjectList,
         *,
         landmark: Landmark | None = None,
         at_risk_only: bool | None = None,
@@ -120,52 +262,161 @@ class Model:
         maturity: str | None = None,
         quantiles: Sequence[float] = (),
         segment: str | None = None,
-        losses: Mapping[str, Any] | Losses | None = None,
-        tables: Mapping[str, Any] | None = None,
+        losses: Mapping[str, object] | Losses | None = None,
+        tables: Mapping[str, TableSource] | None = None,
     ) -> Portfolio:
-        """The number of events within each horizon, with a prediction interval.
+        """The number of events in a group of subjects, and their cost, with prediction intervals.
 
-        By default a frame or file counts those at risk at the landmark, and a list counts all its subjects.
+        Parameters
+        ----------
+        data : polars or pandas frame, path, File, or list of mappings
+            The subjects' histories, as for `score`.
+        landmark : date, number or str, optional
+            The time to predict from; by default the latest in a frame or a file, or a listed subject's last row.
+        at_risk_only : bool, optional
+            Whether to count only those under observation at the landmark, which needs the status column. By default
+            that holds for a frame or a file, and a list counts all its subjects.
+        horizons : sequence of int, optional
+            In periods after the landmark; by default all from 1 to the spec's horizon.
+        level : float, default 0.95
+            The level of the prediction intervals.
+        method : {"auto", "resample", "analytic"}, default "auto"
+            "resample" simulates the parameters, the shock and the outcomes. "auto" takes "analytic" where that is
+            accurate, and either there are `losses` or resampling would be slow or noisy.
+        draws : int, default 2000
+            The number of simulations, from 100 to 200,000.
+        seed : int, default 0
+            Fixes the simulations.
+        shock : {"auto", "none"}, default "auto"
+            "auto" uses the model's common shock if it has one; "none" takes the subjects as independent.
+        tail : {"refuse", "flat"}, default "refuse"
+            As for `score`.
+        scenario : mapping of str to sequence of float, optional
+            As for `score`.
+        maturity : str, optional
+            The column of the time at which each subject's term ends. It can have no event after that.
+        quantiles : sequence of float, optional
+            Further quantiles of the count and of the loss, such as 0.99.
+        segment : str, optional
+            A column by which to break the answer down.
+        losses : mapping, optional
+            `exposure` (EAD) and `loss_given_default` (LGD), each a column or a number. It may add a yearly
+            `discount_rate`, `periods_per_year` where times are numbers, and a `tail_level` (0.99).
+        tables : mapping of str to frame, path or File, optional
+            The tables of the spec's `joins`, by name. A table of subjects may be left out if `data` has its columns.
+
+        Returns
+        -------
+        Portfolio
+            Arrays by horizon, for the whole and for each segment.
+
+        Raises
+        ------
+        InputError
+            If an option or the data cannot be used, nobody is at risk, or an id is repeated.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> model.portfolio(examples.pbc(), landmark=365, horizons=[2, 4]).events.expected.round()
+        array([16., 33.])
         """
-        asked = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
-        drawing = {"method": method, "draws": draws, "seed": seed, "shock": shock}
-        more = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
-        options = validated(PortfolioOptions, asked | drawing | more, "invalid_request")
+        common = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
+        sampling = {"method": method, "draws": draws, "seed": seed, "shock": shock}
+        totals = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
+        options = validated(PortfolioOptions, common | sampling | totals, "invalid_request")
         return PredictionRequest.of(self._model, data, options, at_risk_only, tables).portfolio(options)
 
     def drift(
         self,
-        data: Any,
+        data: TableSource | SubjectList,
         *,
         landmark: Landmark | None = None,
         at_risk_only: bool | None = None,
-        tables: Mapping[str, Any] | None = None,
+        tables: Mapping[str, TableSource] | None = None,
     ) -> Drift:
-        """How far a portfolio's terms and scores lie from those of the fit."""
+        """How far a group's terms and scores lie from those of the fit, by the population stability index (PSI).
+
+        Parameters
+        ----------
+        data : polars or pandas frame, path, File, or list of mappings
+            The subjects' histories, as for `score`.
+        landmark : date, number or str, optional
+            The time at which to compare them, as for `portfolio`.
+        at_risk_only : bool, optional
+            As for `portfolio`.
+        tables : mapping of str to frame, path or File, optional
+            The tables of the spec's `joins`, by name. A table of subjects may be left out if `data` has its columns.
+
+        Returns
+        -------
+        Drift
+            The index of the score and of each term.
+
+        Raises
+        ------
+        InputError
+            If the data cannot be used, or the model was saved without the bins to compare with.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> model.drift(examples.pbc(), landmark=365).score.psi < 0.1
+        True
+        """
         options = validated(PredictionOptions, {"landmark": landmark}, "invalid_request")
         return measure_drift(PredictionRequest.of(self._model, data, options, at_risk_only, tables))
 
     def to_bytes(self) -> bytes:
-        """JSON and plain arrays in a zip archive, which `load` reads."""
+        """The model in the form that `load` reads.
+
+        Returns
+        -------
+        bytes
+            A zip archive of JSON and plain arrays. Nothing is pickled.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> riskcast.load(model.to_bytes()).summary().equals(model.summary())
+        True
+        """
         return pack(self._model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file that `load` reads.
+
+        Parameters
+        ----------
+        path : path
+            A file that is already there is replaced, and only once the new one is whole.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> riskcast.fit(examples.pbc(), examples.pbc_spec()).save("pbc.riskcast")
+        >>> riskcast.load("pbc.riskcast").spec.event.name
+        'death'
+        """
         write_atomically(self.to_bytes(), Path(path))
 
-    @cached_property
-    def _scorer(self) -> Scorer:
-        return Scorer(self._model)
+    def _display(self) -> Display:
+        spec, data = self.spec, self._model.data
+        coming_period = pl.col("step").fill_null(0) == 0
+        table = self.summary().filter(coming_period, pl.col("term") != INTERCEPT).drop("step")
+        facts = {
+            "method": spec.method,
+            "period": spec.period if spec.dated else f"{spec.period:g}",
+            "horizon": spec.horizon,
+            "outcomes": [f"{each.count:,} {each.cause}" for each in data.outcomes],
+            "hazard ratios": "in the coming period; see summary() for all" if table.height else None,
+        }
+        return Display(f"Model of {spec.event.name}, fitted to {data.subjects:,} subjects", facts, table, self.warnings)
 
     @property
     def _fitted(self) -> FittedMethod[Any]:
         return self._model.fitted
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    data: DataSummary
-    blocks: tuple[Block, ...] = field(repr=False)
-    """Of a forward-intensity model."""
-    joint: JointFit | None
-    shock: tuple[ShockSize, ...]
-    """By horizon; empty if there is no common shock."""

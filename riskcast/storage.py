@@ -35,23 +35,23 @@ class _Document(BaseModel):
     reference: DriftReference | None = None
 
 
-def pack(contents: FittedModel) -> bytes:
-    fitted = contents.fitted
+def pack(model: FittedModel) -> bytes:
+    fitted = model.fitted
     document = _Document(
         format_version=FORMAT_VERSION,
         package_version=PACKAGE_VERSION,
-        spec=contents.spec,
-        data=contents.data,
-        warnings=contents.warnings,
+        spec=model.spec,
+        data=model.data,
+        warnings=model.warnings,
         recipe=fitted.pipeline,
-        shock=contents.shock,
-        reference=contents.reference,
+        shock=model.shock,
+        reference=model.reference,
     )
-    own, arrays = fitted.stored()
+    method_document, arrays = fitted.stored()
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), document.model_dump_json(indent=1))
-        archive.writestr(zipfile.ZipInfo("method.json"), own.model_dump_json(indent=1))
+        archive.writestr(zipfile.ZipInfo("method.json"), method_document.model_dump_json(indent=1))
         for name, array in zip(fitted.ARRAYS, arrays, strict=True):
             with archive.open(f"{name}.npy", "w") as file:
                 np.save(file, array, allow_pickle=False)

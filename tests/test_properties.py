@@ -50,8 +50,8 @@ def test_curves_are_monotone_and_bounded_and_outcomes_add_to_one(case, path, sym
     for curve in (survival, scores.still_active):
         assert (np.diff(curve.estimate) <= 0).all()
     for curve in (event, survival):
-        ladder = [0 * curve.lower, curve.band_lower, curve.lower, curve.estimate, curve.upper, curve.band_upper]
-        assert (np.diff([*ladder, 1 + 0 * curve.upper], axis=0) >= 0).all()
+        ordered = [0 * curve.lower, curve.band_lower, curve.lower, curve.estimate, curve.upper, curve.band_upper]
+        assert (np.diff([*ordered, 1 + 0 * curve.upper], axis=0) >= 0).all()
     total = event.estimate + scores.still_active.estimate + sum(curve.estimate for curve in scores.exits.values())
     assert_allclose(total, 1, atol=1e-12)
     assert (event.estimate <= 1 - survival.estimate + 1e-12).all()
@@ -123,9 +123,9 @@ def test_layout_changes_nothing(seed, exits, form, dated):
 def test_no_row_after_the_landmark_changes_anything(case, landmark, junk):
     book, model = fitted(*case)
     later = pl.col("t") > landmark
-    spoilt = book.with_columns(
+    altered = book.with_columns(
         x=pl.when(later).then(pl.lit(junk).cast(pl.String)).otherwise(pl.col("x").cast(pl.String)),
         grade=pl.when(later).then(pl.lit("unheard of")).otherwise("grade"),
     )
     known = model.score(book.filter(~later), landmark=landmark).to_frame()
-    assert model.score(spoilt, landmark=landmark).to_frame().equals(known)
+    assert model.score(altered, landmark=landmark).to_frame().equals(known)

@@ -4,22 +4,52 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
+from riskcast.errors import counted
+from riskcast.io.display import Display, Displayed
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction.portfolio.holdings import as_hazard
 
 
-@dataclass(frozen=True)
-class Reasons:
-    """A subject's contributions add up to log(−log(1 − F)) less the same of its reference, at `horizon`."""
+@dataclass(frozen=True, repr=False)
+class Reasons(Displayed):
+    """What each covariate adds to each subject's risk, compared with a reference subject.
+
+    Attributes
+    ----------
+    horizon : int
+        The horizon that is explained: the longest requested.
+    covariates : list of str, of length n_covariates
+        Their names, in the spec's order.
+    contributions : ndarray of shape (n_subjects, n_covariates)
+        A subject's add up to its log(−log(1 − F)), less that of its reference. A positive one raises the risk.
+    reference : str
+        The reference subject, in a sentence.
+    reference_probability : ndarray of shape (n_subjects,)
+        The F of each subject's reference.
+
+    Examples
+    --------
+    >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+    >>> reasons = model.score(examples.pbc(), landmark=0, include=["reasons"]).reasons
+    >>> reasons.covariates[reasons.contributions[0].argmax()]
+    'log_bili'
+    """
 
     horizon: int
     covariates: list[str]
     contributions: Floats
-    """Subjects by covariates."""
     reference: str
     reference_probability: Floats
-    """By subject: the reference's F."""
+
+    def _display(self) -> Display:
+        sizes = np.abs(self.contributions).mean(axis=0)
+        table = pl.DataFrame(
+            {"covariate": self.covariates, "mean": self.contributions.mean(axis=0), "mean_absolute": sizes}
+        )
+        headline = f"Reasons for {counted(len(self.contributions), 'subject')} at horizon {self.horizon}"
+        return Display(headline, {"reference": self.reference}, table.sort("mean_absolute", descending=True))
 
 
 def find_reasons(
@@ -30,11 +60,13 @@ def find_reasons(
     Covariates are switched one at a time, in the spec's order and in reverse, and the two changes averaged.
     """
 
-    def risk(own: Sequence[str]) -> Floats:
+    def log_hazard(own: Sequence[str]) -> Floats:
         return np.log(as_hazard(probabilities(own)[np.arange(len(ends)), ends - 1]))
 
-    forward = np.array([risk(covariates[:count]) for count in range(len(covariates) + 1)])
-    backward = np.array([forward[-1], *(risk(covariates[count:]) for count in range(1, len(covariates))), forward[0]])
+    forward = np.array([log_hazard(covariates[:count]) for count in range(len(covariates) + 1)])
+    backward = np.array(
+        [forward[-1], *(log_hazard(covariates[count:]) for count in range(1, len(covariates))), forward[0]]
+    )
     contributions = (np.diff(forward, axis=0) - np.diff(backward, axis=0)[: len(covariates)]) / 2
     return Reasons(
         horizon, covariates, np.ascontiguousarray(contributions.T), reference, -np.expm1(-np.exp(forward[0]))

@@ -86,11 +86,11 @@ class Covariate(Strict):
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
-        own = _FIELDS_OF_KIND[self.kind]
+        allowed = _FIELDS_OF_KIND[self.kind]
         for kind, fields in _FIELDS_OF_KIND.items():
-            for field in self.given(*sorted(fields - own)):
+            for field in self.given(*sorted(fields - allowed)):
                 raise ValueError(f'"kind": "{self.kind}" takes no `{field}`; remove it, or use "kind": "{kind}"')
-        if "column" in own and self.column is None:
+        if "column" in allowed and self.column is None:
             raise ValueError("name the covariate's `column`")
         if self.kind == "interaction" and self.of is None:
             raise ValueError("name the interaction's two covariates in `of`")

@@ -1,6 +1,7 @@
 """A model's definition: its data, causes, covariates and joins."""
 
 from collections import Counter
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -42,7 +43,7 @@ class Data(Strict):
     origin: Name | None = None
     """The column of each subject's time zero."""
     entry: Literal["first_row", "origin"] = "first_row"
-    """When a subject came under watch."""
+    """When a subject came under observation."""
     date_order: DateOrder | None = None
     """Settles dates such as 01/02/2024."""
     weight: Name | None = None
@@ -96,7 +97,42 @@ class Join(Strict):
 
 
 class Spec(Strict):
-    """A model's definition."""
+    """A model's definition.
+
+    Parameters
+    ----------
+    method : {"forward_intensity", "joint"}, default "forward_intensity"
+        A regression for each period ahead, or a joint model of the hazards and the covariates' paths.
+    dataset : str, optional
+        The service's name for the data; the library ignores it.
+    data : mapping
+        The columns of the `subject`, the `time` and the `status`, the `active_codes`, and how the rows are laid out.
+    event : mapping
+        The `name` and the status `codes` of the outcome to predict.
+    exits : sequence of mappings, optional
+        The competing risks, such as payoff, each with a `name` and `codes`.
+    period : float or {"day", "week", "month", "quarter", "year"}
+        A number in the units of `time`, or a calendar unit for dates.
+    horizon : int
+        How many periods ahead the model predicts, from 1 to 600.
+    covariates : sequence of mappings, optional
+        Each input's `column` and `kind`, with any transform, window, lag or spline.
+    joins : sequence of mappings, optional
+        Other tables that give columns, by subject or as a series.
+    options : mapping, optional
+        How the model is fitted.
+
+    Raises
+    ------
+    pydantic.ValidationError
+        If a field is unknown or invalid. Given a mapping, `fit` raises `InputError` in its place.
+
+    Examples
+    --------
+    >>> riskcast.Spec(**examples.pbc_spec() | {"exits": [], "covariates": [{"column": "age", "lag": 0}]})
+    Spec(dataset='pbc', data={'subject': 'id', ...}, event={'name': 'death', 'codes': ['2']}, period=182.625,
+         horizon=4, covariates=[{'column': 'age'}])
+    """
 
     method: Method = "forward_intensity"
     dataset: str | None = None
@@ -123,10 +159,44 @@ class Spec(Strict):
         return [cause.name for cause in self.causes] + [each.label for each in self.following("count")]
 
     def series_of(self, column: str | None) -> Join | None:
+        """The joined series that gives a column, if one does.
+
+        Parameters
+        ----------
+        column : str or None
+            The column's name.
+
+        Returns
+        -------
+        Join or None
+            None for a column of the main table, or of a table of subjects.
+
+        Examples
+        --------
+        >>> joins = [{"dataset": "economy", "time": "month", "columns": ["unemployment"]}]
+        >>> riskcast.Spec(**examples.loan_spec(), joins=joins).series_of("unemployment").dataset
+        'economy'
+        """
         return next((join for join in self.joins if join.time and column in join.columns), None)
 
     def following(self, process: str) -> tuple[Covariate, ...]:
-        """A joint model's covariates with this process."""
+        """A joint model's covariates that follow a process.
+
+        Parameters
+        ----------
+        process : str
+            As a covariate names it, such as "markov".
+
+        Returns
+        -------
+        tuple of Covariate
+            In the spec's order.
+
+        Examples
+        --------
+        >>> [each.label for each in riskcast.Spec(**examples.late_payments_spec()).following("count")]
+        ['late_payments']
+        """
         return tuple(each for each in self.covariates if (each.process or "constant") == process)
 
     @property
@@ -161,6 +231,10 @@ class Spec(Strict):
         data, times = self.data, {self.data.time, self.data.end_time, self.data.origin}
         others = {data.subject, data.status, *(join.key for join in self.joins), *(times if self.dated else ())}
         return self.columns - others - {each.column for each in self.covariates if each.kind == "category"}
+
+    def __repr_args__(self) -> Iterable[tuple[str, object]]:
+        """Only what differs from the defaults, written as `Spec` takes it."""
+        return self.model_dump(mode="json", exclude_defaults=True).items()
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:

@@ -1,6 +1,6 @@
-"""What can be asked of a fitted model."""
+"""The options of scores, portfolios and backtests."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from typing import Annotated, Any, Literal
 
@@ -17,7 +17,7 @@ MOST_DRAWS = 200_000
 LARGEST_EXPOSURE = 1e18
 
 
-def _plain(value: Any) -> Any:
+def _as_builtin(value: Any) -> Any:
     """Dates and NumPy scalars, as they come out of a frame."""
     if isinstance(value, np.datetime64):
         return str(value)
@@ -27,7 +27,9 @@ def _plain(value: Any) -> Any:
 
 
 Landmark = date | datetime | float | str
-LandmarkField = Annotated[StrictFloat | StrictStr, BeforeValidator(_plain), error_message("use a number or a date")]
+LandmarkField = Annotated[
+    StrictFloat | StrictStr, BeforeValidator(_as_builtin), error_message("use a number or a date")
+]
 Horizon = Annotated[StrictInt, Field(ge=1, le=LONGEST_HORIZON), WHOLE]
 Level = Annotated[StrictFloat, Field(ge=0.01, le=0.9999)]
 Seed = Annotated[StrictInt, Field(ge=0, lt=2**53), WHOLE]
@@ -45,7 +47,7 @@ class Seeded(Strict):
 class Series(Strict):
     name: Name
     """An `external` covariate's."""
-    values: tuple[Annotated[StrictFloat, BeforeValidator(_plain)], ...] = Field(
+    values: tuple[Annotated[StrictFloat, BeforeValidator(_as_builtin)], ...] = Field(
         min_length=1, max_length=LONGEST_HORIZON
     )
     """In the column's units, one period after the landmark, two periods after, and so on. The last carries on."""
@@ -57,14 +59,16 @@ def _as_list(scenario: Any) -> Any:
     return scenario
 
 
-def _once_each(scenario: tuple[Series, ...]) -> tuple[Series, ...]:
+def _refuse_repeats(scenario: tuple[Series, ...]) -> tuple[Series, ...]:
     names = [series.name for series in scenario]
     if len(set(names)) < len(names):
         raise ValueError(f"{quote(max(names, key=names.count))} is given twice; keep one")
     return scenario
 
 
-Scenario = Annotated[tuple[Series, ...], Field(max_length=300), BeforeValidator(_as_list), AfterValidator(_once_each)]
+Scenario = Annotated[
+    tuple[Series, ...], Field(max_length=300), BeforeValidator(_as_list), AfterValidator(_refuse_repeats)
+]
 
 
 def check_scenario(scenario: Scenario, spec: Spec) -> None:
@@ -85,12 +89,15 @@ class Subject(Strict):
     """This subject's own, for the series that it names."""
 
 
+SubjectList = Sequence[Mapping[str, object] | Subject]
+
+
 class Subjects(Strict):
     subjects: list[Subject] = Field(min_length=1)
 
 
 class PredictionOptions(Strict):
-    """What scores and portfolios both ask."""
+    """The options that scores and portfolios share."""
 
     landmark: LandmarkField | None = None
     """The time to predict from, for subjects that do not give their own."""
@@ -113,7 +120,8 @@ class PredictionOptions(Strict):
         """`observed` is how many steps had anyone at risk in the fit."""
         fitted = spec.horizon
         horizons = self.horizons or tuple(range(1, fitted + 1))
-        longest, notices = max(horizons), []
+        longest = max(horizons)
+        notices = []
         if longest > fitted and self.tail == "refuse":
             detail = (
                 f"Horizon {longest} is past the fitted horizon of {fitted}. Ask for at most {fitted}, refit "
@@ -138,7 +146,7 @@ class ScoreOptions(PredictionOptions):
     """`symmetric` is estimate ± z × standard error, cut off at 0 and 1."""
 
     def reach(self, horizons: tuple[int, ...], fitted: int) -> int:
-        """A band spans the whole fitted horizon, so that it does not depend on which horizons are asked for."""
+        """A band spans the whole fitted horizon, so that it does not depend on which horizons are requested."""
         return max(*horizons, fitted if "bands" in self.include else 1)
 
 

@@ -18,7 +18,7 @@ from riskcast.numerics.progress import Progress, ticker
 from riskcast.prediction.portfolio.shock import NO_SHOCK
 from riskcast.spec import Spec
 from riskcast.spec.requests import BacktestOptions
-from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
+from riskcast.validation.replay import Forecast, fit_without_bootstrap, landmark_grid
 from riskcast.validation.shock import Calibrator
 from riskcast.validation.summary import Backtest, summarise
 from riskcast.validation.trials import Trial, TrialResult, evaluate_trials
@@ -31,6 +31,7 @@ _SHARE_AT_RISK = 0.2
 @dataclass(frozen=True)
 class _Part:
     judged: list[TrialResult]
+    """Under the name that parts stored in a job's table have."""
     failure: Notice | None = None
 
 
@@ -45,10 +46,11 @@ class Backtester:
     def report(self, executor: Executor, progress: Progress) -> Backtest:
         count = len(self._times) if self._rolling else self.options.folds
         parts = [_PART.validate_json(each) for each in executor(FanOut(count, self.run, b""), progress)]
-        judged, failures = [each for part in parts for each in part.judged], [p.failure for p in parts if p.failure]
-        if failures and not judged:
+        results = [each for part in parts for each in part.judged]
+        failures = [part.failure for part in parts if part.failure]
+        if failures and not results:
             raise InputError(failures[-1].code, f"No part of the backtest could be made. {failures[-1].detail}")
-        known = {each: [at for at in judged if at.trial.horizon == each and at.groups] for each in self._horizons}
+        known = {each: [at for at in results if at.trial.horizon == each and at.groups] for each in self._horizons}
         summaries = [summarise(each, self.options.level, self.book.clock) for each in known.values() if each]
         if not summaries:
             detail = "No landmark is followed for a whole horizon. Give earlier `landmarks` or shorter `horizons`."
@@ -57,7 +59,7 @@ class Backtester:
         if failures:
             left_out = counted(len(failures), "landmark" if self._rolling else "fold")
             notices.append(Notice("skipped", f"Left out {left_out}. For the first: {failures[0].detail}"))
-        tried = len({each.time for each in judged}) + len(failures) * self._rolling
+        tried = len({each.time for each in results}) + len(failures) * self._rolling
         if self.options.landmarks and tried < len(self._times):
             notices.append(Notice("skipped", f"Nobody is at risk at {counted(len(self._times) - tried, 'landmark')}."))
         if unknown := [horizon for horizon, each in known.items() if not each]:
@@ -69,7 +71,7 @@ class Backtester:
             )
             notices.append(Notice("weighted", detail))
         design: Any = "rolling" if self._rolling else "held_out"
-        return Backtest(design, self.options.level, summaries, [each.trial for each in judged], notices)
+        return Backtest(design, self.options.level, summaries, [each.trial for each in results], notices)
 
     def run(self, at: int, progress: Progress) -> bytes:
         tick = ticker(progress, 0, 1, "backtesting")
@@ -86,31 +88,32 @@ class Backtester:
             raise InputError(
                 "nobody_at_risk", f"The data start after {self.book.clock.show(time)}. Give a later landmark."
             )
-        fits = [fit_plainly(each, self.options.seed, progress) for each in known]
+        fits = [fit_without_bootstrap(each, self.options.seed, progress) for each in known]
         shocks = [each.shock(then, time, progress)[0] for each, then in zip(self._calibrators, known, strict=True)]
-        return self._judge(fits, shocks, self._books, time, None)
+        return self._evaluate(fits, shocks, self._books, time, None)
 
     def _fold(self, at: int, progress: Progress) -> Iterator[TrialResult]:
         held_out = np.argsort(np.argsort(self.book.lots(self.options.seed))) % self.options.folds == at
-        fits = [fit_plainly(each.of_subjects(~held_out), self.options.seed, progress) for each in self._books]
+        fits = [fit_without_bootstrap(each.of_subjects(~held_out), self.options.seed, progress) for each in self._books]
         tested = [each.of_subjects(held_out) for each in self._books]
         for time in self._times.tolist():
             progress(0, "backtesting")
-            yield from self._judge(fits, [None, None], tested, time, at)
+            yield from self._evaluate(fits, [None, None], tested, time, at)
 
-    def _judge(
+    def _evaluate(
         self, fits: list[FittedMethod[Any]], shocks: list[Any], books: list[SurvivalData], time: float, fold: int | None
     ) -> Iterator[TrialResult]:
         """Each list is the model's and then the baseline's."""
-        own, plain = (
+        model, baseline = (
             Forecast.make(fit, book.as_of(time), time, max(self._horizons))
             for fit, book in zip(fits, books, strict=True)
         )
-        if own and plain:
-            ends, shown = books[0].waits(own.numbers, time), {"landmark": self.book.clock.show(time), "fold": fold}
-            pairs = (own.holdings, shocks[0] or NO_SHOCK), (plain.holdings, shocks[1] or NO_SHOCK)
+        if model and baseline:
+            ends = books[0].waits(model.numbers, time)
+            labels = {"landmark": self.book.clock.show(time), "fold": fold}
+            pairs = (model.holdings, shocks[0] or NO_SHOCK), (baseline.holdings, shocks[1] or NO_SHOCK)
             for measures, groups in evaluate_trials(*pairs, ends, self._horizons, self.options):
-                yield TrialResult(Trial(**shown, **measures), time, groups)  # type: ignore[arg-type]
+                yield TrialResult(Trial(**labels, **measures), time, groups)  # type: ignore[arg-type]
 
     @property
     def _rolling(self) -> bool:

@@ -9,7 +9,8 @@ import polars as pl
 from riskcast.data.bins import Bins, DriftReference, count_in_bins
 from riskcast.data.selection import Selection
 from riskcast.data.survival_data import SurvivalData
-from riskcast.errors import InputError, Notice
+from riskcast.errors import InputError, Notice, counted
+from riskcast.io.display import Display, Displayed
 from riskcast.methods.curves import Predictor
 from riskcast.methods.interface import FittedMethod
 from riskcast.numerics.arrays import Floats, Ints, count_within, starts_group
@@ -18,35 +19,85 @@ from riskcast.spec.requests import PredictionOptions
 from riskcast.terms.pipeline import Cohort
 
 _MOST_ROWS = 200_000
-_FEWEST_TYPICAL = 500
+_FEWEST_LANDMARKS = 500
 
 
 @dataclass(frozen=True)
 class Stability(Bins):
+    """One term's or the score's distribution now, beside that in the fit.
+
+    Attributes
+    ----------
+    name : str
+        The term, or "event_probability".
+    edges : tuple of float, of length n_edges
+        The boundaries of the bins: the fit's deciles.
+    shares, current_shares : tuple of float, of length n_edges + 2
+        The share in each bin, in the fit and now. The last is of values that were never observed.
+    psi : float
+        The population stability index.
+    """
+
     current_shares: tuple[float, ...]
     psi: float
 
 
-@dataclass(frozen=True)
-class Drift:
+@dataclass(frozen=True, repr=False)
+class Drift(Displayed):
+    """How far a group's terms and scores lie from those of the fit.
+
+    Attributes
+    ----------
+    subject_count : int
+        How many subjects were compared.
+    score : Stability
+        The population stability index and the bins of F at the fitted horizon.
+    terms : list of Stability
+        The same for each term.
+    warnings : list of Notice
+        Those about subjects come once for each code, with a count.
+
+    Examples
+    --------
+    >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+    >>> [each.name for each in model.drift(examples.pbc(), landmark=365).terms]
+    ['age', 'edema', 'log_bili', 'albumin', 'log_protime']
+    """
+
     subject_count: int
     score: Stability
-    """Of F at the fitted horizon."""
     terms: list[Stability]
     warnings: list[Notice]
 
     def to_frame(self) -> pl.DataFrame:
+        """The indices as a table.
+
+        Returns
+        -------
+        polars.DataFrame
+            `name` and `psi`, for the score and then for each term.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> model.drift(examples.pbc(), landmark=365).to_frame().shape
+        (6, 2)
+        """
         return pl.DataFrame([{"name": each.name, "psi": each.psi} for each in (self.score, *self.terms)])
 
+    def _display(self) -> Display:
+        headline = f"Drift of {counted(self.subject_count, 'subject')}, by the population stability index"
+        return Display(headline, table=self.to_frame().sort("psi", descending=True), warnings=self.warnings)
 
-def typical_rows(book: SurvivalData, most: int) -> tuple[Selection, Ints]:
+
+def sample_landmarks(book: SurvivalData, most: int) -> tuple[Selection, Ints]:
     """An even sample, by weight, of the rows at which a subject was at risk, each as a subject with its history so
     far; and the numbers of those subjects."""
     histories, rows = book.histories, book.histories.rows
     open_rows = np.flatnonzero((rows.time < histories.end[rows.subject]) | (histories.lead[rows.subject] > 0))
     open_rows = open_rows[np.argsort(rows.ranks()[rows.subject[open_rows]], kind="stable")]
     first = np.flatnonzero(starts_group(rows.subject))[rows.subject[open_rows]]
-    size = min(len(open_rows), most, max(_FEWEST_TYPICAL, int(_MOST_ROWS / np.mean(open_rows - first + 1))))
+    size = min(len(open_rows), most, max(_FEWEST_LANDMARKS, int(_MOST_ROWS / np.mean(open_rows - first + 1))))
     # One at random from each stretch: a fixed stride could keep step with the length of the histories.
     edges = np.linspace(0, len(open_rows), size + 1).astype(np.int64)
     picked = np.random.default_rng(0).integers(edges[:-1], edges[1:])
@@ -66,9 +117,9 @@ def typical_rows(book: SurvivalData, most: int) -> tuple[Selection, Ints]:
 
 
 def drift_reference(fitted: FittedMethod[Any], book: SurvivalData) -> DriftReference:
-    chosen, _ = typical_rows(book, fitted.TYPICAL_ROWS)
-    cohort = fitted.lenient().cohort(chosen, book.spec.horizon, [()] * len(chosen.landmarks))
-    score, terms = _measure(fitted, cohort, book.spec.horizon)
+    selection, _ = sample_landmarks(book, fitted.TYPICAL_ROWS)
+    cohort = fitted.lenient().cohort(selection, book.spec.horizon, [()] * len(selection.landmarks))
+    score, terms = _score_and_terms(fitted, cohort, book.spec.horizon)
     seen = (Bins.of(name, values) for name, values in terms.items() if not np.isnan(values).all())
     return DriftReference(len(score), Bins.of("event_probability", score), tuple(seen))
 
@@ -78,7 +129,7 @@ def measure_drift(request: PredictionRequest) -> Drift:
         raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
     cohort, _ = request.cohort(horizon := request.model.spec.horizon, PredictionOptions())
     notices = [*request.weight_notices(), *request.notices, *pooled_warnings(cohort.ids, cohort.notices)]
-    score, terms = _measure(request.model.fitted, cohort, horizon)
+    score, terms = _score_and_terms(request.model.fitted, cohort, horizon)
 
     def compare(bins: Bins, values: Floats) -> Stability:
         before, now = np.array(bins.shares) * reference.size, count_in_bins(bins.edges, values)
@@ -91,12 +142,12 @@ def measure_drift(request: PredictionRequest) -> Drift:
     return Drift(len(score), compare(reference.score, score), by_term, notices)
 
 
-def rough_risk(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> Floats:
+def approximate_risk(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> Floats:
     predictor: Predictor[Any] = fitted.predictor
     return predictor.probabilities(predictor.rough(cohort.inputs), horizon)[:, -1]
 
 
-def _measure(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> tuple[Floats, dict[str, Floats]]:
-    return rough_risk(fitted, cohort, horizon), dict(
+def _score_and_terms(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> tuple[Floats, dict[str, Floats]]:
+    return approximate_risk(fitted, cohort, horizon), dict(
         zip(fitted.pipeline.names, fitted.term_values(cohort.inputs).T, strict=True)
     )

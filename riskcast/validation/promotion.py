@@ -18,9 +18,9 @@ from riskcast.numerics.arrays import Floats
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.spec.schema import Strict
-from riskcast.validation.drift import rough_risk, typical_rows
+from riskcast.validation.drift import approximate_risk, sample_landmarks
 from riskcast.validation.metrics import IpcwOutcomes
-from riskcast.validation.replay import fit_plainly
+from riskcast.validation.replay import fit_without_bootstrap
 
 _MOST_SUBJECTS = 20_000
 
@@ -82,10 +82,10 @@ def check_outcomes(live: FittedModel, new: FittedModel, limits: Thresholds) -> P
     counts = {each.cause: each.count for each in new.data.outcomes}
     growth = new.data.person_periods / live.data.person_periods
     for old in live.data.outcomes if live.spec.period == new.spec.period else ():
-        due, found = old.count * growth, counts.get(old.cause)
-        if found is not None and found < limits.least_outcome_share * due and due - found > 3 * due**0.5:
+        expected, found = old.count * growth, counts.get(old.cause)
+        if found is not None and found < limits.least_outcome_share * expected and expected - found > 3 * expected**0.5:
             detail = (
-                f"The rate of {quote(old.cause)} is {found / due:.0%} of the live snapshot's; "
+                f"The rate of {quote(old.cause)} is {found / expected:.0%} of the live snapshot's; "
                 f"the least allowed is {limits.least_outcome_share:.0%}."
             )
             return PromotionCheck("outcomes", False, detail)
@@ -123,8 +123,10 @@ def check_scores(
     for on_new_data in (True, False):
         try:
             source = book if on_new_data else old_book()
-            samples = ((each, typical_rows(source.under(each.spec), _rows(live, new))[0]) for each in (live, new))
-            before, now = (_score(model.fitted, chosen, horizon) for model, chosen in samples)
+            samples = (
+                (each, sample_landmarks(source.under(each.spec), _sample_size(live, new))[0]) for each in (live, new)
+            )
+            before, now = (_score(model.fitted, selection, horizon) for model, selection in samples)
         except RiskcastError as error:
             failure = error.detail
             continue
@@ -145,7 +147,8 @@ def discrimination(book: SurvivalData, horizon: int, progress: Progress) -> Disc
     with suppress(RiskcastError):
         if first.any() and not first.all():
             halves = [
-                _rank(book.of_subjects(~own), book.of_subjects(own), horizon, progress) for own in (first, ~first)
+                _held_out_auc(book.of_subjects(~held_out), book.of_subjects(held_out), horizon, progress)
+                for held_out in (first, ~first)
             ]
             if not np.isnan(halves).any():
                 (auc, variance) = np.mean(halves, axis=0).tolist()
@@ -153,23 +156,25 @@ def discrimination(book: SurvivalData, horizon: int, progress: Progress) -> Disc
     return None
 
 
-def _rank(training: SurvivalData, test: SurvivalData, horizon: int, progress: Progress) -> tuple[float, float]:
+def _held_out_auc(training: SurvivalData, test: SurvivalData, horizon: int, progress: Progress) -> tuple[float, float]:
     """The AUC and, by Hanley and McNeil's formula with each subject counted once, its variance."""
-    fitted = fit_plainly(training, 0, progress)
-    chosen, numbers = typical_rows(test, 3 * fitted.TYPICAL_ROWS)
-    ends = test.waits(numbers, chosen.landmarks)
+    fitted = fit_without_bootstrap(training, 0, progress)
+    selection, numbers = sample_landmarks(test, 3 * fitted.TYPICAL_ROWS)
+    ends = test.waits(numbers, selection.landmarks)
     while not (outcomes := IpcwOutcomes.within(horizon, *ends)) and horizon > 1:
         horizon //= 2
-    if not outcomes or (auc := outcomes.auc(_score(fitted, chosen, horizon))) is None:
+    if not outcomes or (auc := outcomes.auc(_score(fitted, selection, horizon))) is None:
         return np.nan, np.nan
     cases, controls = (len(np.unique(numbers[each])) for each in (outcomes.happened, ~outcomes.happened))
     of_cases, of_controls = auc / (2 - auc) - auc**2, 2 * auc**2 / (1 + auc) - auc**2
     return auc, max(auc * (1 - auc) + (cases - 1) * of_cases + (controls - 1) * of_controls, 0) / (cases * controls)
 
 
-def _rows(*models: FittedModel) -> int:
+def _sample_size(*models: FittedModel) -> int:
     return min(model.fitted.TYPICAL_ROWS for model in models)
 
 
-def _score(fitted: FittedMethod[Any], chosen: Selection, horizon: int) -> Floats:
-    return rough_risk(fitted, fitted.lenient().cohort(chosen, horizon, [()] * len(chosen.landmarks)), horizon)
+def _score(fitted: FittedMethod[Any], selection: Selection, horizon: int) -> Floats:
+    return approximate_risk(
+        fitted, fitted.lenient().cohort(selection, horizon, [()] * len(selection.landmarks)), horizon
+    )

@@ -32,26 +32,26 @@ class Forecast:
         return np.asarray(self.holdings.probability**2 @ (np.bincount(self.numbers)[self.numbers] - 1))
 
     @classmethod
-    def make(cls, fitted: FittedMethod[Any], known: SurvivalData, time: float, reach: int) -> Self | None:
+    def make(cls, fitted: FittedMethod[Any], known: SurvivalData, time: float, horizon: int) -> Self | None:
         """`known` must be as of `time`. None if nobody is at risk."""
         if (found := at_risk_in(known, time)) is None:
             return None
-        chosen, numbers = found
-        cohort = fitted.lenient().cohort(chosen, reach, [()] * len(numbers))
+        selection, numbers = found
+        cohort = fitted.lenient().cohort(selection, horizon, [()] * len(numbers))
         predictor: Predictor[Any] = fitted.predictor
-        values = predictor.for_portfolio(predictor.rough(cohort.inputs), reach)
+        values = predictor.for_portfolio(predictor.rough(cohort.inputs), horizon)
         if known.weights is not None:
             copies = known.copies()[np.searchsorted(known.number, numbers)]
             numbers, values = np.repeat(numbers, copies), np.repeat(values, copies, axis=0)
-        holdings = Holdings(predictor, values, reach, np.full(len(numbers), LONGEST_HORIZON))
+        holdings = Holdings(predictor, values, horizon, np.full(len(numbers), LONGEST_HORIZON))
         return cls(numbers, holdings) if len(numbers) else None
 
 
-def fit_plainly(book: SurvivalData, seed: int, progress: Progress) -> FittedMethod[Any]:
-    """Without the resamples, which change no estimate."""
+def fit_without_bootstrap(book: SurvivalData, seed: int, progress: Progress) -> FittedMethod[Any]:
+    """The resamples change no estimate."""
     options = book.spec.options.model_copy(update={"bootstrap": None})
-    plain = book.under(book.spec.model_copy(update={"options": options}))
-    return METHODS[book.spec.method].fit(plain, seed, run_serially, progress)[0]
+    without_bootstrap = book.under(book.spec.model_copy(update={"options": options}))
+    return METHODS[book.spec.method].fit(without_bootstrap, seed, run_serially, progress)[0]
 
 
 def landmark_grid(book: SurvivalData, until: float) -> Floats:

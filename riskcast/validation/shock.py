@@ -18,7 +18,7 @@ from riskcast.prediction.portfolio.shock import CommonShock
 from riskcast.prediction.portfolio.totals import Total, totals
 from riskcast.spec import Spec
 from riskcast.validation.metrics import IpcwOutcomes
-from riskcast.validation.replay import Forecast, fit_plainly, landmark_grid
+from riskcast.validation.replay import Forecast, fit_without_bootstrap, landmark_grid
 
 MOST_FITS, FEWEST_LANDMARKS = 6, 6
 _ROWS_PER_THREAD, _MOST_THREADS = 50_000, 4
@@ -103,7 +103,7 @@ class Calibrator:
         for time in sorted({fitted_at for fitted_at, _ in dates} - self._fits.keys()):
             self._fits[time] = None
             with self._noting_failure(time):
-                self._fits[time] = fit_plainly(self._as_of(time), self._seed, lambda *_: tick())
+                self._fits[time] = fit_without_bootstrap(self._as_of(time), self._seed, lambda *_: tick())
         with thread_map(min(1 + len(self.book.histories.rows.time) // _ROWS_PER_THREAD, _MOST_THREADS)) as each:
             for pair, past in zip(dates, each(lambda pair: self._forecast(*pair), dates), strict=True):
                 self._forecasts[pair] = past

@@ -8,13 +8,28 @@ import polars as pl
 from scipy.special import betainc
 
 from riskcast.data.clock import Clock
-from riskcast.errors import Notice
+from riskcast.errors import Notice, counted
+from riskcast.io.display import Display, Displayed
 from riskcast.validation.metrics import interval_score
 from riskcast.validation.trials import Trial, TrialResult
 
 
 @dataclass(frozen=True)
 class RiskGroup:
+    """A row of the calibration table: subjects of similar predicted risk.
+
+    Attributes
+    ----------
+    group : int
+        1 is the safest.
+    subjects : int
+        Those whose outcome is known.
+    predicted, observed : float
+        The share with the event, as predicted and as observed.
+    p_value : float
+        Jeffreys' test: near 0 if risk was understated, and near 1 if overstated.
+    """
+
     group: int
     """1 is the safest."""
     subjects: int
@@ -26,7 +41,26 @@ class RiskGroup:
 
 @dataclass(frozen=True, kw_only=True)
 class HorizonSummary:
-    """Over the trials whose outcome is known. The baseline has no covariates, so its AUC is ½."""
+    """Over the trials whose outcome is known. The baseline has no covariates, so its AUC is ½.
+
+    Attributes
+    ----------
+    horizon, trials : int
+        The horizon in periods, and how many trials are summarised.
+    events : int
+        The events in windows that do not overlap.
+    auc : float or None
+        The trials' mean AUC, weighted by their events. None if no trial has one.
+    brier, baseline_brier : float
+        The mean Brier score of the model and of the baseline, weighted by subjects. Lower is better.
+    coverage, independent_coverage, baseline_coverage : float
+        The share of the prediction intervals that held the count: the model's, the model's without its common shock,
+        and the baseline's.
+    interval_score, independent_interval_score, baseline_interval_score : float
+        The same intervals' mean width plus a penalty for each miss. Lower is better.
+    calibration : list of RiskGroup
+        Predicted beside observed risk, in windows that do not overlap.
+    """
 
     horizon: int
     trials: int
@@ -44,8 +78,30 @@ class HorizonSummary:
     calibration: list[RiskGroup]
 
 
-@dataclass(frozen=True)
-class Backtest:
+@dataclass(frozen=True, repr=False)
+class Backtest(Displayed):
+    """How a spec did on data that its fits did not see.
+
+    Attributes
+    ----------
+    design : {"rolling", "held_out"}
+        Whether the model was refitted at each landmark of a calendar, or cross-validated over subjects.
+    level : float
+        The level of the prediction intervals.
+    horizons : list of HorizonSummary
+        Discrimination, calibration and coverage at each horizon.
+    trials : list of Trial
+        Each prediction, by landmark, fold and horizon, beside what happened.
+    warnings : list of Notice
+        What was left out, and why.
+
+    Examples
+    --------
+    >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
+    >>> len(report.trials), report.horizons[0].brier < report.horizons[0].baseline_brier
+    (2, True)
+    """
+
     design: Literal["rolling", "held_out"]
     level: float
     horizons: list[HorizonSummary]
@@ -53,50 +109,84 @@ class Backtest:
     warnings: list[Notice]
 
     def to_frame(self) -> pl.DataFrame:
-        """A row for each horizon."""
+        """The summaries as a table.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each of `horizons`, with every attribute but `calibration`.
+
+        Examples
+        --------
+        >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
+        >>> report.to_frame().columns[:5]
+        ['horizon', 'trials', 'events', 'auc', 'brier']
+        """
         return pl.DataFrame([vars(each) | {"calibration": None} for each in self.horizons]).drop(
             "calibration", strict=False
         )
 
     def trials_frame(self) -> pl.DataFrame:
+        """The trials as a table.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each of `trials`, with every attribute.
+
+        Examples
+        --------
+        >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
+        >>> report.trials_frame()["fold", "horizon"].rows()
+        [(0, 4), (1, 4)]
+        """
         return pl.DataFrame(map(asdict, self.trials), infer_schema_length=None)
 
+    def _display(self) -> Display:
+        columns = ("horizon", "trials", "events", "auc", "brier", "baseline_brier", "coverage")
+        table = pl.DataFrame({name: [getattr(each, name) for each in self.horizons] for name in columns})
+        facts = {"design": self.design, "level": self.level}
+        return Display(f"Backtest of {counted(len(self.trials), 'trial')}", facts, table, self.warnings)
 
-def summarise(judged: list[TrialResult], level: float, clock: Clock) -> HorizonSummary:
-    """`judged` are of one horizon, with known outcomes, in order of fold and time."""
-    trials = [each.trial for each in judged]
-    apart = _without_overlap(judged, clock)
+
+def summarise(results: list[TrialResult], level: float, clock: Clock) -> HorizonSummary:
+    """`results` are of one horizon, with known outcomes, in order of fold and time."""
+    trials = [each.trial for each in results]
+    disjoint = _without_overlap(results, clock)
 
     def intervals(prefix: str) -> dict[str, float]:
         cases = [(getattr(each, f"{prefix}lower"), getattr(each, f"{prefix}upper"), each.observed) for each in trials]
         return {
-            f"{prefix}coverage": float(np.mean([lower <= round(seen or 0) <= upper for lower, upper, seen in cases])),
+            f"{prefix}coverage": float(
+                np.mean([lower <= round(observed or 0) <= upper for lower, upper, observed in cases])
+            ),
             f"{prefix}interval_score": float(
                 np.mean([interval_score(*case[:2], case[2] or 0, level) for case in cases])
             ),
         }
 
-    ranked, sizes = [each for each in trials if each.auc is not None], [each.subjects for each in trials]
+    with_auc = [each for each in trials if each.auc is not None]
+    sizes = [each.subjects for each in trials]
     return HorizonSummary(
         horizon=trials[0].horizon,
         trials=len(trials),
-        events=sum(each.trial.events for each in apart),
-        auc=_mean([each.auc for each in ranked], [each.events for each in ranked]) if ranked else None,
+        events=sum(each.trial.events for each in disjoint),
+        auc=_mean([each.auc for each in with_auc], [each.events for each in with_auc]) if with_auc else None,
         brier=_mean([each.brier for each in trials], sizes),
         baseline_brier=_mean([each.baseline_brier for each in trials], sizes),
         calibration=[
             RiskGroup(at + 1, int(size), expected / size, observed / size, _jeffreys(size, expected, observed))
-            for at, (size, expected, observed) in enumerate(np.sum([each.groups for each in apart], axis=0).tolist())
+            for at, (size, expected, observed) in enumerate(np.sum([each.groups for each in disjoint], axis=0).tolist())
             if size
         ],
         **intervals("") | intervals("independent_") | intervals("baseline_"),
     )
 
 
-def _without_overlap(judged: list[TrialResult], clock: Clock) -> list[TrialResult]:
+def _without_overlap(results: list[TrialResult], clock: Clock) -> list[TrialResult]:
     """So that no event is counted twice."""
-    kept = judged[:1]
-    for each in judged[1:]:
+    kept = results[:1]
+    for each in results[1:]:
         gap = clock.align(clock.periods(np.array([kept[-1].time]), np.array([each.time])))[0]
         if each.trial.fold != kept[-1].trial.fold or gap >= each.trial.horizon:
             kept.append(each)

@@ -16,7 +16,31 @@ from riskcast.validation.metrics import IpcwOutcomes
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
-    """A landmark and a horizon. What was observed is null if too few were followed for so long."""
+    """A landmark and a horizon. What was observed is null if too few were followed for so long.
+
+    Attributes
+    ----------
+    landmark : str or number
+        The time predicted from.
+    fold : int or None
+        The fold that was held out; None in a rolling backtest.
+    horizon, subjects : int
+        The horizon in periods, and how many subjects were at risk at the landmark.
+    expected, lower, upper : number
+        The expected number of events, and its prediction interval.
+    shock : bool
+        Whether that interval has a common shock.
+    independent_lower, independent_upper : int
+        The interval without the shock.
+    baseline_expected, baseline_lower, baseline_upper : number
+        The prediction of a model with no covariates.
+    events : int
+        The events that were recorded.
+    observed : float or None
+        The events, weighted to allow for censoring (IPCW).
+    auc, brier, baseline_brier : float or None
+        The model's AUC and Brier score, and the baseline's Brier score, all by IPCW.
+    """
 
     landmark: str | int | float
     fold: int | None
@@ -57,22 +81,22 @@ def evaluate_trials(
     options: BacktestOptions,
 ) -> Iterator[tuple[dict[str, object], list[list[float]]]]:
     """By horizon: a trial's measures, and its risk groups."""
-    counting = PortfolioOptions(level=options.level, seed=options.seed)
+    count_options = PortfolioOptions(level=options.level, seed=options.seed)
 
     def count(holdings: Holdings, shock: CommonShock) -> EventCount:
-        return assess(holdings, shock, horizons, counting, eager=True)[0].events
+        return assess(holdings, shock, horizons, count_options, eager=True)[0].events
 
-    own, plain = count(*model), count(*baseline)
-    independent = own if model[1] is NO_SHOCK else count(model[0], NO_SHOCK)
+    of_model, of_baseline = count(*model), count(*baseline)
+    independent = of_model if model[1] is NO_SHOCK else count(model[0], NO_SHOCK)
     for at, horizon in enumerate(horizons):
         probability, outcomes = model[0].probability[horizon - 1], IpcwOutcomes.within(horizon, *ends)
         measures = {
             "horizon": horizon,
             "subjects": len(probability),
             "shock": model[1] is not NO_SHOCK,
-            **{part: getattr(own, part)[at].item() for part in ("expected", "lower", "upper")},
+            **{part: getattr(of_model, part)[at].item() for part in ("expected", "lower", "upper")},
             **{f"independent_{part}": getattr(independent, part)[at].item() for part in ("lower", "upper")},
-            **{f"baseline_{part}": getattr(plain, part)[at].item() for part in ("expected", "lower", "upper")},
+            **{f"baseline_{part}": getattr(of_baseline, part)[at].item() for part in ("expected", "lower", "upper")},
             "events": int(((ends[0] <= horizon) & (ends[1] == 0)).sum()),
             "observed": outcomes and outcomes.observed,
             "auc": outcomes and outcomes.auc(probability),

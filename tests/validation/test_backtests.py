@@ -13,7 +13,7 @@ import riskcast
 from benchmarks import shocked_books
 from riskcast.data.survival_data import SurvivalData
 from riskcast.numerics.progress import silent
-from riskcast.validation.replay import fit_plainly
+from riskcast.validation.replay import fit_without_bootstrap
 from tests import books
 from tests.methods.joint import designs
 
@@ -28,25 +28,27 @@ def predictions(report):
 
 
 @pytest.mark.parametrize("layout", ["start_stop", "visits", "tape", "lead"])
-def test_in_every_layout_the_book_as_of_a_time_fits_as_the_tape_cut_there(layout):
+def test_data_as_of_a_time_fit_like_a_tape_truncated_there(layout):
     frame, data = books.layouts(SPELLS)[layout]
     known = SurvivalData.read(frame, riskcast.Spec(**books.spec("x", **data))).as_of(6)
     expected = riskcast.fit(books.tape(SPELLS).filter(pl.col("t") <= 6), books.spec("x"))
     assert_allclose(
-        fit_plainly(known, 0, silent).coefficients()["estimate", "std_error"], books.estimates(expected), rtol=1e-6
+        fit_without_bootstrap(known, 0, silent).coefficients()["estimate", "std_error"],
+        books.estimates(expected),
+        rtol=1e-6,
     )
 
 
-def test_a_trial_is_what_a_refit_at_its_landmark_would_have_said():
+def test_a_trial_equals_the_prediction_of_a_refit_at_its_landmark():
     (trial,) = riskcast.backtest(TAPE, SPEC, landmarks=[18], horizons=[3]).trials
     model = riskcast.fit(known := TAPE.filter(pl.col("month") <= 18), SPEC)
-    said, alone = (
+    with_shock, independent = (
         model.portfolio(known, horizons=[3], method="analytic", shock=shock).events for shock in ("auto", "none")
     )
     assert (trial.expected, trial.lower, trial.upper) == pytest.approx(
-        (said.expected.item(), said.lower.item(), said.upper.item())
+        (with_shock.expected.item(), with_shock.lower.item(), with_shock.upper.item())
     )
-    assert (trial.shock, trial.independent_upper) == (True, alone.upper.item())
+    assert (trial.shock, trial.independent_upper) == (True, independent.upper.item())
 
     scores = model.score(known, at_risk_only=True, horizons=[3])
     defaulted = set(TAPE.filter(pl.col("month") <= 21, status="default")["id"])
@@ -55,11 +57,11 @@ def test_a_trial_is_what_a_refit_at_its_landmark_would_have_said():
     assert (trial.brier, trial.auc) == pytest.approx(
         (np.mean((happened - risk) ** 2), np.mean(risk[happened, None] > risk[~happened]))
     )
-    plain = riskcast.fit(known, SPEC | {"covariates": []}).portfolio(known, horizons=[3]).events
-    assert trial.baseline_expected == pytest.approx(plain.expected.item())
+    baseline = riskcast.fit(known, SPEC | {"covariates": []}).portfolio(known, horizons=[3]).events
+    assert trial.baseline_expected == pytest.approx(baseline.expected.item())
 
 
-def spoil(frame, later, values):
+def alter_future(frame, later, values):
     """After the landmark: other values and outcomes, lost rows and new subjects."""
     row = pl.int_range(pl.len())
     changes = {name: pl.when(later).then(pl.col(name) * 3 + 50).otherwise(name) for name in values}
@@ -76,14 +78,14 @@ def test_no_change_after_a_landmark_moves_its_predictions():
     )
     covariates = [{"column": "strain", "summary": "level", "window": 3}, {"column": "grade", "kind": "category"}]
     spec, landmark = SPEC | {"period": "month", "covariates": covariates}, date(2021, 6, 30)
-    spoilt = spoil(frame, pl.col("month") > landmark, ["strain", "grade"])
-    first, second = (riskcast.backtest(each, spec, landmarks=[landmark]) for each in (frame, spoilt))
+    altered = alter_future(frame, pl.col("month") > landmark, ["strain", "grade"])
+    first, second = (riskcast.backtest(each, spec, landmarks=[landmark]) for each in (frame, altered))
     assert predictions(first) == predictions(second)
     assert first.trials[0].shock
     assert first.trials[0].events < second.trials[0].events
 
 
-def test_nor_does_it_for_a_joint_model_whose_final_values_stand_on_every_row():
+def test_final_values_repeated_on_every_row_do_not_leak_into_a_joint_backtest():
     plan = designs.design("x", "marker", "late", exits=False, periods=8, visit_chance=1)
     opened = pl.col("id") % 10
     frame = riskcast.simulate(plan, 400).with_columns(
@@ -94,8 +96,8 @@ def test_nor_does_it_for_a_joint_model_whose_final_values_stand_on_every_row():
     spec["covariates"][2]["observed"] = "at_end"
     open_then = ((pl.col("time") > 11) | (pl.col("status") == "active")).all().over("id")
     changed = frame.with_columns(late=pl.col("late") + open_then)
-    spoilt = spoil(changed, pl.col("time") > 11, ["marker"])
-    first, second = (riskcast.backtest(each, spec, landmarks=[11]) for each in (frame, spoilt))
+    altered = alter_future(changed, pl.col("time") > 11, ["marker"])
+    first, second = (riskcast.backtest(each, spec, landmarks=[11]) for each in (frame, altered))
     assert predictions(first) == predictions(second)
     assert first.trials[0].shock
     assert first.horizons[0].auc > 0.6
@@ -156,9 +158,9 @@ def test_the_summary_follows_from_the_trials():
     assert (report.design, summary.trials) == ("rolling", 4)
     assert summary.coverage == trials.select(pl.col("observed").is_between("lower", "upper").mean()).item()
     assert summary.brier < summary.baseline_brier
-    apart, groups = trials.filter(pl.col("landmark") != 15), summary.calibration
-    assert sum(each.subjects for each in groups) == apart["subjects"].sum()
-    assert sum(each.subjects * each.predicted for each in groups) == pytest.approx(apart["expected"].sum())
+    disjoint, groups = trials.filter(pl.col("landmark") != 15), summary.calibration
+    assert sum(each.subjects for each in groups) == disjoint["subjects"].sum()
+    assert sum(each.subjects * each.predicted for each in groups) == pytest.approx(disjoint["expected"].sum())
     assert sum(each.subjects * each.observed for each in groups) == pytest.approx(summary.events)
     assert sorted(each.predicted for each in groups) == [each.predicted for each in groups]
     for each in groups:
@@ -166,7 +168,7 @@ def test_the_summary_follows_from_the_trials():
         assert each.p_value == pytest.approx(beta(events + 0.5, each.subjects - events + 0.5).cdf(each.predicted))
 
 
-def test_on_an_age_clock_each_subject_is_held_out_once_and_noise_earns_nothing():
+def test_on_an_age_clock_each_subject_is_held_out_once_and_noise_gains_no_auc():
     noise = {f"noise{at}": np.random.default_rng(at).normal(size=SPELLS.height) for at in range(40)}
     real, fake = (
         riskcast.backtest(SPELLS.with_columns(**noise), books.spec(*names, end_time="stop"), horizons=[2], folds=3)
@@ -182,7 +184,7 @@ def test_on_an_age_clock_each_subject_is_held_out_once_and_noise_earns_nothing()
     assert fake.horizons[0].brier > fake.horizons[0].baseline_brier
 
 
-def test_what_cannot_be_tested_is_said():
+def test_untestable_landmarks_and_horizons_are_warned_of_or_refused():
     report = riskcast.backtest(TAPE, SPEC, landmarks=[0, 22, 500], horizons=[1, 3])
     assert books.codes(report.warnings) == ["skipped", "skipped", "too_short"]
     with books.refused("too_short", "earlier `landmarks`"):

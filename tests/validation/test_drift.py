@@ -29,7 +29,7 @@ def test_the_fits_own_data_have_not_drifted():
     assert indices(LOANS.reverse()) == pytest.approx({"event_probability": 0, "x": 0, "flag": 0})
 
 
-def test_the_index_is_the_formulas_on_the_fits_deciles():
+def test_psi_matches_its_formula_on_the_fits_deciles():
     found = indices(LOANS.with_columns(pl.col("x") + 0.5, flag=(pl.col("id") % 4 > 0) * 1))
     moved = np.diff(norm.cdf(norm.ppf(np.linspace(0, 1, 11)) - 0.5))
     assert found["x"] == pytest.approx(psi([0.1] * 10, moved), rel=0.1)
@@ -41,7 +41,7 @@ def test_an_empty_bin_gives_a_large_index_and_not_an_infinite_one():
     assert 5 < indices(LOANS.with_columns(x=9))["x"] < 20
 
 
-def test_a_joint_model_watches_what_is_seen_while_a_subject_is_open():
+def test_a_joint_models_drift_covers_only_terms_observed_while_at_risk():
     plan = designs.design("x", "walk", "late", at_end=["late"])
     model, later = designs.fit(plan, 400), riskcast.simulate(plan, 1000, seed=1).with_columns(pl.col("walk") + 1)
     found = dict(model.drift(later, landmark=4).to_frame().rows())

@@ -14,5 +14,5 @@ def test_under_a_hidden_factor_the_shock_restores_coverage():
     assert found["coverage"].item() > 0.8 > 0.7 > found["coverage_alone"].item()
 
 
-def test_with_none_it_adds_little():
+def test_without_a_hidden_factor_the_shock_widens_intervals_little():
     assert 1 <= study((0, 0))["width"].item() < 1.5
