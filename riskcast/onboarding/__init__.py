@@ -1,1 +1,1 @@
-"""From a table to a spec that fits it: a draft to confirm, and a dry run."""
+"""Getting from a table to a spec: `suggest` drafts one, and `check` tries one without fitting it."""

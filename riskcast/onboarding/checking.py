@@ -1,4 +1,4 @@
-"""A dry run: all that a fit does before it starts to estimate."""
+"""A dry run: everything that a fit does before it starts to estimate, with all errors collected."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -12,26 +12,28 @@ from riskcast.data.reading import Tables
 from riskcast.data.summary import DataSummary, OutcomeCount
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, quote
-from riskcast.io.frames import to_frame
+from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import by_name, read_table
 from riskcast.io.numbers import read_numbers
 from riskcast.methods.registry import METHODS
-from riskcast.onboarding.columns import cell_faults, missing_columns, unread_faults
-from riskcast.onboarding.fates import Fates, read_levels
-from riskcast.onboarding.faults import SpecReading, read_spec
-from riskcast.onboarding.findings import Finding, collecting_findings, distinct, read_around
-from riskcast.onboarding.leaks import Screen, Suspect
-from riskcast.onboarding.salvage import salvage
-from riskcast.onboarding.sampling import sampled
+from riskcast.onboarding.column_errors import cell_errors, errors_by_column, missing_columns
+from riskcast.onboarding.errors import SpecReading, read_spec
+from riskcast.onboarding.findings import Finding, collecting_findings, deduplicate, read_or_blank
+from riskcast.onboarding.leaks import ColumnValues, LeakDetector
+from riskcast.onboarding.lenient_read import lenient_read
+from riskcast.onboarding.profiles import read_levels
+from riskcast.onboarding.sampling import sample_notices
+from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.category import MOST_LEVELS
 from riskcast.terms.learning import MOST_TERMS, check_size
 from riskcast.terms.pipeline import TermPipeline
 
-_ARRAYS_OF_A_GRID = 10
+_CELLS_PER_PERIOD = 10
+"""What a person-period takes in memory besides its terms."""
 _USUAL_STEPS_PER_PERIOD = 8
-_ON_A_SAMPLE = (
+_SAMPLE_CAVEAT = (
     "The counts are the sample's, it may lack a rare outcome or level, and a fault in other rows is not seen. "
     "`riskcast check` on the file reads every row."
 )
@@ -49,6 +51,34 @@ class StepCount:
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
+    """The result of `check`: whether a fit would take the input, and what it would be fitted to.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether there is no problem, so that a fit would take this input.
+    problems : list of Finding
+        What a fit would refuse. Each has a `code`, a `detail`, and where they apply a spec `field` and a `column`.
+    warnings : list of Finding
+        What a fit would warn of before it estimates, and any signs of target leakage, whose codes start with `leak`.
+    subject_share : float
+        The share of the subjects that was checked. Only the service samples; `check` reads them all.
+    data : DataSummary or None
+        The counts of rows, subjects, person-periods and outcomes. None if the histories cannot be read as they are.
+    steps : list of StepCount
+        For each `step` ahead, the landmarks `at_risk` and the `outcomes` that its coefficients would rest on.
+    terms : list of str
+        The terms of the covariates that have no problem.
+
+    Examples
+    --------
+    >>> result = riskcast.check(examples.pbc(), examples.pbc_spec())
+    >>> result.passed, result.data.subjects
+    (True, 312)
+    >>> result.terms
+    ['age', 'edema', 'log_bili', 'albumin', 'log_protime']
+    """
+
     passed: bool
     """Whether there is no problem, so that a fit would take this input."""
     problems: list[Finding]
@@ -62,80 +92,120 @@ class Check:
     """Of the covariates that have no problem."""
 
 
-def check(data: Any, spec: Spec | Mapping[str, Any], *, tables: Mapping[str, Any] | None = None) -> Check:
-    """What `fit` would make of this input, with all its problems at once and any signs of a leak. Nothing is fitted.
+def check(
+    data: TableSource, spec: Spec | Mapping[str, Any], *, tables: Mapping[str, TableSource] | None = None
+) -> Check:
+    """Try a spec on the data without fitting it.
 
-    Raises `InputError` only if `data` is not a table at all.
+    A fit stops at its first error. This reports all the problems that it can find at once, and also looks for target
+    leakage: covariates that hold what was not yet known at their row's time.
+
+    Parameters
+    ----------
+    data : DataFrame, LazyFrame, path or File
+        The histories, as a polars or pandas frame or a file.
+    spec : Spec or mapping
+        The spec. It need not be valid: its errors are part of the result.
+    tables : mapping of str to DataFrame, LazyFrame, path or File, optional
+        The tables that the spec joins, by their names in its `joins`.
+
+    Returns
+    -------
+    Check
+        The problems and warnings, with the counts and terms that a fit would have.
+
+    Raises
+    ------
+    InputError
+        If `data` cannot be read as a table, or `tables` is not a mapping.
+
+    See Also
+    --------
+    suggest : Draft a spec from a table's columns.
+
+    Examples
+    --------
+    >>> spec = examples.pbc_spec() | {"covariates": [{"column": "albumen"}, {"column": "sex"}]}
+    >>> result = riskcast.check(examples.pbc(), spec)
+    >>> [(problem.code, problem.column) for problem in result.problems]
+    [('missing_column', 'albumen'), ('not_a_number', 'sex')]
     """
-    reading, frames = read_spec(spec), {}
+    parsed = read_spec(spec)
+    frames = {}
     problems: list[Finding] = []
-    frame, notices = to_frame(data, set(reading.columns.values()))
-    places = {join.dataset: place for place, join in reading.joins.items()}
+    frame, notices = to_frame(data, set(parsed.columns.values()))
+    places = {join.dataset: place for place, join in parsed.joins.items()}
     for name, table in by_name(tables).items():
         if place := places.get(name):
             with collecting_findings(problems, place):
-                frames[name], found = read_table(name, table, reading.joins[place].names)
+                frames[name], found = read_table(name, table, parsed.joins[place].names)
                 notices += found
-        elif not reading.problems:
+        elif not parsed.problems:
             detail = f"Table {quote(name)}: The spec does not join it. Use the name in its `joins`."
             problems.append(Finding("unknown_table", detail, "joins"))
-    return check_frame(frame, reading, frames, notices, problems)
+    return check_frame(frame, parsed, frames, notices, problems)
 
 
 def check_frame(
     frame: pl.DataFrame,
-    reading: SpecReading,
+    parsed: SpecReading,
     tables: Tables,
     notices: Sequence[Notice],
-    known: Sequence[Finding],
+    known_problems: Sequence[Finding],
     *,
     share: float = 1.0,
     most_cells: float = np.inf,
 ) -> Check:
-    """`frame` holds this `share` of the subjects. Fewer still are taken if their terms would pass `most_cells`."""
-    missing, spec = missing_columns(frame, reading, tables)
+    """`check` for a table that has been read, of whose subjects `frame` holds this `share`.
+
+    The subjects are sampled further if their design matrix would have more than `most_cells` cells.
+    """
+    missing, spec = missing_columns(frame, parsed, tables)
     # A table that could not be read is not also missing.
-    missing = [each for each in missing if each.code != "missing_table" or all(it.field != each.field for it in known)]
-    problems, warnings = [*reading.problems, *known, *missing], list(map(Finding.of, notices))
-    book, faults = salvage(frame, spec, tables) if spec else (None, [])
-    problems += faults
+    reported = {each.field for each in known_problems}
+    missing = [each for each in missing if each.code != "missing_table" or each.field not in reported]
+    problems = [*parsed.problems, *known_problems, *missing]
+    warnings = list(map(Finding.of, notices))
+    data, read_errors = lenient_read(frame, spec, tables) if spec else (None, [])
+    problems += read_errors
     found: dict[str, Any] = {}
-    if book is None:
-        problems += unread_faults(frame, reading, tables)
+    if data is None:
+        problems += errors_by_column(frame, parsed, tables)
     else:
         with collecting_findings(problems):
-            periods = float(np.ceil(book.timing.duration).sum()) / share
+            periods = float(np.ceil(data.timing.duration).sum()) / share
             # Before any sampling: a wrong unit of time is caught here.
-            check_size(periods, len(book.spec.covariates) * (book.spec.method != "joint"))
-            book, share = _afford(book, share, most_cells)
-            warnings += _leaks(book, reading)
-            pipeline, summary, doubts = _dry_run(book, reading, problems)
-            if book.spec.method != "joint" and share < 1:
+            check_size(periods, 0 if data.spec.method == "joint" else len(data.spec.covariates))
+            data, share = _subsample(data, share, most_cells)
+            warnings += _leak_warnings(data, parsed)
+            pipeline, summary, fit_notices = _dry_run(data, parsed, problems)
+            if data.spec.method != "joint" and share < 1:
                 check_size(periods, len(pipeline.names))
-            if not faults:
-                found = {"data": summary, "steps": list(_steps(book)), "terms": pipeline.names}
-                warnings += map(Finding.of, doubts)
-    warnings = [*map(Finding.of, sampled(share, _ON_A_SAMPLE)), *warnings]
-    return Check(passed=not problems, problems=distinct(problems), warnings=warnings, subject_share=share, **found)
+            if not read_errors:
+                found = {"data": summary, "steps": list(_step_counts(data)), "terms": pipeline.names}
+                warnings += map(Finding.of, fit_notices)
+    warnings = [*map(Finding.of, sample_notices(share, _SAMPLE_CAVEAT)), *warnings]
+    return Check(passed=not problems, problems=deduplicate(problems), warnings=warnings, subject_share=share, **found)
 
 
-def _afford(book: SurvivalData, share: float, most_cells: float) -> tuple[SurvivalData, float]:
+def _subsample(data: SurvivalData, share: float, most_cells: float) -> tuple[SurvivalData, float]:
+    """A sample of the subjects that takes about `most_cells` cells at most, and its share of the whole table."""
     if most_cells == np.inf:
-        return book, share
-    spec = book.spec
+        return data, share
+    spec = data.spec
     widths: dict[str, int] = {}
     for each in spec.covariates:
-        widths[each.label] = int(np.prod([widths[name] for name in each.of])) if each.of else _width(book, each)
-    terms, periods = min(sum(widths.values()), MOST_TERMS), np.ceil(book.timing.duration)
-    width = _ARRAYS_OF_A_GRID + terms
+        widths[each.label] = int(np.prod([widths[name] for name in each.of])) if each.of else _max_terms(data, each)
+    periods = np.ceil(data.timing.duration)
+    width = _CELLS_PER_PERIOD + min(sum(widths.values()), MOST_TERMS)
     if spec.method == "joint":
-        # Its nodes run from the origin, several to a period.
+        # A joint model's time grid starts at the origin, and has several steps in each period.
         steps = spec.options.steps_per_period
         width *= _USUAL_STEPS_PER_PERIOD if steps == "auto" else max(steps, 2)
-        periods = periods + np.maximum(book.clock.periods(book.histories.origin, book.histories.entry), 0)
+        periods = periods + np.maximum(data.clock.periods(data.histories.origin, data.histories.entry), 0)
     if (cells := width * periods.sum()) <= most_cells:
-        return book, share
-    sample = book.sample(int(len(periods) * most_cells / cells), seed=0)
+        return data, share
+    sample = data.sample(int(len(periods) * most_cells / cells), seed=0)
     if len(sample.number) < 2 or width * periods[sample.number].sum() > 2 * most_cells:
         detail = (
             "The histories are too long to check here. Check the times' units, or run `riskcast check` on the file."
@@ -144,27 +214,27 @@ def _afford(book: SurvivalData, share: float, most_cells: float) -> tuple[Surviv
     return sample, share * len(sample.number) / len(periods)
 
 
-def _width(book: SurvivalData, covariate: Covariate) -> int:
-    """At most how many terms it gives."""
+def _max_terms(data: SurvivalData, covariate: Covariate) -> int:
     width = covariate.spline or 1
     if covariate.kind == "category":
         width = min(MOST_LEVELS, int(1 / (covariate.pool_below or 1e-9)) + 1)
         with suppress(InputError):
-            width = min(width, pl.Series(book.histories.rows.column(covariate.column or "").cells).n_unique())
+            width = min(width, pl.Series(data.histories.rows.column(covariate.column or "").cells).n_unique())
     return width + covariate.missing_flag
 
 
 def _dry_run(
-    book: SurvivalData, reading: SpecReading, problems: list[Finding]
+    data: SurvivalData, parsed: SpecReading, problems: list[Finding]
 ) -> tuple[TermPipeline, DataSummary, list[Notice]]:
-    """With the covariates that can be used. Those that cannot are found by trying each alone."""
-    spec, places = book.spec, {each.label: place for place, each in reading.covariates.items()}
+    """A dry run with the usable covariates. The others, found by trying each alone, are added to `problems`."""
+    spec = data.spec
+    places = {each.label: place for place, each in parsed.covariates.items()}
 
     def dry_run(covariates: Sequence[Covariate]) -> tuple[TermPipeline, DataSummary, list[Notice]]:
-        return METHODS[spec.method].dry_run(book.under(spec.model_copy(update={"covariates": tuple(covariates)})))
+        return METHODS[spec.method].dry_run(data.under(spec.model_copy(update={"covariates": tuple(covariates)})))
 
-    def fault(*covariates: Covariate) -> InputError | None:
-        """The size of the whole is no part's fault."""
+    def error_with(*covariates: Covariate) -> InputError | None:
+        """A `too_large` error counts only if it names the last covariate; otherwise it is about the whole model."""
         try:
             dry_run(covariates)
         except InputError as error:
@@ -174,46 +244,50 @@ def _dry_run(
 
     with suppress(InputError):
         return dry_run(spec.covariates)
-    if error := fault():
-        problems += [found for each in spec.covariates for found in cell_faults(book, each, places[each.label])]
+    if error := error_with():
+        problems += [found for each in spec.covariates for found in cell_errors(data, each, places[each.label])]
         raise error
-    sound: dict[str, Covariate] = {}
+    usable: dict[str, Covariate] = {}
     for each in spec.covariates:
-        if all(name in sound for name in each.of or ()):
-            if error := fault(*(sound[name] for name in dict.fromkeys(each.of or ())), each):
+        if all(name in usable for name in each.of or ()):
+            if error := error_with(*(usable[name] for name in dict.fromkeys(each.of or ())), each):
                 place = places[each.label]
-                problems += [Finding.of(error, place, each.column), *cell_faults(book, each, place)]
+                problems += [Finding.of(error, place, each.column), *cell_errors(data, each, place)]
             else:
-                sound[each.label] = each
-    return dry_run(list(sound.values()))
+                usable[each.label] = each
+    return dry_run(list(usable.values()))
 
 
-def _steps(book: SurvivalData) -> Iterator[StepCount]:
-    landmarks, spec = np.ceil(book.timing.duration).astype(np.int64), book.spec
-    by_cause = [landmarks[book.histories.cause == at] for at in range(len(spec.causes))]
+def _step_counts(data: SurvivalData) -> Iterator[StepCount]:
+    spec = data.spec
+    landmarks = np.ceil(data.timing.duration).astype(np.int64)
+    by_cause = [landmarks[data.histories.cause == at] for at in range(len(spec.causes))]
     for step in range(spec.horizon):
         pairs = zip(spec.causes, by_cause, strict=True)
         outcomes = [OutcomeCount(cause.name, int((own > step).sum())) for cause, own in pairs]
         yield StepCount(step, int(np.maximum(landmarks - step, 0).sum()), outcomes)
 
 
-def _leaks(book: SurvivalData, reading: SpecReading) -> Iterator[Finding]:
-    if not (book.timing.duration > 0).any():
+def _leak_warnings(data: SurvivalData, parsed: SpecReading) -> Iterator[Finding]:
+    if not (data.timing.duration > 0).any():
         return
-    fates, columns = Fates.of(book), {}
+    outcomes = SubjectOutcomes.of(data)
+    columns = {}
     places: dict[str, str] = {}
-    for place, each in reading.covariates.items():
+    for place, each in parsed.covariates.items():
         name = each.column
-        if name and name not in columns and each in book.spec.covariates and not book.spec.series_of(name):
+        if name and name not in columns and each in data.spec.covariates and not data.spec.series_of(name):
             with suppress(InputError):
-                column = fates.rows.column(name)
-                is_category = each.kind == "category"
-                columns[name] = Suspect(*read_levels(column) if is_category else read_around(column, read_numbers)[:1])
-        # A joint model that is told of a final value makes no use of it before the end.
+                column = outcomes.rows.column(name)
+                if each.kind == "category":
+                    columns[name] = ColumnValues(*read_levels(column))
+                else:
+                    columns[name] = ColumnValues(read_or_blank(column, read_numbers)[0])
+        # A covariate that is declared as `observed` at the end cannot leak: a joint model does not use it earlier.
         if name in columns and not each.observed:
             places.setdefault(name, place)
-    screen = Screen(fates, columns)
+    detector = LeakDetector(outcomes, columns)
     for name, place in places.items():
-        if sign := screen.leak(name):
+        if sign := detector.find_leak(name):
             detail = f"{quote(name)} {sign.detail}. Remove it, unless it was truly known at each row's time."
             yield Finding(sign.code, detail, place, name)

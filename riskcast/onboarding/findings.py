@@ -1,4 +1,4 @@
-"""Problems and warnings that say where they are, and refusals that say which cells they are about."""
+"""Problems and warnings with their place in the spec, and ways to collect errors instead of stopping at one."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ from riskcast.errors import InputError, Notice
 from riskcast.io.column import Column
 from riskcast.numerics.arrays import Flags, Floats
 
-_MOST_KINDS_OF_FAULT = 5
+_MAX_ERRORS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True)
@@ -24,56 +24,56 @@ class Finding:
     column: str | None = None
 
     @classmethod
-    def of(cls, said: InputError | Notice, field: str | None = None, column: str | None = None) -> Self:
-        return cls(said.code, said.detail, field, column)
+    def of(cls, source: InputError | Notice, field: str | None = None, column: str | None = None) -> Self:
+        return cls(source.code, source.detail, field, column)
 
 
 @contextmanager
 def collecting_findings(problems: list[Finding], field: str | None = None, column: str | None = None) -> Iterator[None]:
-    """A refusal ends the block, and is added to `problems`."""
+    """An `InputError` ends the block, and is added to `problems` instead of being raised."""
     try:
         yield
     except InputError as error:
         problems.append(Finding.of(error, field, column))
 
 
-def distinct(findings: Iterable[Finding]) -> list[Finding]:
-    """One of each kind for a column, since several stages may meet the same fault."""
+def deduplicate(findings: Iterable[Finding]) -> list[Finding]:
+    """Keeps one finding for each code and column, since several stages may meet the same error."""
     kept: dict[tuple[str, str], Finding] = {}
-    details = set()
+    reported = set()
     for finding in findings:
-        if (finding.field, finding.detail) not in details:
+        if (finding.field, finding.detail) not in reported:
             kept.setdefault((finding.code, finding.column or f"{finding.field} {finding.detail}"), finding)
-        details |= {(finding.field, finding.detail), (None, finding.detail)}
+        reported |= {(finding.field, finding.detail), (None, finding.detail)}
     return list(kept.values())
 
 
 @dataclass(frozen=True)
-class Watched(Column):
-    """A column that tells which of its cells are refused."""
+class TrackedColumn(Column):
+    """A column that passes the mask of its bad cells to `on_error` whenever a reader refuses them."""
 
-    on_refusal: Callable[[Flags], object] = len
+    on_error: Callable[[Flags], object] = len
 
     @classmethod
-    def of(cls, column: Column, on_refusal: Callable[[Flags], object]) -> Self:
-        fields: dict[str, Any] = vars(column) | {"on_refusal": on_refusal}
+    def of(cls, column: Column, on_error: Callable[[Flags], object]) -> Self:
+        fields: dict[str, Any] = vars(column) | {"on_error": on_error}
         return cls(**fields)
 
     def refuse(self, code: str, bad: Flags, problem: str, repair: str) -> InputError:
-        self.on_refusal(bad)
+        self.on_error(bad)
         return super().refuse(code, bad, problem, repair)
 
 
-def read_around(column: Column, read: Callable[[Column], Floats]) -> tuple[Floats, list[InputError]]:
-    """The column with its refused cells as blanks, and each refusal."""
+def read_or_blank(column: Column, read: Callable[[Column], Floats]) -> tuple[Floats, list[InputError]]:
+    """Reads a column with its bad cells taken as blanks. Returns the values, and an error for each kind of bad cell."""
     errors: list[InputError] = []
-    refused: list[Flags] = []
-    while len(errors) < _MOST_KINDS_OF_FAULT:
+    bad_cells: list[Flags] = []
+    while len(errors) < _MAX_ERRORS_PER_COLUMN:
         try:
-            return read(Watched.of(column, refused.append)), errors
+            return read(TrackedColumn.of(column, bad_cells.append)), errors
         except InputError as error:
             errors.append(error)
-            if not refused:
+            if not bad_cells:
                 break
-            column = replace(column, cells=pl.Series(column.cells).set(pl.Series(refused.pop()), None))
+            column = replace(column, cells=pl.Series(column.cells).set(pl.Series(bad_cells.pop()), None))
     return np.full(len(column.cells), np.nan), errors

@@ -1,239 +1,262 @@
-"""Signs that a column knows the future. Each asks for more than an honest predictor gives, and than chance explains."""
+"""Tests for target leakage: signs that a column holds what was not yet known at its row's time.
+
+Each test asks for a stronger link to the outcome than a legitimate predictor has, and than chance explains.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betainc
 
 from riskcast.errors import Notice, counted, quote
 from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
-from riskcast.onboarding.fates import Fates, ranks
+from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT, binomial_p_value, rank_correlation
+from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+from riskcast.validation.metrics import auc
 
-_CHANCE = 1e-6
-_STANDARD_ERRORS = 4.75
-_FEWEST = 10
-_PURE = 0.98
+_SIGNIFICANCE = 1e-6
+_PURITY = 0.98
 _NEARLY_ALL = 0.9
-_SEPARATES, _SEPARATES_WITH_TWO_VALUES = 0.97, 0.9
-_TRACKS, _TRACKS_BY_ROW = 0.9, 0.95
-_MOST_LEVELS = 200
+_MIN_AUC, _MIN_BINARY_AUC = 0.97, 0.9
+_MIN_CORRELATION, _MIN_ROW_CORRELATION, _COPY_CORRELATION = 0.9, 0.95, 0.98
+_MAX_LEVELS = 200
 _SUBJECTS_COMPARED = 1000
-_STILL_OPEN = "are still open"
 
 
 @dataclass(frozen=True)
-class Suspect:
+class ColumnValues:
     values: Floats
-    """By row of `Fates.rows`, with NaN for a blank."""
+    """For each of `SubjectOutcomes.rows`, with NaN for a blank."""
     levels: Sequence[str] | None = None
-    """What a category's values stand for."""
+    """For a category, the labels that `values` index."""
 
 
 @dataclass(frozen=True)
-class Screen:
-    fates: Fates
-    columns: Mapping[str, Suspect]
+class LeakDetector:
+    outcomes: SubjectOutcomes
+    columns: Mapping[str, ColumnValues]
 
-    def leak(self, name: str) -> Notice | None:
-        """The first sign against a column, as the rest of a sentence that starts with its name."""
-        return next(self._signs(self.columns[name]), None)
+    def find_leak(self, name: str) -> Notice | None:
+        """The first sign of a leak in a column. Its detail finishes a sentence that starts with the column's name."""
+        return next(self._run_tests(self.columns[name]), None)
 
-    def _signs(self, suspect: Suspect) -> Iterator[Notice]:
-        fates, values, levels = self.fates, suspect.values[self.fates.seen], suspect.levels
-        filled, constant = ~np.isnan(values), fates.constant(values)
+    def _run_tests(self, column: ColumnValues) -> Iterator[Notice]:
+        outcomes, levels = self.outcomes, column.levels
+        values = column.values[outcomes.at_risk]
+        filled = ~np.isnan(values)
         if not filled.any():
             return
         if not filled.all():
-            yield from self._gives_away("leak_in_blanks", "is filled", filled)
-            yield from self._gives_away("leak_in_blanks", "is blank", ~filled)
-            yield from self._follows_status(filled)
-        kinds, sizes = np.unique(values[filled], return_counts=True)
+            yield from self._reveals_outcome("leak_in_blanks", "is filled", filled)
+            yield from self._reveals_outcome("leak_in_blanks", "is blank", ~filled)
+            yield from self._filled_by_status(filled)
+        static = outcomes.static_values(values)
+        unique, counts = np.unique(values[filled], return_counts=True)
         if levels is None:
-            yield from self._tracks_time(values, constant)
-        if constant is not None and len(kinds) > 1:
-            yield from self._separates(constant, len(kinds), is_category=levels is not None)
-        if levels is not None or len(kinds) == 2:
-            for kind in kinds[np.argsort(-sizes)[:_MOST_LEVELS]].tolist():
-                shown = quote(levels[int(kind)]) if levels else f"{kind:g}"
-                yield from self._gives_away("leak_in_level", f"is {shown}", values == kind)
-        elif len(kinds) > 2 and 3 * sizes.max() > filled.sum():
-            usual = kinds[sizes.argmax()]
-            yield from self._gives_away("leak_in_level", f"differs from {usual:g}", filled & (values != usual))
-            yield from self._gives_away("leak_in_level", f"is {usual:g}", values == usual)
-        if levels is None and constant is None:
-            yield from self._marks_last_rows(values)
-        if levels is None and constant is not None and len(fates.first) < len(fates.rows.time):
-            yield from self._is_final(constant)
-        if levels is None and constant is not None and len(kinds) > 3:
-            yield from self._piles_up(constant)
-
-    def _gives_away(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
-        """Whether the subjects that are ever in a state have one outcome."""
-        fates = self.fates
-        group = fates.ever(rows)
-        if (size := int(group.sum())) == 0:
+            yield from self._tracks_time(values, static)
+        if static is not None and len(unique) > 1:
+            yield from self._separates_outcomes(static, len(unique), is_category=levels is not None)
+        if levels is not None or len(unique) == 2:
+            for value in unique[np.argsort(-counts)[:_MAX_LEVELS]].tolist():
+                shown = quote(levels[int(value)]) if levels else f"{value:g}"
+                yield from self._reveals_outcome("leak_in_level", f"is {shown}", values == value)
+        elif len(unique) > 2 and 3 * counts.max() > filled.sum():
+            mode = unique[counts.argmax()]
+            yield from self._reveals_outcome("leak_in_level", f"differs from {mode:g}", filled & (values != mode))
+            yield from self._reveals_outcome("leak_in_level", f"is {mode:g}", values == mode)
+        if levels is not None:
             return
-        for phrase, outcome in {**fates.outcomes, "close": fates.closed, _STILL_OPEN: ~fates.closed}.items():
-            hits = int((group & outcome).sum())
-            if hits >= _PURE * size and self._is_telling(group, outcome, is_cause=phrase in fates.outcomes):
-                share = f"{hits:,} of {size:,}, against {outcome[~group].mean():.0%} of the others"
-                yield Notice(
-                    code, f"{state} {'only' if hits == size else 'almost only'} for subjects that {phrase} ({share})"
-                )
-        if len(rows) > len(group):
-            yield from self._marks_last(code, state, rows)
+        if static is None:
+            yield from self._extreme_on_last_rows(values)
+            return
+        if len(outcomes.first_row) < len(outcomes.rows.time):
+            yield from self._repeats_final_value(static)
+        if len(unique) > 3:
+            yield from self._grows_with_follow_up(static)
 
-    def _is_telling(self, group: Flags, outcome: Flags, *, is_cause: bool) -> bool:
-        fates, size, hits = self.fates, int(group.sum()), int((group & outcome).sum())
-        chance = _chance(hits, size, outcome)
-        if group.all() or chance > _CHANCE:
+    def _reveals_outcome(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
+        """The subjects that have any of these rows all have one outcome. `state` says what marks the rows."""
+        outcomes = self.outcomes
+        group = outcomes.ever(rows)
+        size = int(group.sum())
+        if size == 0:
+            return
+        ends = outcomes.by_cause | {"close": outcomes.closed, "are still open": ~outcomes.closed}
+        for phrase, outcome in ends.items():
+            hits = int((group & outcome).sum())
+            if hits >= _PURITY * size and self._is_suspicious(group, outcome, is_cause=phrase in outcomes.by_cause):
+                only = "only" if hits == size else "almost only"
+                share = f"{hits:,} of {size:,}, against {outcome[~group].mean():.0%} of the others"
+                yield Notice(code, f"{state} {only} for subjects that {phrase} ({share})")
+        if len(rows) > len(group):
+            yield from self._marks_last_rows(code, state, rows)
+
+    def _is_suspicious(self, group: Flags, outcome: Flags, *, is_cause: bool) -> bool:
+        """Whether a group's having one outcome has no innocent explanation."""
+        outcomes = self.outcomes
+        size, hits = int(group.sum()), int((group & outcome).sum())
+        p_value = binomial_p_value(hits, size, outcome)
+        if group.all() or p_value > _SIGNIFICANCE:
             return False
         if is_cause:
-            # A safe grade honestly ends in the usual way, with a few exceptions.
-            usual = outcome[~group].mean() > 0.5
-            return not usual or (hits == size and chance < _CHANCE**2)
-        # The young are honestly open, and the old closed.
-        if abs(_auc(fates.entry, group) - 0.5) > 0.25:
+            # Nearly all the loans of a safe grade may well end in the commonest way.
+            is_commonest = outcome[~group].mean() > 0.5
+            return not is_commonest or (hits == size and p_value < _SIGNIFICANCE**2)
+        # A vintage is no leak, though recent subjects are open and early ones closed.
+        if _auc_margin(outcomes.entry, group) > 0.25:
             return False
-        expected = fates.closed.sum() * fates.duration[group].sum() / fates.duration.sum()
-        never_closes = not fates.closed[group].any() and expected > -2 * np.log(_CHANCE)
+        expected_closures = outcomes.closed.sum() * outcomes.duration[group].sum() / outcomes.duration.sum()
+        never_closes = not outcomes.closed[group].any() and expected_closures > -2 * np.log(_SIGNIFICANCE)
         return bool(never_closes or hits >= _NEARLY_ALL * outcome.sum())
 
     @cached_property
     def _last_rows(self) -> dict[str, Flags]:
-        fates = self.fates
-        groups = {f"subjects that {phrase}": group for phrase, group in fates.outcomes.items()}
-        groups |= {"subjects that close": fates.closed, "subjects": np.ones_like(fates.closed)}
-        return {phrase: fates.is_last & group[fates.subject] for phrase, group in groups.items()}
+        """The last at-risk rows of each group of subjects, by a phrase for the group."""
+        outcomes = self.outcomes
+        groups = {f"subjects that {phrase}": group for phrase, group in outcomes.by_cause.items()}
+        groups |= {"subjects that close": outcomes.closed, "subjects": np.ones_like(outcomes.closed)}
+        return {phrase: outcomes.is_last & group[outcomes.subject] for phrase, group in groups.items()}
 
-    def _marks_last(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
+    def _marks_last_rows(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
+        size = int(rows.sum())
         for phrase, last in self._last_rows.items():
-            hits, size = int((rows & last).sum()), int(rows.sum())
-            if hits >= max(_FEWEST, _PURE * size, _NEARLY_ALL * last.sum()) and _chance(hits, size, last) < _CHANCE:
+            hits = int((rows & last).sum())
+            coincide = hits >= max(MIN_COUNT, _PURITY * size, _NEARLY_ALL * last.sum())
+            if coincide and binomial_p_value(hits, size, last) < _SIGNIFICANCE:
                 yield Notice(code, f"{state} just on the last rows of {phrase} ({hits:,} of {size:,} such rows)")
 
-    def _marks_last_rows(self, values: Floats) -> Iterator[Notice]:
+    def _extreme_on_last_rows(self, values: Floats) -> Iterator[Notice]:
         for last in self._last_rows.values():
-            if len(known := values[last & ~np.isnan(values)]) >= _FEWEST:
+            known = values[last & ~np.isnan(values)]
+            if len(known) >= MIN_COUNT:
                 low, high = np.quantile(known, [0.05, 0.95], method="nearest")
-                yield from self._marks_last("leak_of_outcome", f"is {low:g} or more", values >= low)
-                yield from self._marks_last("leak_of_outcome", f"is {high:g} or less", values <= high)
+                yield from self._marks_last_rows("leak_of_outcome", f"is {low:g} or more", values >= low)
+                yield from self._marks_last_rows("leak_of_outcome", f"is {high:g} or less", values <= high)
 
-    def _follows_status(self, filled: Flags) -> Iterator[Notice]:
-        """A start/stop row's status is not known at its start."""
-        fates = self.fates
-        if fates.start_stop or fates.rows.spec.data.status_lead:
-            status, codes = fates.statuses[0][fates.seen], fates.statuses[1]
-            for at, code in enumerate(codes[:_MOST_LEVELS]):
-                own, size = status == at, int(filled.sum())
-                hits, elsewhere = int((own & filled).sum()), own[~filled].mean()
-                if hits >= _PURE * size and elsewhere <= 0.5 and _chance(hits, size, own) < _CHANCE:
-                    yield Notice("leak_in_blanks", f"is filled only on rows that end as {quote(code)} ({hits:,} rows)")
+    def _filled_by_status(self, filled: Flags) -> Iterator[Notice]:
+        """The column is filled for one status alone, in a layout where a row's status is not known at its start."""
+        outcomes = self.outcomes
+        if not (outcomes.start_stop or outcomes.rows.spec.data.status_lead):
+            return
+        status, codes = outcomes.statuses
+        status = status[outcomes.at_risk]
+        size = int(filled.sum())
+        for at, code in enumerate(codes[:_MAX_LEVELS]):
+            has_code = status == at
+            hits = int((has_code & filled).sum())
+            coincide = hits >= _PURITY * size and has_code[~filled].mean() <= 0.5
+            if coincide and binomial_p_value(hits, size, has_code) < _SIGNIFICANCE:
+                yield Notice("leak_in_blanks", f"is filled only on rows that end as {quote(code)} ({hits:,} rows)")
 
-    def _separates(self, constant: Floats, kinds: int, *, is_category: bool) -> Iterator[Notice]:
-        fates, known = self.fates, ~np.isnan(constant)
-        least = _SEPARATES_WITH_TWO_VALUES if kinds == 2 else _SEPARATES
-        for phrase, outcome in {**fates.outcomes, "close": fates.closed}.items():
-            struck, score = outcome[known], constant[known]
-            cases, others = int(struck.sum()), int((~struck).sum())
-            if min(cases, others) < (5 * kinds if is_category else 1):
+    def _separates_outcomes(self, static: Floats, unique_count: int, *, is_category: bool) -> Iterator[Notice]:
+        """A column that is fixed for each subject has an AUC near 1 on its own."""
+        outcomes = self.outcomes
+        known = ~np.isnan(static)
+        min_auc = _MIN_BINARY_AUC if unique_count == 2 else _MIN_AUC
+        for phrase, outcome in (outcomes.by_cause | {"close": outcomes.closed}).items():
+            is_case, score = outcome[known], static[known]
+            cases, controls = int(is_case.sum()), int((~is_case).sum())
+            if min(cases, controls) < (5 * unique_count if is_category else 1):
                 continue
             if is_category:
+                # Each level is scored by its share of cases.
                 level = score.astype(np.int64)
-                score = np.bincount(level, struck)[level] / np.bincount(level)[level]
-            gain, error = abs(_auc(score, struck) - 0.5), np.sqrt((cases + others + 1) / (12 * cases * others))
-            by_entry = abs(_auc(fates.entry[known], struck) - 0.5) > 0.35
-            if gain >= max(least - 0.5, _STANDARD_ERRORS * error) and not by_entry:
-                yield Notice("leak_of_outcome", f"alone tells which subjects {phrase} (AUC {0.5 + gain:.3f})")
+                score = np.bincount(level, is_case)[level] / np.bincount(level)[level]
+            margin = _auc_margin(score, is_case)
+            std_error = np.sqrt((cases + controls + 1) / (12 * cases * controls))
+            explained_by_entry = _auc_margin(outcomes.entry[known], is_case) > 0.35
+            if margin >= max(min_auc - 0.5, CRITICAL_Z * std_error) and not explained_by_entry:
+                yield Notice("leak_of_outcome", f"alone tells which subjects {phrase} (AUC {0.5 + margin:.3f})")
 
-    def _tracks_time(self, values: Floats, constant: Floats | None) -> Iterator[Notice]:
-        """Judged among the events, since a term honestly tells when the others mature."""
-        fates, struck = self.fates, self.fates.cause == 0
-        if constant is not None:
-            own = constant[struck]
-            signs = {"the length of follow-up": (_correlation(own, fates.duration[struck]), _TRACKS)}
-            signs["the end time"] = _beyond(own, fates.end[struck], fates.entry[struck]), _PURE
-        else:
-            rows = struck[fates.subject]
-            signs = {"the time left to the event": (_correlation(values[rows], fates.left[rows]), _TRACKS_BY_ROW)}
-            if struck.sum() < _FEWEST or _correlation(fates.time[rows], fates.left[rows]) > _TRACKS:
-                signs = {}
-            lengths_by_row = fates.rows.clock.periods(fates.time, fates.until)
-            if not fates.rows.clock.is_regular(lengths_by_row) or np.ptp(np.rint(lengths_by_row)) > 0:
-                signs["the length of its row"] = _correlation(values, lengths_by_row), _PURE
-                signs["the end of its row"] = _beyond(values, fates.until, fates.time), _PURE
-        for phrase, (correlation, least) in signs.items():
-            if correlation >= least:
+    def _tracks_time(self, values: Floats, static: Floats | None) -> Iterator[Notice]:
+        for phrase, correlation, threshold in self._time_correlations(values, static):
+            if correlation >= threshold:
                 yield Notice("leak_of_time", f"tracks {phrase} (rank correlation {correlation:.3f})")
 
-    def _piles_up(self, constant: Floats) -> Iterator[Notice]:
-        """A total taken at the end is near nothing for those who left early, whatever their outcome."""
-        known = ~np.isnan(constant)
-        total, duration = constant[known], self.fates.duration[known]
-        brief, long = duration <= np.quantile(duration, 0.1), duration > np.median(duration)
-        if total.min() >= 0 and brief.sum() >= _FEWEST and long.any() and _correlation(total, duration) >= 0.3:
-            early, late = total[brief].mean(), total[long].mean()
-            ends = [group[known] for group in (self.fates.cause == 0, self.fates.cause != 0)]
-            if 5 * early < late and all(_correlation(total[end], duration[end], 2) >= 0.3 for end in ends):
-                sizes = f"{early:.3g} on average in the shortest tenth of histories, and {late:.3g} in the longer half"
-                yield Notice("leak_of_final_value", f"grows with follow-up like a total taken at the end ({sizes})")
+    def _time_correlations(self, values: Floats, static: Floats | None) -> Iterator[tuple[str, float, float]]:
+        """For each time that lies in the future: a phrase, the column's correlation with it, and the threshold.
+
+        End times are those of events alone, since a loan's term rightly predicts when the other loans mature.
+        """
+        outcomes = self.outcomes
+        event = outcomes.cause == 0
+        if static is not None:
+            cases = static[event]
+            yield "the length of follow-up", rank_correlation(cases, outcomes.duration[event]), _MIN_CORRELATION
+            yield "the end time", _end_correlation(cases, outcomes.entry[event], outcomes.end[event]), _COPY_CORRELATION
+            return
+        start, stop, clock = outcomes.row_start, outcomes.row_stop, outcomes.rows.clock
+        rows = event[outcomes.subject]
+        time_left = outcomes.time_left[rows]
+        if event.sum() >= MIN_COUNT and rank_correlation(start[rows], time_left) <= _MIN_CORRELATION:
+            yield "the time left to the event", rank_correlation(values[rows], time_left), _MIN_ROW_CORRELATION
+        lengths = clock.periods(start, stop)
+        if not clock.is_regular(lengths) or np.ptp(np.rint(lengths)) > 0:
+            yield "the length of its row", rank_correlation(values, lengths), _COPY_CORRELATION
+            yield "the end of its row", _end_correlation(values, start, stop), _COPY_CORRELATION
+
+    def _grows_with_follow_up(self, static: Floats) -> Iterator[Notice]:
+        """A total that was taken at the end is near 0 for the subjects that left early, whatever their outcome."""
+        known = ~np.isnan(static)
+        total, duration = static[known], self.outcomes.duration[known]
+        short = duration <= np.quantile(duration, 0.1)
+        long = duration > np.median(duration)
+        if total.min() < 0 or short.sum() < MIN_COUNT or not long.any() or rank_correlation(total, duration) < 0.3:
+            return
+        early, late = total[short].mean(), total[long].mean()
+        event = self.outcomes.cause[known] == 0
+        if 5 * early < late and all(rank_correlation(total[own], duration[own], 2) >= 0.3 for own in (event, ~event)):
+            sizes = f"{early:.3g} on average in the shortest tenth of histories, and {late:.3g} in the longer half"
+            yield Notice("leak_of_final_value", f"grows with follow-up like a total taken at the end ({sizes})")
 
     @cached_property
-    def _finals(self) -> dict[str, tuple[Floats, Floats]]:
-        """For the first subjects: what was known only at the end, and its counterpart on the first row."""
-        fates, finals = self.fates, {}
-        rows = fates.rows.subject < _SUBJECTS_COMPARED
-        subject, seen = fates.rows.subject[rows], fates.seen[rows]
+    def _final_values(self) -> dict[str, tuple[Floats, Floats]]:
+        """Summaries of whole histories, by a phrase for each, with their values as of the first row.
+
+        Only the first `_SUBJECTS_COMPARED` subjects are summarised.
+        """
+        outcomes = self.outcomes
+        rows = outcomes.rows.subject < _SUBJECTS_COMPARED
+        subject, at_risk = outcomes.rows.subject[rows], outcomes.at_risk[rows]
         first, last = np.flatnonzero(starts_group(subject)), ends_group(subject)
-        status, codes = fates.statuses
-        for at, code in enumerate(codes[:_MOST_LEVELS]):
+        status, codes = outcomes.statuses
+        finals = {}
+        for at, code in enumerate(codes[:_MAX_LEVELS]):
             count = np.add.reduceat(status[rows] == at, first).astype(float)
             finals[f"count of rows with the status {quote(code)}"] = count, np.zeros(len(first))
-        for name, suspect in self.columns.items():
-            values = suspect.values[rows]
-            if suspect.levels is None and (values != values[first][subject])[~np.isnan(values)].any():
-                finals[f"last value of {quote(name)}"] = values[last], values[first]
-                finals[f"last open value of {quote(name)}"] = values[seen][ends_group(subject[seen])], values[first]
-                finals[f"highest value of {quote(name)}"] = np.fmax.reduceat(values, first), values[first]
-                finals[f"sum of {quote(name)}"] = np.add.reduceat(np.nan_to_num(values), first), values[first]
+        for name, column in self.columns.items():
+            values = column.values[rows]
+            initial = values[first]
+            if column.levels is None and (values != initial[subject])[~np.isnan(values)].any():
+                finals[f"last value of {quote(name)}"] = values[last], initial
+                finals[f"last open value of {quote(name)}"] = values[at_risk][ends_group(subject[at_risk])], initial
+                finals[f"highest value of {quote(name)}"] = np.fmax.reduceat(values, first), initial
+                finals[f"sum of {quote(name)}"] = np.add.reduceat(np.nan_to_num(values), first), initial
         return finals
 
-    def _is_final(self, constant: Floats) -> Iterator[Notice]:
-        constant, struck = constant[:_SUBJECTS_COMPARED], self.fates.cause[:_SUBJECTS_COMPARED] == 0
-        known = ~np.isnan(constant)
-        varied = known.sum() - np.unique(constant[known], return_counts=True)[1].max(initial=0)
-        for phrase, (final, first) in self._finals.items():
-            wrong = known & ~(np.abs(constant - final) <= 1e-6 * np.abs(final))
-            if wrong.sum() <= (1 - _NEARLY_ALL) * varied and (wrong & struck).sum() <= 0.2 * struck.sum():
-                moved = known & (final != first)
-                if varied >= _FEWEST and (moved & ~wrong).sum() >= max(_FEWEST, _NEARLY_ALL * moved.sum()):
-                    share = f"for {(known & ~wrong).sum():,} of {counted(int(known.sum()), 'subject')} compared"
+    def _repeats_final_value(self, static: Floats) -> Iterator[Notice]:
+        """The column equals a summary of the whole history, such as another column's last value."""
+        static = static[:_SUBJECTS_COMPARED]
+        event = self.outcomes.cause[:_SUBJECTS_COMPARED] == 0
+        known = ~np.isnan(static)
+        off_mode = known.sum() - np.unique(static[known], return_counts=True)[1].max(initial=0)
+        for phrase, (final, initial) in self._final_values.items():
+            differs = known & ~(np.abs(static - final) <= 1e-6 * np.abs(final))
+            if differs.sum() <= (1 - _NEARLY_ALL) * off_mode and (differs & event).sum() <= 0.2 * event.sum():
+                changed = known & (final != initial)
+                if off_mode >= MIN_COUNT and (changed & ~differs).sum() >= max(MIN_COUNT, _NEARLY_ALL * changed.sum()):
+                    share = f"for {(known & ~differs).sum():,} of {counted(int(known.sum()), 'subject')} compared"
                     yield Notice("leak_of_final_value", f"repeats the subject's {phrase} on every row ({share})")
 
 
-def _chance(hits: int, size: int, among: Flags) -> float:
-    """Of so many hits or more in `size` draws."""
-    return float(betainc(hits, size - hits + 1, among.mean())) if hits else 1.0
+def _auc_margin(score: Floats, is_case: Flags) -> float:
+    """How far the AUC lies from 0.5, in either direction."""
+    area = auc(score, is_case)
+    return 0.0 if area is None else abs(area - 0.5)
 
 
-def _auc(score: Floats, struck: Flags) -> float:
-    cases, others = int(struck.sum()), int((~struck).sum())
-    return float((ranks(score)[struck].mean() - (cases + 1) / 2) / others) if cases and others else 0.5
-
-
-def _correlation(one: Floats, other: Floats, standard_errors: float = _STANDARD_ERRORS) -> float:
-    """The size of Spearman's; 0 if chance could explain it."""
-    known = ~np.isnan(one)
-    one, other = one[known], other[known]
-    if len(one) < _FEWEST or np.ptp(one) == 0 or np.ptp(other) == 0:
-        return 0.0
-    size = min(abs(float(np.corrcoef(ranks(one), ranks(other))[0, 1])), 1 - 1e-12)
-    return size if np.arctanh(size) * np.sqrt(len(one) - 3) > standard_errors else 0.0
-
-
-def _beyond(values: Floats, later: Floats, earlier: Floats) -> float:
-    """The correlation with `later`, if it is much closer than that with `earlier`, which may be known honestly."""
-    correlation = _correlation(values, later)
-    return correlation if 5 * (1 - correlation) < 1 - _correlation(values, earlier) - 1e-9 else 0.0
+def _end_correlation(values: Floats, start: Floats, end: Floats) -> float:
+    """The correlation with `end`, or 0 unless it is much stronger than that with `start`, which is rightly known."""
+    correlation = rank_correlation(values, end)
+    return correlation if 5 * (1 - correlation) < 1 - rank_correlation(values, start) - 1e-9 else 0.0

@@ -1,4 +1,4 @@
-"""The codes in a status column, with evidence of what each means. Only the user says what it does mean."""
+"""The codes in a status column, with evidence that helps the user to say what each means."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ import numpy as np
 
 from riskcast.errors import InputError, quote
 from riskcast.numerics.arrays import ends_group, starts_group
-from riskcast.onboarding.fates import read_levels
-from riskcast.onboarding.roles import Roles
+from riskcast.onboarding.profiles import read_levels
+from riskcast.onboarding.roles import ColumnRoles
 from riskcast.spec.codes import code_key
 
 Meaning = Literal["event", "exit", "active"]
 
-_MOST_LISTED = 200
+_MAX_LISTED = 200
 
 
 @dataclass(frozen=True)
@@ -32,32 +32,35 @@ class StatusCode:
     """As the user gave it."""
 
 
-def list_statuses(roles: Roles, meanings: Mapping[str, Meaning]) -> Iterator[StatusCode]:
-    """The commonest first. `meanings` goes by `code_key`."""
+def list_statuses(roles: ColumnRoles, meanings: Mapping[str, Meaning]) -> Iterator[StatusCode]:
+    """The commonest comes first. The keys of `meanings` are from `code_key`."""
     status, order = roles.column("status"), roles.order
     if status is None or status.column is None:
         return
-    places, levels = read_levels(status.column)
-    if len(levels) > _MOST_LISTED:
+    values, levels = read_levels(status.column)
+    if len(levels) > _MAX_LISTED:
         detail = f"Column {quote(status.name)} has {len(levels):,} values, too many for a status. Name another."
         raise InputError("too_large", detail)
-    codes, subject = np.nan_to_num(places, nan=len(levels)).astype(np.int64)[order], roles.subject[order]
-    first, last, sizes = starts_group(subject), ends_group(subject), np.bincount(codes)
+    codes = np.nan_to_num(values, nan=len(levels)).astype(np.int64)[order]
+    subject = roles.subject[order]
+    first, last = starts_group(subject), ends_group(subject)
+    counts = np.bincount(codes)
     changes = ~last & (np.roll(codes, -1) != codes)
-    for at in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist():
-        own, code = codes == at, [*levels, ""][at]
-        subjects, left = len(np.unique(subject[own])), len(np.unique(subject[own & changes]))
-        ends, starts = int((own & last).sum()), int((own & first).sum())
-        if not roles.repeats:
+    for at in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        code = [*levels, ""][at]
+        has_code = codes == at
+        subjects = len(np.unique(subject[has_code]))
+        moved_on = len(np.unique(subject[has_code & changes]))
+        ends, starts = int((has_code & last).sum()), int((has_code & first).sum())
+        if not roles.is_longitudinal:
             evidence = f"{subjects / last.sum():.0%} of subjects"
         elif not changes.any():
             evidence = f"on every row of {subjects / last.sum():.0%} of subjects"
-        elif ends == sizes[at]:
+        elif ends == counts[at]:
             evidence = "always a subject's last row"
-        elif left == 0:
+        elif moved_on == 0:
             evidence = "never followed by another status"
         else:
-            evidence = f"followed by another status for {left:,} of its subjects; the first row of {starts:,}"
-        yield StatusCode(
-            code, int(sizes[at]), subjects, ends, left <= 0.02 * subjects, evidence, meanings.get(code_key(code))
-        )
+            evidence = f"followed by another status for {moved_on:,} of its subjects; the first row of {starts:,}"
+        is_final = moved_on <= 0.02 * subjects
+        yield StatusCode(code, int(counts[at]), subjects, ends, is_final, evidence, meanings.get(code_key(code)))

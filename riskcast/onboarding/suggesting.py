@@ -1,4 +1,4 @@
-"""A draft of a spec from a table's columns, with a reason for each choice. The user says what the statuses mean."""
+"""Drafts a spec from a table's columns, with a reason for each choice. The user says what the statuses mean."""
 
 import re
 from collections.abc import Sequence
@@ -9,20 +9,27 @@ import numpy as np
 import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
-from riskcast.io.frames import to_frame
+from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.table import find_column, missing_column, readable, user_columns
-from riskcast.onboarding.asking import Answers, doubts, missing_roles, open_dates, open_questions, why_wide
-from riskcast.onboarding.fates import Fates
-from riskcast.onboarding.faults import UNASSIGNED, read_spec
+from riskcast.onboarding.asking import (
+    Answers,
+    ambiguous_dates,
+    describe_wide_layout,
+    draft_warnings,
+    missing_roles,
+    open_questions,
+)
+from riskcast.onboarding.candidates import ROW_NUMBER, CandidateCovariates, ColumnUse
+from riskcast.onboarding.errors import UNASSIGNED, read_spec
 from riskcast.onboarding.findings import Finding
-from riskcast.onboarding.identity import find_subject
-from riskcast.onboarding.offers import ROW, ColumnUse, Offers
-from riskcast.onboarding.pace import choose_pace
-from riskcast.onboarding.profiles import Profile, read_profiles
-from riskcast.onboarding.roles import Choice, Layout, Roles
-from riskcast.onboarding.salvage import salvage
-from riskcast.onboarding.sampling import Sampler, sampled
+from riskcast.onboarding.lenient_read import lenient_read
+from riskcast.onboarding.period import infer_period
+from riskcast.onboarding.profiles import ColumnProfile, read_profiles
+from riskcast.onboarding.roles import Choice, ColumnRoles, Layout
+from riskcast.onboarding.sampling import Sampler, sample_notices
 from riskcast.onboarding.statuses import StatusCode, list_statuses
+from riskcast.onboarding.subject_column import find_subject
+from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import DateOrder
 from riskcast.spec.codes import code_key
 from riskcast.spec.schema import validated
@@ -30,7 +37,7 @@ from riskcast.spec.schema import validated
 MOST_ROWS, MOST_CELLS = 300_000, 6_000_000
 
 _ROLES = ("subject", "time", "end_time", "status", "origin")
-_MOST_EXITS = 20
+_MAX_EXITS = 20
 _LAYOUTS = {
     "tape": "Each row gives a subject's status as of its time.",
     "visits": "Each row is a visit, and repeats the end of follow-up and the status then.",
@@ -42,6 +49,40 @@ _LAYOUTS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Suggestion:
+    """A draft spec from `suggest`, with the reason for each choice and the questions that remain.
+
+    Attributes
+    ----------
+    ready : bool
+        Whether no question is left, so that `spec` can be fitted.
+    spec : dict or None
+        The draft, or None if a column that it needs was not found. A fit refuses it until each status has a meaning.
+    layout : {"tape", "visits", "start_stop", "one_row", "wide", "unknown"}
+        How the rows describe each subject's history.
+    layout_reason : str
+        The layout in a sentence.
+    questions : list of Finding
+        What you must still answer. Each has a `code`, a `detail`, and where they apply a spec `field` and a `column`.
+    choices : list of Choice
+        Each inferred `field` of the spec, with its `value`, the `reason`, and any `alternatives`.
+    statuses : list of StatusCode
+        Each `code` in the status column, with its counts, the `evidence` of what it means, and your `meaning` for it.
+    columns : list of ColumnUse
+        Each `column` that has no role: whether it is `offered` as a covariate, and the `reason`.
+    warnings : list of Finding
+        What is doubtful in the data or in your answers.
+    subject_share : float
+        The share of the subjects that was read. It is under 1 if a large table was sampled.
+
+    Examples
+    --------
+    >>> draft = riskcast.suggest(examples.pbc())
+    >>> draft.ready, draft.layout
+    (False, 'visits')
+    >>> [question.code for question in draft.questions]
+    ['unassigned_status']
+    """
+
     ready: bool = False
     """Whether no question is left, so that `spec` is valid."""
     spec: dict[str, Any] | None = None
@@ -60,7 +101,7 @@ class Suggestion:
 
 
 def suggest(
-    data: Any,
+    data: TableSource,
     *,
     event: Sequence[str | float] | str | float = (),
     exits: Sequence[str | float] | str | float = (),
@@ -72,9 +113,56 @@ def suggest(
     origin: str | None = None,
     date_order: DateOrder | None = None,
 ) -> Suggestion:
-    """A draft spec for a frame or a file. It is valid once `event`, `exits` and `active` give each status a meaning.
+    """Draft a spec from a table's columns.
 
-    The other arguments correct what was worked out from the columns.
+    The layout, the columns' roles, the period, the horizon and the covariates are inferred. Columns that seem to leak
+    the outcome are left out. The meaning of a status is never guessed: the draft can be fitted only once `event`,
+    `exits` and `active` cover every status.
+
+    Parameters
+    ----------
+    data : DataFrame, LazyFrame, path or File
+        The histories, as a polars or pandas frame or a file. A large table is read as a sample of its subjects.
+    event : str, number or sequence of them, optional
+        The statuses that mean the event to predict.
+    exits : str, number or sequence of them, optional
+        The statuses that end a history in another way. Each becomes a competing risk.
+    active : str, number or sequence of them, optional
+        The statuses that mean that nothing has happened yet.
+    subject : str, optional
+        The column of ids. This and the next four are inferred unless you name them.
+    time : str, optional
+        The column that says when each row's values held.
+    end_time : str, optional
+        The column that says when a row's interval, or the subject's follow-up, ends.
+    status : str, optional
+        The column of statuses.
+    origin : str, optional
+        The column that says when each subject began, such as a loan's origination date.
+    date_order : {"day_first", "month_first", "year_first"}, optional
+        How to read dates such as 01/02/2024, if the column does not show it.
+
+    Returns
+    -------
+    Suggestion
+        The draft in `spec`, with its reasons and any open questions.
+
+    Raises
+    ------
+    InputError
+        If `data` cannot be read as a table, a column that you name cannot take its role, or a status has two meanings.
+
+    See Also
+    --------
+    check : Try a spec on the data without fitting it.
+
+    Examples
+    --------
+    >>> draft = riskcast.suggest(examples.pbc(), event=2, exits=1, active=0)
+    >>> draft.ready
+    True
+    >>> draft.spec["data"]
+    {'subject': 'id', 'time': 'day', 'end_time': 'futime', 'status': 'status', 'active_codes': ['0']}
     """
     roles = dict(zip(_ROLES, (subject, time, end_time, status, origin), strict=True))
     given = {"event": event, "exits": exits, "active": active, "date_order": date_order} | roles
@@ -89,30 +177,31 @@ def sampler(rows: int, columns: int, answers: Answers) -> Sampler:
 
 
 def suggest_frame(frame: pl.DataFrame, answers: Answers, notices: Sequence[Notice], share: float) -> Suggestion:
-    """`frame` holds this `share` of the subjects."""
+    """`suggest` for a table that has been read, of whose subjects `frame` holds this `share`."""
     if frame.is_empty():
         raise InputError("no_rows", "The data has no rows. Pass at least one.")
     found = _suggest(frame, answers)
-    said = [*sampled(share, "The counts are the sample's, and it may lack a rare status."), *notices]
-    return replace(found, warnings=[*map(Finding.of, said), *found.warnings], subject_share=share)
+    notices = [*sample_notices(share, "The counts are the sample's, and it may lack a rare status."), *notices]
+    return replace(found, warnings=[*map(Finding.of, notices), *found.warnings], subject_share=share)
 
 
 def _suggest(frame: pl.DataFrame, answers: Answers) -> Suggestion:
-    meanings, given = answers.meanings(), _given_roles(frame, answers)
+    meanings = answers.meanings()
+    given = _given_roles(frame, answers)
     guess = (given["subject"], "you named it") if "subject" in given else find_subject(frame)
     if guess is None:
         detail = "No column looks like ids. Name it as the `subject`; if each row is a subject, add a row number."
         return Suggestion(questions=[Finding("no_subject", detail, "data.subject")])
     ids = readable(frame[guess[0]]).alias("").cast(pl.String).str.strip_chars().fill_null("").rank("dense").to_numpy()
     chosen = {"subject": Choice("data.subject", *guess)}
-    roles = Roles(read_profiles(frame, answers.date_order), ids.astype(np.int64) - 1, given, chosen)
+    roles = ColumnRoles(read_profiles(frame, answers.date_order), ids.astype(np.int64) - 1, given, chosen)
     for role in given.keys() & {"time", "end_time", "origin"}:
         _check_time(roles.profiles[given[role]], role)
-    roles.settle()
+    roles.infer()
     statuses = list(list_statuses(roles, meanings))
     found = Suggestion(
         layout=roles.layout,
-        layout_reason=_LAYOUTS.get(roles.layout) or why_wide(roles),
+        layout_reason=_LAYOUTS.get(roles.layout) or describe_wide_layout(roles),
         questions=list(missing_roles(roles)),
         choices=[roles.chosen[role] for role in _ROLES if role in roles.chosen],
         statuses=statuses,
@@ -120,58 +209,63 @@ def _suggest(frame: pl.DataFrame, answers: Answers) -> Suggestion:
     if found.questions:
         return found
 
-    pace = choose_pace(roles)
-    data, settings = _data(roles, answers)
-    common: dict[str, Any] = {"period": pace[0].value, "horizon": pace[1].value}
+    period, horizon = infer_period(roles)
+    data, settings = _data_fields(roles, answers)
+    common: dict[str, Any] = {"period": period.value, "horizon": horizon.value}
     spec = _with_causes(data, answers.event, answers.exits, answers.active) | common
     questions = list(open_questions(roles, statuses))
     if unassigned := [each.code for each in statuses if each.meaning is None]:
         spec[UNASSIGNED] = unassigned
-    trial = _stand_in(roles, data, statuses) | common if unassigned or not answers.event else spec
-    covariates, columns, faults = _offer(frame, roles, trial)
-    warnings = [*faults, *doubts(roles, statuses, answers)]
+    screening_spec = spec
+    if unassigned or not answers.event:
+        screening_spec = _provisional_causes(roles, data, statuses) | common
+    covariates, columns, problems = _suggest_covariates(frame, roles, screening_spec)
+    warnings = [*problems, *draft_warnings(roles, statuses, answers)]
     if any(each.code == "ambiguous_date" for each in questions):
         spec["data"]["date_order"] = "?"
     spec["covariates"] = covariates
     if not questions:
         questions = read_spec(spec).problems
-    choices = [*found.choices, *settings, *pace]
+    choices = [*found.choices, *settings, period, horizon]
     return replace(
         found, ready=not questions, spec=spec, questions=questions, choices=choices, columns=columns, warnings=warnings
     )
 
 
 def _given_roles(frame: pl.DataFrame, answers: Answers) -> dict[str, str]:
-    given, present = {}, user_columns(frame)
+    given = {}
+    present = user_columns(frame)
     for role in _ROLES:
         if name := getattr(answers, role):
             if (found := find_column(name, present, ())) is None:
                 raise missing_column(name, present, "The data")
-            readable(frame[found].clear())
+            readable(frame[found].clear())  # Refuses a column of an unusable type.
             given[role] = found
     if len(set(given.values())) < len(given):
         raise InputError("invalid_request", "One column is given two roles. Keep one.")
     return given
 
 
-def _check_time(profile: Profile, role: str) -> None:
-    if profile.kind not in ("number", "date") or len(profile.kinds) == 0:
+def _check_time(profile: ColumnProfile, role: str) -> None:
+    if profile.kind not in ("number", "date") or len(profile.unique) == 0:
         detail = f"Column {quote(profile.name)} holds neither numbers nor dates. Name another as the `{role}`."
         raise InputError("not_a_date", detail)
 
 
-def _data(roles: Roles, answers: Answers) -> tuple[dict[str, Any], list[Choice]]:
-    settings, time, status = [], roles.column("time"), roles.column("status")
+def _data_fields(roles: ColumnRoles, answers: Answers) -> tuple[dict[str, Any], list[Choice]]:
+    """The spec's `data`, and the choices made for its fields other than the roles."""
+    settings = []
+    time, status = roles.column("time"), roles.column("status")
     if time and time.kind == "number":
         if "origin" in roles.chosen:
             settings.append(Choice("data.clock", "calendar", "subjects start at different times on one time line"))
-        elif time.kinds[0] >= 1900 and time.kinds[-1] <= 2200:
+        elif time.unique[0] >= 1900 and time.unique[-1] <= 2200:
             settings.append(Choice("data.clock", "calendar", "the times look like years"))
-    if roles.layout == "tape" and status and status.hints("next"):
+    if roles.layout == "tape" and status and status.name_has("next"):
         settings.append(Choice("data.status_lead", 1, "the status is named as the next period's"))
     data: dict[str, Any] = {role: roles.chosen[role].value for role in _ROLES if role in roles.chosen}
     data |= {each.field.removeprefix("data."): each.value for each in settings}
-    if order := answers.date_order or next((each.guessed_order for each in open_dates(roles)), None):
+    if order := answers.date_order or next((each.guessed_order for each in ambiguous_dates(roles)), None):
         data["date_order"] = order
     return data, settings
 
@@ -183,7 +277,8 @@ def _with_causes(
     exits = list({code_key(code): code for code in exits}.values())
     for at, code in enumerate([event[0] if len(event) == 1 else "", *exits]):
         name = re.sub(r"\W+", "_", code.lower()).strip("_")[:100]
-        name = name if re.search(r"[^\W\d]", name) else f"exit_{name}".rstrip("_") if at else "event"
+        if not re.search(r"[^\W\d]", name):
+            name = f"exit_{name}".rstrip("_") if at else "event"
         names.append(f"{name}_{at}" if name in names else name)
     return {
         "data": data | {"active_codes": list(active)},
@@ -192,10 +287,13 @@ def _with_causes(
     }
 
 
-def _stand_in(roles: Roles, data: dict[str, Any], statuses: list[StatusCode]) -> dict[str, Any]:
-    """Only for screening columns until the user has spoken: each final status is an outcome, and the rarest leads."""
-    could_close = statuses if roles.layout in ("visits", "one_row") else statuses[1:]
-    closing = [each for each in could_close if each.final][: _MOST_EXITS + 1]
+def _provisional_causes(roles: ColumnRoles, data: dict[str, Any], statuses: list[StatusCode]) -> dict[str, Any]:
+    """Causes to screen covariates by, until the user has said what the statuses mean.
+
+    Each final status is a cause, and the rarest that has ten subjects is the event.
+    """
+    candidates = statuses if roles.layout in ("visits", "one_row") else statuses[1:]
+    closing = [each for each in candidates if each.final][: _MAX_EXITS + 1]
     closing.sort(key=lambda each: (each.subjects < 10, each.subjects))
     causes = [{"name": each.code[:200] or " ", "codes": [each.code]} for each in closing]
     event, *exits = causes or [{"name": "none", "codes": ["\0"]}]
@@ -203,16 +301,19 @@ def _stand_in(roles: Roles, data: dict[str, Any], statuses: list[StatusCode]) ->
     return {"data": data | {"active_codes": active}, "event": event, "exits": exits}
 
 
-def _offer(
-    frame: pl.DataFrame, roles: Roles, fields: dict[str, Any]
+def _suggest_covariates(
+    frame: pl.DataFrame, roles: ColumnRoles, fields: dict[str, Any]
 ) -> tuple[list[dict[str, Any]], list[ColumnUse], list[Finding]]:
-    reading, row = read_spec(fields), pl.int_range(pl.len()).alias(ROW)
-    book, faults = salvage(frame.with_columns(row), reading.spec, {}) if reading.spec else (None, reading.problems)
-    if book is None or not (book.timing.duration > 0).any():
+    parsed = read_spec(fields)
+    data, problems = None, parsed.problems
+    if parsed.spec:
+        numbered = frame.with_columns(pl.int_range(pl.len()).alias(ROW_NUMBER))
+        data, problems = lenient_read(numbered, parsed.spec, {})
+    if data is None or not (data.timing.duration > 0).any():
         detail = "No history can be read with these roles, so no column was screened or offered. Correct the roles."
-        return [], [], [*faults, Finding("no_covariates", detail, "covariates")]
-    covariates, columns = Offers(roles, Fates.of(book)).make()
-    if not book.spec.counts_from_first_row and "time_since_origin" not in frame and book.timing.duration.max() > 1:
+        return [], [], [*problems, Finding("no_covariates", detail, "covariates")]
+    covariates, columns = CandidateCovariates(roles, SubjectOutcomes.of(data)).select()
+    if not data.spec.counts_from_first_row and "time_since_origin" not in frame and data.timing.duration.max() > 1:
         covariates.append({"kind": "time_since_origin"})
         columns.append(ColumnUse("time_since_origin", True, "not a column: it lets the rates change with age"))
-    return covariates, columns, faults
+    return covariates, columns, problems

@@ -55,15 +55,20 @@ def error_message(message: str) -> WrapValidator:
     return WrapValidator(validate)
 
 
+def field_path(location: Sequence[str | int]) -> str:
+    """The location of a pydantic error as a user would write it, such as `covariates[2].window`."""
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part[:60]}" for part in location).lstrip(".")
+
+
 def describe(errors: Sequence[Mapping[str, Any]]) -> str:
     """Names each field and its problem, and never repeats a rejected value."""
     problems = []
     for error in errors[:_PROBLEMS_SHOWN]:
-        path = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:60]}" for part in error["loc"])
+        path = field_path(error["loc"])
         message = error["msg"].removeprefix("Value error, ").replace("valid tuple", "list").rstrip(".")
         if error["type"] == "extra_forbidden":
             message = "unknown field; check its spelling or remove it"
-        problems.append(f"`{path.lstrip('.')}`: {message}." if path else f"{message}.")
+        problems.append(f"`{path}`: {message}." if path else f"{message}.")
     if len(errors) > _PROBLEMS_SHOWN:
         problems.append(f"And {len(errors) - _PROBLEMS_SHOWN:,} more.")
     return " ".join(problems)

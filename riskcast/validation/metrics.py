@@ -8,36 +8,37 @@ import numpy as np
 from riskcast.data.outcomes import ACTIVE
 from riskcast.numerics.arrays import Flags, Floats, Ints
 
-# Below this chance of still being in sight, too few subjects would speak for too many.
-_LEAST_IN_SIGHT = 0.25
-_MOMENT = 1e-7
+# Below this probability of being uncensored, the weights are too large to trust.
+_MIN_UNCENSORED = 0.25
+_EPSILON = 1e-7
 
 
 @dataclass(frozen=True)
 class IpcwOutcomes:
-    """By subject."""
+    """Each subject's outcome by a horizon, with its inverse-probability-of-censoring weight (IPCW)."""
 
     happened: Flags
     weight: Floats
-    """One over the chance of staying in sight for as long as it took to know; 0 if it never was known."""
+    """One over the probability of being uncensored until the outcome was known; 0 if censored before then."""
 
     @classmethod
-    def by(cls, horizon: float, wait: Floats, cause: Ints) -> Self | None:
+    def by(cls, horizon: float, time: Floats, cause: Ints) -> Self | None:
         """Censoring is estimated by reverse Kaplan-Meier, and follows any outcome at the same time."""
-        closed, (times, at) = cause != ACTIVE, np.unique(wait, return_inverse=True)
-        lost = np.bincount(at, ~closed)
-        later = len(wait) - np.cumsum(np.bincount(at))
-        in_sight = np.append(1, np.cumprod(1 - lost / np.maximum(later + lost, 1)))
-        at_horizon = in_sight[np.searchsorted(times, horizon, side="right")]
-        if at_horizon < _LEAST_IN_SIGHT:
+        closed = cause != ACTIVE
+        times, at = np.unique(time, return_inverse=True)
+        censored = np.bincount(at, ~closed)
+        later = len(time) - np.cumsum(np.bincount(at))
+        uncensored = np.append(1, np.cumprod(1 - censored / np.maximum(later + censored, 1)))
+        at_horizon = uncensored[np.searchsorted(times, horizon, side="right")]
+        if at_horizon < _MIN_UNCENSORED:
             return None
-        weight = np.where(wait > horizon, 1 / at_horizon, closed / np.maximum(in_sight[at], _LEAST_IN_SIGHT))
-        return cls((wait <= horizon) & (cause == 0), weight)
+        weight = np.where(time > horizon, 1 / at_horizon, closed / np.maximum(uncensored[at], _MIN_UNCENSORED))
+        return cls((time <= horizon) & (cause == 0), weight)
 
     @classmethod
-    def within(cls, horizon: int, wait: Floats, cause: Ints) -> Self | None:
-        """A subject last seen active at the horizon itself has got through it."""
-        return cls.by(horizon, wait + _MOMENT * (cause == ACTIVE), cause)
+    def within(cls, horizon: int, time: Floats, cause: Ints) -> Self | None:
+        """Like `by`, but a subject that is censored at the horizon itself counts as having survived it."""
+        return cls.by(horizon, time + _EPSILON * (cause == ACTIVE), cause)
 
     @property
     def observed(self) -> float:
@@ -48,13 +49,18 @@ class IpcwOutcomes:
         return float(np.mean(self.weight * (self.happened - probability) ** 2))
 
     def auc(self, probability: Floats) -> float | None:
-        """The chance that a subject with the event outranks one without, a tie counting half."""
-        _, rank = np.unique(probability, return_inverse=True)
-        cases, controls = (np.bincount(rank, self.weight * flags) for flags in (self.happened, ~self.happened))
-        pairs = cases.sum() * controls.sum()
-        return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else None
+        return auc(probability, self.happened, self.weight)
+
+
+def auc(score: Floats, is_case: Flags, weight: Floats | float = 1.0) -> float | None:
+    """The chance that a case outranks a control, a tie counting half. None if there is no such pair."""
+    _, rank = np.unique(score, return_inverse=True)
+    cases = np.bincount(rank, weight * is_case)
+    controls = np.bincount(rank, weight * ~is_case)
+    pairs = cases.sum() * controls.sum()
+    return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else None
 
 
 def interval_score(lower: float, upper: float, observed: float, level: float) -> float:
-    """The width, and a charge for a miss. Lower is better."""
+    """The interval's width, plus a penalty if it misses. Lower is better."""
     return upper - lower + 2 / (1 - level) * (max(lower - observed, 0) + max(observed - upper, 0))

@@ -1,4 +1,4 @@
-"""Faults that show in one column alone."""
+"""The errors that can be found by looking at one column at a time."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,8 +15,9 @@ from riskcast.errors import InputError, list_some, quote
 from riskcast.io.column import Column
 from riskcast.io.ids import read_ids
 from riskcast.io.table import FrameTable
-from riskcast.onboarding.faults import SpecReading
-from riskcast.onboarding.findings import Finding, collecting_findings, read_around
+from riskcast.numerics.arrays import Flags
+from riskcast.onboarding.errors import SpecReading
+from riskcast.onboarding.findings import Finding, collecting_findings, read_or_blank
 from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
@@ -25,15 +26,16 @@ from riskcast.terms.values import transformed
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
-def missing_columns(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -> tuple[list[Finding], Spec | None]:
+def missing_columns(frame: pl.DataFrame, parsed: SpecReading, tables: Tables) -> tuple[list[Finding], Spec | None]:
     """Tables and columns that are absent or of no usable type, and the spec without the covariates that need them."""
     problems: list[Finding] = []
-    lost, joined = set(), {name for join in reading.joins.values() for name in join.columns}
-    for place, name in reading.columns.items():
+    unusable: set[str] = set()
+    joined = {name for join in parsed.joins.values() for name in join.columns}
+    for place, name in parsed.columns.items():
         if name not in joined:
             with collecting_findings(problems, place, name):
-                _main(frame, reading).column(name, _NO_ROWS)
-    for place, join in reading.joins.items():
+                _main_table(frame, parsed).column(name, _NO_ROWS)
+    for place, join in parsed.joins.items():
         before = len(problems)
         with collecting_findings(problems, place):
             require([join], tables)
@@ -41,36 +43,38 @@ def missing_columns(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -
                 with collecting_findings(problems, place, name):
                     FrameTable(tables[join.dataset], join.names, "", join.dataset).column(name, _NO_ROWS)
         if any(each.column not in join.columns for each in problems[before:]):
-            lost |= set(join.columns)
-    lost |= {each.column for each in problems if each.column}
-    spec = reading.spec
-    if spec is None or not lost:
+            unusable |= set(join.columns)
+    unusable |= {each.column for each in problems if each.column}
+    spec = parsed.spec
+    if spec is None or not unusable:
         return problems, spec
-    if any(name in lost for place, name in reading.columns.items() if place.startswith("data.")):
+    if any(name in unusable for place, name in parsed.columns.items() if place.startswith("data.")):
         return problems, None
-    joins = tuple(join for join in spec.joins if not lost >= set(join.columns) and join.key not in lost)
-    lost |= {name for join in spec.joins if join not in joins for name in join.columns}
-    labels = {each.label for each in spec.covariates if each.column in lost}
+    joins = tuple(join for join in spec.joins if not unusable >= set(join.columns) and join.key not in unusable)
+    unusable |= {name for join in spec.joins if join not in joins for name in join.columns}
+    labels = {each.label for each in spec.covariates if each.column in unusable}
     covariates = tuple(each for each in spec.covariates if labels.isdisjoint([each.label, *(each.of or ())]))
     return problems, spec.model_copy(update={"covariates": covariates, "joins": joins})
 
 
-def cell_faults(book: SurvivalData, covariate: Covariate, place: str) -> list[Finding]:
-    """Every kind of bad cell in a number's column, on the rows before each subject's end."""
-    rows, histories = book.histories.rows, book.histories
-    if covariate.kind == "number" and covariate.column and not book.spec.series_of(covariate.column):
+def cell_errors(data: SurvivalData, covariate: Covariate, place: str) -> list[Finding]:
+    """A problem for each kind of bad cell in a numeric covariate, on the rows before each subject's end."""
+    rows, histories = data.histories.rows, data.histories
+    if covariate.kind == "number" and covariate.column and not data.spec.series_of(covariate.column):
         with suppress(InputError):
             before = rows.take((rows.time < histories.end[rows.subject]) | (histories.lead[rows.subject] > 0))
-            return list(_number_faults(before.column(covariate.column), covariate, place))
+            return list(_number_errors(before.column(covariate.column), covariate, place))
     return []
 
 
-def unread_faults(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -> list[Finding]:
-    """For when no history can be read: each column on its own."""
+def errors_by_column(frame: pl.DataFrame, parsed: SpecReading, tables: Tables) -> list[Finding]:
+    """Checks each column on its own, for data from which no history can be read."""
     problems: list[Finding] = []
-    table, rows, spec = _main(frame, reading), np.arange(frame.height), reading.spec
-    joined = {name: join for join in reading.joins.values() for name in join.columns}
-    roles = {place: name for place, name in reading.columns.items() if place.startswith("data.") and name not in joined}
+    spec = parsed.spec
+    table = _main_table(frame, parsed)
+    rows = np.arange(frame.height)
+    joined = {name: join for join in parsed.joins.values() for name in join.columns}
+    roles = {place: name for place, name in parsed.columns.items() if place.startswith("data.") and name not in joined}
     active = rows
     for place, name in roles.items():
         with collecting_findings(problems, place, name):
@@ -85,7 +89,7 @@ def unread_faults(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -> 
                 if not (spec.data.end_time or spec.data.status_lead):
                     active = rows[status <= ACTIVE]
                 _refuse_unlisted(column, status == UNLISTED)
-    for place, covariate in reading.covariates.items():
+    for place, covariate in parsed.covariates.items():
         if covariate.kind == "number" and (name := covariate.column or ""):
             with suppress(InputError, KeyError):
                 if join := joined.get(name):
@@ -93,20 +97,20 @@ def unread_faults(frame: pl.DataFrame, reading: SpecReading, tables: Tables) -> 
                     column = other.column(name, np.arange(other.frame.height))
                 else:
                     column = table.column(name, active)
-                problems += _number_faults(column, covariate, place)
+                problems += _number_errors(column, covariate, place)
     return problems
 
 
-def _main(frame: pl.DataFrame, reading: SpecReading) -> FrameTable:
-    return FrameTable(frame, set(reading.columns.values()), reading.columns.get("data.subject", ""))
+def _main_table(frame: pl.DataFrame, parsed: SpecReading) -> FrameTable:
+    return FrameTable(frame, set(parsed.columns.values()), parsed.columns.get("data.subject", ""))
 
 
-def _number_faults(column: Column, covariate: Covariate, place: str) -> Iterator[Finding]:
-    for error in read_around(column, partial(transformed, covariate=covariate))[1]:
+def _number_errors(column: Column, covariate: Covariate, place: str) -> Iterator[Finding]:
+    for error in read_or_blank(column, partial(transformed, covariate=covariate))[1]:
         yield Finding.of(error, place, covariate.column)
 
 
-def _refuse_unlisted(column: Column, unlisted: np.ndarray) -> None:
+def _refuse_unlisted(column: Column, unlisted: Flags) -> None:
     if unlisted.any():
         cells, index = column.distinct()
         codes = [quote(code_text(cells[at])) for at in np.unique(index[unlisted])]
