@@ -23,7 +23,7 @@ import xlsxwriter
 
 from benchmarks.speed.book import as_subjects, histories, standard_book, standard_spec
 from benchmarks.speed.service import Service, as_parquet, riskcast_service
-from riskcast.io.workbook_survey import MOST_CELLS
+from riskcast.io.workbook_scan import MAX_CELLS
 
 MOST_MEMORY = 1.5e9
 _SECONDS_BETWEEN_CALLS = 0.05
@@ -31,7 +31,7 @@ _SECONDS_BETWEEN_CALLS = 0.05
 
 def write_tape(book: pl.DataFrame, rows: int, form: str, path: Path) -> int:
     """Copies of the book under new ids and with new balances, in 16 columns. Returns the number of rows."""
-    rows = min(rows, MOST_CELLS // 16 - 1) if form == "xlsx" else rows
+    rows = min(rows, MAX_CELLS // 16 - 1) if form == "xlsx" else rows
     copies = (
         book.lazy().with_columns(
             pl.col("loan_id") + f"-{at}", (pl.col("balance") * (1 + at / 997)).round(2), pool=pl.lit(f"pool {at}")

@@ -1,4 +1,4 @@
-"""How often the dry run warns of an honest covariate, and of a planted leak.
+"""How often `check` warns of a legitimate covariate, and of a planted leak.
 
 python -m benchmarks.leak_warnings [BOOKS]
 """
@@ -16,20 +16,20 @@ SIZES = (150, 600, 3000)
 
 
 def loans(size, seed):
-    """A tape and its spec, then honest and leaking columns as expressions."""
+    """A tape and its spec, then legitimate and leaking columns as expressions."""
     random, tape = np.random.default_rng([seed, 1]), examples.synthetic_loans(size, seed=seed)
     loan = (tape["loan_id"].rank("dense") - 1).to_numpy()
-    luck, noise = (pl.Series(draw(size=size)[loan]) for draw in (random.random, random.normal))
-    fate, missed, score = pl.col("status").last().over("loan_id"), pl.col("missed_in_a_row"), pl.col("credit_score")
-    defaults, age = fate == "Default", pl.int_range(pl.len()).over("loan_id")
+    uniform, noise = (pl.Series(draw(size=size)[loan]) for draw in (random.random, random.normal))
+    outcome, missed, score = pl.col("status").last().over("loan_id"), pl.col("missed_in_a_row"), pl.col("credit_score")
+    defaults, age = outcome == "Default", pl.int_range(pl.len()).over("loan_id")
     running, months = (missed > 0).cum_sum().over("loan_id"), pl.len().over("loan_id")
-    honest = {
+    legitimate = {
         **{name: pl.col(name) for name in ("credit_score", "missed_in_a_row", "balance", "paid_share", "vehicle")},
         "missed_total": running,
         "days_past_due": pl.when(missed > 0).then(30 * missed),
         "bucket": pl.format("b{}", missed.clip(0, 4)),
         "grade": pl.format("g{}", score // 35),
-        "state": pl.format("s{}", (luck**2 * 50).cast(pl.Int64)),
+        "state": pl.format("s{}", (uniform**2 * 50).cast(pl.Int64)),
         "vintage": pl.format("q{}", pl.col("opened").dt.strftime("%Y-%q")),
         "opened_day": pl.col("opened").cast(pl.Int64),
         "months_to_term": 60 - age,
@@ -37,15 +37,15 @@ def loans(size, seed):
         "earlier_arrears": ((690 - score) / 30 + noise).clip(0).round(),
     }
     leaks = {
-        "filled only for defaults": pl.when(defaults).then(luck),
-        "filled for 3 in 5 defaults": pl.when(defaults & (luck < 0.6)).then(luck),
+        "filled only for defaults": pl.when(defaults).then(uniform),
+        "filled for 3 in 5 defaults": pl.when(defaults & (uniform < 0.6)).then(uniform),
         "blank only for defaults": pl.when(~defaults).then(score),
-        "filled only for payoffs": pl.when(fate == "Paid Off").then(pl.lit("refinanced")),
-        "filled only while still open": pl.when(fate == "Current").then(score),
-        "0 but for 3 in 5 defaults": pl.when(defaults & (luck < 0.6)).then(luck).otherwise(0),
-        "a level for half of defaults": pl.when(defaults & (luck < 0.5)).then(pl.lit("agency")).otherwise("vehicle"),
+        "filled only for payoffs": pl.when(outcome == "Paid Off").then(pl.lit("refinanced")),
+        "filled only while still open": pl.when(outcome == "Current").then(score),
+        "0 but for 3 in 5 defaults": pl.when(defaults & (uniform < 0.6)).then(uniform).otherwise(0),
+        "a level for half of defaults": pl.when(defaults & (uniform < 0.5)).then(pl.lit("agency")).otherwise("vehicle"),
         "the outcome as 0/1": defaults.cast(pl.Int64),
-        "the outcome, 3% flipped": (defaults != (luck < 0.03)).cast(pl.Int64),
+        "the outcome, 3% flipped": (defaults != (uniform < 0.03)).cast(pl.Int64),
         "a score shifted 4 deviations": noise + 4 * defaults,
         "a score shifted 2 deviations": noise + 2 * defaults,
         "next month's default": (pl.col("status").shift(-1).over("loan_id") == "Default").cast(pl.Int64).fill_null(0),
@@ -55,7 +55,7 @@ def loans(size, seed):
         "a final count, beside its running one": running.last().over("loan_id"),
         "a final count alone": (pl.col("paid_share") < 0.25).sum().over("loan_id"),
     }
-    return tape, examples.loan_spec(), honest, leaks
+    return tape, examples.loan_spec(), legitimate, leaks
 
 
 def patients(size, seed):
@@ -65,8 +65,8 @@ def patients(size, seed):
     death = random.exponential(20 / np.exp(1.5 * marker + np.log(8) * stage + 0.3 * nodes))
     time = np.minimum(death, random.uniform(2, 12, size))
     rows = pl.DataFrame({"id": np.arange(size), "time": time, "dead": (death == time).astype(int)})
-    luck, dead = pl.Series(random.random(size)), pl.col("dead") == 1
-    honest = {
+    uniform, dead = pl.Series(random.random(size)), pl.col("dead") == 1
+    legitimate = {
         "marker": np.exp(marker),
         "stage_4": stage.astype(int),
         "nodes": nodes,
@@ -78,14 +78,14 @@ def patients(size, seed):
         "a cause of death": pl.when(dead).then(pl.lit("liver")),
         "follow-up in other units": (pl.col("time") * 12).round(),
         "visits made in all": pl.lit(pl.Series(random.poisson(2 * time))),
-        "autopsy, in a third of deaths": (dead & (luck < 1 / 3)).cast(pl.Int64),
+        "autopsy, in a third of deaths": (dead & (uniform < 1 / 3)).cast(pl.Int64),
     }
     data = {"subject": "id", "end_time": "time", "status": "dead", "active_codes": [0]}
     spec = {"data": data, "event": {"name": "death", "codes": [1]}, "period": 1, "horizon": 3}
-    return rows, spec, {name: pl.lit(pl.Series(values)) for name, values in honest.items()}, leaks
+    return rows, spec, {name: pl.lit(pl.Series(values)) for name, values in legitimate.items()}, leaks
 
 
-def warned_of(rows, spec, columns):
+def leak_warnings_for(rows, spec, columns):
     rows = rows.with_columns(**columns)
     covariates = [
         {"column": name, "kind": "category" if rows[name].dtype == pl.String else "number"} for name in columns
@@ -99,12 +99,12 @@ def main(books):
         warned = Counter()
         for size in SIZES:
             for seed in range(books):
-                rows, spec, honest, leaks = make(size, seed)
-                warned.update((name, size) for name in warned_of(rows, spec, honest | leaks))
+                rows, spec, legitimate, leaks = make(size, seed)
+                warned.update((name, size) for name in leak_warnings_for(rows, spec, legitimate | leaks))
         print(f"\n{make.__name__}: books warned of, out of {books}, with {SIZES} subjects")
-        for kind, names in (("honest", honest), ("leak", leaks)):
+        for kind, names in (("legitimate", legitimate), ("leak", leaks)):
             for name in names:
-                print(f"{kind:7}{name:40}", *(f"{warned[name, size]:4}" for size in SIZES))
+                print(f"{kind:11}{name:40}", *(f"{warned[name, size]:4}" for size in SIZES))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def read_frame(frame: pl.DataFrame, spec: Spec, tables: Tables) -> Rows:
     if frame.is_empty():
         raise InputError("no_rows", "The data has no rows. Pass at least one.")
     table = FrameTable(frame, spec.columns, spec.data.subject)
-    rows = read_rows(table, spec, *_subjects(table), tables)
+    rows = read_rows(table, spec, *read_subjects(table), tables)
     if not spec.dated and (name := spec.data.time or spec.data.origin):
         refuse_packed_dates(rows.column(name), rows.time)
     return rows
@@ -49,7 +49,7 @@ def require(joins: Collection[Join], tables: Collection[str]) -> None:
             raise InputError("missing_table", detail)
 
 
-def _subjects(table: FrameTable) -> tuple[list[str], Ints]:
+def read_subjects(table: FrameTable) -> tuple[list[str], Ints]:
     source = np.arange(table.frame.height)
     column = table.column(table.subject, source)
     ids, subject = read_ids(column)
@@ -66,7 +66,7 @@ def _open(join: Join, tables: Tables) -> FrameTable:
 
 
 def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[str | int]) -> SubjectTable:
-    ids, subject = _subjects(table := _open(join, tables))
+    ids, subject = read_subjects(table := _open(join, tables))
     rows = Rows.at(np.zeros(len(subject)), table, clock, ids, subject).in_order("subject", join.columns)
     row_of = dict(zip(ids, rows.source.tolist(), strict=True))
     row = np.array([row_of.get(str(each).strip(), -1) for each in wanted])

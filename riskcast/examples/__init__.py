@@ -1,4 +1,11 @@
-"""Example data, each with a spec that fits it."""
+"""Example data, each with a spec that fits it.
+
+Examples
+--------
+>>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+>>> model.spec.event.name
+'death'
+"""
 
 from riskcast.examples.closed_loans import late_payments, late_payments_spec
 from riskcast.examples.loans import loan_spec, synthetic_loans

@@ -33,10 +33,42 @@ _DESIGN = Design.model_validate(
 
 
 def late_payments(loans: int = 3000, *, seed: int = 0) -> pl.DataFrame:
-    """Monthly rows over two years. `late_payments` is blank on all but each loan's last row."""
+    """Simulate loans whose late payments are counted only when they close, as an example for the joint model.
+
+    Parameters
+    ----------
+    loans : int, default 3000
+        The number of loans.
+    seed : int, default 0
+        The random seed. The same seed gives the same loans.
+
+    Returns
+    -------
+    polars.DataFrame
+        Monthly rows for up to two years of each loan, with a constant `debt` and a shared `house_price` index.
+        `late_payments` is blank on all but each loan's last row.
+
+    Examples
+    --------
+    >>> rows = examples.late_payments(100)
+    >>> rows["id"].n_unique(), rows["late_payments"].count()
+    (100, 100)
+    """
     return simulate(_DESIGN, loans, seed=seed).with_columns(pl.col("debt").round(3))
 
 
 def late_payments_spec() -> dict[str, Any]:
-    """A joint model of default within twelve months."""
+    """Give a spec for `late_payments`: a joint model of default within twelve months.
+
+    Returns
+    -------
+    dict
+        A new copy of the spec, in which `late_payments` is a count process that is observed at the end.
+
+    Examples
+    --------
+    >>> spec = examples.late_payments_spec()
+    >>> spec["method"], spec["horizon"]
+    ('joint', 12)
+    """
     return _DESIGN.spec() | {"dataset": "late_payments", "horizon": 12, "options": {}}

@@ -1,12 +1,19 @@
-"""The console's figures, for a notebook. Each function but `report` gives plotly figures by their titles.
+"""The console's figures, for use in a notebook.
 
-for figure in figures.coefficients(model).values():
-    figure.show()
+Each function but `report` returns a dict of plotly figures by their titles. Call a figure's `show` method to draw it.
+
+Examples
+--------
+>>> from riskcast import figures
+>>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+>>> figure = figures.coefficients(model)["age"]
+>>> figure.layout.yaxis.title.text
+'effect on the log rate'
 """
 
-from riskcast.figures.fits import coefficients
-from riskcast.figures.groups import backtest, drift, portfolio
+from riskcast.figures.coefficient_plots import coefficients
 from riskcast.figures.pages import report
+from riskcast.figures.result_plots import backtest, drift, portfolio
 from riskcast.figures.subjects import subject
 
 __all__ = ["backtest", "coefficients", "drift", "portfolio", "report", "subject"]

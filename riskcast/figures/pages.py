@@ -1,6 +1,7 @@
-"""Figures and tables as HTML: the parts that pages share, and the validation report."""
+"""The validation report, and the Jinja environment and filters that it shares with the console."""
 
 import json
+import math
 from collections.abc import Mapping
 from datetime import datetime
 from functools import cache
@@ -12,7 +13,7 @@ from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictU
 
 from riskcast.data.clock import Clock
 from riskcast.errors import counted
-from riskcast.figures import fits, groups, style
+from riskcast.figures import coefficient_plots, result_plots, style
 from riskcast.model import Model
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
@@ -34,14 +35,40 @@ def report(
     title: str = "Validation report",
     notes: Mapping[str, object] | None = None,
 ) -> str:
-    """A page of HTML that needs no other file and no network. `notes` are listed at its head.
+    """Write a model's validation report as a page of HTML, which needs no other file and no network.
 
-    `backtest` must be of the model's own spec, which is not checked.
+    The report has the data's counts, the fit's warnings, the coefficients and hazard ratios, and the spec.
+
+    Parameters
+    ----------
+    model : Model
+        A fitted model.
+    backtest : Backtest, optional
+        The result of `riskcast.backtest`. It must be for the model's own spec, which is not checked.
+    drift : Drift, optional
+        The result of `Model.drift`.
+    title : str, default "Validation report"
+        The page's heading.
+    notes : mapping of str to object, optional
+        Facts to list at the head of the page, such as the author. They are shown as plain text.
+
+    Returns
+    -------
+    str
+        The page. Save it as UTF-8.
+
+    Examples
+    --------
+    >>> from riskcast import figures
+    >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+    >>> page = figures.report(model, title="PBC", notes={"purpose": "annual review"})
+    >>> "<h1>PBC</h1>" in page
+    True
     """
-    style.expect(model, Model, "fit")
+    style.require_type(model, Model, "fit")
     for part, kind, source in ((backtest, Backtest, "backtest"), (drift, Drift, "Model.drift")):
         if part is not None:
-            style.expect(part, kind, source)
+            style.require_type(part, kind, source)
     assets = {name: path.read_text(encoding="utf-8") for name, path in ASSETS.items()}
     page = _environment().get_template("report.html")
     return page.render(model=model, backtest=backtest, drift=drift, title=title, notes=notes or {}, assets=assets)
@@ -58,15 +85,17 @@ def environment(*loaders: BaseLoader) -> Environment:
     found.filters |= {
         "number": number,
         "percent": percent,
+        "ratio": ratio,
+        "p_value": p_value,
         "moment": moment,
         "pretty": pretty,
         "counted": counted,
         "when": style.when,
     }
     found.globals |= {
-        "fits": fits,
-        "groups": groups,
-        "periods": style.periods,
+        "fits": coefficient_plots,
+        "groups": result_plots,
+        "periods": style.period_unit,
         "Clock": Clock,
         "version": PACKAGE_VERSION,
     }
@@ -77,12 +106,26 @@ _environment = cache(environment)
 
 
 def number(value: Any, digits: int = 4) -> str:
-    """Whole from a thousand, and otherwise to so many significant digits."""
+    """Rounded to a whole number from 1,000 up, and otherwise to `digits` significant digits."""
     if value is None or isinstance(value, str):
         return value or "—"
     if 1000 <= abs(value) < 1e15 or isinstance(value, int | np.integer):
         return f"{value:,.0f}"
     return f"{value:.{digits}g}"
+
+
+def ratio(value: float | None) -> str:
+    """Like `number`, but with enough digits to tell a ratio from 1: that of a term in dollars may be 1.000023."""
+    if value is None or value == 1:
+        return number(value)
+    leading_zeros = -math.floor(math.log10(abs(value - 1)))
+    return number(value, min(max(4, leading_zeros + 2), 15))
+
+
+def p_value(value: float | None) -> str:
+    if value is None:
+        return "—"
+    return "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def percent(share: float | None) -> str:

@@ -1,4 +1,4 @@
-"""One subject: its curves against those of the others at risk, its reasons, and its history."""
+"""Figures of one subject: its risk curves beside the portfolio's average, its reasons, and its history."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -9,19 +9,18 @@ import numpy as np
 import polars as pl
 
 from riskcast.data.outcomes import read_histories
-from riskcast.data.reading import Tables, read_frame
+from riskcast.data.reading import Tables, read_frame, read_subjects
 from riskcast.data.rows import Rows
 from riskcast.data.selection import read_landmark
 from riskcast.errors import InputError, quote
 from riskcast.figures import style
 from riskcast.figures.style import Figures
-from riskcast.io.frames import to_frame
-from riskcast.io.ids import read_ids
+from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import read_tables
 from riskcast.io.numbers import read_numbers
 from riskcast.io.table import FrameTable
 from riskcast.model import Model
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.scores import Scores
 from riskcast.spec import Spec
@@ -29,46 +28,74 @@ from riskcast.spec.codes import code_text
 from riskcast.spec.requests import Landmark, ScoreOptions
 from riskcast.spec.schema import validated
 
-_MOST_AVERAGED = {"forward_intensity": 20_000, "joint": 200}
+_MAX_AVERAGED = {"forward_intensity": 20_000, "joint": 200}
 _CURVES = ("event_probability", "survival")
-_MOST_REASONS = 20
+_MAX_REASONS = 20
 
 
 def subject(
     model: Model,
-    data: Any,
+    data: TableSource,
     id: str | int,
     *,
     landmark: Landmark | None = None,
-    tables: Mapping[str, Any] | None = None,
+    tables: Mapping[str, TableSource] | None = None,
 ) -> Figures:
-    """One subject of a frame or a file: F and S against the mean of those at risk, its reasons, and its history.
+    """Plot one subject's risk, the reasons for it, and the history of its covariates.
 
-    The landmark is by default the subject's last row before any outcome.
+    Parameters
+    ----------
+    model : Model
+        A fitted model.
+    data : DataFrame, LazyFrame, path or File
+        Histories that include the subject's. The subjects at risk at the landmark, or a sample of them if there are
+        many, give the average curves.
+    id : str or int
+        The subject's id.
+    landmark : date, str or number, optional
+        The time to predict from. By default it is that of the subject's last row before any outcome.
+    tables : mapping of str to DataFrame, LazyFrame, path or File, optional
+        The tables that the spec joins, by their names in its `joins`.
+
+    Returns
+    -------
+    dict of str to plotly.graph_objects.Figure
+        The figures by title: the event's cumulative incidence F and the survival curve S, with their confidence
+        intervals and bands; the covariates that add most to the risk or take most from it; and the history of each
+        covariate column that changes.
+
+    Raises
+    ------
+    InputError
+        If no row has that id, or the subject cannot be scored at the landmark.
+
+    Examples
+    --------
+    >>> from riskcast import figures
+    >>> visits, spec = examples.pbc(), examples.pbc_spec()
+    >>> list(figures.subject(riskcast.fit(visits, spec), visits, id=2, landmark=1790))
+    ['F: the chance of death', 'S: no death, were there no exits', 'Reasons', 'History of edema', ...]
     """
-    style.expect(model, Model, "fit")
-    frame, joined = to_frame(data, model.spec.columns)[0], read_tables(tables, model.spec)[0]
-    portrait = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined).among(frame, joined)
-    return portrait.curves() | portrait.reasons() | portrait.history()
+    style.require_type(model, Model, "fit")
+    frame, _ = to_frame(data, model.spec.columns)
+    joined, _ = read_tables(tables, model.spec)
+    profile = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined).among(frame, joined)
+    return profile.curves() | profile.reasons() | profile.history()
 
 
 def subject_ids(frame: pl.DataFrame, spec: Spec) -> tuple[list[str], Ints]:
-    table = FrameTable(frame, spec.columns, spec.data.subject)
-    return read_ids(table.column(spec.data.subject, np.arange(frame.height)))
+    return read_subjects(FrameTable(frame, spec.columns, spec.data.subject))
 
 
 def rows_of(frame: pl.DataFrame, spec: Spec, id: str | int) -> pl.DataFrame:
-    """Empty if the subject has none."""
-    ids, place = subject_ids(frame, spec)
-    return (
-        frame.filter(place == ids.index(wanted))
-        if (wanted := id.strip() if isinstance(id, str) else code_text(id)) in ids
-        else frame.clear()
-    )
+    """One subject's rows; empty if no row has that id."""
+    ids, subject_index = subject_ids(frame, spec)
+    wanted = id.strip() if isinstance(id, str) else code_text(id)
+    return frame.filter(subject_index == ids.index(wanted)) if wanted in ids else frame.clear()
 
 
 @dataclass(frozen=True)
-class Average:
+class PortfolioAverage:
     curves: dict[str, Floats]
     subjects: int
     at_risk: int
@@ -82,7 +109,7 @@ class SubjectProfile:
     scores: Scores
     outcome: tuple[str, str | float] | None
     """Its cause and time, if the rows show one."""
-    average: Average | None = None
+    average: PortfolioAverage | None = None
 
     @classmethod
     def of(cls, model: Model, frame: pl.DataFrame, landmark: Landmark | None, tables: Tables) -> Self:
@@ -90,95 +117,105 @@ class SubjectProfile:
         if frame.is_empty():
             detail = f"No row has that id in column {quote(model.spec.data.subject)}. Give it as the data spell it."
             raise InputError("subject_not_found", detail)
-        rows, outcome = read_frame(frame, model.spec, tables), None
+        rows = read_frame(frame, model.spec, tables)
+        outcome = None
         if len(rows.ids) > 1:
             raise InputError("mixed_history", f"The rows are of {len(rows.ids):,} subjects. Keep those of one.")
         # A history needs no status, and scoring reports any other fault.
         with suppress(InputError):
-            if (own := read_histories(rows)).cause[0] >= 0:
+            own = read_histories(rows)
+            if own.cause[0] >= 0:
                 end = rows.clock.after(own.end, 1) if own.lead[0] else own.end
                 outcome = model.spec.causes[own.cause[0]].name, rows.clock.show(float(end[0]))
                 if landmark is None and len(before := own.rows.time[own.rows.time < end[0]]):
                     landmark = rows.clock.show(float(before[-1]))
-        include = ["bands", *["reasons"] * bool(model._fitted.pipeline.names)]
+        include = ["bands", "reasons"] if model._fitted.pipeline.names else ["bands"]
         options = validated(ScoreOptions, {"landmark": landmark, "include": include}, "invalid_request")
-        # Only the way by which a portfolio is chosen knows that a subject was watched before its first row.
-        early = (
+        # Only the at-risk selection handles a subject that is observed from its origin, before its first row.
+        before_first_row = (
             model.spec.data.entry == "origin"
             and landmark is not None
             and read_landmark(landmark, rows.clock) < rows.time.min()
         )
-        question = PredictionRequest.of(model._model, frame, options, bool(early), tables)
-        return cls(model, question.selection.rows, question.scores(options), outcome)
+        request = PredictionRequest.of(model._model, frame, options, bool(before_first_row), tables)
+        return cls(model, request.selection.rows, request.scores(options), outcome)
 
     def among(self, frame: pl.DataFrame, tables: Tables) -> Self:
         """With the mean curves of those at risk at the landmark, or of a sample of them."""
         options = ScoreOptions(landmark=self.scores.landmarks[0])
         try:
-            question = PredictionRequest.of(self.model._model, frame, options, True, tables)
-            count = len(question.scenarios)
-            chosen = np.random.default_rng(0).permutation(count) < _MOST_AVERAGED[self.model.spec.method]
-            scores = question.of_subjects(chosen).scores(options)
+            request = PredictionRequest.of(self.model._model, frame, options, True, tables)
+            count = len(request.scenarios)
+            chosen = np.random.default_rng(0).permutation(count) < _MAX_AVERAGED[self.model.spec.method]
+            scores = request.of_subjects(chosen).scores(options)
         except InputError:
             return self
         means = {name: getattr(scores, name).estimate.mean(axis=0) for name in _CURVES}
-        return replace(self, average=Average(means, len(scores.ids), count))
+        return replace(self, average=PortfolioAverage(means, len(scores.ids), count))
 
     @property
     def ends(self) -> list[str | int | float]:
         return style.ends_of(self.model.spec, self.scores.landmarks[0], self.scores.horizons)
 
     def curves(self) -> Figures:
-        spec, found = self.model.spec, Figures()
-        x, level = [self.scores.landmarks[0], *self.ends], f"{self.scores.level:.0%}"
-        titles = (
-            f"F: the chance of {spec.event.name}",
-            f"S: no {spec.event.name}" + ", were there no exits" * bool(spec.exits),
-        )
+        spec = self.model.spec
+        found: Figures = {}
+        x = [self.scores.landmarks[0], *self.ends]
+        level = f"{self.scores.level:.0%}"
+        caveat = ", were there no exits" if spec.exits else ""
+        titles = f"F: the chance of {spec.event.name}", f"S: no {spec.event.name}{caveat}"
         for start, (name, title) in enumerate(zip(_CURVES, titles, strict=True)):
             own = {part: np.append(start, values[0]) for part, values in vars(getattr(self.scores, name)).items()}
-            band = style.between(f"{level} band", x, own["band_lower"], own["band_upper"], style.BLUE, 0.08)
+            band = style.band(f"{level} band", x, own["band_lower"], own["band_upper"], style.BLUE, 0.08)
             traces = [
                 *(edge | {"line": {"width": 1, "dash": "dot", "color": style.BLUE}} for edge in band),
-                *style.between(f"{level} interval", x, own["lower"], own["upper"], style.BLUE, 0.25),
+                *style.band(f"{level} interval", x, own["lower"], own["upper"], style.BLUE, 0.25),
                 style.line("this subject", x, own["estimate"], style.BLUE, "circle"),
             ]
             if self.average:
                 mean = np.append(start, self.average.curves[name])
                 traces.append(style.line("portfolio average", x, mean, style.RED, dash="dash"))
-            found |= style.figure(title, traces, style.ends_axis(spec, x), style.shares("probability"), height=360)
+            found |= style.figure(
+                title, traces, style.period_end_axis(spec, x), style.percent_axis("probability"), height=360
+            )
         return found
 
     def reasons(self) -> Figures:
         if (reasons := self.scores.reasons) is None:
             return {}
-        largest = np.argsort(-np.abs(reasons.contributions[0]))[:_MOST_REASONS]
+        largest = np.argsort(-np.abs(reasons.contributions[0]))[:_MAX_REASONS]
         order = largest[np.argsort(-reasons.contributions[0, largest])]
         values = reasons.contributions[0, order]
         sides = ("raises the risk", values > 0, style.RED), ("lowers it", values <= 0, style.BLUE)
         traces = [style.bars(name, values[own], np.flatnonzero(own), colour) for name, own, colour in sides]
         x = style.axis("log cumulative hazard")
-        return style.by_row("Reasons", traces, x, [reasons.covariates[at] for at in order], barmode="overlay")
+        return style.row_figure("Reasons", traces, x, [reasons.covariates[at] for at in order], barmode="overlay")
 
     def history(self) -> Figures:
-        """Of the columns that change."""
-        spec, found = self.model.spec, Figures()
+        """A figure for each covariate column that changes over time."""
+        spec = self.model.spec
+        found: Figures = {}
         times = np.array(list(map(self.rows.clock.show, self.rows.time.tolist())), dtype=object)
-        for name, seen, values in self._columns():
-            if len(kinds := sorted(set(values))) > 1:
+        for name, filled, values in self._columns():
+            levels = sorted(set(values))
+            if len(levels) > 1:
                 y = style.axis(name)
-                if isinstance(kinds[0], str):
-                    y, values = style.labels(kinds), [kinds.index(each) for each in values]
-                trace = style.line(name, times[seen], values, style.BLUE, "circle")
+                if isinstance(levels[0], str):
+                    y = style.category_axis(levels)
+                    values = [levels.index(each) for each in values]
+                trace = style.line(name, times[filled], values, style.BLUE, "circle")
                 trace["line"]["shape"] = "hv"
-                found |= style.figure(f"History of {name}", [trace], style.ends_axis(spec, trace["x"]), y, height=220)
+                found |= style.figure(
+                    f"History of {name}", [trace], style.period_end_axis(spec, trace["x"]), y, height=220
+                )
         return found
 
     def constants(self) -> dict[str, object]:
-        """The columns that do not; None for a blank."""
+        """The value of each covariate column that never changes; None for a blank."""
         return {name: next(iter(values), None) for name, _, values in self._columns() if len(set(values)) <= 1}
 
-    def _columns(self) -> Iterator[tuple[str, Any, list[Any]]]:
+    def _columns(self) -> Iterator[tuple[str, Flags, list[Any]]]:
+        """For each covariate column: its name, the mask of its filled rows, and their values."""
         spec = self.model.spec
         kinds = {each.column: each.kind for each in spec.covariates if each.column and not spec.series_of(each.column)}
         if any(notice.code == "value_unused" for notice in self.scores.subject_warnings[0]):

@@ -1,4 +1,4 @@
-"""A text file's bytes as UTF-8 with plain line ends, in blocks of whole lines."""
+"""Detects a text file's encoding, and gives its bytes as UTF-8 with LF line ends, in blocks of whole lines."""
 
 import codecs
 import io
@@ -13,7 +13,7 @@ from riskcast.errors import InputError, quote
 from riskcast.io.reading import FileOptions, ReadState, unreadable
 
 BLOCK_BYTES = 2**23
-_HEAD_BYTES, _LONGEST_LINE = 4096, 2**24
+_HEAD_BYTES, _MAX_LINE_BYTES = 4096, 2**24
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,7 +21,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WESTERN = "cp1252"
-_RARE_IN_TEXT = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _WORDS_SAMPLED = 2000
 
 
@@ -29,41 +29,43 @@ def to_utf8(content: bytes) -> bytes:
     return b"".join(read_blocks(io.BytesIO(content), ReadState(FileOptions())))
 
 
-def read_blocks(stream: IO[bytes], intake: ReadState) -> Iterator[bytes]:
+def read_blocks(stream: IO[bytes], state: ReadState) -> Iterator[bytes]:
     """Every block ends with a line end."""
-    encoding = intake.options.encoding or _marked_encoding(stream) or _unmarked_encoding(stream, intake)
-    intake.reading.encoding, rest = encoding, b""
-    for at, piece in enumerate(_recoded(stream, encoding)):
+    encoding = state.options.encoding or _encoding_from_head(stream) or _detect_encoding(stream, state)
+    state.reading.encoding = encoding
+    rest = b""
+    for at, chunk in enumerate(_transcode(stream, encoding)):
         if at == 0:
-            _refuse_binary(piece[:_HEAD_BYTES])
-            piece = re.sub(rb"\A(?:\xef\xbb\xbf)+", b"", piece[:_HEAD_BYTES]) + piece[_HEAD_BYTES:]
+            _refuse_binary(chunk[:_HEAD_BYTES])
+            chunk = re.sub(rb"\A(?:\xef\xbb\xbf)+", b"", chunk[:_HEAD_BYTES]) + chunk[_HEAD_BYTES:]
         # A carriage return at the very end may be half of a line end.
-        text = (whole := rest + piece).rstrip(b"\r")
-        block, end, rest = _plain_line_ends(text).rpartition(b"\n")
+        whole = rest + chunk
+        text = whole.rstrip(b"\r")
+        block, end, rest = _normalise_line_ends(text).rpartition(b"\n")
         rest += whole[len(text) :]
-        if len(rest) > _LONGEST_LINE:
-            raise InputError("too_large", f"A line is over {_LONGEST_LINE:,} bytes long. Write one row to a line.")
+        if len(rest) > _MAX_LINE_BYTES:
+            raise InputError("too_large", f"A line is over {_MAX_LINE_BYTES:,} bytes long. Write one row to a line.")
         if end:
             yield block + end
     if rest := rest.rstrip(b"\x1a\r"):
         yield rest + b"\n"
 
 
-def _pieces(stream: IO[bytes]) -> Iterator[bytes]:
-    """The last is empty."""
+def _chunks(stream: IO[bytes]) -> Iterator[bytes]:
+    """From the start of the stream. The last chunk is empty, which flushes a decoder."""
     stream.seek(0)
-    while piece := stream.read(BLOCK_BYTES):
-        yield piece
+    while chunk := stream.read(BLOCK_BYTES):
+        yield chunk
     yield b""
 
 
-def _recoded(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
+def _transcode(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
     try:
         # Unlike a bare decoder, this turns away codecs that are not for text, such as zlib.
         io.TextIOWrapper(io.BytesIO(), encoding)
         decoder = codecs.getincrementaldecoder(encoding)()
-        for piece in _pieces(stream):
-            yield decoder.decode(piece, not piece).encode()
+        for chunk in _chunks(stream):
+            yield decoder.decode(chunk, not chunk).encode()
     except (ValueError, LookupError) as error:
         detail = f"The file cannot be read as {quote(encoding)}. Save it as UTF-8, or name its `encoding`."
         raise unreadable(detail) from error
@@ -71,17 +73,17 @@ def _recoded(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
 
 def _refuse_binary(head: bytes) -> None:
     # Zeros may pad a cell, but no line starts with one.
-    if len(_RARE_IN_TEXT.findall(head)) > 4 or b"\n\0" in b"\n" + head:
+    if len(_CONTROL_BYTES.findall(head)) > 4 or b"\n\0" in b"\n" + head:
         raise unreadable("The file is not text, xlsx or Parquet. Save it as one of those.")
 
 
-def _plain_line_ends(text: bytes) -> bytes:
+def _normalise_line_ends(text: bytes) -> bytes:
     if b"\r" not in text:
         return text
     return text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
-def _marked_encoding(stream: IO[bytes]) -> str | None:
+def _encoding_from_head(stream: IO[bytes]) -> str | None:
     stream.seek(0)
     head = stream.read(512)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
@@ -94,34 +96,34 @@ def _marked_encoding(stream: IO[bytes]) -> str | None:
     return None
 
 
-def _unmarked_encoding(stream: IO[bytes], intake: ReadState) -> str:
+def _detect_encoding(stream: IO[bytes], state: ReadState) -> str:
     """UTF-8, unless a byte anywhere in the file says otherwise."""
     stream.seek(0)
     _refuse_binary(stream.read(_HEAD_BYTES))
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        for piece in _pieces(stream):
-            decoder.decode(piece, not piece)
+        for chunk in _chunks(stream):
+            decoder.decode(chunk, not chunk)
     except UnicodeDecodeError as error:
         _refuse_damaged_utf8(stream, stream.tell() - len(error.object) + error.start)
         guess = _guess_code_page(stream)
         detail = f"The file is not UTF-8 and was read as {guess}. If accents look wrong, name its `encoding`."
-        intake.warn("encoding_guessed", detail)
+        state.warn("encoding_guessed", detail)
         return guess
     return "utf-8"
 
 
 def _refuse_damaged_utf8(stream: IO[bytes], position: int) -> None:
-    """Reading it in a code page would garble every accent that is sound."""
-    sound = damaged = 0
-    line, marked = 1, False
-    for at, piece in enumerate(_pieces(stream)):
-        marked |= at == 0 and piece.startswith(codecs.BOM_UTF8)
-        line += _plain_line_ends(piece[: max(0, position - at * BLOCK_BYTES)]).count(b"\n")
-        text = piece.decode(errors="ignore")
-        sound += len(text) - len(text.encode("ascii", "ignore"))
-        damaged += len(piece) - len(text.encode())
-    if marked or sound > damaged:
+    """Refuses UTF-8 that has a few bad bytes: to read it in a code page would garble every valid accent."""
+    valid = invalid = 0
+    line, has_bom = 1, False
+    for at, chunk in enumerate(_chunks(stream)):
+        has_bom |= at == 0 and chunk.startswith(codecs.BOM_UTF8)
+        line += _normalise_line_ends(chunk[: max(0, position - at * BLOCK_BYTES)]).count(b"\n")
+        text = chunk.decode(errors="ignore")
+        valid += len(text) - len(text.encode("ascii", "ignore"))
+        invalid += len(chunk) - len(text.encode())
+    if has_bom or valid > invalid:
         raise unreadable(
             f"The file is UTF-8 except for a byte at line {line}. Correct that line, or name the `encoding`."
         )
@@ -139,7 +141,7 @@ def _guess_code_page(stream: IO[bytes]) -> str:
 
 
 def _accented_words(stream: IO[bytes]) -> Iterator[bytes]:
-    for piece in _pieces(stream):
-        for word in () if piece.isascii() else re.finditer(rb"[\x80-\xff][\x40-\xff ]{0,80}", piece):
-            lead = piece[max(0, word.start() - 40) : word.start()]
+    for chunk in _chunks(stream):
+        for word in () if chunk.isascii() else re.finditer(rb"[\x80-\xff][\x40-\xff ]{0,80}", chunk):
+            lead = chunk[max(0, word.start() - 40) : word.start()]
             yield re.split(rb"[^A-Za-z ]", lead)[-1] + word[0]

@@ -1,4 +1,4 @@
-"""Results as files."""
+"""Writes results to files."""
 
 import io
 import os
@@ -8,7 +8,7 @@ import polars as pl
 
 
 def write_file(frame: pl.DataFrame, path: Path) -> None:
-    """Parquet or, for any other ending, CSV."""
+    """Writes Parquet if the path ends in .parquet, and otherwise CSV."""
     if path.suffix.lower() != ".parquet":
         return write_atomically(as_csv(frame), path)
     frame.write_parquet(buffer := io.BytesIO())
@@ -22,10 +22,10 @@ def as_csv(frame: pl.DataFrame, *, header: bool = True) -> bytes:
 
 
 def write_atomically(content: bytes, path: Path) -> None:
-    """Written aside and renamed, so that a failure cannot destroy an earlier file."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    """Writes a temporary file and renames it, so that a failure cannot destroy an earlier file."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        draft.write_bytes(content)
-        draft.replace(path)
+        temporary.write_bytes(content)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

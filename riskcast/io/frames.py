@@ -1,4 +1,4 @@
-"""Whatever a library user holds, as a polars frame."""
+"""Converts any table that the public calls take to a polars frame."""
 
 from collections.abc import Collection, Sequence
 from os import PathLike
@@ -7,8 +7,8 @@ from typing import Any, Protocol, TypeAlias
 import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
+from riskcast.io.decimal_mark import with_decimal_mark
 from riskcast.io.files import File, read_path
-from riskcast.io.marks import with_mark
 from riskcast.io.table import DECIMAL, normalised_name, readable
 
 
@@ -27,7 +27,7 @@ TableSource: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | str | PathL
 
 
 def to_frame(data: TableSource, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
-    """A polars or pandas frame, or a file's path. `named` are the columns that will be read, or None for all."""
+    """The frame, and any warnings from reading it. `named` are the columns that will be used, or None for all."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect(), []
     if isinstance(data, str | PathLike | File):
@@ -39,20 +39,20 @@ def to_frame(data: TableSource, named: Collection[str] | None) -> tuple[pl.DataF
 
 
 def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """Rows of several files together. A column whose type differs between them becomes text."""
+    """Concatenates the rows of several files. A column whose type differs between them becomes text."""
     types: dict[str, set[pl.DataType]] = {}
     for frame in frames:
         for name, dtype in frame.schema.items():
             types.setdefault(name, set()).add(dtype)
-    mixed = {name for name, own in types.items() if len(own) > 1}
-    parts = [_with_text(frame, mixed.intersection(frame.columns)) for frame in frames]
+    mixed = {name for name, found in types.items() if len(found) > 1}
+    parts = [_cast_to_text(frame, mixed.intersection(frame.columns)) for frame in frames]
     # A file that shows no decimal mark takes that of the file before it.
     return pl.concat(parts, how="diagonal", rechunk=True).with_columns(pl.col(DECIMAL).forward_fill())
 
 
-def _with_text(frame: pl.DataFrame, names: Collection[str]) -> pl.DataFrame:
+def _cast_to_text(frame: pl.DataFrame, names: Collection[str]) -> pl.DataFrame:
     if DECIMAL not in frame:
-        frame = with_mark(frame, "." if any(frame[name].dtype.is_numeric() for name in names) else "")
+        frame = with_decimal_mark(frame, "." if any(frame[name].dtype.is_numeric() for name in names) else "")
     return frame.with_columns(_as_text(frame[name], frame[DECIMAL].first() == ",") for name in names)
 
 
@@ -82,8 +82,8 @@ def _from_pandas(frame: Any, named: Collection[str] | None) -> pl.DataFrame:
 
 
 def _from_pandas_series(series: Any) -> pl.Series:
-    if series.dtype.kind == "M" and (stamps := series.dt.tz_localize(None).to_numpy()).dtype.kind == "M":
-        return pl.Series(stamps.astype("datetime64[ms]"))
+    if series.dtype.kind == "M" and (timestamps := series.dt.tz_localize(None).to_numpy()).dtype.kind == "M":
+        return pl.Series(timestamps.astype("datetime64[ms]"))
     if series.dtype.kind in "bifu" and (series.dtype.kind == "f" or not series.hasnans):
         return pl.Series(series.to_numpy(na_value=float("nan")) if series.hasnans else series.to_numpy())
     cells = zip(series.astype(object), series.isna(), strict=True)

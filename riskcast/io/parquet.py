@@ -1,4 +1,4 @@
-"""Parquet, a batch of rows at a time and with its columns' own types."""
+"""Reads Parquet in batches of rows, keeping the columns' types."""
 
 import io
 from collections.abc import Iterator
@@ -8,54 +8,57 @@ from typing import IO
 import polars as pl
 
 from riskcast.errors import InputError
-from riskcast.io.marks import with_mark
+from riskcast.io.decimal_mark import with_decimal_mark
 from riskcast.io.parquet_pages import page_sizes
 from riskcast.io.reading import CELLS_PER_BATCH, RESERVED, ReadState, check_width, unreadable
 
 _BYTES_PER_CELL = 8
-_LARGEST_AT_ONCE = 2**28
+_MAX_PART_BYTES = 2**28
 
 
-def read_parquet(stream: IO[bytes], intake: ReadState) -> Iterator[pl.DataFrame]:
-    intake.reading.decimal = intake.options.decimal
-    with _refusing_damage():
-        _check_pages(stream, intake)
-    with _refusing_damage(), _for_polars(stream) as source:
+def read_parquet(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]:
+    state.reading.decimal = state.options.decimal
+    with _translate_errors():
+        _check_pages(stream, state)
+    with _translate_errors(), _polars_source(stream) as source:
         schema = {
             name: dtype for name, dtype in pl.read_parquet_schema(source).items() if not name.startswith(RESERVED)
         }
         check_width(len(schema))
         height = pl.scan_parquet(source).select(pl.len()).collect().item() if schema else 0
-        intake.check_size(height * len(schema) * _BYTES_PER_CELL)
+        state.check_size(height * len(schema) * _BYTES_PER_CELL)
         # No model can use a list, and one cell of it may be of any size. It keeps its name and type alone.
         flat = [pl.selectors.by_name(name) for name, dtype in schema.items() if not dtype.is_nested()]
         if not flat:
             raise unreadable("The Parquet file has no column of numbers, dates or text. Write one value to a cell.")
-        step, text_size = 1 + CELLS_PER_BATCH // len(schema), 0
-        for start in range(0, height, step):
-            rows = pl.scan_parquet(source).select(flat).slice(start, step).collect()
+        batch_rows = 1 + CELLS_PER_BATCH // len(schema)
+        text_size = 0
+        for start in range(0, height, batch_rows):
+            rows = pl.scan_parquet(source).select(flat).slice(start, batch_rows).collect()
             rows = rows.cast({pl.selectors.categorical() | pl.selectors.enum(): pl.String})
-            # A long text is stored once, however many rows hold it.
+            # The pages understate text: a dictionary stores each value once, however many rows hold it.
             size = sum(_text_size(column) for column in rows)
-            intake.check_size(text_size := text_size + size)
-            _check_piece(size)
+            text_size += size
+            state.check_size(text_size)
+            _check_part(size)
             blank = pl.repeat(None, rows.height, eager=True)
             rows = pl.DataFrame(
                 [rows[name] if name in rows else blank.cast(schema[name]).alias(name) for name in schema]
             )
-            yield with_mark(rows, intake.options.decimal) if intake.options.decimal else rows
+            yield with_decimal_mark(rows, state.options.decimal) if state.options.decimal else rows
 
 
-def _check_pages(stream: IO[bytes], intake: ReadState) -> None:
+def _check_pages(stream: IO[bytes], state: ReadState) -> None:
     total = 0
     for size in page_sizes(stream):
-        intake.check_size(total := total + size)
-        _check_piece(size)
+        total += size
+        state.check_size(total)
+        _check_part(size)
 
 
-def _check_piece(size: int) -> None:
-    if size > _LARGEST_AT_ONCE:
-        detail = f"A part of the Parquet file holds over {_LARGEST_AT_ONCE:,} bytes once unpacked."
+def _check_part(size: int) -> None:
+    if size > _MAX_PART_BYTES:
+        detail = f"A part of the Parquet file holds over {_MAX_PART_BYTES:,} bytes once unpacked."
         raise InputError("too_large", f"{detail} Drop columns of long text, or write smaller row groups.")
 
 
@@ -65,8 +68,8 @@ def _text_size(column: pl.Series) -> int:
 
 
 @contextmanager
-def _for_polars(stream: IO[bytes]) -> Iterator[IO[bytes] | bytes]:
-    """Polars reads a plain file where it lies, and any other kind of stream into memory."""
+def _polars_source(stream: IO[bytes]) -> Iterator[IO[bytes] | bytes]:
+    """Polars scans a plain file in place, but would copy any other kind of stream into memory."""
     if isinstance(stream, io.BytesIO):
         yield stream.getvalue()
         return
@@ -78,7 +81,7 @@ def _for_polars(stream: IO[bytes]) -> Iterator[IO[bytes] | bytes]:
 
 
 @contextmanager
-def _refusing_damage() -> Iterator[None]:
+def _translate_errors() -> Iterator[None]:
     try:
         yield
     except InputError:

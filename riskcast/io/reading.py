@@ -1,4 +1,4 @@
-"""What a user may say about a file, and what is found out while it is read."""
+"""The options for reading a file, the limits on it, and the record of how it was read."""
 
 from dataclasses import dataclass, field
 from typing import Literal, get_args
@@ -10,7 +10,7 @@ Format = Literal["csv", "xlsx", "parquet", "jsonl"]
 
 LARGEST_FILE = 2**32
 LAST_HEADER_ROW = 10_000
-MOST_COLUMNS = 2000
+MAX_COLUMNS = 2000
 CELLS_PER_BATCH = 2_000_000
 RESERVED = "_riskcast_"
 """The start of the names of the columns that Riskcast adds."""
@@ -67,11 +67,11 @@ class Reading:
 
 @dataclass(frozen=True)
 class ReadState:
-    """One file on its way in. `reading` and `notices` are whole once its last batch of rows is out."""
+    """The state of one file while it is read. `reading` and `notices` are complete only after the last batch."""
 
     options: FileOptions
     limit: int = LARGEST_FILE
-    """Bytes, once unpacked."""
+    """The most bytes that the file may hold once decompressed."""
     reading: Reading = field(default_factory=Reading)
     notices: list[Notice] = field(default_factory=list)
 
@@ -85,8 +85,8 @@ class ReadState:
 
 
 def check_width(columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise InputError("too_large", f"The file has over {MOST_COLUMNS:,} columns. Keep those that you need.")
+    if columns > MAX_COLUMNS:
+        raise InputError("too_large", f"The file has over {MAX_COLUMNS:,} columns. Keep those that you need.")
 
 
 def unreadable(detail: str) -> InputError:

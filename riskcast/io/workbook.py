@@ -8,41 +8,44 @@ import numpy as np
 import polars as pl
 
 from riskcast.errors import InputError, counted, list_some, quote
-from riskcast.io.layout import SAMPLE_ROWS, Record, data_rows, find_header, trimmed
-from riskcast.io.marks import among_text, find_decimal_mark, with_mark
-from riskcast.io.packing import open_zip, size_of
+from riskcast.io.compression import open_zip, stream_size
+from riskcast.io.decimal_mark import find_decimal_mark, merge_numbers_into_text, with_decimal_mark
+from riskcast.io.layout import SAMPLE_ROWS, Record, data_rows, find_header, trim_cells
 from riskcast.io.reading import CELLS_PER_BATCH, ReadState, check_width, unreadable
 from riskcast.io.table import LINE, normalised_name
-from riskcast.io.workbook_survey import NO_RESULT, Sheet, Workbook, cell_name, damaged
+from riskcast.io.workbook_scan import NO_RESULT, SheetScan, Workbook, cell_name, corrupt_workbook
 
-_LARGEST_WORKBOOK = 2**28
-# Beside a sheet this many times fuller, the others are taken for notes.
+_MAX_WORKBOOK_BYTES = 2**28
+# If one sheet has this many times the cells of any other, the others are taken to be notes.
 _DOMINANCE = 10
 # A spreadsheet keeps 15 digits of a number.
 _FIRST_ROUNDED = 1e15
 
 
-def read_workbook(stream: IO[bytes], intake: ReadState) -> Iterator[pl.DataFrame]:
-    if size_of(stream) > _LARGEST_WORKBOOK:
-        raise InputError("too_large", f"The workbook is over {_LARGEST_WORKBOOK:,} bytes. Save the sheet as CSV.")
-    sheet = _choose_sheet(Workbook(open_zip(stream)), intake)
-    intake.reading.sheet = sheet.name
+def read_workbook(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]:
+    if stream_size(stream) > _MAX_WORKBOOK_BYTES:
+        raise InputError("too_large", f"The workbook is over {_MAX_WORKBOOK_BYTES:,} bytes. Save the sheet as CSV.")
+    sheet = _choose_sheet(Workbook(open_zip(stream)), state)
+    state.reading.sheet = sheet.name
     check_width(len(sheet.columns))
     stream.seek(0)
     texts, numbers = _load(stream.read(), sheet)
-    line, names = find_header(_first_rows(texts, numbers, intake), intake)
+    line, names = find_header(_first_rows(texts, numbers, state), state)
     names += [""] * (texts.width - len(names))
     texts, numbers = texts.slice(line), numbers.slice(line)
-    mark = find_decimal_mark([text.alias(name) for text, name in zip(texts, names, strict=True) if name], intake)
-    _warn_of_errors(sheet, line, intake)
-    cells = [among_text(text, _numerals(values), mark) for text, values in zip(texts, numbers, strict=True)]
+    mark = find_decimal_mark([text.alias(name) for text, name in zip(texts, names, strict=True) if name], state)
+    _warn_of_errors(sheet, line, state)
+    cells = [
+        merge_numbers_into_text(text, _format_numbers(values), mark)
+        for text, values in zip(texts, numbers, strict=True)
+    ]
     rows = pl.DataFrame([*cells, pl.int_range(line + 1, sheet.height + 1, eager=True).alias(LINE)])
-    for batch in data_rows(rows.iter_slices(1 + CELLS_PER_BATCH // rows.width), names, intake):
-        yield with_mark(batch, mark)
+    for batch in data_rows(rows.iter_slices(1 + CELLS_PER_BATCH // rows.width), names, state):
+        yield with_decimal_mark(batch, mark)
 
 
-def _choose_sheet(workbook: Workbook, intake: ReadState) -> Sheet:
-    if wanted := intake.options.sheet:
+def _choose_sheet(workbook: Workbook, state: ReadState) -> SheetScan:
+    if wanted := state.options.sheet:
         alike = [name for name in workbook.paths if normalised_name(name) == normalised_name(wanted)]
         if wanted not in alike and len(alike) != 1:
             listed = list_some(map(quote, workbook.paths), len(workbook.paths), 10)
@@ -50,7 +53,7 @@ def _choose_sheet(workbook: Workbook, intake: ReadState) -> Sheet:
         names = [wanted] if wanted in alike else alike
     else:
         names = workbook.visible
-    tables = [sheet for sheet in map(workbook.survey, names) if len(sheet.columns) > 1]
+    tables = [sheet for sheet in map(workbook.scan, names) if len(sheet.columns) > 1]
     if not tables:
         raise unreadable("The sheet holds no table. It needs a header row and two columns or more; or set `sheet`.")
     fullest, *others = sorted(tables, key=lambda sheet: -sheet.filled)
@@ -60,24 +63,26 @@ def _choose_sheet(workbook: Workbook, intake: ReadState) -> Sheet:
         raise InputError("ambiguous_file", f"The workbook has several tables. Set `sheet` to one of {listed}.")
     if others:
         listed = list_some((quote(sheet.name) for sheet in others), len(others))
-        intake.warn("sheet_guessed", f"Sheet {quote(fullest.name)} was read, and not {listed}. Set `sheet` to say.")
+        state.warn("sheet_guessed", f"Sheet {quote(fullest.name)} was read, and not {listed}. Set `sheet` to say.")
     return fullest
 
 
-def _load(content: bytes, sheet: Sheet) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Its text, dates and errors, and apart from them its numbers, which fastexcel would round if asked for text."""
+def _load(content: bytes, sheet: SheetScan) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The sheet's text, dates and errors, and separately its numbers, which fastexcel would round if read as text."""
     texts, numbers = _load_as("string", content, sheet), _load_as("float", content, sheet)
     for column in sheet.columns:
-        errors, is_text = sheet.errors[column], np.zeros(sheet.height, dtype=bool)
+        errors = sheet.errors[column]
+        is_text = np.zeros(sheet.height, dtype=bool)
         is_text[sheet.text_rows[column]] = is_text[list(errors)] = True
-        text, typed = texts[column].scatter(list(errors), list(errors.values())), pl.Series(is_text)
-        numbers[column] = numbers[column].set(typed, None)
+        text = texts[column].scatter(list(errors), list(errors.values()))
+        text_mask = pl.Series(is_text)
+        numbers[column] = numbers[column].set(text_mask, None)
         dates = text.str.strip_suffix(" 00:00:00").set(numbers[column].is_not_null(), None)
-        texts[column] = trimmed(text.zip_with(typed, dates))
+        texts[column] = trim_cells(text.zip_with(text_mask, dates))
     return pl.DataFrame(list(texts.values())), pl.DataFrame(list(numbers.values()))
 
 
-def _load_as(kind: Literal["string", "float"], content: bytes, sheet: Sheet) -> dict[int, pl.Series]:
+def _load_as(kind: Literal["string", "float"], content: bytes, sheet: SheetScan) -> dict[int, pl.Series]:
     """By column, each from the sheet's first row to its last."""
     try:
         loaded = fastexcel.read_excel(content).load_sheet(sheet.name, header_row=None, skip_rows=0, dtypes=kind)
@@ -87,45 +92,48 @@ def _load_as(kind: Literal["string", "float"], content: bytes, sheet: Sheet) -> 
     except BaseException as error:
         # A panic in fastexcel is of a class that cannot be imported.
         if isinstance(error, fastexcel.FastExcelError | ValueError) or type(error).__name__ == "PanicException":
-            raise damaged() from error
+            raise corrupt_workbook() from error
         raise
     empty = pl.Series(dtype=pl.String if kind == "string" else pl.Float64)
     found = {at: columns.get(at, empty).alias(str(at)) for at in sorted(sheet.columns)}
     if any(len(column) > sheet.height for column in found.values()):
-        raise damaged()
+        raise corrupt_workbook()
     return {at: column.extend_constant(None, sheet.height - len(column)) for at, column in found.items()}
 
 
-def _numerals(numbers: pl.Series) -> pl.Series:
-    """Those that may have lost digits are written with an exponent, which shows it if they are used as ids."""
+def _format_numbers(numbers: pl.Series) -> pl.Series:
+    """Numbers as text. One that may have lost digits gets an exponent, so that it is refused as an id."""
     numerals = numbers.cast(pl.String).str.strip_suffix(".0")
     long = (numbers.abs() >= _FIRST_ROUNDED).arg_true()
     return numerals.scatter(long, [np.format_float_scientific(each, trim="-") for each in numbers.gather(long)])
 
 
-def _first_rows(texts: pl.DataFrame, numbers: pl.DataFrame, intake: ReadState) -> list[Record]:
-    """Each up to its last filled cell."""
+def _first_rows(texts: pl.DataFrame, numbers: pl.DataFrame, state: ReadState) -> list[Record]:
+    """The first rows that are not empty, each up to its last filled cell."""
     filled = texts.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
     filled |= numbers.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-    places = filled.arg_true()
-    places = places.filter(places >= (intake.options.header_row or 1) - 1).head(SAMPLE_ROWS)
+    row_indices = filled.arg_true()
+    row_indices = row_indices.filter(row_indices >= (state.options.header_row or 1) - 1).head(SAMPLE_ROWS)
     cells = [
-        among_text(text[places], _numerals(values[places]), None) for text, values in zip(texts, numbers, strict=True)
+        merge_numbers_into_text(text[row_indices], _format_numbers(values[row_indices]), None)
+        for text, values in zip(texts, numbers, strict=True)
     ]
     rows = []
-    for place, row in zip(places, pl.DataFrame(cells).iter_rows(), strict=True):
+    for index, row in zip(row_indices, pl.DataFrame(cells).iter_rows(), strict=True):
         length = max(at for at, cell in enumerate(row, 1) if cell is not None)
-        rows.append((place + 1, [cell or "" for cell in row[:length]]))
-    if not rows and not intake.options.header_row:
+        rows.append((index + 1, [cell or "" for cell in row[:length]]))
+    if not rows and not state.options.header_row:
         raise unreadable("The sheet holds no table. It needs a header row and two columns or more; or set `sheet`.")
     return rows
 
 
-def _warn_of_errors(sheet: Sheet, first_row: int, intake: ReadState) -> None:
+def _warn_of_errors(sheet: SheetScan, first_row: int, state: ReadState) -> None:
     errors = [(row, column, error) for column, own in sheet.errors.items() for row, error in own.items()]
     if errors := sorted(each for each in errors if each[0] >= first_row and each[2] != "#N/A"):
         cells = list_some((f"{quote(error)} in {cell_name(row, column)}" for row, column, error in errors), len(errors))
-        stale = any(error == NO_RESULT for _, _, error in errors)
-        repair = "Open the workbook in a spreadsheet and save it, to store its formulas' results." if stale else ""
+        uncalculated = any(error == NO_RESULT for _, _, error in errors)
+        repair = (
+            "Open the workbook in a spreadsheet and save it, to store its formulas' results." if uncalculated else ""
+        )
         detail = f"The sheet has {counted(len(errors), 'cell')} with no value: {cells}. {repair or 'Correct them.'}"
-        intake.warn("error_cells", detail)
+        state.warn("error_cells", detail)

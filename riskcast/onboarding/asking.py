@@ -120,5 +120,5 @@ def draft_warnings(roles: ColumnRoles, statuses: list[StatusCode], answers: Answ
             detail = f"{quote(each.code)} is {each.evidence}. Only its first row counts; later rows are dropped."
             yield Finding("status_not_final", detail, column=name)
     if roles.layout == "one_row" and roles.wide_groups:
-        detail = f"{describe_wide_layout(roles)} If these are values over time, they were not known at the start: unpivot them."
-        yield Finding("wide_table", detail)
+        repair = "If these are values over time, they were not known at the start: unpivot them."
+        yield Finding("wide_table", f"{describe_wide_layout(roles)} {repair}")

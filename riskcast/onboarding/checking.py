@@ -11,7 +11,8 @@ import polars as pl
 from riskcast.data.reading import Tables
 from riskcast.data.summary import DataSummary, OutcomeCount
 from riskcast.data.survival_data import SurvivalData
-from riskcast.errors import InputError, Notice, quote
+from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.io.display import Display, Displayed
 from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import by_name, read_table
 from riskcast.io.numbers import read_numbers
@@ -33,6 +34,7 @@ from riskcast.terms.pipeline import TermPipeline
 _CELLS_PER_PERIOD = 10
 """What a person-period takes in memory besides its terms."""
 _USUAL_STEPS_PER_PERIOD = 8
+_PROBLEMS_SHOWN = 5
 _SAMPLE_CAVEAT = (
     "The counts are the sample's, it may lack a rare outcome or level, and a fault in other rows is not seen. "
     "`riskcast check` on the file reads every row."
@@ -49,8 +51,8 @@ class StepCount:
     outcomes: list[OutcomeCount]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Check:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Check(Displayed):
     """The result of `check`: whether a fit would take the input, and what it would be fitted to.
 
     Attributes
@@ -90,6 +92,17 @@ class Check:
     steps: list[StepCount] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)
     """Of the covariates that have no problem."""
+
+    def _display(self) -> Display:
+        verdict = "passed" if self.passed else f"failed with {counted(len(self.problems), 'problem')}"
+        shown = enumerate(self.problems[:_PROBLEMS_SHOWN], 1)
+        facts: dict[str, object] = {f"problem {at} ({each.code})": each.detail for at, each in shown}
+        if data := self.data:
+            facts["data"] = f"{counted(data.subjects, 'subject')}, {counted(data.person_periods, 'person-period')}"
+            ends = [f"{each.count:,} {each.cause}" for each in data.outcomes]
+            facts["outcomes"] = [*ends, f"{data.censored:,} censored"]
+        facts["terms"] = self.terms
+        return Display(f"Check: {verdict}", facts, warnings=[each.as_notice() for each in self.warnings])
 
 
 def check(

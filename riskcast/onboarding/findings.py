@@ -27,6 +27,9 @@ class Finding:
     def of(cls, source: InputError | Notice, field: str | None = None, column: str | None = None) -> Self:
         return cls(source.code, source.detail, field, column)
 
+    def as_notice(self) -> Notice:
+        return Notice(self.code, self.detail)
+
 
 @contextmanager
 def collecting_findings(problems: list[Finding], field: str | None = None, column: str | None = None) -> Iterator[None]:

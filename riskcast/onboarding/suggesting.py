@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from riskcast.errors import InputError, Notice, quote
+from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.io.display import Display, Displayed
 from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.table import find_column, missing_column, readable, user_columns
 from riskcast.onboarding.asking import (
@@ -47,8 +48,8 @@ _LAYOUTS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class Suggestion:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Suggestion(Displayed):
     """A draft spec from `suggest`, with the reason for each choice and the questions that remain.
 
     Attributes
@@ -98,6 +99,17 @@ class Suggestion:
     warnings: list[Finding] = field(default_factory=list)
     subject_share: float = 1.0
     """Under 1 if only a sample of the subjects was read."""
+
+    def _display(self) -> Display:
+        state = "ready to fit" if self.ready else f"{counted(len(self.questions), 'question')} to answer"
+        facts: dict[str, object] = {f"question {at}": each.detail for at, each in enumerate(self.questions[:3], 1)}
+        facts["layout"] = self.layout
+        facts["statuses"] = [f"{quote(each.code)} = {each.meaning or '?'}" for each in self.statuses]
+        facts["covariates"] = [each.column for each in self.columns if each.offered]
+        facts["left out"] = [each.column for each in self.columns if not each.offered]
+        choices = [{"field": each.field, "value": str(each.value), "reason": each.reason} for each in self.choices]
+        warnings = [each.as_notice() for each in self.warnings]
+        return Display(f"Suggestion: {state}", facts, pl.DataFrame(choices), warnings)
 
 
 def suggest(

@@ -72,7 +72,7 @@ def test_a_table_reads_back_the_same_from_every_form(rows, write, pack, block_by
 
 @settings(max_examples=60)
 @given(st.lists(st.text('a1 ,"\n\0', max_size=5), min_size=3, max_size=12), st.integers(1, 30))
-def test_quick_and_careful_splitting_agree_wherever_the_blocks_end(pieces, block_bytes):
+def test_the_polars_and_csv_parsers_agree_wherever_the_blocks_end(pieces, block_bytes):
     def outcome():
         try:
             frame, notices = read_file(content, separator=",", header_row=1)
@@ -84,7 +84,7 @@ def test_quick_and_careful_splitting_agree_wherever_the_blocks_end(pieces, block
         "p,q\n" + "".join(f"x{piece}," if at % 2 == 0 else f"{piece}\n" for at, piece in enumerate(pieces))
     ).encode()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("riskcast.io.delimited._Splitter._split_regular", lambda *_: None)
+        patch.setattr("riskcast.io.delimited._BlockParser._parse_with_polars", lambda *_: None)
         careful = outcome()
     with pytest.MonkeyPatch.context() as patch:
         assert outcome() == careful

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast.io import encoding, layout, packing
+from riskcast.io import compression, encoding, layout
 from riskcast.io.export import write_file
 from riskcast.io.files import read_file
 from riskcast.io.frames import to_frame
@@ -76,7 +76,7 @@ def numbers(content, **options):
     return read_numbers(FrameTable(frame, (), "id").column("x", np.arange(frame.height))).tolist(), codes(notices)
 
 
-def test_a_column_that_shows_no_decimal_mark_takes_its_files_and_says_so():
+def test_an_ambiguous_column_takes_the_files_decimal_mark_with_a_warning():
     guessed = ["decimal_mark_guessed"]
     assert numbers(b"id;x\n1;1.200\n") == numbers(b"id\tx\n1\t1.200\n") == ([1.2], guessed)
     assert numbers(b"id;x\n1;1.200\n", decimal=",") == ([1200], [])
@@ -147,7 +147,7 @@ def test_a_broken_file_is_refused_with_its_cause(content, code, phrase):
 
 
 @pytest.mark.parametrize("pack", [lambda frame: gzip.compress(frame.write_csv().encode()), parquet])
-def test_a_small_file_that_unpacks_past_the_limit_is_refused(pack):
+def test_a_small_file_that_decompresses_past_the_limit_is_refused(pack):
     content = pack(pl.DataFrame({"a": [0] * 500_000, "b": 0}))
     assert len(content) < 100_000
     with refused("too_large", "100,000 bytes"):
@@ -155,14 +155,14 @@ def test_a_small_file_that_unpacks_past_the_limit_is_refused(pack):
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda content: zipped({"a.csv": content})])
-def test_a_file_that_packs_as_no_table_does_is_refused_whatever_the_limit(pack, monkeypatch):
-    monkeypatch.setattr(packing, "_SHRINKAGE_FLOOR", 10**5)
+def test_an_extreme_compression_ratio_is_refused_whatever_the_limit(pack, monkeypatch):
+    monkeypatch.setattr(compression, "_RATIO_CHECKED_FROM", 10**5)
     assert read_file(pack(TEXT.encode() + TEXT.encode().partition(b"\n")[2] * 20))[0].height == 21 * BOOK.height
     with refused("too_large", "200 times"):
         read_file(pack(b"a,b\n" + b"1,2\n" * 10**6))
 
 
-def test_parquet_is_measured_by_its_pages_and_by_its_text():
+def test_the_size_limit_counts_parquet_pages_and_repeated_text():
     for text in (["x" * 10**6], ["x" * 1000] * 1000):
         content = parquet(pl.DataFrame({"a": text}))
         assert len(content) < 10_000
@@ -203,7 +203,7 @@ def test_the_reading_says_what_was_guessed():
     ],
     ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",
 )
-def test_an_option_settles_what_a_guess_cannot(content, options, tmp_path):
+def test_an_option_reads_a_file_that_detection_cannot(content, options, tmp_path):
     (path := tmp_path / "data").write_bytes(content)
     frame, _ = to_frame(riskcast.File(path, **options), None)
     assert (frame.columns[:2], cells(frame)) == (["a", "b"], [["1", "2"]])
@@ -213,7 +213,7 @@ def test_an_option_settles_what_a_guess_cannot(content, options, tmp_path):
 
 
 @pytest.mark.parametrize("option", [{"separator": "ab"}, {"header_row": 0}, {"format": "xls"}, {"sheet": 1}])
-def test_a_senseless_option_is_refused(option):
+def test_an_invalid_option_is_refused(option):
     with refused("invalid_request", f"`{next(iter(option))}`"):
         riskcast.File("book.csv", **option)
 
@@ -245,7 +245,7 @@ def test_json_lines_may_differ_in_keys_and_types(monkeypatch):
     assert numbers(b'{"x": 1.234}\n{"x": "0,5"}\n')[0] == [1.234, 0.5]
 
 
-def test_a_bare_na_is_a_blank_only_where_all_text_is_quoted_as_by_r():
+def test_an_unquoted_na_is_a_blank_only_where_all_text_is_quoted_as_by_r():
     from_r = b'"","region","x"\n"1","NA",1e-3\n"2",NA,NA\n"3","a,NA,b",2\n"4",NA,TRUE\n'
     assert cells(read_file(from_r)[0]) == [["NA", "1e-3"], ["a,NA,b", "2"], [None, "TRUE"]]
     assert read_file(b'"id","region"\n"a",NA\n"b",EU\n')[0]["region"].to_list() == ["NA", "EU"]

@@ -66,14 +66,14 @@ def test_a_formula_that_was_never_calculated_is_neither_zero_nor_blank(stored):
     assert "Open the workbook in a spreadsheet" in notices[0].detail
 
 
-def test_lines_are_the_sheets_rows():
+def test_line_numbers_are_the_sheets_row_numbers():
     content = as_xlsx([[], [None, None, "Title"], [], *([None, None, *row] for row in ROWS), [], [None, None, "c", 3]])
     assert read_file(content)[0][LINE].to_list() == [5, 6, 8]
     assert reading(content) == {"format": "xlsx", "sheet": "Data", "header_row": 4}
     assert read_file(as_xlsx([["Run by", "risk"], *ROWS]), header_row=2)[0].columns[:2] == ["id", "x"]
 
 
-def test_a_sheet_is_chosen_only_where_the_others_are_plainly_notes():
+def test_a_sheet_is_guessed_only_if_the_others_are_much_smaller():
     long = [["id", "x", "y"], *([at, at, at] for at in range(30))]
     hidden = [[lambda sheet, *_: sheet.hide()], *long]
     assert codes(read_file(workbook({"A": [["Read me"]], "B": long, "C": hidden}))[1]) == []

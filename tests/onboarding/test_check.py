@@ -20,7 +20,7 @@ SPEC = books.spec("x", AMOUNT, GRADE)
 OPEN = np.flatnonzero((TAPE["status"] == "current") & (TAPE["id"] == TAPE["id"].shift(-1)).fill_null(False))
 
 
-def spoilt(*changes):
+def with_bad_cells(*changes):
     """With cells, on rows that the fit reads, replaced by text."""
     book = TAPE.cast(pl.String)
     for at, name, text in changes:
@@ -28,7 +28,7 @@ def spoilt(*changes):
     return book
 
 
-def found(report):
+def problems(report):
     assert not report.passed
     return {(each.code, each.column or each.field) for each in report.problems}
 
@@ -47,8 +47,8 @@ def test_a_clean_check_reports_what_the_fit_does():
         assert {each.cause: each.count for each in step.outcomes} == {name: it["y"].sum() for name, it in rows.items()}
 
 
-def test_faults_in_the_spec_its_columns_its_rows_and_its_cells_come_at_once():
-    book = spoilt(
+def test_errors_in_the_spec_columns_rows_and_cells_are_reported_together():
+    book = with_bad_cells(
         *[(0, "x", "oops"), (5, "amount", "-1"), (9, "amount", "much"), (14, "status", "late"), (20, "t", "soon")],
         (30, "id", None),
     )
@@ -59,7 +59,7 @@ def test_faults_in_the_spec_its_columns_its_rows_and_its_cells_come_at_once():
         "x", AMOUNT, GRADE | {"reference": "Q"}, *more, product, options={"penalty": "strong"}, clok="age"
     )
     report = riskcast.check(book, spec | {"horizon": 0})
-    assert found(report) == {
+    assert problems(report) == {
         *(("invalid_spec", place) for place in ("horizon", "options.penalty", "data.clok")),
         *(("invalid_spec", f"covariates[{at}]") for at in (3, 5)),
         ("missing_column", "flgg"),
@@ -93,13 +93,13 @@ def test_faults_in_the_spec_its_columns_its_rows_and_its_cells_come_at_once():
     ],
 )
 def test_cells_are_still_read_when_no_history_can_be(change, expected):
-    report = riskcast.check(spoilt((0, "x", "oops"), (5, "amount", "-1")), SPEC | change)
-    assert found(report) == {("not_a_number", "x"), ("outside_transform", "amount"), *expected}
+    report = riskcast.check(with_bad_cells((0, "x", "oops"), (5, "amount", "-1")), SPEC | change)
+    assert problems(report) == {("not_a_number", "x"), ("outside_transform", "amount"), *expected}
 
 
-def test_the_sound_covariates_are_still_counted():
-    report = riskcast.check(spoilt((0, "x", "oops")), SPEC)
-    assert (found(report), report.terms[0], report.data.subjects) == ({("not_a_number", "x")}, "amount", 60)
+def test_the_valid_covariates_are_still_counted():
+    report = riskcast.check(with_bad_cells((0, "x", "oops")), SPEC)
+    assert (problems(report), report.terms[0], report.data.subjects) == ({("not_a_number", "x")}, "amount", 60)
 
 
 @pytest.mark.parametrize("spec", [None, [], {}, {"data": 1, "covariates": [1, {"column": 2}], "joins": "x"}])
@@ -117,7 +117,7 @@ def test_anything_can_be_checked_as_a_spec(spec):
     st.sampled_from([None, [], {}, 2, "joint"]),
 )
 def test_a_check_passes_just_when_the_fit_takes_the_input(changes, field, value):
-    book, spec = spoilt(*changes), SPEC | ({field: value} if field else {})
+    book, spec = with_bad_cells(*changes), SPEC | ({field: value} if field else {})
     report = riskcast.check(book, spec)
     try:
         riskcast.fit(book, spec)
@@ -138,7 +138,7 @@ JOINT = examples.late_payments(150), examples.late_payments_spec()
         (conditional, "MOST_WORK", JOINT),
     ],
 )
-def test_the_fits_size_limits_are_the_checks(monkeypatch, module, limit, inputs):
+def test_a_check_applies_the_size_limits_of_the_fit(monkeypatch, module, limit, inputs):
     assert riskcast.check(*inputs).passed
     monkeypatch.setattr(module, limit, 10)
     with pytest.raises(riskcast.InputError) as refusal:
@@ -153,13 +153,13 @@ def test_a_joint_model_is_checked_by_its_own_preparation():
     final = rows.with_columns(pl.col("late_payments").last().over("id"))
     assert not any(code.startswith("leak") for code in codes(riskcast.check(final, spec).warnings))
     wrong = [{"column": "house_price"}, {"column": "debt", "process": "count"}]
-    assert found(riskcast.check(rows, spec | {"covariates": wrong})) == {
+    assert problems(riskcast.check(rows, spec | {"covariates": wrong})) == {
         ("not_constant", "house_price"),
         ("not_a_count", "debt"),
     }
 
 
-def test_joined_tables_are_checked_and_screened():
+def test_joined_tables_are_checked_for_errors_and_leaks():
     loans = TAPE.group_by("id").agg(pl.first("flag"), bad=(pl.last("status") == "default").cast(pl.Int8))
     rates = pl.DataFrame({"month": range(20), "rate": np.sin(np.arange(20))})
     joins = [
@@ -172,7 +172,7 @@ def test_joined_tables_are_checked_and_screened():
     assert [each.column for each in report.warnings if each.code.startswith("leak")] == ["bad"]
 
     tables = {"loans": loans.drop("bad").with_columns(flag=pl.lit("?")), "other": rates}
-    assert found(riskcast.check(spoilt((0, "x", "oops")), spec, tables=tables)) == {
+    assert problems(riskcast.check(with_bad_cells((0, "x", "oops")), spec, tables=tables)) == {
         ("missing_column", "bad"),
         ("not_a_number", "flag"),
         ("not_a_number", "x"),
@@ -182,9 +182,9 @@ def test_joined_tables_are_checked_and_screened():
 
 
 @pytest.mark.parametrize("make", [leak_warnings.loans, leak_warnings.patients])
-def test_planted_leaks_are_warned_of_and_strong_honest_covariates_are_not(make):
-    rows, spec, honest, leaks = make(600, 0)
-    warned = leak_warnings.warned_of(rows, spec, honest | leaks)
+def test_planted_leaks_are_flagged_and_strong_legitimate_covariates_are_not(make):
+    rows, spec, legitimate, leaks = make(600, 0)
+    warned = leak_warnings.leak_warnings_for(rows, spec, legitimate | leaks)
     assert warned.keys() == leaks.keys() - {"a score shifted 2 deviations", "a final count alone"}
 
 
@@ -198,3 +198,21 @@ def test_a_value_that_comes_with_a_start_stop_rows_end_is_a_leak():
     spec = books.spec("flag", "size", "gap", end_time="stop", active_codes=["current", "relapse"])
     leaks = {each.column: each.code for each in riskcast.check(book, spec).warnings if each.column}
     assert leaks == {"size": "leak_in_blanks", "gap": "leak_of_time"}
+
+
+def test_a_passed_check_shows_its_counts_and_terms():
+    shown = repr(riskcast.check(TAPE, SPEC))
+    assert shown.startswith("Check: passed\n  data: 60 subjects")
+    assert "terms: x, amount, grade" in shown
+
+
+def test_a_failed_check_shows_only_its_first_problems():
+    shown = repr(riskcast.check(TAPE, books.spec(*(f"absent{at}" for at in range(40)))))
+    assert shown.startswith("Check: failed with 40 problems\n  problem 1 (missing_column)")
+    assert shown.count("missing_column") == 5
+
+
+def test_a_check_shows_a_columns_name_as_text_in_a_notebook():
+    html = riskcast.check(TAPE, books.spec("<script>"))._repr_html_()
+    assert "&lt;script&gt;" in html
+    assert "<script>" not in html

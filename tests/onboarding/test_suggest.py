@@ -16,12 +16,12 @@ MEANINGS = {"event": "default", "exits": "payoff", "active": "current"}
 OWN = ["x", "flag", "grade"]
 
 
-def offered(found):
-    return [each["column"] for each in found.spec["covariates"] if "column" in each]
+def offered(draft):
+    return [each["column"] for each in draft.spec["covariates"] if "column" in each]
 
 
-def roles(found):
-    return {role: name for role, name in found.spec["data"].items() if role != "active_codes"}
+def roles(draft):
+    return {role: name for role, name in draft.spec["data"].items() if role != "active_codes"}
 
 
 def first_rows(book):
@@ -39,22 +39,22 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_gives_the_fit_of_a_spec_written_by_hand(layout):
     book, times = LAYOUTS[layout]
-    found = riskcast.suggest(book.sample(fraction=1, shuffle=True, seed=0)[book.columns[::-1]], **MEANINGS)
-    assert (found.ready, found.layout, offered(found)) == (True, layout, OWN[::-1])
-    assert roles(found) == {"subject": "id", "status": "status"} | times
+    draft = riskcast.suggest(book.sample(fraction=1, shuffle=True, seed=0)[book.columns[::-1]], **MEANINGS)
+    assert (draft.ready, draft.layout, offered(draft)) == (True, layout, OWN[::-1])
+    assert roles(draft) == {"subject": "id", "status": "status"} | times
     terms = {"column": "grade", "kind": "category"}, "flag", "x", {"kind": "time_since_origin"}
-    by_hand = books.spec(*terms, horizon=found.spec["horizon"], **times)
-    assert_allclose(books.estimates(riskcast.fit(book, found.spec)), books.estimates(riskcast.fit(book, by_hand)))
+    by_hand = books.spec(*terms, horizon=draft.spec["horizon"], **times)
+    assert_allclose(books.estimates(riskcast.fit(book, draft.spec)), books.estimates(riskcast.fit(book, by_hand)))
 
 
 @pytest.mark.parametrize("layout", ["tape", "start_stop"])
-def test_roles_show_in_the_values_when_names_say_nothing(layout):
+def test_roles_are_inferred_from_values_when_names_are_meaningless(layout):
     book, times = LAYOUTS[layout]
     if layout == "start_stop":
         book = book.with_columns(pl.col("t", "stop") ** 2)
     names = dict(zip(book.columns, "abcdefg", strict=False))
-    found = riskcast.suggest(book.with_columns(pl.col("status").rank("dense")).rename(names))
-    assert roles(found) == {role: names[name] for role, name in ({"subject": "id", "status": "status"} | times).items()}
+    draft = riskcast.suggest(book.with_columns(pl.col("status").rank("dense")).rename(names))
+    assert roles(draft) == {role: names[name] for role, name in ({"subject": "id", "status": "status"} | times).items()}
 
 
 @pytest.mark.parametrize(
@@ -62,35 +62,35 @@ def test_roles_show_in_the_values_when_names_say_nothing(layout):
 )
 def test_the_examples_get_their_own_roles_and_lose_no_covariate(rows, spec):
     meanings = {"event": spec["event"]["codes"], "exits": spec["exits"][0]["codes"]}
-    found = riskcast.suggest(rows, active=spec["data"]["active_codes"], **meanings)
-    assert found.spec["data"] == spec["data"]
-    assert found.spec["period"] in ("month", 182)
-    assert all(each.offered and each.reason for each in found.columns)
-    report = riskcast.check(rows, found.spec)
+    draft = riskcast.suggest(rows, active=spec["data"]["active_codes"], **meanings)
+    assert draft.spec["data"] == spec["data"]
+    assert draft.spec["period"] in ("month", 182)
+    assert all(each.offered and each.reason for each in draft.columns)
+    report = riskcast.check(rows, draft.spec)
     assert report.passed
     assert not any(code.startswith("leak") for code in codes(report.warnings))
 
 
 @pytest.mark.parametrize("given", [{}, {"event": "default"}, {"exits": ["default", "payoff"], "active": "current"}])
-def test_a_draft_is_no_spec_until_each_status_has_a_meaning(given):
-    found = riskcast.suggest(TAPE, **given)
-    assert (found.ready, offered(found), len(found.questions)) == (False, OWN, 1)
-    assert found.spec["event"]["codes"] == [given["event"]] if "event" in given else found.spec["event"]["codes"] == []
+def test_a_draft_cannot_be_fitted_until_each_status_has_a_meaning(given):
+    draft = riskcast.suggest(TAPE, **given)
+    assert (draft.ready, offered(draft), len(draft.questions)) == (False, OWN, 1)
+    assert draft.spec["event"]["codes"] == [given["event"]] if "event" in given else draft.spec["event"]["codes"] == []
     with refused("invalid_spec"):
-        riskcast.fit(TAPE, found.spec)
-    assert not riskcast.check(TAPE, found.spec).passed
+        riskcast.fit(TAPE, draft.spec)
+    assert not riskcast.check(TAPE, draft.spec).passed
 
 
 def test_statuses_come_with_counts_and_evidence():
     lingering = TAPE.filter(status="payoff").with_columns(pl.col("t") + 1)
-    found = riskcast.suggest(book := pl.concat([TAPE, lingering]), event="Defualt")
-    assert {each.code: each.rows for each in found.statuses} == dict(book["status"].value_counts().rows())
-    assert {each.code: each.evidence for each in found.statuses if each.final} == {
+    draft = riskcast.suggest(book := pl.concat([TAPE, lingering]), event="Defualt")
+    assert {each.code: each.rows for each in draft.statuses} == dict(book["status"].value_counts().rows())
+    assert {each.code: each.evidence for each in draft.statuses if each.final} == {
         "default": "always a subject's last row",
         "payoff": "never followed by another status",
     }
-    assert found.spec["unassigned_codes"] == [each.code for each in found.statuses]
-    assert codes(found.warnings) == ["absent_status"]
+    assert draft.spec["unassigned_codes"] == [each.code for each in draft.statuses]
+    assert codes(draft.warnings) == ["absent_status"]
     with refused("invalid_request", "two meanings"):
         riskcast.suggest(TAPE, event="default", active="DEFAULT")
 
@@ -99,7 +99,7 @@ def test_statuses_come_with_counts_and_evidence():
 @pytest.mark.parametrize("layout", ["tape", "start_stop", "visits"])
 def test_no_copy_of_an_id_an_end_or_a_status_is_offered(layout, given):
     book = LAYOUTS[layout][0]
-    fate, end = pl.col("status").last().over("id"), pl.col("t" if layout == "tape" else "stop").max().over("id")
+    outcome, end = pl.col("status").last().over("id"), pl.col("t" if layout == "tape" else "stop").max().over("id")
     running, row = (pl.col("x") > 0).cum_sum().over("id"), pl.int_range(pl.len())
     copies = [
         row,
@@ -107,24 +107,24 @@ def test_no_copy_of_an_id_an_end_or_a_status_is_offered(layout, given):
         pl.col("id") + "-A",
         (pl.col("status") == "default").cast(pl.Int8),
         pl.col("status").str.head(1),
-        (fate == "default").cast(pl.Int8),
-        (fate == "default") != (pl.col("id").str.ends_with("77")),
-        fate.rank("dense"),
-        pl.when(fate == "default").then(pl.col("x").first().over("id")),
+        (outcome == "default").cast(pl.Int8),
+        (outcome == "default") != (pl.col("id").str.ends_with("77")),
+        outcome.rank("dense"),
+        pl.when(outcome == "default").then(pl.col("x").first().over("id")),
         end * 30.5,
-        pl.when(fate != "current").then(pl.date(2020, 1, 1) + pl.duration(days=end * 30)),
+        pl.when(outcome != "current").then(pl.date(2020, 1, 1) + pl.duration(days=end * 30)),
         end - pl.col("t"),
         running.last().over("id"),
     ]
     book = book.with_columns(
         running.alias("running"), *(each.alias(chr(97 + at) * 2) for at, each in enumerate(copies))
     )
-    found = riskcast.suggest(book, **given)
-    assert roles(found) == {"subject": "id", "status": "status"} | LAYOUTS[layout][1]
-    assert offered(found) == [*OWN, "running"]
+    draft = riskcast.suggest(book, **given)
+    assert roles(draft) == {"subject": "id", "status": "status"} | LAYOUTS[layout][1]
+    assert offered(draft) == [*OWN, "running"]
 
 
-def test_a_covariates_form_follows_its_values():
+def test_transforms_and_codings_are_inferred_from_the_values():
     random, size = np.random.default_rng(0), TAPE.height
     book = TAPE.with_columns(
         income=np.exp(random.normal(10, 1, size)),
@@ -136,8 +136,8 @@ def test_a_covariates_form_follows_its_values():
         dirty=pl.when(pl.int_range(size) == 7).then(pl.lit("pending")).otherwise(pl.col("x").cast(pl.String)),
         twin="x",
     )
-    found = riskcast.suggest(book, **MEANINGS)
-    assert found.spec["covariates"][3:-1] == [
+    draft = riskcast.suggest(book, **MEANINGS)
+    assert draft.spec["covariates"][3:-1] == [
         {"column": "income", "transform": "log", "name": "log_income"},
         {"column": "fees", "transform": "log1p", "name": "log_fees"},
         {"column": "change", "winsorise": 0.01},
@@ -145,35 +145,35 @@ def test_a_covariates_form_follows_its_values():
         {"column": "region_code", "kind": "category"},
         {"column": "score", "missing_flag": True},
     ]
-    reasons = {each.column: each.reason for each in found.columns if not each.offered}
+    reasons = {each.column: each.reason for each in draft.columns if not each.offered}
     assert "'pending' at row 8" in reasons["dirty"]
     assert reasons["twin"] == "it repeats 'x'"
-    assert riskcast.check(book, found.spec).passed
+    assert riskcast.check(book, draft.spec).passed
 
 
-def test_dates_give_a_calendar_period_and_an_open_order_is_asked_for():
+def test_dates_give_a_calendar_period_once_their_order_is_known():
     book = books.month_ends(TAPE).with_columns(next_due=pl.col("t").dt.offset_by("1mo").dt.month_end())
     for form in ("%Y%m", "%b-%Y", "01/%m/%Y"):
-        found = riskcast.suggest(written := book.with_columns(pl.col("t", "next_due").dt.strftime(form)), **MEANINGS)
-        assert (found.layout, found.spec["period"], offered(found)) == ("tape", "month", OWN)
-        assert found.ready == ("/" not in form)
-    assert codes(found.questions) == ["ambiguous_date"]
+        draft = riskcast.suggest(written := book.with_columns(pl.col("t", "next_due").dt.strftime(form)), **MEANINGS)
+        assert (draft.layout, draft.spec["period"], offered(draft)) == ("tape", "month", OWN)
+        assert draft.ready == ("/" not in form)
+    assert codes(draft.questions) == ["ambiguous_date"]
     with refused("invalid_spec", "date_order"):
-        riskcast.fit(written, found.spec)
+        riskcast.fit(written, draft.spec)
     assert riskcast.check(written, riskcast.suggest(written, date_order="day_first", **MEANINGS).spec).passed
 
 
-def test_one_row_with_dates_takes_its_origin():
+def test_a_dated_table_with_one_row_per_subject_gets_an_origin():
     book = books.month_ends(first_rows(SPANS)).rename({"t": "issued", "stop": "last_seen"})
-    found = riskcast.suggest(pd.DataFrame(book.with_columns(pl.col(pl.Date).cast(pl.String)).to_dicts()), **MEANINGS)
-    assert roles(found) == {"subject": "id", "end_time": "last_seen", "status": "status", "origin": "issued"}
-    assert riskcast.check(book, found.spec).data.subjects == 120
+    draft = riskcast.suggest(pd.DataFrame(book.with_columns(pl.col(pl.Date).cast(pl.String)).to_dicts()), **MEANINGS)
+    assert roles(draft) == {"subject": "id", "end_time": "last_seen", "status": "status", "origin": "issued"}
+    assert riskcast.check(book, draft.spec).data.subjects == 120
 
 
 def test_the_user_can_correct_a_role():
     book = TAPE.with_columns(month=pl.col("t") * 2, loan_status=pl.lit("current"))
-    found = riskcast.suggest(book, time="Month", status="status", **MEANINGS)
-    assert (roles(found)["time"], found.spec["period"]) == ("month", 2)
+    draft = riskcast.suggest(book, time="Month", status="status", **MEANINGS)
+    assert (roles(draft)["time"], draft.spec["period"]) == ("month", 2)
     with refused("missing_column", "Did you mean 'month'"):
         riskcast.suggest(book, time="mnth")
     with refused("not_a_date", "'grade'"):
@@ -194,21 +194,38 @@ WIDE = TAPE.pivot("t", index="id", values="x").rename(lambda name: name if name 
     ],
 )
 def test_a_table_that_lacks_a_role_gets_a_question_and_no_spec(book, code, phrase):
-    found = riskcast.suggest(book)
-    assert (found.spec, codes(found.questions)) == (None, [code])
-    assert phrase in found.questions[0].detail
+    draft = riskcast.suggest(book)
+    assert (draft.spec, codes(draft.questions)) == (None, [code])
+    assert phrase in draft.questions[0].detail
 
 
-def test_bad_rows_are_told_of_and_do_not_stop_the_draft():
+def test_bad_rows_give_a_warning_and_do_not_stop_the_draft():
     book = pl.concat([TAPE, TAPE[:3].with_columns(status=pl.lit("payoff"))])
-    found = riskcast.suggest(book, **MEANINGS)
-    assert "conflicting_rows" in codes(found.warnings)
-    assert offered(found) == OWN
+    draft = riskcast.suggest(book, **MEANINGS)
+    assert "conflicting_rows" in codes(draft.warnings)
+    assert offered(draft) == OWN
 
 
 def test_a_large_table_is_read_as_a_sample_of_whole_subjects(monkeypatch):
     monkeypatch.setattr(suggesting, "MOST_ROWS", TAPE.height // 2)
-    found = riskcast.suggest(TAPE.sort("t"), **MEANINGS)
-    assert (found.layout, found.spec["period"], codes(found.warnings)) == ("tape", 1, ["sampled"])
-    assert found.subject_share == pytest.approx(0.5, abs=0.01)
-    assert 30 < sum(each.last_rows for each in found.statuses) < 90
+    draft = riskcast.suggest(TAPE.sort("t"), **MEANINGS)
+    assert (draft.layout, draft.spec["period"], codes(draft.warnings)) == ("tape", 1, ["sampled"])
+    assert draft.subject_share == pytest.approx(0.5, abs=0.01)
+    assert 30 < sum(each.last_rows for each in draft.statuses) < 90
+
+
+def test_a_draft_shows_its_question_first():
+    draft = riskcast.suggest(TAPE, event="default")
+    assert repr(draft).startswith(f"Suggestion: 1 question to answer\n  question 1: {draft.questions[0].detail}")
+    assert "'default' = event" in repr(draft)
+
+
+def test_a_ready_draft_shows_its_choices_and_covariates():
+    draft = riskcast.suggest(TAPE, **MEANINGS)
+    assert repr(draft).startswith("Suggestion: ready to fit")
+    assert "covariates: x, flag, grade" in repr(draft)
+    assert "<td>data.time</td><td>t</td>" in draft._repr_html_()
+
+
+def test_a_suggestion_with_no_choices_can_be_shown():
+    assert "No column looks like ids" in repr(riskcast.suggest(TAPE.select("x")))

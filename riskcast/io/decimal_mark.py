@@ -1,4 +1,4 @@
-"""A file's decimal mark, for columns such as `1.200` that show none of their own."""
+"""Infers a file's decimal mark, which decides how to read a column of ambiguous numbers such as `1.200`."""
 
 from collections.abc import Sequence
 
@@ -12,21 +12,23 @@ from riskcast.io.table import DECIMAL
 _SAMPLE_CELLS = 200_000
 
 
-def find_decimal_mark(columns: Sequence[pl.Series], intake: ReadState) -> str | None:
+def find_decimal_mark(columns: Sequence[pl.Series], state: ReadState) -> str | None:
     """The mark that was named, or that the first rows show.
 
-    If the file leaves it open, it is None where that of an earlier file may be assumed, and otherwise "".
+    If there is neither, the result is None where an earlier file's mark may be assumed, and otherwise "".
     """
-    reading = intake.reading
-    reading.decimal = intake.options.decimal or _shown_mark(columns, intake)
-    return reading.decimal or (None if reading.separator not in (",", None) else "")
+    reading = state.reading
+    reading.decimal = state.options.decimal or _infer_mark(columns, state)
+    if reading.decimal:
+        return reading.decimal
+    return "" if reading.separator in (",", None) else None
 
 
-def with_mark(rows: pl.DataFrame, mark: str | None) -> pl.DataFrame:
+def with_decimal_mark(rows: pl.DataFrame, mark: str | None) -> pl.DataFrame:
     return rows.with_columns(pl.repeat(mark, rows.height, dtype=pl.String, eager=True).alias(DECIMAL))
 
 
-def among_text(text: pl.Series, numerals: pl.Series, mark: str | None) -> pl.Series:
+def merge_numbers_into_text(text: pl.Series, numerals: pl.Series, mark: str | None) -> pl.Series:
     """One column from its text cells and its number cells, with the latter spelt so that they cannot be misread."""
     if numerals.null_count() == len(numerals):
         return text
@@ -37,27 +39,28 @@ def among_text(text: pl.Series, numerals: pl.Series, mark: str | None) -> pl.Ser
     return numerals.zip_with(numerals.is_not_null(), text).alias(text.name)
 
 
-def _shown_mark(columns: Sequence[pl.Series], intake: ReadState) -> DecimalMark | None:
-    separator = intake.reading.separator
+def _infer_mark(columns: Sequence[pl.Series], state: ReadState) -> DecimalMark | None:
+    separator = state.reading.separator
     shown: set[DecimalMark] = set()
-    open_columns = []
+    ambiguous = []
     for column in columns:
         sample = column.head(_SAMPLE_CELLS // len(columns)).alias("").unique()
         if sample.str.contains("[.,]").any():
             fits = spelt_with(sample)
-            shown |= (own := marks_shown(fits))
-            if not own and (fits["."] & sample.str.contains(".", literal=True)).any():
-                open_columns.append(quote(column.name))
-    names = list_some(open_columns, len(open_columns))
+            in_column = marks_shown(fits)
+            shown |= in_column
+            if not in_column and (fits["."] & sample.str.contains(".", literal=True)).any():
+                ambiguous.append(quote(column.name))
+    names = list_some(ambiguous, len(ambiguous))
     if shown == {"."}:
         return "."
     # In a comma-separated file, "1,2" is more likely a list than a sign of decimal commas.
     if shown == {","} and separator != ",":
-        if open_columns:
+        if ambiguous:
             detail = f'The file has decimal commas, so points in {names} mark thousands. If not, set `decimal` to ".".'
-            intake.warn("decimal_mark_guessed", detail)
+            state.warn("decimal_mark_guessed", detail)
         return ","
-    if open_columns and (shown or separator != ","):
+    if ambiguous and (shown or separator != ","):
         detail = f"The file does not show whether points in {names} mark decimals or thousands. Set `decimal` to say."
-        intake.warn("decimal_mark_guessed", detail)
+        state.warn("decimal_mark_guessed", detail)
     return None

@@ -1,7 +1,7 @@
-"""A look through a workbook's XML before fastexcel reads it, for what that would choke on or pass over.
+"""Scans a workbook's XML before fastexcel reads it, to make up for three things that fastexcel does.
 
-It lays a sheet out as one block, so that a single far cell exhausts the memory and ends the process. It gives
-error cells and formulas with no stored result as blanks. And it does not say which cells are text.
+It loads a sheet as one dense block, so a single far cell can exhaust the memory and end the process. It reads error
+cells, and formulas with no stored result, as blanks. And it does not say which cells are text.
 """
 
 from array import array
@@ -13,20 +13,20 @@ from xml.parsers import expat
 from zipfile import ZipFile
 
 from riskcast.errors import InputError, quote
-from riskcast.io.packing import read_member
+from riskcast.io.compression import read_member
 from riskcast.io.reading import unreadable
 
-MOST_CELLS = 8_000_000
+MAX_CELLS = 8_000_000
 NO_RESULT = "#UNCALCULATED!"
-_MOST_TEXT = 2**28
-_LARGEST_SHEET, _LARGEST_PART = 2**30, 2**28
+_MAX_TEXT = 2**28
+_MAX_SHEET_BYTES, _MAX_PART_BYTES = 2**30, 2**28
 _SAVE_AS_CSV = "Save the sheet as CSV or Parquet."
 
 Attributes = dict[str, str]
 
 
 @dataclass
-class Sheet:
+class SheetScan:
     """Rows and columns are counted from 0."""
 
     name: str
@@ -46,7 +46,7 @@ class Workbook:
         if "xl/workbook.xml" not in self._parts:
             raise unreadable("The file is a document, but not an xlsx workbook. Save it as xlsx or CSV.")
         if len(self._parts) < len(archive.infolist()):
-            raise damaged()
+            raise corrupt_workbook()
         links = {each.get("Id"): each.get("Target", "") for _, each in self._elements("xl/_rels/workbook.xml.rels")}
         self.paths: dict[str, str] = {}
         self.visible: list[str] = []
@@ -55,34 +55,34 @@ class Workbook:
             self._uncalculated |= tag == "calcPr" and attributes.get("fullCalcOnLoad") in ("1", "true")
             if tag == "sheet":
                 self._add_sheet(attributes, links)
-        self._parse("xl/styles.xml", lambda tag, attributes: None, [], most=2**26)
-        self._text_sizes = self._measure_shared_text()
+        self._parse("xl/styles.xml", lambda tag, attributes: None, [], max_bytes=2**26)
+        self._text_sizes = self._shared_string_sizes()
 
-    def survey(self, name: str) -> Sheet:
-        surveyor = _Surveyor(Sheet(name), self._text_sizes)
-        self._parse(self.paths[name], surveyor.start, surveyor.text, most=_LARGEST_SHEET)
-        surveyor.finish(distrust_zeros=self._uncalculated)
-        return surveyor.sheet
+    def scan(self, name: str) -> SheetScan:
+        handler = _SheetHandler(SheetScan(name), self._text_sizes)
+        self._parse(self.paths[name], handler.start, handler.text, max_bytes=_MAX_SHEET_BYTES)
+        handler.finish(distrust_zeros=self._uncalculated)
+        return handler.sheet
 
     def _add_sheet(self, attributes: Attributes, links: dict[str | None, str]) -> None:
         name = attributes.get("name", "")
         targets = [links.get(value) for key, value in attributes.items() if key.endswith(":id")]
         if name in self.paths or len(targets) != 1 or not targets[0]:
-            raise damaged()
+            raise corrupt_workbook()
         self.paths[name] = "xl/" + targets[0].lower().removeprefix("/").removeprefix("xl/")
         if attributes.get("state", "visible") == "visible":
             self.visible.append(name)
 
-    def _measure_shared_text(self) -> "array[int]":
-        """A text is stored once, but each cell that holds it gets a copy."""
+    def _shared_string_sizes(self) -> "array[int]":
+        """A shared string is stored once in the file, but in memory each cell that holds it gets a copy."""
         sizes, text = array("I"), list[str]()
 
         def start(tag: str, attributes: Attributes) -> None:
             if tag == "si" or tag.endswith(":si"):
                 sizes.append(sum(map(len, text)))
                 text.clear()
-            if len(sizes) > MOST_CELLS or (attributes and int(attributes.get("uniqueCount", 0)) > MOST_CELLS):
-                raise InputError("too_large", f"The workbook has over {MOST_CELLS:,} texts. {_SAVE_AS_CSV}")
+            if len(sizes) > MAX_CELLS or (attributes and int(attributes.get("uniqueCount", 0)) > MAX_CELLS):
+                raise InputError("too_large", f"The workbook has over {MAX_CELLS:,} texts. {_SAVE_AS_CSV}")
 
         self._parse("xl/sharedstrings.xml", start, text)
         start("si", {})
@@ -90,40 +90,47 @@ class Workbook:
 
     def _elements(self, path: str) -> Iterator[tuple[str, Attributes]]:
         found: list[tuple[str, Attributes]] = []
-        self._parse(path, lambda tag, attributes: found.append((tag.rpartition(":")[2], attributes)), [], most=2**24)
+        self._parse(
+            path, lambda tag, attributes: found.append((tag.rpartition(":")[2], attributes)), [], max_bytes=2**24
+        )
         return iter(found)
 
     def _parse(
-        self, path: str, start: Callable[[str, Attributes], None], text: list[str], most: int = _LARGEST_PART
+        self, path: str, start: Callable[[str, Attributes], None], text: list[str], max_bytes: int = _MAX_PART_BYTES
     ) -> None:
         if (part := self._parts.get(path)) is None:
             return
-        if part.file_size > most:
+        if part.file_size > max_bytes:
             raise InputError(
-                "too_large", f"A part of the workbook is over {most:,} bytes once unpacked. {_SAVE_AS_CSV}"
+                "too_large", f"A part of the workbook is over {max_bytes:,} bytes once unpacked. {_SAVE_AS_CSV}"
             )
         parser = expat.ParserCreate()
         parser.buffer_text = True
-        parser.StartElementHandler, parser.CharacterDataHandler = start, text.append
+        parser.StartElementHandler = start
+        parser.CharacterDataHandler = text.append
         parser.StartDoctypeDeclHandler = _refuse_entities
         try:
-            for piece in read_member(self._archive, part):
-                parser.Parse(piece)
+            for chunk in read_member(self._archive, part):
+                parser.Parse(chunk)
             parser.Parse(b"", True)
         except InputError:
             raise
         except (expat.ExpatError, ValueError, LookupError, OverflowError) as error:
-            raise damaged() from error
+            raise corrupt_workbook() from error
 
 
-class _Surveyor:
-    """Follows a sheet's elements. A cell is judged when the next one starts, which spares a call for each end tag."""
+class _SheetHandler:
+    """Handles a sheet's XML elements. A cell is recorded when the next one starts, which saves a call per end tag."""
 
-    def __init__(self, sheet: Sheet, text_sizes: "array[int]") -> None:
-        self.sheet, self.text = sheet, list[str]()
-        self._text_sizes, self._text_size = text_sizes, 0
-        self._row, self._column, self._first_column, self._last_column = -1, -1, 2**31, 0
-        self._kind, self._has_value, self._has_formula = "n", False, False
+    def __init__(self, sheet: SheetScan, text_sizes: "array[int]") -> None:
+        self.sheet = sheet
+        self.text: list[str] = []
+        self._text_sizes = text_sizes
+        self._text_size = 0
+        self._row = self._column = -1
+        self._first_column, self._last_column = 2**31, 0
+        self._kind = "n"
+        self._has_value = self._has_formula = False
         self._zeros: defaultdict[int, list[int]] = defaultdict(list)
         self._calculated: set[int] = set()
 
@@ -152,21 +159,22 @@ class _Surveyor:
     def finish(self, *, distrust_zeros: bool) -> None:
         """Some programs store 0 for every formula, and ask for the workbook to be calculated when it is opened."""
         self._close_cell()
-        for column in self._zeros.keys() - self._calculated if distrust_zeros else ():
-            self.sheet.errors[column] |= dict.fromkeys(self._zeros[column], NO_RESULT)
+        if distrust_zeros:
+            for column in self._zeros.keys() - self._calculated:
+                self.sheet.errors[column] |= dict.fromkeys(self._zeros[column], NO_RESULT)
 
     def _close_cell(self) -> None:
         if not (self._has_value or self._has_formula):
             return
         sheet, row, column, kind = self.sheet, self._row, self._column, self._kind
         sheet.filled += 1
-        if not 0 <= row < sheet.height or column not in sheet.columns or sheet.filled > MOST_CELLS:
-            self._grow()
+        if not 0 <= row < sheet.height or column not in sheet.columns or sheet.filled > MAX_CELLS:
+            self._extend_bounds()
         if kind != "n" or self._has_formula:
-            self._note("".join(self.text).strip() if self._has_value else "")
+            self._record_cell("".join(self.text).strip() if self._has_value else "")
         self._has_value = self._has_formula = False
 
-    def _note(self, value: str) -> None:
+    def _record_cell(self, value: str) -> None:
         sheet, row, column, kind = self.sheet, self._row, self._column, self._kind
         if kind == "e":
             sheet.errors[column][row] = value[:20] or NO_RESULT
@@ -179,19 +187,20 @@ class _Surveyor:
         if kind not in ("n", "d"):
             sheet.text_rows[column].append(row)
             self._text_size += self._text_sizes[int(value)] if kind == "s" and value else len(value)
-            if self._text_size > _MOST_TEXT:
-                raise InputError("too_large", f"The sheet holds over {_MOST_TEXT:,} characters of text. {_SAVE_AS_CSV}")
+            if self._text_size > _MAX_TEXT:
+                raise InputError("too_large", f"The sheet holds over {_MAX_TEXT:,} characters of text. {_SAVE_AS_CSV}")
 
-    def _grow(self) -> None:
+    def _extend_bounds(self) -> None:
         sheet, row, column = self.sheet, self._row, self._column
         if min(row, column) < 0:
-            raise damaged()
+            raise corrupt_workbook()
         sheet.columns.add(column)
         sheet.height = max(sheet.height, row + 1)
-        self._first_column, self._last_column = min(self._first_column, column), max(self._last_column, column)
-        if max(sheet.filled, sheet.height * (self._last_column - self._first_column + 1)) > MOST_CELLS:
+        self._first_column = min(self._first_column, column)
+        self._last_column = max(self._last_column, column)
+        if max(sheet.filled, sheet.height * (self._last_column - self._first_column + 1)) > MAX_CELLS:
             detail = (
-                f"Sheet {quote(sheet.name)} spans over {MOST_CELLS:,} cells by {cell_name(row, column)}. "
+                f"Sheet {quote(sheet.name)} spans over {MAX_CELLS:,} cells by {cell_name(row, column)}. "
                 "Clear any stray cells far from the table, or save it as CSV or Parquet."
             )
             raise InputError("too_large", detail)
@@ -200,20 +209,21 @@ class _Surveyor:
 def cell_name(row: int, column: int) -> str:
     letters = ""
     while column >= 0:
-        letters, column = chr(ord("A") + column % 26) + letters, column // 26 - 1
+        letters = chr(ord("A") + column % 26) + letters
+        column = column // 26 - 1
     return f"{letters}{row + 1}"
 
 
-def damaged() -> InputError:
+def corrupt_workbook() -> InputError:
     return unreadable("The workbook is damaged or cut short. Save it again, as xlsx or CSV.")
 
 
 @lru_cache(maxsize=2**14)
 def _column_number(letters: str) -> int:
     if not (letters.isascii() and letters.isalpha() and len(letters) <= 3):
-        raise damaged()
+        raise corrupt_workbook()
     return sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(letters.upper()[::-1])) - 1
 
 
 def _refuse_entities(*_: object) -> None:
-    raise damaged()
+    raise corrupt_workbook()

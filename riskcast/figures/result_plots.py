@@ -1,0 +1,191 @@
+"""Figures of portfolios, backtests and drift."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from riskcast.errors import counted
+from riskcast.figures import style
+from riskcast.figures.style import Figures, Trace
+from riskcast.prediction.portfolio.results import Portfolio
+from riskcast.spec import Spec
+from riskcast.spec.schema import validated
+from riskcast.validation.drift import Drift
+from riskcast.validation.summary import Backtest, HorizonSummary
+from riskcast.validation.trials import Trial
+
+_MAX_DRIFT_TERMS = 25
+
+
+def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
+    """Plot a portfolio's expected number of events by each horizon, with its prediction interval.
+
+    Parameters
+    ----------
+    answer : Portfolio
+        The result of `Model.portfolio`.
+    spec : Spec or mapping
+        The model's spec, which gives the event's name and the unit of time.
+
+    Returns
+    -------
+    dict of str to plotly.graph_objects.Figure
+        One figure, by its title.
+
+    Examples
+    --------
+    >>> from riskcast import figures
+    >>> visits, spec = examples.pbc(), examples.pbc_spec()
+    >>> answer = riskcast.fit(visits, spec).portfolio(visits, landmark=730)
+    >>> list(figures.portfolio(answer, spec))
+    ['N: the events to come']
+    """
+    style.require_type(answer, Portfolio, "Model.portfolio")
+    spec = validated(Spec, spec, "invalid_spec")
+    horizons, order = np.unique(answer.horizons, return_index=True)
+    x: list[Any] = horizons.tolist()
+    x_axis = style.axis(f"{style.period_unit(spec)} ahead")
+    if answer.landmark is not None:
+        x = style.ends_of(spec, answer.landmark, x)
+        x_axis = style.period_end_axis(spec, x)
+    expected, lower, upper = (getattr(answer.events, part)[order].tolist() for part in ("expected", "lower", "upper"))
+    traces = _prediction_traces(x, expected, lower, upper, answer.level)
+    y = style.axis(f"events ({spec.event.name})", rangemode="tozero")
+    return style.figure("N: the events to come", traces, x_axis, y, showlegend=True)
+
+
+def backtest(report: Backtest, spec: Spec | Mapping[str, Any]) -> Figures:
+    """Plot a backtest: predicted against observed events, calibration, AUC and Brier score.
+
+    Parameters
+    ----------
+    report : Backtest
+        The result of `riskcast.backtest`.
+    spec : Spec or mapping
+        The spec that was tested, which gives the event's name and the unit of time.
+
+    Returns
+    -------
+    dict of str to plotly.graph_objects.Figure
+        The figures by title: the event counts and the calibration for each horizon, and then the AUC and the Brier
+        score across horizons, each beside that of a model with no covariates.
+
+    Examples
+    --------
+    >>> from riskcast import figures
+    >>> visits, spec = examples.pbc(), examples.pbc_spec()
+    >>> report = riskcast.backtest(visits, spec, horizons=[4], folds=2)
+    >>> list(figures.backtest(report, spec))
+    ['Events within 4 periods', 'Calibration within 4 periods', 'AUC by horizon', 'Brier score by horizon']
+    """
+    style.require_type(report, Backtest, "backtest")
+    spec = validated(Spec, spec, "invalid_spec")
+    found: Figures = {}
+    for horizon in sorted({trial.horizon for trial in report.trials}):
+        trials = [trial for trial in report.trials if trial.horizon == horizon]
+        found |= _event_counts(trials, spec, report.level, _within(spec, horizon))
+        for summary in (each for each in report.horizons if each.horizon == horizon):
+            found |= _calibration(summary, _within(spec, horizon))
+    horizons = [each.horizon for each in report.horizons]
+    x = style.axis(f"{style.period_unit(spec)} ahead", tickvals=horizons)
+
+    def against_baseline(own: list[float | None], baseline: list[float]) -> list[Trace]:
+        return [
+            style.line("this model", horizons, own, style.BLUE, "circle"),
+            style.line("no covariates", horizons, baseline, style.GREY, "square-open", "dash"),
+        ]
+
+    auc = against_baseline([each.auc for each in report.horizons], [0.5] * len(horizons))
+    brier = against_baseline(
+        [each.brier for each in report.horizons], [each.baseline_brier for each in report.horizons]
+    )
+    found |= style.figure("AUC by horizon", auc, x, style.axis("AUC; higher is better"))
+    y = style.axis("Brier score; lower is better", rangemode="tozero")
+    return found | style.figure("Brier score by horizon", brier, x, y)
+
+
+def drift(found: Drift) -> Figures:
+    """Plot the population stability index (PSI) of the score, and of the 25 terms that have moved most.
+
+    Parameters
+    ----------
+    found : Drift
+        The result of `Model.drift`.
+
+    Returns
+    -------
+    dict of str to plotly.graph_objects.Figure
+        One bar chart, by its title, with lines at the customary thresholds of 0.1 and 0.25.
+
+    Examples
+    --------
+    >>> from riskcast import figures
+    >>> visits, spec = examples.pbc(), examples.pbc_spec()
+    >>> drift = riskcast.fit(visits, spec).drift(visits, landmark=730)
+    >>> list(figures.drift(drift))
+    ['Drift since the fit']
+    """
+    style.require_type(found, Drift, "Model.drift")
+    shown = [found.score, *sorted(found.terms, key=lambda term: -term.psi)[:_MAX_DRIFT_TERMS]]
+    traces = [style.bars("index", [each.psi for each in shown], range(len(shown)), style.BLUE)]
+    thresholds = [
+        {"type": "line", "x0": at, "x1": at, "yref": "paper", "y0": 0, "y1": 1, "line": {"dash": dash, "width": 1}}
+        for at, dash in ((0.1, "dot"), (0.25, "dash"))
+    ]
+    x = style.axis("population stability index", range=[0, 1.05 * max(0.25, *(each.psi for each in shown))])
+    return style.row_figure(
+        "Drift since the fit", traces, x, ["the score", *(each.name for each in shown[1:])], shapes=thresholds
+    )
+
+
+def _within(spec: Spec, horizon: int) -> str:
+    return f"within {counted(horizon, str(spec.period) if spec.dated else 'period')}"
+
+
+def _prediction_traces(
+    x: list[Any], expected: list[Any], lower: list[Any], upper: list[Any], level: float
+) -> list[Trace]:
+    name = f"{level * 100:g}% prediction interval"
+    if len(x) == 1:
+        error = style.error_bars(expected, lower, upper)
+        return [style.markers(f"predicted, with its {name}", x, expected, style.BLUE, "circle", error_y=error)]
+    return [*style.band(name, x, lower, upper, style.BLUE, 0.2), style.line("predicted", x, expected, style.BLUE)]
+
+
+def _event_counts(trials: list[Trial], spec: Spec, level: float, within: str) -> Figures:
+    x = [trial.landmark for trial in trials]
+    x_axis = style.period_end_axis(spec, x, "landmark")
+    expected, lower, upper = ([getattr(trial, part) for trial in trials] for part in ("expected", "lower", "upper"))
+    traces = _prediction_traces(x, expected, lower, upper, level)
+    if folds := {trial.fold for trial in trials} - {None}:
+        # The folds' intervals cannot be added, so each stands beside the others at its landmark.
+        landmarks = sorted(set(x))
+        x = [landmarks.index(trial.landmark) + 0.7 * ((trial.fold or 0) + 0.5) / len(folds) - 0.35 for trial in trials]
+        names = [each if isinstance(each, str) else f"{each:.6g}" for each in landmarks]
+        x_axis = style.category_axis(names) | {"title": style.time_axis(spec, "each fold, by landmark")["title"]}
+        error = style.error_bars(expected, lower, upper)
+        traces = [style.markers(f"predicted, {level * 100:g}%", x, expected, style.BLUE, "line-ew", error_y=error)]
+        traces[0]["marker"]["line"] = {"width": 2, "color": style.BLUE}
+    known = [(at, trial, trial.observed) for at, trial in zip(x, trials, strict=True) if trial.observed is not None]
+    for name, inside, colour, symbol in (
+        ("observed", True, style.BLACK, "circle"),
+        ("observed, outside", False, style.RED, "x"),
+    ):
+        if own := [(at, count) for at, trial, count in known if (trial.lower <= round(count) <= trial.upper) == inside]:
+            traces.append(style.markers(name, [at for at, _ in own], [count for _, count in own], colour, symbol))
+    y = style.axis(f"events ({spec.event.name})", rangemode="tozero")
+    return style.figure(
+        f"Events {within}", traces, x_axis, y, showlegend=True, hovermode="closest" if folds else "x unified"
+    )
+
+
+def _calibration(summary: HorizonSummary, within: str) -> Figures:
+    predicted, observed = ([getattr(each, part) for each in summary.calibration] for part in ("predicted", "observed"))
+    ends = [0, max(predicted + observed)]
+    traces = [
+        style.line("perfect", ends, ends, style.GREY, dash="dash"),
+        style.markers("risk groups", predicted, observed, style.BLUE, "circle"),
+    ]
+    axes = style.percent_axis("predicted rate"), style.percent_axis("observed rate")
+    return style.figure(f"Calibration {within}", traces, *axes, hovermode="closest")
