@@ -76,7 +76,7 @@ def coefficients(model: Model, beside: Model | None = None) -> Figures:
     >>> from riskcast import figures
     >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
     >>> list(figures.coefficients(model))
-    ['intercept', 'age', 'edema', 'log_bili (log of bili)', 'albumin', 'log_protime (log of protime)']
+    ['intercept', 'age', 'edema', 'log_bili (log)', 'albumin', 'log_protime (log)']
     """
     for each in (model, beside or model):
         style.require_type(each, Model, "fit")

@@ -18,22 +18,18 @@ from riskcast.io.joined_tables import by_name, read_table
 from riskcast.io.numbers import read_numbers
 from riskcast.methods.registry import METHODS
 from riskcast.onboarding.column_errors import cell_errors, errors_by_column, missing_columns
-from riskcast.onboarding.errors import SpecReading, read_spec
+from riskcast.onboarding.faults import SpecReading, read_spec
 from riskcast.onboarding.findings import Finding, collecting_findings, deduplicate, read_or_blank
 from riskcast.onboarding.leaks import ColumnValues, LeakDetector
 from riskcast.onboarding.lenient_read import lenient_read
 from riskcast.onboarding.profiles import read_levels
-from riskcast.onboarding.sampling import sample_notices
+from riskcast.onboarding.sampling import sample_notices, subsample
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
-from riskcast.terms.category import MOST_LEVELS
-from riskcast.terms.learning import MOST_TERMS, check_size
+from riskcast.terms.learning import check_size
 from riskcast.terms.pipeline import TermPipeline
 
-_CELLS_PER_PERIOD = 10
-"""What a person-period takes in memory besides its terms."""
-_USUAL_STEPS_PER_PERIOD = 8
 _PROBLEMS_SHOWN = 5
 _SAMPLE_CAVEAT = (
     "The counts are the sample's, it may lack a rare outcome or level, and a fault in other rows is not seen. "
@@ -189,7 +185,7 @@ def check_frame(
             periods = float(np.ceil(data.timing.duration).sum()) / share
             # Before any sampling: a wrong unit of time is caught here.
             check_size(periods, 0 if data.spec.method == "joint" else len(data.spec.covariates))
-            data, share = _subsample(data, share, most_cells)
+            data, share = subsample(data, share, most_cells)
             warnings += _leak_warnings(data, parsed)
             pipeline, summary, fit_notices = _dry_run(data, parsed, problems)
             if data.spec.method != "joint" and share < 1:
@@ -199,41 +195,6 @@ def check_frame(
                 warnings += map(Finding.of, fit_notices)
     warnings = [*map(Finding.of, sample_notices(share, _SAMPLE_CAVEAT)), *warnings]
     return Check(passed=not problems, problems=deduplicate(problems), warnings=warnings, subject_share=share, **found)
-
-
-def _subsample(data: SurvivalData, share: float, most_cells: float) -> tuple[SurvivalData, float]:
-    """A sample of the subjects that takes about `most_cells` cells at most, and its share of the whole table."""
-    if most_cells == np.inf:
-        return data, share
-    spec = data.spec
-    widths: dict[str, int] = {}
-    for each in spec.covariates:
-        widths[each.label] = int(np.prod([widths[name] for name in each.of])) if each.of else _max_terms(data, each)
-    periods = np.ceil(data.timing.duration)
-    width = _CELLS_PER_PERIOD + min(sum(widths.values()), MOST_TERMS)
-    if spec.method == "joint":
-        # A joint model's time grid starts at the origin, and has several steps in each period.
-        steps = spec.options.steps_per_period
-        width *= _USUAL_STEPS_PER_PERIOD if steps == "auto" else max(steps, 2)
-        periods = periods + np.maximum(data.clock.periods(data.histories.origin, data.histories.entry), 0)
-    if (cells := width * periods.sum()) <= most_cells:
-        return data, share
-    sample = data.sample(int(len(periods) * most_cells / cells), seed=0)
-    if len(sample.number) < 2 or width * periods[sample.number].sum() > 2 * most_cells:
-        detail = (
-            "The histories are too long to check here. Check the times' units, or run `riskcast check` on the file."
-        )
-        raise InputError("too_large", detail)
-    return sample, share * len(sample.number) / len(periods)
-
-
-def _max_terms(data: SurvivalData, covariate: Covariate) -> int:
-    width = covariate.spline or 1
-    if covariate.kind == "category":
-        width = min(MOST_LEVELS, int(1 / (covariate.pool_below or 1e-9)) + 1)
-        with suppress(InputError):
-            width = min(width, pl.Series(data.histories.rows.column(covariate.column or "").cells).n_unique())
-    return width + covariate.missing_flag
 
 
 def _dry_run(

@@ -16,7 +16,7 @@ from riskcast.io.column import Column
 from riskcast.io.ids import read_ids
 from riskcast.io.table import FrameTable
 from riskcast.numerics.arrays import Flags
-from riskcast.onboarding.errors import SpecReading
+from riskcast.onboarding.faults import SpecReading
 from riskcast.onboarding.findings import Finding, collecting_findings, read_or_blank
 from riskcast.spec import Spec
 from riskcast.spec.codes import code_text

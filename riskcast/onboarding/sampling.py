@@ -1,13 +1,23 @@
-"""Samples whole subjects from a table that is too large to read at once."""
+"""Samples whole subjects from data that are too large to draft or check a spec on."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import polars as pl
 
+from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, quote
 from riskcast.io.table import normalised_name, readable
 from riskcast.onboarding.subject_column import find_subject
+from riskcast.spec.covariates import Covariate
+from riskcast.terms.category import MOST_LEVELS
+from riskcast.terms.learning import MOST_TERMS
+
+_CELLS_PER_PERIOD = 10
+"""What a person-period takes in memory besides its terms."""
+_USUAL_STEPS_PER_PERIOD = 8
 
 
 @dataclass
@@ -52,3 +62,38 @@ def sample_notices(share: float, consequence: str) -> list[Notice]:
     """A warning that only a sample was read, if that is so."""
     detail = f"The data are large, so this is about {100 * share:.2g}% of the subjects, drawn by id. {consequence}"
     return [Notice("sampled", detail)] if share < 1 else []
+
+
+def subsample(data: SurvivalData, share: float, most_cells: float) -> tuple[SurvivalData, float]:
+    """A sample of the subjects that takes about `most_cells` cells at most, and its share of the whole table."""
+    if most_cells == np.inf:
+        return data, share
+    spec = data.spec
+    widths: dict[str, int] = {}
+    for each in spec.covariates:
+        widths[each.label] = int(np.prod([widths[name] for name in each.of])) if each.of else _max_terms(data, each)
+    periods = np.ceil(data.timing.duration)
+    width = _CELLS_PER_PERIOD + min(sum(widths.values()), MOST_TERMS)
+    if spec.method == "joint":
+        # A joint model's time grid starts at the origin, and has several steps in each period.
+        steps = spec.options.steps_per_period
+        width *= _USUAL_STEPS_PER_PERIOD if steps == "auto" else max(steps, 2)
+        periods = periods + np.maximum(data.clock.periods(data.histories.origin, data.histories.entry), 0)
+    if (cells := width * periods.sum()) <= most_cells:
+        return data, share
+    sample = data.sample(int(len(periods) * most_cells / cells), seed=0)
+    if len(sample.number) < 2 or width * periods[sample.number].sum() > 2 * most_cells:
+        detail = (
+            "The histories are too long to check here. Check the times' units, or run `riskcast check` on the file."
+        )
+        raise InputError("too_large", detail)
+    return sample, share * len(sample.number) / len(periods)
+
+
+def _max_terms(data: SurvivalData, covariate: Covariate) -> int:
+    width = covariate.spline or 1
+    if covariate.kind == "category":
+        width = min(MOST_LEVELS, int(1 / (covariate.pool_below or 1e-9)) + 1)
+        with suppress(InputError):
+            width = min(width, pl.Series(data.histories.rows.column(covariate.column or "").cells).n_unique())
+    return width + covariate.missing_flag

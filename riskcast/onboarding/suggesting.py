@@ -1,6 +1,5 @@
 """Drafts a spec from a table's columns, with a reason for each choice. The user says what the statuses mean."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,14 +13,14 @@ from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.table import find_column, missing_column, readable, user_columns
 from riskcast.onboarding.asking import (
     Answers,
-    ambiguous_dates,
     describe_wide_layout,
     draft_warnings,
     missing_roles,
     open_questions,
 )
 from riskcast.onboarding.candidates import ROW_NUMBER, CandidateCovariates, ColumnUse
-from riskcast.onboarding.errors import UNASSIGNED, read_spec
+from riskcast.onboarding.draft_fields import INFERRED_ROLES, data_fields, provisional_causes, with_causes
+from riskcast.onboarding.faults import UNASSIGNED, read_spec
 from riskcast.onboarding.findings import Finding
 from riskcast.onboarding.lenient_read import lenient_read
 from riskcast.onboarding.period import infer_period
@@ -32,13 +31,10 @@ from riskcast.onboarding.statuses import StatusCode, list_statuses
 from riskcast.onboarding.subject_column import find_subject
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import DateOrder
-from riskcast.spec.codes import code_key
 from riskcast.spec.schema import validated
 
 MOST_ROWS, MOST_CELLS = 300_000, 6_000_000
 
-_ROLES = ("subject", "time", "end_time", "status", "origin")
-_MAX_EXITS = 20
 _LAYOUTS = {
     "tape": "Each row gives a subject's status as of its time.",
     "visits": "Each row is a visit, and repeats the end of follow-up and the status then.",
@@ -176,7 +172,7 @@ def suggest(
     >>> draft.spec["data"]
     {'subject': 'id', 'time': 'day', 'end_time': 'futime', 'status': 'status', 'active_codes': ['0']}
     """
-    roles = dict(zip(_ROLES, (subject, time, end_time, status, origin), strict=True))
+    roles = dict(zip(INFERRED_ROLES, (subject, time, end_time, status, origin), strict=True))
     given = {"event": event, "exits": exits, "active": active, "date_order": date_order} | roles
     answers = validated(Answers, given, "invalid_request")
     frame, notices = to_frame(data, None)
@@ -215,22 +211,22 @@ def _suggest(frame: pl.DataFrame, answers: Answers) -> Suggestion:
         layout=roles.layout,
         layout_reason=_LAYOUTS.get(roles.layout) or describe_wide_layout(roles),
         questions=list(missing_roles(roles)),
-        choices=[roles.chosen[role] for role in _ROLES if role in roles.chosen],
+        choices=[roles.chosen[role] for role in INFERRED_ROLES if role in roles.chosen],
         statuses=statuses,
     )
     if found.questions:
         return found
 
     period, horizon = infer_period(roles)
-    data, settings = _data_fields(roles, answers)
+    data, settings = data_fields(roles, answers)
     common: dict[str, Any] = {"period": period.value, "horizon": horizon.value}
-    spec = _with_causes(data, answers.event, answers.exits, answers.active) | common
+    spec = with_causes(data, answers.event, answers.exits, answers.active) | common
     questions = list(open_questions(roles, statuses))
     if unassigned := [each.code for each in statuses if each.meaning is None]:
         spec[UNASSIGNED] = unassigned
     screening_spec = spec
     if unassigned or not answers.event:
-        screening_spec = _provisional_causes(roles, data, statuses) | common
+        screening_spec = provisional_causes(roles, data, statuses) | common
     covariates, columns, problems = _suggest_covariates(frame, roles, screening_spec)
     warnings = [*problems, *draft_warnings(roles, statuses, answers)]
     if any(each.code == "ambiguous_date" for each in questions):
@@ -247,7 +243,7 @@ def _suggest(frame: pl.DataFrame, answers: Answers) -> Suggestion:
 def _given_roles(frame: pl.DataFrame, answers: Answers) -> dict[str, str]:
     given = {}
     present = user_columns(frame)
-    for role in _ROLES:
+    for role in INFERRED_ROLES:
         if name := getattr(answers, role):
             if (found := find_column(name, present, ())) is None:
                 raise missing_column(name, present, "The data")
@@ -262,55 +258,6 @@ def _check_time(profile: ColumnProfile, role: str) -> None:
     if profile.kind not in ("number", "date") or len(profile.unique) == 0:
         detail = f"Column {quote(profile.name)} holds neither numbers nor dates. Name another as the `{role}`."
         raise InputError("not_a_date", detail)
-
-
-def _data_fields(roles: ColumnRoles, answers: Answers) -> tuple[dict[str, Any], list[Choice]]:
-    """The spec's `data`, and the choices made for its fields other than the roles."""
-    settings = []
-    time, status = roles.column("time"), roles.column("status")
-    if time and time.kind == "number":
-        if "origin" in roles.chosen:
-            settings.append(Choice("data.clock", "calendar", "subjects start at different times on one time line"))
-        elif time.unique[0] >= 1900 and time.unique[-1] <= 2200:
-            settings.append(Choice("data.clock", "calendar", "the times look like years"))
-    if roles.layout == "tape" and status and status.name_has("next"):
-        settings.append(Choice("data.status_lead", 1, "the status is named as the next period's"))
-    data: dict[str, Any] = {role: roles.chosen[role].value for role in _ROLES if role in roles.chosen}
-    data |= {each.field.removeprefix("data."): each.value for each in settings}
-    if order := answers.date_order or next((each.guessed_order for each in ambiguous_dates(roles)), None):
-        data["date_order"] = order
-    return data, settings
-
-
-def _with_causes(
-    data: dict[str, Any], event: Sequence[str], exits: Sequence[str], active: Sequence[str]
-) -> dict[str, Any]:
-    names: list[str] = []
-    exits = list({code_key(code): code for code in exits}.values())
-    for at, code in enumerate([event[0] if len(event) == 1 else "", *exits]):
-        name = re.sub(r"\W+", "_", code.lower()).strip("_")[:100]
-        if not re.search(r"[^\W\d]", name):
-            name = f"exit_{name}".rstrip("_") if at else "event"
-        names.append(f"{name}_{at}" if name in names else name)
-    return {
-        "data": data | {"active_codes": list(active)},
-        "event": {"name": names[0], "codes": list(event)},
-        "exits": [{"name": name, "codes": [code]} for name, code in zip(names[1:], exits, strict=True)],
-    }
-
-
-def _provisional_causes(roles: ColumnRoles, data: dict[str, Any], statuses: list[StatusCode]) -> dict[str, Any]:
-    """Causes to screen covariates by, until the user has said what the statuses mean.
-
-    Each final status is a cause, and the rarest that has ten subjects is the event.
-    """
-    candidates = statuses if roles.layout in ("visits", "one_row") else statuses[1:]
-    closing = [each for each in candidates if each.final][: _MAX_EXITS + 1]
-    closing.sort(key=lambda each: (each.subjects < 10, each.subjects))
-    causes = [{"name": each.code[:200] or " ", "codes": [each.code]} for each in closing]
-    event, *exits = causes or [{"name": "none", "codes": ["\0"]}]
-    active = [each.code for each in statuses if each not in closing]
-    return {"data": data | {"active_codes": active}, "event": event, "exits": exits}
 
 
 def _suggest_covariates(

@@ -179,7 +179,7 @@ def test_the_size_limit_counts_parquet_pages_and_repeated_text():
     ids=["csv", "jsonl"],
 )
 def test_rows_that_leave_out_most_of_many_columns_cannot_fill_the_memory(content, monkeypatch):
-    monkeypatch.setattr(layout, "_FEW_CELLS", 1000)
+    monkeypatch.setattr(layout, "_HARMLESS_CELLS", 1000)
     with refused("too_large", "most of its rows have very few"):
         read_file(content.encode())
 
