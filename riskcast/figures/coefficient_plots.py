@@ -14,9 +14,8 @@ _COMPARED = "compared"
 
 
 def summary_table(model: Model) -> pl.DataFrame:
-    """`Model.summary()`, with its limits as `ratio_lower` and `ratio_upper` beside those of the estimate."""
-    ratios = model.summary().select("hazard_ratio", "p_value", ratio_lower="lower", ratio_upper="upper")
-    return _with_limits(model).hstack(ratios)
+    """`Model.summary()`, with how each term is `defined` and whether it was `selected`."""
+    return model.summary().hstack(_with_limits(model).select("defined", "selected"))
 
 
 def _with_limits(model: Model) -> pl.DataFrame:

@@ -80,7 +80,7 @@ def test_an_effect_dropped_by_selection_shows_no_limits_or_p_value(monkeypatch):
     unknown = dict.fromkeys(["std_error", "lower", "upper"], pl.lit(None, pl.Float64))
     monkeypatch.setattr(riskcast.Model, "coefficients", lambda self: dropped.with_columns(**unknown))
     row = coefficient_rows(environment().get_template("parts.html").module.estimates(MODEL))[0]
-    assert list(row.values())[-4:] == ["dropped by selection", "1", "—", "—"]
+    assert list(row.values())[-3:] == ["1", "dropped by selection", "—"]
 
 
 @pytest.mark.parametrize(
