@@ -5,17 +5,24 @@
 
 from typing import Any, Literal
 
+from riskcast.data import clock, landmarks, rows
 from riskcast.methods.forward import hazards
 from riskcast.methods.joint import gaussian, intensities, lasso, projection, recursion, smoothing
 from riskcast.methods.joint.simulation import events
 from riskcast.numerics.kernels import Kernel
 from riskcast.prediction import intervals
 from riskcast.prediction.portfolio import analytic
+from riskcast.terms import values
 
 Work = Literal["scoring", "fitting"]
 
-# Forward intensity uses the first four.
-_SCORING: tuple[Kernel[Any], ...] = (
+_SCORING: tuple[Kernel[Any, Any], ...] = (
+    clock.count_periods,
+    clock.count_to_landmarks,
+    rows.find_extremes,
+    rows.is_in_order,
+    landmarks.match_rows,
+    values.at_landmarks,
     hazards.expand,
     hazards.follow,
     intervals.set_limits,
@@ -27,7 +34,7 @@ _SCORING: tuple[Kernel[Any], ...] = (
     recursion.forward_pass,
     projection.project_outcomes,
 )
-KERNELS: dict[Work, tuple[Kernel[Any], ...]] = {
+KERNELS: dict[Work, tuple[Kernel[Any, Any], ...]] = {
     "scoring": _SCORING,
     "fitting": (
         *_SCORING,

@@ -1,13 +1,12 @@
 """Times as floats, and the distance between them in periods."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from riskcast.io.column import Column
 from riskcast.io.dates import calendar_parts, read_dates, show_date
 from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.kernels import Floats1, Ints1, Kernel, subroutine
 from riskcast.spec import Spec
 
 # Months are counted 30E/360, so month ends are a whole number of periods apart, and so are month starts.
@@ -20,9 +19,14 @@ _REGULAR_SHARE = 0.9
 _LAST_MOMENT = 1 - 1e-9
 
 
-@dataclass(frozen=True)
 class Clock:
-    spec: Spec
+    def __init__(self, spec: Spec) -> None:
+        self.spec, period = spec, spec.period
+        self.in_months = period in ("month", "quarter", "year")
+        self.length = float(_DAYS[period] if isinstance(period, str) else period)
+        """Of a period, in days or in the units of the time column."""
+        self.slack = _SLACK_DAYS[period] / self.length if isinstance(period, str) else _SLACK_OF_ROUNDED_NUMBERS
+        """In periods: how early or late a regular report may be."""
 
     def read(self, column: Column) -> Floats:
         if self.spec.dated:
@@ -31,7 +35,7 @@ class Clock:
 
     def read_required(self, column: Column) -> Floats:
         times = self.read(column)
-        if (blank := np.isnan(times)).any():
+        if np.count_nonzero(blank := np.isnan(times)):
             raise column.refuse("blank_time", blank, "has no time", "Fill in these cells, or remove their rows.")
         return times
 
@@ -40,10 +44,22 @@ class Clock:
             return show_date(time)
         return int(time) if time.is_integer() and abs(time) < 2**53 else time
 
-    def periods(self, start: Floats, stop: Floats) -> Floats:
-        if self.in_months:
-            start, stop = days_360(start), days_360(stop)
-        return _round_within((stop - start) / self.length, FLOAT_NOISE)
+    def periods(self, start: Floats, stop: Floats, *, aligned: bool = False) -> Floats:
+        """From each start to its stop. If `aligned`, a count within the slack of a whole number is that number."""
+        if len(start) != len(stop):
+            raise ValueError("each start needs one stop")
+        periods = np.empty(len(start))
+        count_periods(start, stop, self.in_months, self.length, self.slack if aligned else FLOAT_NOISE, periods)
+        return periods
+
+    def to_landmarks(
+        self, subject: Ints, time: Floats, origins: Floats, landmarks: Floats, *, aligned: bool
+    ) -> tuple[Floats, Floats]:
+        """In periods: each row's time from its subject's landmark, at most 0, and each subject's age at its landmark.
+        The rows are in order."""
+        position, age, slack = np.empty(len(time)), np.empty(len(landmarks)), self.slack if aligned else FLOAT_NOISE
+        count_to_landmarks(subject, time, origins, landmarks, self.in_months, self.length, slack, position, age)
+        return position, age
 
     def after(self, start: float | Floats, periods: int | Ints) -> Floats:
         """Whole periods later. Month ends stay month ends."""
@@ -53,16 +69,6 @@ class Clock:
         months = month + periods * int(self.length // 30)
         first, following = np.array([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(float)
         return np.asarray(np.where(is_month_end, following - 1, np.minimum(first + day - 1, following - 1)))
-
-    @property
-    def in_months(self) -> bool:
-        return self.spec.period in ("month", "quarter", "year")
-
-    @property
-    def length(self) -> float:
-        """Of a period, in days or in the units of the time column."""
-        period = self.spec.period
-        return _DAYS[period] if isinstance(period, str) else period
 
     @property
     def periods_per_year(self) -> float | None:
@@ -76,21 +82,17 @@ class Clock:
         return len(periods) > 0 and bool(near.mean() >= _REGULAR_SHARE)
 
     def align(self, periods: Floats) -> Floats:
-        return _round_within(periods, self.slack)
+        whole = np.rint(periods)
+        return np.where(np.abs(periods - whole) <= self.slack, whole, periods)
 
     def last_moment(self, landmarks: Floats) -> Floats:
         """A landmark that is a plain date takes in the whole of that day."""
-        return np.where(landmarks % 1 == 0, landmarks + _LAST_MOMENT, landmarks) if self.spec.dated else landmarks
+        return landmarks + _LAST_MOMENT * (landmarks == np.floor(landmarks)) if self.spec.dated else landmarks
 
     def latest_known(self, landmarks: Floats) -> Floats:
         """The latest time in another table that counts as known at these landmarks, rounding allowed for."""
         period = self.spec.period
         return self.last_moment(landmarks) if isinstance(period, str) else landmarks + FLOAT_NOISE * period
-
-    @property
-    def slack(self) -> float:
-        period = self.spec.period
-        return _SLACK_DAYS[period] / _DAYS[period] if isinstance(period, str) else _SLACK_OF_ROUNDED_NUMBERS
 
 
 def refuse_packed_dates(column: Column, times: Floats) -> None:
@@ -102,17 +104,52 @@ def refuse_packed_dates(column: Column, times: Floats) -> None:
             raise column.refuse("dates_as_numbers", times > 0, "looks like dates, not numbers", repair)
 
 
-def _round_within(values: Floats, tolerance: float) -> Floats:
-    whole = np.rint(values)
-    return whole if np.array_equal(whole, values) else np.where(np.abs(values - whole) <= tolerance, whole, values)
+@Kernel
+def count_periods(
+    start: Floats1, stop: Floats1, in_months: bool, length: float, tolerance: float, periods: Floats1
+) -> None:
+    for at in range(len(periods)):
+        periods[at] = _periods(start[at], stop[at], in_months, length, tolerance)
 
 
-def days_360(times: Floats) -> Floats:
-    if len(times) == 0:
-        return times
-    # The calendar is worked out once for each day in range, which in a book is far fewer than its rows.
-    first, last = np.floor([times.min(), times.max()])
-    if last - first + 1 < len(times):
-        return days_360(np.arange(first, last + 1)).take(np.floor(times).astype(np.int64) - int(first))
-    month, day, is_month_end = calendar_parts(times)
-    return np.asarray(30 * month + np.where(is_month_end, 30, day), dtype=np.float64)
+@Kernel
+def count_to_landmarks(
+    subject: Ints1,
+    time: Floats1,
+    origins: Floats1,
+    landmarks: Floats1,
+    in_months: bool,
+    length: float,
+    tolerance: float,
+    position: Floats1,
+    age: Floats1,
+) -> None:
+    for row in range(len(time)):
+        own = subject[row]
+        position[row] = min(_periods(landmarks[own], time[row], in_months, length, tolerance), 0.0)
+        if row == 0 or subject[row - 1] != own:
+            # Only reports keep a regular day, so the stretch from the origin to the first is not aligned.
+            age[own] = _periods(origins[own], time[row], in_months, length, FLOAT_NOISE)
+            age[own] += _periods(time[row], landmarks[own], in_months, length, tolerance)
+
+
+@subroutine
+def _periods(start: float, stop: float, in_months: bool, length: float, tolerance: float) -> float:
+    count = (_days_360(stop) - _days_360(start) if in_months else stop - start) / length
+    return float(np.rint(count)) if abs(count - np.rint(count)) <= tolerance else count
+
+
+@subroutine
+def _days_360(time: float) -> float:
+    """The day in a calendar of 30-day months, in which every month's last day is its 30th."""
+    if not abs(time) < 1e9:
+        return time
+    # Years run from March, so that a leap day is its year's last. The calendar repeats every 146,097 days.
+    era, day = divmod(int(np.floor(time)) + 719_468, 146_097)
+    year = (day - day // 1460 + day // 36_524 - day // 146_096) // 365
+    day -= 365 * year + year // 4 - year // 100
+    month = (5 * day + 2) // 153
+    is_leap = (year + 1) % 4 == 0 and ((year + 1) % 100 != 0 or year == 399)
+    is_february_end = day == (365 if is_leap else 364)
+    day_of_month = 30 if is_february_end else min(day - (153 * month + 2) // 5 + 1, 30)
+    return float(30 * (12 * (400 * era + year) + month) + day_of_month)

@@ -36,7 +36,7 @@ class SubjectTable:
 
 
 @dataclass(frozen=True)
-class JoinedTable:
+class JoinedTable(Table):
     main: Table
     subject: Ints
     """By row of `main`."""

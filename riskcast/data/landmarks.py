@@ -1,87 +1,117 @@
 """Landmarks one period apart, and the row whose values are in force at each."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from riskcast.data.rows import Rows
-from riskcast.numerics.arrays import Floats, Ints, count_within, starts_group
+from riskcast.numerics.arrays import Floats, Ints, starts_group
+from riskcast.numerics.kernels import Flags1, Floats1, Floats2, Ints1, Ints2, Kernel
 
-_CELLS_AT_ONCE = 2**16
+_ONE_EACH = np.empty(0, dtype=np.int64)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class LandmarkGrid:
-    """Each subject has a run of points: those that windows look back on, then its landmarks."""
+    """A fit has a landmark for each period at risk, and a score has one for each subject."""
 
     rows: Rows
-    row_at: Ints
-    """By point: the last row at or before it."""
-    point: Ints
-    """By landmark, like the fields below."""
-    points_behind: Ints
+    """Those that are in force at or before some landmark."""
+    row_step: Floats
+    """By row: the step from which it is known. It is negative for the rows before the first landmark's period."""
     subject: Ints
+    """By landmark, like the fields below."""
+    step: Ints
+    """Periods since the subject's first landmark."""
+    row: Ints
+    """The last row at or before the landmark."""
     age: Floats
     """Periods since the origin."""
-    silence: Floats
+    staleness: Floats
     """Periods since the row in force."""
-    first_time: Floats | None = None
+    periods_covered: Floats
+    """How many periods the rows reach back, counting the landmark's own."""
+    oldest: float
+    """The greatest `age`. With the next two, it shows at a glance whether any landmark is unusual."""
+    stalest: float
+    least_covered: float
+    first_time: Floats | None
     """By subject: the time of its first landmark, if that is not its first row's."""
-    lagged: bool = False
 
     @classmethod
     def lay(
-        cls, rows: Rows, position: Floats, landmarks: Ints, first_age: Floats, first_time: Floats | None = None
+        cls, rows: Rows, position: Floats, landmarks: Ints | None, first_age: Floats, first_time: Floats | None = None
     ) -> Self:
-        """`position` is each row's time in periods from its subject's first landmark; one must be at most 0."""
-        lookback = max((covariate.periods_read for covariate in rows.spec.covariates), default=1) - 1
-        slot = np.ceil(np.clip(position, -lookback, landmarks[rows.subject])).astype(np.int64)
-        behind = np.where(landmarks > 0, -slot[starts_group(rows.subject)], 0)
-        sizes = behind + landmarks
-        zero_point = np.cumsum(sizes) - landmarks
-
-        read = (slot < landmarks[rows.subject]) & (sizes[rows.subject] > 0)
-        rows, position = rows.take(read), position[read]
-        row_at = np.cumsum(np.bincount(zero_point[rows.subject] + slot[read], minlength=sizes.sum())) - 1
-
-        subject, step = np.repeat(np.arange(len(landmarks)), landmarks), count_within(landmarks)
-        point = zero_point[subject] + step
-        silence = step - position[row_at[point]]
-        return cls(rows, row_at, point, behind[subject] + step, subject, first_age[subject] + step, silence, first_time)
+        """`position` is each row's time in periods from its subject's first landmark; one must be at most 0.
+        `landmarks` is how many each subject has, if not one."""
+        count = len(first_age) if landmarks is None else landmarks.sum()
+        used, row_step = np.empty(len(position), dtype=bool), np.empty(len(position))
+        places, periods = np.empty((3, count), dtype=np.int64), np.empty((3, count))
+        kept, oldest, stalest, least_covered = match_rows(
+            rows.subject,
+            position,
+            _ONE_EACH if landmarks is None else landmarks,
+            first_age,
+            used,
+            row_step,
+            places,
+            periods,
+        )
+        if kept < len(position):
+            rows, row_step = rows.take(used), row_step[:kept]
+        return cls(
+            rows,
+            row_step,
+            places[0],
+            places[1],
+            places[2],
+            periods[0],
+            periods[1],
+            periods[2],
+            oldest,
+            stalest,
+            least_covered,
+            first_time,
+        )
 
     def times(self) -> Floats:
         """Of the landmarks. One that a report was aligned to is at that report's own time."""
-        first = starts_group(self.subject)
-        start = self.rows.first_time()[first.cumsum() - 1] if self.first_time is None else self.first_time[self.subject]
-        steps = count_within(np.diff(np.flatnonzero(first), append=len(first)))
-        return np.where(self.silence == 0, self.current(self.rows.time), self.rows.clock.after(start, steps))
+        if self.first_time is None:
+            start = self.rows.first_time()[starts_group(self.subject).cumsum() - 1]
+        else:
+            start = self.first_time[self.subject]
+        return np.where(self.staleness == 0, self.rows.time[self.row], self.rows.clock.after(start, self.step))
 
-    def earlier(self, periods: int) -> Self:
-        """For reading values as they stood before each landmark. Before a subject's first point they are NaN."""
-        return replace(self, point=self.point - periods, points_behind=self.points_behind - periods, lagged=True)
 
-    def current(self, by_row: Floats) -> Floats:
-        values = by_row.take(self._row_in_force)
-        return np.where(self.points_behind < 0, np.nan, values) if self.lagged else values
-
-    def trend(self, by_row: Floats, window: int) -> Floats:
-        """The current value minus the mean of the known values in the window.
-
-        Averaging differences, and not differencing averages, makes it exactly 0 for a steady value.
-        """
-        by_point, lags = by_row.take(self.row_at), np.arange(window)[:, None]
-        trend = np.empty(len(self.point))
-        for start in range(0, len(trend), size := _CELLS_AT_ONCE // window):
-            part = slice(start, start + size)
-            past = by_point.take(self.point[part] - lags, mode="clip")
-            change = past[0] - past
-            known = (lags <= self.points_behind[part]) & ~np.isnan(change)
-            total, count = np.where(known, change, 0).sum(axis=0), known.sum(axis=0)
-            trend[part] = np.where(count > 0, total / np.maximum(count, 1), np.nan)
-        return trend
-
-    @cached_property
-    def _row_in_force(self) -> Ints:
-        return self.row_at.take(self.point, mode="clip")
+@Kernel
+def match_rows(
+    row_subject: Ints1,
+    position: Floats1,
+    landmarks: Ints1,
+    first_age: Floats1,
+    used: Flags1,
+    row_step: Floats1,
+    places: Ints2,
+    periods: Floats2,
+) -> tuple[int, float, float, float]:
+    """Fills the last four with the fields of `LandmarkGrid`. Returns how many rows are used, and the extremes."""
+    row = kept = landmark = 0
+    oldest, stalest, least_covered = -np.inf, -np.inf, np.inf
+    for subject in range(len(first_age)):
+        first = kept
+        for step in range(landmarks[subject] if len(landmarks) else 1):
+            while row < len(position) and row_subject[row] == subject and position[row] <= step:
+                used[row], row_step[kept] = True, np.ceil(position[row])
+                row, kept = row + 1, kept + 1
+            places[0, landmark], places[1, landmark], places[2, landmark] = subject, step, kept - 1
+            periods[0, landmark] = first_age[subject] + step
+            periods[1, landmark] = step - position[row - 1]
+            periods[2, landmark] = step - row_step[first] + 1
+            oldest, stalest = max(oldest, periods[0, landmark]), max(stalest, periods[1, landmark])
+            least_covered = min(least_covered, periods[2, landmark])
+            landmark += 1
+        while row < len(position) and row_subject[row] == subject:
+            used[row] = False
+            row += 1
+    return kept, oldest, stalest, least_covered

@@ -6,6 +6,7 @@ import numpy as np
 
 from riskcast.data.clock import refuse_packed_dates
 from riskcast.data.rows import Rows
+from riskcast.data.subject_warnings import SubjectWarnings, warn
 from riskcast.errors import list_some, quote
 from riskcast.io.column import Column
 from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
@@ -52,11 +53,18 @@ def doubtful_statuses(rows: Rows, landmarks: Floats) -> tuple[Flags, Flags]:
         status = read_statuses(rows.column(data.status, required=False), rows.spec)
         unlisted[rows.subject[status == UNLISTED]] = True
         if data.status_lead:
-            over = rows.clock.align(rows.clock.periods(rows.end, landmarks[rows.subject])) >= 1
+            over = rows.clock.periods(rows.end, landmarks[rows.subject], aligned=True) >= 1
         else:
             over = rows.end <= rows.clock.last_moment(landmarks)[rows.subject]
         closed[rows.subject[over & (status >= 0)]] = True
     return closed, unlisted
+
+
+def warn_of_statuses(warnings: SubjectWarnings, rows: Rows, landmarks: Floats) -> None:
+    if rows.table.has(rows.spec.data.status):
+        closed, unlisted = doubtful_statuses(rows, landmarks)
+        warn(warnings, "already_closed", closed, "It has closed; the curves are for a subject still at risk.")
+        warn(warnings, "unknown_status", unlisted, "It has a status that the spec does not list; is it active?")
 
 
 def read_histories(given: Rows) -> Histories:
@@ -158,5 +166,5 @@ def _begin_at(origin: Floats, rows: Rows) -> Rows:
 
 
 def _count_gaps(rows: Rows) -> int:
-    silence = rows.clock.periods(rows.end[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
-    return int((silence > (0 if rows.spec.data.end_time else 1.5)).sum())
+    wait = rows.clock.periods(rows.end[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
+    return int((wait > (0 if rows.spec.data.end_time else 1.5)).sum())

@@ -13,11 +13,12 @@ from riskcast.io.column import Column
 from riskcast.io.numbers import read_numbers
 from riskcast.io.table import Table
 from riskcast.numerics.arrays import Flags, Floats, Ints, starts_group
+from riskcast.numerics.kernels import Floats1, Ints1, Kernel
 from riskcast.spec import Spec
 from riskcast.spec.codes import code_key
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Rows:
     """Cells stay in the table until asked for, so a row that is left out is never read."""
 
@@ -41,8 +42,7 @@ class Rows:
     @classmethod
     def at(cls, time: Floats, table: Table, clock: Clock, ids: Sequence[str | int], subject: Ints) -> Self:
         """All the rows of `table`, in its own order."""
-        latest, source = np.full(len(ids), -np.inf), np.arange(len(subject))
-        np.maximum.at(latest, subject, time)
+        latest, source = extremes_by_subject(time, subject, len(ids))[1], np.arange(len(subject))
         return cls(table, clock, ids, source, subject, time, time, np.zeros(len(time), dtype=bool), latest)
 
     @property
@@ -53,7 +53,7 @@ class Rows:
         return self.table.column(name, self.source, required=required)
 
     def take(self, chosen: Flags | Ints) -> Self:
-        if chosen.dtype == bool and chosen.all():
+        if chosen.dtype == bool and np.count_nonzero(chosen) == len(chosen):
             return self
         source, subject, time = self.source[chosen], self.subject[chosen], self.time[chosen]
         end = time if self.end is self.time else self.end[chosen]
@@ -90,8 +90,7 @@ class Rows:
 
     def in_order(self, each: str = "subject and time", columns: Collection[str] | None = None) -> Self:
         """Sorted, with exact repeats dropped. Rows of one subject and time that differ in `columns` are refused."""
-        step, wait = np.diff(self.subject), np.diff(self.time)
-        if ((step > 0) | ((step == 0) & (wait > 0))).all():
+        if is_in_order(self.subject, self.time):
             return self
         rows = self.take(np.lexsort((self.end, self.time, self.subject)))
         same_time = (np.diff(rows.subject) == 0) & (np.diff(rows.time) == 0)
@@ -111,12 +110,13 @@ class Rows:
             return np.zeros(len(self.ids)) if self.spec.counts_from_zero else self.first_time()
         column = self.column(name)
         times = self.clock.read(column)
-        origin = np.fmin.reduceat(times, np.flatnonzero(starts_group(self.subject)))
+        origin, _, is_steady = extremes_by_subject(times, self.subject, len(self.ids))
+        if is_steady:
+            return origin
         if (unknown := np.isnan(origin)[self.subject]).any():
             raise column.refuse("blank_time", unknown, "gives no origin", "Fill it in on one row or more.")
-        if (moved := times > origin[self.subject]).any():
-            raise column.refuse("moving_origin", moved, "changes within a subject", "Give each subject one origin.")
-        return origin
+        moved = times > origin[self.subject]
+        raise column.refuse("moving_origin", moved, "changes within a subject", "Give each subject one origin.")
 
     def _refuse_conflicts(self, repeats: Ints, each: str, columns: Collection[str]) -> None:
         pairs = self.take(np.concatenate([repeats - 1, repeats]))
@@ -137,9 +137,37 @@ class Rows:
                 first = int(differ.argmax())
                 shown = np.isin(np.arange(len(values)), [first, first + len(repeats)])
                 when = f" at time {quote(self.clock.show(float(pairs.time[first])))}" if "time" in each else ""
-                problem = f"differs between two rows{' of one subject' * ('subject' in each)}{when}"
+                problem = f"differs between two rows{' of one subject' if 'subject' in each else ''}{when}"
                 repair = f"Keep one row for each {each} ({differ.sum():,} to settle in this column)."
                 raise column.refuse("conflicting_rows", shown, problem, repair)
+
+
+def extremes_by_subject(values: Floats, subject: Ints, subjects: int) -> tuple[Floats, Floats, bool]:
+    """Each subject's least and greatest value, blanks aside, and whether every subject has exactly one value."""
+    low, high = np.empty(subjects), np.empty(subjects)
+    return low, high, find_extremes(values, subject, low, high)
+
+
+@Kernel
+def find_extremes(values: Floats1, subject: Ints1, low: Floats1, high: Floats1) -> bool:
+    for own in range(len(low)):
+        low[own] = high[own] = np.nan
+    for row in range(len(values)):
+        own = subject[row]
+        low[own], high[own] = np.fmin(low[own], values[row]), np.fmax(high[own], values[row])
+    is_steady = True
+    for own in range(len(low)):
+        is_steady &= low[own] == high[own]
+    return is_steady
+
+
+@Kernel
+def is_in_order(subject: Ints1, time: Floats1) -> bool:
+    """By subject and then by time, with no ties."""
+    for row in range(1, len(subject)):
+        if subject[row] < subject[row - 1] or (subject[row] == subject[row - 1] and time[row] <= time[row - 1]):
+            return False
+    return True
 
 
 def _code_numbers(column: Column) -> Floats:

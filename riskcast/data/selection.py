@@ -21,7 +21,7 @@ from riskcast.spec.codes import code_text
 from riskcast.spec.requests import Landmark, Subject
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Selection:
     rows: Rows
     """In order, and none after its subject's landmark."""
@@ -38,16 +38,19 @@ def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark 
         _refuse_mixed_history(subject, spec.data.subject)
     table = RecordTable(ids, [subject.history for subject in subjects], spec.columns)
     given = [landmark if subject.landmark is None else subject.landmark for subject in subjects]
-    landmarks = Clock(spec).read(Column("landmark", given, lambda at: f"subject {quote(ids[at])}"))
-    _refuse_blank(landmarks[[each is not None for each in given]])
-    return _up_to(read_rows(table, spec, ids, table.subject, tables), landmarks)
+    rows = read_rows(table, spec, ids, table.subject, tables)
+    if given.count(None) == len(given):
+        return _up_to(rows, None)
+    landmarks = rows.clock.read(Column("landmark", given, lambda at: f"subject {quote(ids[at])}"))
+    unset = np.array([each is None for each in given])
+    _refuse_blank(landmarks[~unset])
+    return _up_to(rows, np.where(unset, rows.latest, landmarks))
 
 
 def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
     """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
     rows = read_frame(frame, spec, tables)
-    time = np.nan if landmark is None else read_landmark(landmark, rows.clock)
-    everyone = _up_to(rows, np.full(len(rows.ids), time))
+    everyone = _up_to(rows, None if landmark is None else np.full(len(rows.ids), read_landmark(landmark, rows.clock)))
     closed, _ = doubtful_statuses(everyone.rows, everyone.landmarks)
     if closed.all():
         raise InputError("nobody_at_risk", "Every subject has closed by its landmark. Give an earlier `landmark`.")
@@ -99,14 +102,16 @@ def refuse_repeated_ids(ids: Sequence[str | int]) -> None:
         raise InputError("repeated_id", f"Subject {subjects} would be counted more than once. Give each its own id.")
 
 
-def _up_to(rows: Rows, landmarks: Floats) -> Selection:
-    """A NaN landmark stands for the time of the subject's last row."""
-    landmarks = np.where(np.isnan(landmarks), rows.latest, landmarks)
-    rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
-    if unseen := np.flatnonzero(np.bincount(rows.subject, minlength=len(landmarks)) == 0).tolist():
-        subjects = list_some((quote(rows.ids[at]) for at in unseen), len(unseen))
-        detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
-        raise InputError("no_row_at_landmark", detail)
+def _up_to(rows: Rows, landmarks: Floats | None) -> Selection:
+    """With no landmarks, each subject's is the time of its last row."""
+    if landmarks is None:
+        landmarks = rows.latest
+    else:
+        rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
+        if unseen := (np.bincount(rows.subject, minlength=len(landmarks)) == 0).nonzero()[0].tolist():
+            subjects = list_some((quote(rows.ids[at]) for at in unseen), len(unseen))
+            detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
+            raise InputError("no_row_at_landmark", detail)
     if name := rows.spec.data.end_time:
         end = rows.clock.read(rows.column(name, required=False)) if rows.table.has(name) else rows.time * np.nan
         rows = replace(rows, end=np.where(np.isnan(end), np.inf, end))
@@ -147,8 +152,8 @@ def _nobody_at_risk(rows: Rows, time: float) -> InputError:
 
 
 def _refuse_mixed_history(subject: Subject, column: str) -> None:
-    named = [row[column] for row in subject.history if isinstance(row.get(column), str | int | float)]
-    if len(ids := sorted({code_text(each) for each in set(named)} - {""})) > 1:
+    named = {cell for row in subject.history if column in row and isinstance(cell := row[column], str | int | float)}
+    if len(named) > 1 and len(ids := sorted({code_text(each) for each in named} - {""})) > 1:
         found = list_some(map(quote, ids), len(ids))
         detail = f"The history of subject {quote(subject.id)} has rows of {found}. Send each as a subject of its own."
         raise InputError("mixed_history", detail)

@@ -77,7 +77,7 @@ class SurvivalData:
         end = np.where(rows.end[last] <= cutoff, rows.end[last], np.maximum(rows.time[last], time))
         lead, settled = old.lead, whole & (old.end <= cutoff)
         if self.spec.data.status_lead:
-            passed = self.clock.align(self.clock.periods(end, np.full(len(end), time))) >= 1
+            passed = self.clock.periods(end, np.full(len(end), time), aligned=True) >= 1
             lead, settled = np.where(whole, lead, 1) * passed, settled & passed
         rows = replace(
             rows, end=np.minimum(rows.end, end[rows.subject]), latest=np.full(len(end), np.inf), origin=old.origin
@@ -96,22 +96,20 @@ class SurvivalData:
             return self
         return self.of_subjects((lots := self.lots(seed)) < np.partition(lots, most)[most])
 
-    def copies(self) -> Ints:
+    def copies(self, weights: Floats) -> Ints:
         """How often to repeat each subject to rebuild the book that was sampled, at a size at which a subject with
         the event appears about once."""
-        if self.weights is None:
-            return np.ones(len(self.number), dtype=np.int64)
-        wanted = self.weights / typical_weight(self.weights, self.histories.cause == 0)
+        wanted = weights / typical_weight(weights, self.histories.cause == 0)
         wanted *= min(1, max(_MOST_COPIES, len(wanted)) / wanted.sum())
         return np.floor(wanted.round(9) + self.lots(_COPYING)).astype(np.int64)
 
     @cached_property
     def span(self) -> tuple[float, float]:
         """The first entry and the last end. A few strays, such as a date of 1970, do not stretch it."""
-        strays = _STRAYS * (len(self.number) > 10 * _STRAYS)
-        return float(np.partition(self.histories.entry, strays)[strays]), float(
-            -np.partition(-self.histories.end, strays)[strays]
-        )
+        strays = _STRAYS if len(self.number) > 10 * _STRAYS else 0
+        first = np.partition(self.histories.entry, strays)[strays]
+        last = -np.partition(-self.histories.end, strays)[strays]
+        return float(first), float(last)
 
     @cached_property
     def timing(self) -> Timing:

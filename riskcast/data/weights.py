@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from riskcast.data.rows import Rows
+from riskcast.data.rows import Rows, extremes_by_subject
 from riskcast.errors import Notice, quote
 from riskcast.io.numbers import read_numbers
-from riskcast.numerics.arrays import Flags, Floats, starts_group
+from riskcast.numerics.arrays import Flags, Floats
 
 LIGHTEST, HEAVIEST = 1e-9, 1e9
 _WIDEST_RATIO = 1_000_000
@@ -22,7 +22,7 @@ def read_weights(rows: Rows) -> Floats | None:
     if (outside := (values < LIGHTEST) | (values > HEAVIEST)).any():
         repair = "Correct these cells, and remove subjects that should not count."
         raise column.refuse("out_of_bounds", outside, f"must be from {LIGHTEST:g} to {HEAVIEST:g}", repair)
-    weights = np.fmin.reduceat(values, np.flatnonzero(starts_group(rows.subject)))
+    weights = extremes_by_subject(values, rows.subject, len(rows.ids))[0]
     if (blank := np.isnan(weights)[rows.subject]).any():
         raise column.refuse(
             "blank_column", blank, "gives no weight", "Fill it in: 1 for a subject that was not sampled."

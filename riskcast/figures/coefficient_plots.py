@@ -8,7 +8,7 @@ from riskcast.figures.style import Figures, Trace
 from riskcast.methods import summary
 from riskcast.model import Model
 from riskcast.spec import INTERCEPT
-from riskcast.terms.definition import Definition
+from riskcast.terms.term import Definition
 
 _COMPARED = "compared"
 

@@ -25,6 +25,7 @@ _MONTH_NAMES = "january february march april may june july august september octo
 _MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _TIME_OF_DAY = re.compile(r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
 _ISO = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}$"
+_DATE_TYPES = frozenset({str, date, type(None)})
 _FIRST_CELLS = 200
 _DAY_COUNT = re.compile(r"\d{5}(?:\.\d+)?")
 _NAMED_MONTH = re.compile(r"\s*\d+\W*[A-Za-z]{3}")
@@ -34,8 +35,8 @@ _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|n
 def read_dates(column: Column, order: DateOrder | None) -> Floats:
     """The column as days, with NaN for a blank. A month, quarter or year stands for its last day."""
     cells = column.cells
-    if isinstance(cells, list) and None not in (known := [_certain_day(cell) for cell in cells]):
-        return np.array(known, dtype=np.float64)
+    if isinstance(cells, list) and (known := _certain_days(cells)) is not None:
+        return known
     if isinstance(cells, pl.Series) and isinstance(cells.dtype, pl.Date | pl.Datetime):
         stamps = cells.cast(pl.Datetime("ms")) if cells.dtype == pl.Date else cells.dt.replace_time_zone(None)
         days: Floats = stamps.dt.epoch("ms").cast(pl.Float64).to_numpy() / 86_400_000
@@ -78,6 +79,7 @@ def calendar_parts(days: Floats) -> tuple[Ints, Ints, Flags]:
     return month.astype(np.int64), whole - month.astype("datetime64[D]").astype(np.int64) + 1, month != month_tomorrow
 
 
+@lru_cache(maxsize=4096)
 def show_date(days: float) -> str:
     moment = _EPOCH + timedelta(seconds=round(days * 86_400))
     return moment.isoformat().removesuffix("T00:00:00")
@@ -107,12 +109,25 @@ def _has_natural_days(days: Floats) -> bool:
     return used == 1 or used >= 20
 
 
-def _certain_day(cell: Any) -> float | None:
-    """NaN for a blank, and None unless the cell is a date that reads the same in every order."""
-    if type(cell) is not str:
-        return np.nan if cell is None else None
+def _certain_days(cells: list[Any]) -> Floats | None:
+    """None unless each cell of these JSON rows is blank, or a date that reads the same in every order."""
+    if not _DATE_TYPES.issuperset(map(type, cells)):
+        return None
+    try:
+        return np.fromiter(map(_certain_day, cells), np.float64, len(cells))
+    except ValueError:
+        return None
+
+
+@lru_cache(maxsize=65_536)
+def _certain_day(cell: str | date | None) -> float:
+    """It raises for any other cell, so that only dates, which are short, are remembered."""
+    if cell is None:
+        return np.nan
     first, second, third = _readings(cell)
-    return first if first == second == third != _UNREADABLE else None
+    if not first == second == third != _UNREADABLE:
+        raise ValueError
+    return first
 
 
 def _readings(cell: Any) -> tuple[float, ...]:

@@ -1,7 +1,10 @@
 """Cells as numbers, however they are spelt: `12.5%`, `$1,200.50`, `1.200,50`, `(300)`."""
 
+import math
+import re
+import struct
 from decimal import Decimal
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -18,7 +21,9 @@ LARGEST = 1e100
 _FIRST_CELLS = 200
 _SET_DECIMAL = 'For a file, set `decimal` to "." or ",".'
 _TRUTHS = {"true": "1", "false": "0"}
-_PLAIN_TYPES = frozenset({int, float, type(None)})
+_NUMBER_TYPES = frozenset({int, float, bool})
+_PLAIN_TYPES = _NUMBER_TYPES | {str, type(None)}
+_PLAIN_NUMERAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _UNITS = r"[$€£¥₹%]|\b(?:usd|eur|gbp|chf)\b"
 _SPELLINGS: dict[DecimalMark, str] = {
     ".": r"^[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$",
@@ -29,18 +34,30 @@ _SPELLINGS: dict[DecimalMark, str] = {
 def read_numbers(column: Column, hint: str = 'for a column of labels, set "kind": "category"') -> Floats:
     """The column as floats, with NaN for a blank. `hint` is offered when a cell is not a number."""
     cells = column.cells
-    if isinstance(cells, list) and _PLAIN_TYPES.issuperset(map(type, cells)):
-        try:
-            values = np.array(cells, dtype=np.float64)
-        except OverflowError:
-            values = _parse(column, hint)
-    elif isinstance(cells, pl.Series) and (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
+    if isinstance(cells, list) and (plain := plain_numbers(cells)) is not None:
+        return plain
+    if isinstance(cells, pl.Series) and (cells.dtype.is_numeric() or cells.dtype == pl.Boolean):
         values = cells.cast(pl.Float64).to_numpy()
     else:
         values = _parse(column, hint)
     if (huge := np.abs(values) > LARGEST).any():
         raise column.refuse("not_finite", huge, "is infinite or beyond 1e100", "Correct or blank these cells.")
     return values
+
+
+def plain_numbers(cells: list[Any]) -> Floats | None:
+    """Cells of JSON rows as numbers, if each is a number, null, or digits with at most a point and a minus sign."""
+    if not _PLAIN_TYPES.issuperset(kinds := set(map(type, cells))):
+        return None
+    if not kinds <= _NUMBER_TYPES:
+        if not all(_PLAIN_NUMERAL.fullmatch(cell) for cell in cells if type(cell) is str):
+            return None
+        cells = [math.nan if cell is None else float(cell) if type(cell) is str else cell for cell in cells]
+    try:
+        values = np.frombuffer(bytearray(struct.pack(f"{len(cells)}d", *cells)))
+    except (OverflowError, struct.error):
+        return None
+    return None if np.count_nonzero(np.abs(values) > LARGEST) else values
 
 
 def certain_numbers(text: pl.Series, mark: str | None) -> pl.Series | None:

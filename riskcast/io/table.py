@@ -1,17 +1,21 @@
 """Columns by name, from a frame or from JSON rows, with the means to say where a cell came from."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, Protocol
+from itertools import chain
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from riskcast.errors import InputError, list_some, quote
 from riskcast.io.column import Column
-from riskcast.numerics.arrays import Flags, Ints
+from riskcast.io.numbers import plain_numbers, read_numbers
+from riskcast.numerics.arrays import Flags, Floats, Ints
 
 # Readers add these columns, so that every cell stays as typed and still knows its line, file and decimal mark.
 LINE = "_riskcast_line"
@@ -23,11 +27,17 @@ ADDED = (LINE, FILE, DECIMAL)
 _FIRST_DAY, _LAST_DAY = -719_160, 2_932_896
 
 
-class Table(Protocol):
+class Table(ABC):
+    @abstractmethod
     def has(self, name: str) -> bool: ...
 
+    @abstractmethod
     def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
         """The cells of `rows`. Unless `required`, a subject whose rows lack the column has blanks."""
+
+    def numbers(self, names: Sequence[str], rows: Ints) -> Floats:
+        """These columns by `rows`, with NaN for a blank."""
+        return np.array([read_numbers(self.column(name, rows)) for name in names]).reshape(len(names), len(rows))
 
 
 def user_columns(frame: pl.DataFrame) -> list[str]:
@@ -42,7 +52,8 @@ def find_column(name: str, present: Collection[str], named: Collection[str]) -> 
     """The exact name, or else the one match ignoring case and spaces that is not itself `named`."""
     if name in present:
         return name
-    matches = [other for other in present if other not in named and normalised_name(other) == normalised_name(name)]
+    wanted = normalised_name(name)
+    matches = [other for other in present if other not in named and normalised_name(other) == wanted]
     if len(matches) > 1:
         found = list_some(map(quote, matches), len(matches))
         raise InputError("ambiguous_column", f"Column {quote(name)} could be {found}. Use the exact name.")
@@ -75,7 +86,7 @@ def readable(cells: pl.Series) -> pl.Series:
 
 
 @dataclass(frozen=True)
-class FrameTable:
+class FrameTable(Table):
     frame: pl.DataFrame
     named: Collection[str]
     subject: str
@@ -115,7 +126,7 @@ class FrameTable:
         return place if subject is None else f"{place} (subject {quote(subject)})"
 
 
-class RecordTable:
+class RecordTable(Table):
     """Histories sent as rows of names and values. Each subject's columns are matched on their own."""
 
     def __init__(
@@ -123,9 +134,13 @@ class RecordTable:
     ) -> None:
         self.ids = ids
         self.named = named
-        self.records = [record for history in histories for record in history]
-        self.names: list[set[str]] = [set().union(*history) for history in histories]
-        self.owners = [subject for subject, history in enumerate(histories) for _ in history]
+        self.records: list[Mapping[str, Any]] = []
+        self.names: list[set[str]] = []
+        self.owners: list[int] = []
+        for subject, history in enumerate(histories):
+            self.records += history
+            self.names.append(set().union(*history))
+            self.owners += [subject] * len(history)
 
     @property
     def subject(self) -> Ints:
@@ -135,14 +150,31 @@ class RecordTable:
         return any(find_column(name, names, self.named) for names in self.names)
 
     def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
+        return Column(name, self._cells([name], rows, required), lambda at: self._locate(int(rows[at])))
+
+    def numbers(self, names: Sequence[str], rows: Ints) -> Floats:
+        """Plain numbers read the same whichever column they are in, so all are converted at once."""
+        values = plain_numbers(self._cells(names, rows, required=True)) if names else None
+        return super().numbers(names, rows) if values is None else values.reshape(len(rows), len(names)).T
+
+    def _cells(self, names: Sequence[str], rows: Ints, required: bool) -> list[Any]:
+        """Row after row."""
+        places, records = rows.tolist(), self.records
+        try:
+            found = map(itemgetter(*names), map(records.__getitem__, places))
+            return list(found if len(names) == 1 else chain.from_iterable(found))
+        except KeyError:
+            spellings = [self._spellings(name, required) for name in names]
+            return [records[row].get(own[self.owners[row]]) for row in places for own in spellings]
+
+    def _spellings(self, name: str, required: bool) -> list[str]:
+        """Each subject's name for a column."""
         found = [find_column(name, names, self.named) for names in self.names]
         if required and None in found:
             subject = found.index(None)
             where = f"The history of subject {quote(self.ids[subject])}"
             raise missing_column(name, sorted(map(str, self.names[subject])), where)
-        keys = [key or name for key in found]
-        cells = [self.records[row].get(keys[self.owners[row]]) for row in rows.tolist()]
-        return Column(name, cells, lambda at: self._locate(int(rows[at])))
+        return [own or name for own in found]
 
     def _locate(self, row: int) -> str:
         subject = self.owners[row]

@@ -15,7 +15,7 @@ from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.table import DECIMAL
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec import Spec
-from riskcast.terms.interaction import Term
+from riskcast.terms.kinds import AnyTerm
 from riskcast.terms.pipeline import TermPipeline
 
 ORIGIN_IS_FIRST_ROW = Notice(
@@ -48,7 +48,7 @@ class FollowUp:
     def exposed(self) -> Flags:
         return self.duration > 0
 
-    def pipeline(self, terms: tuple[Term, ...], longest_silence: float, used: Flags | None = None) -> TermPipeline:
+    def pipeline(self, terms: tuple[AnyTerm, ...], longest_silence: float, used: Flags | None = None) -> TermPipeline:
         """`used` is rates by terms."""
         rates, names = self.book.spec.rates, [name for term in terms for name in term.names]
         return TermPipeline(

@@ -22,7 +22,8 @@ from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
 from riskcast.spec import Spec
 from riskcast.spec.requests import Scenario
-from riskcast.terms.pipeline import Cohort, TermPipeline
+from riskcast.terms.cohort import Cohort
+from riskcast.terms.pipeline import TermPipeline
 
 MEASURES = ("estimate", "std_error", "lower", "upper")
 PROCESS_COLUMNS = {"covariate": pl.String, "parameter": pl.String} | dict.fromkeys(MEASURES, pl.Float64)

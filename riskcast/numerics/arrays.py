@@ -12,7 +12,8 @@ Flags = NDArray[np.bool_]
 
 
 def starts_group(group: Ints) -> Flags:
-    flags = np.ones(len(group), dtype=bool)
+    flags = np.empty(len(group), dtype=bool)
+    flags[:1] = True
     np.not_equal(group[1:], group[:-1], out=flags[1:])
     return flags
 

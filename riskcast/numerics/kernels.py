@@ -16,9 +16,10 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar, get_args, get_or
 import numpy as np
 from numpy.typing import NDArray
 
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats, Ints
 
 Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Arrays, by their number of axes.
@@ -27,6 +28,8 @@ Floats2 = Annotated[Floats, np.float64, 2]
 Floats3 = Annotated[Floats, np.float64, 3]
 Ints1 = Annotated[Ints, np.int64, 1]
 Ints2 = Annotated[Ints, np.int64, 2]
+Flags1 = Annotated[Flags, np.bool_, 1]
+Flags2 = Annotated[Flags, np.bool_, 2]
 Complexes1 = Annotated[NDArray[np.complex128], np.complex128, 1]
 Complexes2 = Annotated[NDArray[np.complex128], np.complex128, 2]
 
@@ -40,25 +43,26 @@ _loading = threading.Lock()
 _unregistered: list[Callable[..., Any]] = []
 
 
-class Kernel(Generic[Arguments]):
+class Kernel(Generic[Arguments, Result]):
     """A function that is compiled, or read from the cache, on first use. It runs free of the GIL."""
 
-    def __init__(self, function: Callable[Arguments, None]) -> None:
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
         update_wrapper(self, function)
         self._function, self._kinds = function, _kinds_in(function)
         self.machine_code: Any = None
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
+    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         if self.machine_code is None:
             self.load()
         try:
-            self.machine_code(*arguments)
+            result: Result = self.machine_code(*arguments)
         except TypeError:
             # numba refuses any other signature before it runs anything.
-            self.machine_code(*(_converted(*pair) for pair in zip(arguments, self._kinds, strict=True)))
+            result = self.machine_code(*(_converted(*pair) for pair in zip(arguments, self._kinds, strict=True)))
+        return result
 
     def load(self) -> None:
-        # Importing numba takes a while, and most work with forward intensity needs no kernel.
+        # Importing numba takes a while, and reading a file or a spec needs no kernel.
         import numba
         from numba.extending import register_jitable
 

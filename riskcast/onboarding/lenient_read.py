@@ -12,7 +12,7 @@ from riskcast.data.weights import read_weights
 from riskcast.errors import InputError
 from riskcast.io.column import Column
 from riskcast.io.ids import read_ids
-from riskcast.io.table import FrameTable
+from riskcast.io.table import FrameTable, Table
 from riskcast.numerics.arrays import Ints
 from riskcast.onboarding.findings import Finding, TrackedColumn, collecting_findings
 from riskcast.spec import Spec
@@ -21,7 +21,7 @@ _MAX_ATTEMPTS = 12
 
 
 @dataclass
-class _RowSubset:
+class _RowSubset(Table):
     """Some rows of a table, with their original line numbers. It records the column and rows of each error."""
 
     table: FrameTable

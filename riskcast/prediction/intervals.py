@@ -1,5 +1,6 @@
 """Delta-method intervals and simultaneous bands."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -48,9 +49,11 @@ def set_limits(
     first: int,
     parts: Floats3,
     found: Floats3,
-) -> None:
+) -> bool:
     """`interval` for what a `Shortcut` gives. The four parts of F and the four of S go into `found`, as subjects by
-    horizons from subject `first` on. `parts` is room to work in: 4 by steps by subjects."""
+    horizons from subject `first` on. `parts` is room to work in: 4 by steps by subjects. False unless all are
+    finite."""
+    is_finite = True
     _, steps, subjects = hazard.shape
     for curve in range(2):
         rising = curve == 0
@@ -58,8 +61,8 @@ def set_limits(
             own, error = hazard[curve, step], log_error[curve, step]
             estimate, std_error, lower, upper = parts[0, step], parts[1, step], parts[2, step], parts[3, step]
             for at in range(subjects):
-                spared, struck = decay(min(own[at], _LARGEST_HAZARD))
-                estimate[at], std_error[at] = struck if rising else spared, spared * own[at] * error[at]
+                spared, happened = decay(min(own[at], _LARGEST_HAZARD))
+                estimate[at], std_error[at] = happened if rising else spared, spared * own[at] * error[at]
             if symmetric:
                 for at in range(subjects):
                     lower[at] = max(estimate[at] - critical * std_error[at], 0.0)
@@ -69,16 +72,18 @@ def set_limits(
                 lower[at] = upper[at] = decay(-min(critical * error[at], 600.0))[0]
             less, more = (lower, upper) if rising else (upper, lower)
             for at in range(subjects):
-                spared, struck = decay(min(own[at] / less[at], _LARGEST_HAZARD))
-                less[at] = struck if rising else spared
+                spared, happened = decay(min(own[at] / less[at], _LARGEST_HAZARD))
+                less[at] = happened if rising else spared
             for at in range(subjects):
-                spared, struck = decay(min(own[at] * more[at], _LARGEST_HAZARD))
-                more[at] = struck if rising else spared
+                spared, happened = decay(min(own[at] * more[at], _LARGEST_HAZARD))
+                more[at] = happened if rising else spared
         for part in range(4):
             for at in range(subjects):
                 for place in range(len(horizons)):
                     step = min(horizons[place], periods_left[first + at]) - 1
                     found[4 * curve + part, first + at, place] = parts[part, step, at]
+                    is_finite &= math.isfinite(parts[part, step, at])
+    return is_finite
 
 
 def restricted_mean(survival: Curve, covariance: Floats, options: ScoreOptions) -> Interval:

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskcast.data.clock import Clock
 from riskcast.data.reading import Tables
 from riskcast.data.selection import Selection, listed_subjects, open_subjects, refuse_repeated_ids, subjects_at_risk
 from riskcast.errors import InputError, Notice, counted, quote
@@ -17,7 +16,8 @@ from riskcast.io.joined_tables import read_tables
 from riskcast.io.table import normalised_name
 from riskcast.methods.curves import Predictor
 from riskcast.methods.follow_up import ORIGIN_IS_FIRST_ROW
-from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.methods.interface import FittedMethod
+from riskcast.numerics.arrays import Flags, Ints
 from riskcast.prediction import request_columns
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.prediction.portfolio.assess import assess
@@ -27,7 +27,7 @@ from riskcast.prediction.portfolio.shock import NO_SHOCK
 from riskcast.prediction.reasons import Reasons, find_reasons
 from riskcast.prediction.scores import Scores
 from riskcast.prediction.scoring import score_intervals
-from riskcast.spec import LONGEST_HORIZON, Spec
+from riskcast.spec import Spec
 from riskcast.spec.requests import (
     LARGEST_EXPOSURE,
     Losses,
@@ -40,13 +40,10 @@ from riskcast.spec.requests import (
     check_scenario,
 )
 from riskcast.spec.schema import validated
-from riskcast.terms.pipeline import Cohort
-from riskcast.terms.plain import NotPlainError, PlainReader, suits
-
-_FEW_SUBJECTS = 20
+from riskcast.terms.cohort import Cohort
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class PredictionRequest:
     model: FittedModel
     selection: Selection
@@ -72,7 +69,8 @@ class PredictionRequest:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
             subjects = validated(Subjects, {"subjects": data}, "invalid_request").subjects
             selection = listed_subjects(subjects, spec, options.landmark, joined)
-            notices += _ignored_columns(subjects, spec, joined)
+            if joined:
+                notices += _ignored_columns(subjects, spec, joined)
             scenarios = [options.scenario + subject.scenario for subject in subjects]
         else:
             frame, file_notices = to_frame(data, spec.columns | options.columns)
@@ -98,7 +96,24 @@ class PredictionRequest:
             raise InputError(
                 "invalid_request", "The model has no `count` process. Remove `future_count` from `include`."
             )
-        return _scores(self.model, *self.cohort(reach, options), self.horizons, self.notices, options)
+        cohort, left = self.cohort(reach, options)
+        predictor: Predictor[Any] = self.model.fitted.predictor
+        curves = score_intervals(predictor, cohort.inputs, reach, self.horizons, left, options)
+        clock, landmarks = self.selection.rows.clock, cohort.landmarks.tolist()
+        shown = {landmark: clock.show(landmark) for landmark in set(landmarks)}
+        return Scores(
+            ids=cohort.ids,
+            landmarks=[shown[landmark] for landmark in landmarks],
+            horizons=self.horizons,
+            level=options.level,
+            exits={cause.name: curves[at] for at, cause in enumerate(spec.exits) if at in curves},
+            reasons=_reasons(self.model.fitted, cohort, left, max(self.horizons), reach)
+            if "reasons" in options.include
+            else None,
+            subject_warnings=cohort.notices,
+            warnings=self.notices,
+            **{name: curve for name, curve in curves.items() if isinstance(name, str)},
+        )
 
     def portfolio(self, options: PortfolioOptions) -> Portfolio:
         rows, predictor, reach = self.selection.rows, self.model.fitted.predictor, max(self.horizons)
@@ -183,41 +198,6 @@ class PredictionRequest:
             yield Notice("shock_extrapolated", detail)
 
 
-class Scorer:
-    """A model's scores, by the short way for a few listed subjects if all are plain."""
-
-    def __init__(self, model: FittedModel) -> None:
-        self._model = model
-        # Built now, and not in the first request that needs it.
-        getattr(model.fitted.predictor, "shortcut", None)
-        self._reader = PlainReader(model.spec, model.fitted.pipeline) if suits(model.spec) else None
-
-    def __reduce__(self) -> tuple[type[Self], tuple[FittedModel]]:
-        """A model that has scored can still be pickled or copied."""
-        return type(self), (self._model,)
-
-    def scores(self, data: Any, options: ScoreOptions, at_risk_only: bool, tables: Mapping[str, Any] | None) -> Scores:
-        if isinstance(data, list | tuple) and not at_risk_only and tables is None:
-            return self.of_listed(validated(Subjects, {"subjects": data}, "invalid_request").subjects, options)
-        return PredictionRequest.of(self._model, data, options, at_risk_only, tables).scores(options)
-
-    def of_listed(self, subjects: list[Subject], options: ScoreOptions, tables: Tables | None = None) -> Scores:
-        if tables or not (cohort := self.plain_cohort(subjects, options)):
-            return PredictionRequest.of(self._model, subjects, options, False, tables).scores(options)
-        left = np.array([LONGEST_HORIZON] * len(subjects))
-        return _scores(self._model, cohort, left, *_horizons(self._model, options), options)
-
-    def plain_cohort(self, subjects: Sequence[Subject], options: ScoreOptions) -> Cohort[Floats] | None:
-        asks_more = options.maturity or options.scenario or "future_count" in options.include
-        if not self._reader or len(subjects) > _FEW_SUBJECTS or asks_more or any(each.scenario for each in subjects):
-            return None
-        try:
-            landmarks, terms = zip(*(self._reader.read(each, options.landmark) for each in subjects), strict=True)
-        except NotPlainError:
-            return None
-        return Cohort([each.id for each in subjects], np.array(landmarks), np.array(terms), [[] for _ in subjects])
-
-
 def _horizons(model: FittedModel, options: PredictionOptions) -> tuple[tuple[int, ...], list[Notice]]:
     horizons, notices = options.horizons_within(model.spec, model.fitted.pipeline.longest_history)
     if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
@@ -226,11 +206,7 @@ def _horizons(model: FittedModel, options: PredictionOptions) -> tuple[tuple[int
 
 
 def _ignored_columns(subjects: Sequence[Subject], spec: Spec, joined: Tables) -> Iterator[Notice]:
-    sent = (
-        {normalised_name(name) for name in set().union(*(row for each in subjects for row in each.history))}
-        if joined
-        else ()
-    )
+    sent = {normalised_name(name) for name in set().union(*(row for each in subjects for row in each.history))}
     for join in spec.joins:
         for column in join.columns:
             if join.dataset in joined and normalised_name(column) in sent:
@@ -238,33 +214,7 @@ def _ignored_columns(subjects: Sequence[Subject], spec: Spec, joined: Tables) ->
                 yield Notice("joined_column_ignored", detail)
 
 
-def _scores(
-    model: FittedModel,
-    cohort: Cohort[Any],
-    left: Ints,
-    horizons: tuple[int, ...],
-    notices: list[Notice],
-    options: ScoreOptions,
-) -> Scores:
-    spec, reach = model.spec, options.reach(horizons, model.spec.horizon)
-    predictor: Predictor[Any] = model.fitted.predictor
-    curves = score_intervals(predictor, cohort.inputs, reach, horizons, left, options)
-    clock, landmarks = Clock(spec), cohort.landmarks.tolist()
-    shown = {landmark: clock.show(landmark) for landmark in set(landmarks)}
-    return Scores(
-        ids=cohort.ids,
-        landmarks=[shown[landmark] for landmark in landmarks],
-        horizons=horizons,
-        level=options.level,
-        exits={cause.name: curves[at] for at, cause in enumerate(spec.exits) if at in curves},
-        reasons=_reasons(model.fitted, cohort, left, max(horizons), reach) if "reasons" in options.include else None,
-        subject_warnings=cohort.notices,
-        warnings=notices,
-        **{name: curve for name, curve in curves.items() if isinstance(name, str)},
-    )
-
-
-def _reasons(fitted: Any, cohort: Cohort[Any], left: Ints, horizon: int, reach: int) -> Reasons:
+def _reasons(fitted: FittedMethod[Any], cohort: Cohort[Any], left: Ints, horizon: int, reach: int) -> Reasons:
     return find_reasons(
         [term.covariate.label for term in fitted.pipeline.terms if term.names],
         lambda own: fitted.predictor.probabilities(fitted.at_reference(cohort.inputs, own), reach),

@@ -3,12 +3,12 @@
 import numpy as np
 
 from riskcast.data.rows import Rows
+from riskcast.data.subject_warnings import warn
 from riskcast.errors import InputError, Notice, quote
 from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Floats, Ints, carry_forward, ends_group
 from riskcast.spec import LONGEST_HORIZON
 from riskcast.spec.codes import code_text
-from riskcast.terms.pipeline import warn
 
 MOST_SEGMENTS = 100
 
@@ -18,7 +18,7 @@ def periods_left(rows: Rows, landmarks: Floats, maturity: str | None, notices: l
     if maturity is None:
         return np.full(len(landmarks), LONGEST_HORIZON)
     time = _latest(rows.clock.read(rows.column(maturity)), rows)
-    left = np.ceil(rows.clock.align(rows.clock.periods(landmarks, np.where(np.isnan(time), landmarks, time))))
+    left = np.ceil(rows.clock.periods(landmarks, np.where(np.isnan(time), landmarks, time), aligned=True))
     warn(notices, "no_maturity", np.isnan(time), f"{quote(maturity)} is blank, so its curves run on.")
     detail = "It is still open at its maturity, and is given one more period."
     warn(notices, "past_maturity", ~np.isnan(time) & (left < 1), detail)

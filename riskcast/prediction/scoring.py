@@ -43,15 +43,17 @@ def _by_shortcut(
     def fill(first: int) -> None:
         hazard, log_error = shortcut.of(values[first : first + size], reach)
         parts = np.empty((4, *hazard.shape[1:]))
-        set_limits(hazard, log_error, critical, symmetric, horizons, periods_left, first, parts, found)
-        _check_finite(found[:, first : first + size])
+        _require_finite(set_limits(hazard, log_error, critical, symmetric, horizons, periods_left, first, parts, found))
 
     if len(firsts := range(0, len(values), size)) == 1:
         fill(0)
     else:
         with thread_map(len(firsts)) as each:
             list(each(fill, firsts))
-    return {"event_probability": Interval(*found[:4]), "survival": Interval(*found[4:])}
+    return {
+        "event_probability": Interval(found[0], found[1], found[2], found[3]),
+        "survival": Interval(found[4], found[5], found[6], found[7]),
+    }
 
 
 def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[tuple[str | int, Interval]]:
@@ -73,10 +75,10 @@ def _intervals(curves: Curves, options: ScoreOptions) -> Iterator[tuple[str | in
 def _join(batches: Sequence[Interval], steps: Ints, counts: Flags | int) -> Interval:
     parts = [[part for part in vars(batch).values() if part is not None] for batch in batches]
     joined = np.ascontiguousarray(np.take_along_axis(np.concatenate(parts, axis=1), steps[None], axis=2) * counts)
-    _check_finite(joined)
+    _require_finite(bool(np.isfinite(joined).all()))
     return Interval(*joined)
 
 
-def _check_finite(found: Floats) -> None:
-    if not np.isfinite(found).all():
+def _require_finite(is_finite: bool) -> None:
+    if not is_finite:
         raise FitError("not_finite", "The model gives no finite answer for these values. Check their units.")

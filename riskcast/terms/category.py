@@ -1,6 +1,7 @@
 """A category's terms: one for each level but the reference, and a flag for where it is missing."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -8,20 +9,23 @@ from typing import Literal, Self
 
 import numpy as np
 
-from riskcast.errors import InputError, list_some, quote
+from riskcast.data.subject_warnings import SubjectWarnings, warn
+from riskcast.errors import InputError, Notice, list_some, quote
+from riskcast.io.numbers import BLANKS
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.term import MainEffect, Values
 from riskcast.terms.values import CovariateValues
 
 MOST_LEVELS = 200
 MOST_POOLED_LEVELS = 50_000
 OTHER = "other"
+_MAY_MEAN_BLANK = set(BLANKS) - {"none"}
 
 
 @dataclass(frozen=True)
-class CategoryTerm:
-    covariate: Covariate
+class CategoryTerm(MainEffect):
     fill: str
     levels: tuple[str, ...]
     flagged: tuple[str, ...]
@@ -33,7 +37,9 @@ class CategoryTerm:
     flags_missing: bool = False
 
     @classmethod
-    def learn(cls, covariate: Covariate, known: Floats, spellings: tuple[str, ...], weights: Floats | None) -> Self:
+    def of_known(
+        cls, covariate: Covariate, known: Floats, weights: Floats | None, spellings: tuple[str, ...] = ()
+    ) -> Self:
         size = _sizes(known, spellings, weights)
         _check_count(covariate, len(size), MOST_POOLED_LEVELS if covariate.pool_below else MOST_LEVELS)
         pooled: list[str] = []
@@ -58,7 +64,7 @@ class CategoryTerm:
 
     @property
     def names(self) -> list[str]:
-        return self.factor_names + [f"{self.covariate.label}[missing]"] * self.flags_missing
+        return [*self.factor_names, f"{self.covariate.label}[missing]"] if self.flags_missing else self.factor_names
 
     @property
     def factor_names(self) -> list[str]:
@@ -78,33 +84,64 @@ class CategoryTerm:
         flagged = tuple(compress(self.flagged, keep))
         return replace(self, flagged=flagged, flags_missing=self.flags_missing and bool(keep[-1]))
 
-    def encode(self, measured: CovariateValues) -> Floats:
-        """Terms by landmarks."""
-        factors = self.factors(measured)
-        return np.vstack([factors, np.isnan(measured.values)]) if self.flags_missing else factors
+    def level_names(self) -> tuple[list[str], list[str]]:
+        return self.factor_names, [f"{self.covariate.label}={level}" for level in self._references]
 
-    def factors(self, measured: CovariateValues) -> Floats:
-        level = self._levels(measured)
-        if (unseen := level < 0).any():
-            if self.strict and not self.covariate.pool_below and (column := measured.column):
-                cells = np.isin(column.distinct()[1], measured.values[unseen])
+    def lenient(self) -> Self:
+        return replace(self, strict=False)
+
+    def encode(self, values: Values) -> Floats:
+        factors = self.factors(values)
+        return np.vstack([factors, np.isnan(values[self.covariate.label].values)]) if self.flags_missing else factors
+
+    def factors(self, values: Values) -> Floats:
+        own = values[self.covariate.label]
+        level = self._levels(own)
+        if np.count_nonzero(unseen := level < 0):
+            if self.strict and not self.covariate.pool_below and own.rows:
+                column = own.rows.column(self.covariate.column or "")
+                cells = np.isin(column.distinct()[1], own.values[unseen])
                 repair = f"{_choices(self.levels)} Or refit with `pool_below`."
                 raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
             level[unseen] = self.levels.index(self.pool)
-        flagged = np.array([self.levels.index(name) for name in self.flagged], dtype=np.int64)
-        return np.asarray(flagged[:, None] == level, dtype=np.float64)
+        return self._indicators.take(level, axis=1)
 
-    def knows(self, key: str) -> bool:
-        return key in self._places
+    def warn_of_unfamiliar(self, warnings: SubjectWarnings, own: CovariateValues) -> None:
+        def detail(at: int) -> str:
+            level = quote(own.spellings[int(own.values[at])])
+            return f"{quote(self.covariate.label)} is {level}, new to the fit; used {quote(self.pool)}."
 
-    def unseen(self, measured: CovariateValues) -> Flags:
-        return self._levels(measured) < 0
+        if self.covariate.pool_below:
+            warn(warnings, "unknown_level", self._levels(own) < 0, detail)
 
-    def _levels(self, measured: CovariateValues) -> Ints:
-        place = np.array(
-            [*(self._places.get(text.casefold(), -1) for text in measured.spellings), self.levels.index(self.fill)]
-        )
-        return np.asarray(place[np.where(np.isnan(measured.values), -1, measured.values).astype(np.int64)])
+    def fit_notices(self, values: Values) -> Iterator[Notice]:
+        yield from super().fit_notices(values)
+        name = quote(self.covariate.label)
+        for level in (each for each in (*self.levels, *self.pooled) if each.casefold() in _MAY_MEAN_BLANK):
+            detail = f"{name} has {quote(level)} as a level. If it means that the value is missing, blank those cells."
+            yield Notice("blank_as_level", detail)
+        if self.pooled:
+            levels = list_some(map(quote, self.pooled), len(self.pooled), 5)
+            yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(self.pool)}.")
+
+    def notes(self) -> Iterator[str]:
+        yield from super().notes()
+        yield f"against {', '.join(self._references)}"
+
+    @property
+    def _references(self) -> list[str]:
+        return [level for level in self.levels if level not in self.flagged]
+
+    def _levels(self, own: CovariateValues) -> Ints:
+        """By landmark: a place in `levels`, or −1 for a level that the fit never saw."""
+        places = [self._places.get(text.casefold(), -1) for text in own.spellings]
+        places.append(self.levels.index(self.fill))
+        return np.array(places).take(np.fmin(own.values, len(own.spellings)).astype(np.int64))
+
+    @cached_property
+    def _indicators(self) -> Floats:
+        """Flagged levels by all levels."""
+        return np.eye(len(self.levels))[[self.levels.index(name) for name in self.flagged]]
 
     @cached_property
     def _places(self) -> dict[str, int]:

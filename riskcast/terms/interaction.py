@@ -1,29 +1,32 @@
-"""Covariates as columns of numbers, with what the fit learned about each."""
+"""The products of two earlier covariates' columns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, product
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 import numpy as np
 
-from riskcast.errors import InputError, quote
 from riskcast.numerics.arrays import Flags, Floats
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.category import CategoryTerm
 from riskcast.terms.number import NumberTerm
-from riskcast.terms.values import CovariateValues
+from riskcast.terms.term import MainEffect, Term, Values
 
 Factor = NumberTerm | CategoryTerm
 
 
 @dataclass(frozen=True)
-class InteractionTerm:
-    covariate: Covariate
+class InteractionTerm(Term):
     factors: tuple[Factor, Factor]
-    """As they were learned, since the fit may drop their own terms."""
+    """As they were learned, since the fit may drop their own columns."""
     kept: tuple[bool, ...] | None = None
     kind: Literal["interaction"] = "interaction"
+
+    @classmethod
+    def learn(cls, covariate: Covariate, values: Values, earlier: Mapping[str, Term], weights: Floats | None) -> Self:
+        first, second = (cast(Factor, earlier[label]) for label in covariate.of or ())
+        return cls(covariate, (first, second))
 
     @property
     def names(self) -> list[str]:
@@ -32,29 +35,22 @@ class InteractionTerm:
             names = [own] if len(names) == 1 else [f"{own}[{name}]" for name in names]
         return names if self.kept is None else list(compress(names, self.kept))
 
+    @property
+    def sources(self) -> Sequence[MainEffect]:
+        return self.factors
+
+    def encode(self, values: Values) -> Floats:
+        first, second = (factor.factors(values) for factor in self.factors)
+        columns = (first[:, None] * second).clip(-1e100, 1e100).reshape(-1, first.shape[1])
+        return columns if self.kept is None else columns[np.array(self.kept)]
+
     def keeping(self, keep: Flags) -> Self | None:
-        return None if not keep.any() else self if keep.all() else replace(self, kept=tuple(keep.tolist()))
+        if not keep.any():
+            return None
+        return self if keep.all() else replace(self, kept=tuple(keep.tolist()))
 
-    def encode(self, measured: Mapping[str, CovariateValues]) -> Floats:
-        """Terms by landmarks."""
-        first, second = (factor.factors(measured[factor.covariate.label]) for factor in self.factors)
-        terms = np.clip(first[:, None] * second, -1e100, 1e100).reshape(-1, first.shape[1])
-        return terms if self.kept is None else terms[list(self.kept)]
+    def lenient(self) -> Self:
+        return replace(self, factors=(self.factors[0].lenient(), self.factors[1].lenient()))
 
-
-Term = NumberTerm | CategoryTerm | InteractionTerm
-
-
-def learn_term(covariate: Covariate, measured: CovariateValues, weights: Floats | None) -> Factor:
-    """`weights` is by landmark."""
-    known = ~np.isnan(measured.values)
-    if not known.any():
-        repair = "Shorten its `lag`" if covariate.lag else "Fill it in"
-        if measured.overdue is not None:
-            repair = "Check that its table's times are on the data's own clock and start before the data end"
-        detail = f"Covariate {quote(covariate.label)} is blank at every landmark. {repair}, or remove it."
-        raise InputError("blank_column", detail)
-    values, weights = measured.values[known], None if weights is None else weights[known]
-    if covariate.kind == "category":
-        return CategoryTerm.learn(covariate, values, measured.spellings, weights)
-    return NumberTerm.learn(covariate, values, weights)
+    def notes(self) -> Iterator[str]:
+        yield "numbers centred"

@@ -2,28 +2,24 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, compress
 
 import numpy as np
 
 from riskcast.data.landmarks import LandmarkGrid
 from riskcast.data.summary import BlankCount
-from riskcast.errors import InputError, Notice, counted, list_some, quote
-from riskcast.io.numbers import BLANKS
+from riskcast.errors import InputError, Notice, quote
 from riskcast.numerics.arrays import Flags, Floats
 from riskcast.numerics.threads import Mapper, cores, thread_map
 from riskcast.spec.covariates import Covariate
-from riskcast.terms.category import CategoryTerm
-from riskcast.terms.interaction import Factor, InteractionTerm, Term, learn_term
+from riskcast.terms.kinds import KINDS, AnyTerm
 from riskcast.terms.moments import Moments
-from riskcast.terms.number import NumberTerm
-from riskcast.terms.values import CovariateValues, measure
+from riskcast.terms.term import Values
+from riskcast.terms.values import CovariateReader, CovariateValues
 
 MOST_PERSON_PERIODS = 50_000_000
 MOST_CELLS = 500_000_000
 MOST_TERMS = 500
-_MAY_MEAN_BLANK = set(BLANKS) - {"none"}
 _LANDMARKS_PER_THREAD = 50_000
 # Each holds a few columns' worth of working memory.
 _MOST_THREADS = 4
@@ -31,7 +27,7 @@ _MOST_THREADS = 4
 
 @dataclass(frozen=True)
 class LearnedTerms:
-    terms: tuple[Term, ...]
+    terms: tuple[AnyTerm, ...]
     values: Floats
     """Terms by landmarks."""
     moments: Moments
@@ -45,8 +41,8 @@ class LearnedTerms:
 def learn_terms(covariates: Iterable[Covariate], grid: LandmarkGrid, weights: Floats | None = None) -> LearnedTerms:
     """`weights` is by subject. A term is dropped only if every rate that was to use it can do without."""
     weights, rates = None if weights is None else weights[grid.subject], grid.rows.spec.rates
-    with thread_map(min(1 + len(grid.point) // _LANDMARKS_PER_THREAD, _MOST_THREADS)) as each:
-        terms, values, blanks, notices = _measure_all(list(covariates), grid, weights, each)
+    with thread_map(min(1 + len(grid.row) // _LANDMARKS_PER_THREAD, _MOST_THREADS)) as each:
+        terms, values, blanks, notices = _learn_all(list(covariates), grid, weights, each)
         moments = Moments.of(values, weights, each)
     names = [name for term in terms for name in term.names]
     refuse_duplicate_names(names)
@@ -54,8 +50,7 @@ def learn_terms(covariates: Iterable[Covariate], grid: LandmarkGrid, weights: Fl
 
     single_level = [term.covariate.label for term in terms if not term.names]
     notices += [Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level]
-    numbers = {term.covariate.label for term in terms if isinstance(term, NumberTerm)}
-    notices += term_notices(names, moments, keep, numbers)
+    notices += term_notices(names, moments, keep, {name for term in terms for name in term.plain_names()})
     for rate, term in np.argwhere(spared):
         detail = (
             f"Dropped {quote(names[term])} from the rate of {quote(rates[rate])}: the terms before it determine it."
@@ -96,7 +91,7 @@ def check_size(person_periods: float, terms: int) -> None:
 def term_notices(
     names: list[str], moments: Moments, keep: Flags, plain: Collection[str] | None = None
 ) -> Iterator[Notice]:
-    """Only `plain` terms are checked for outliers: a bend or a product has long tails by nature."""
+    """Only `plain` terms are checked for outliers: a spline or a product has long tails by nature."""
     outlying = moments.outlying
     for at, name in enumerate(map(quote, names)):
         if not keep[at]:
@@ -110,42 +105,37 @@ def term_notices(
             yield Notice("outliers", detail)
 
 
-def _measure_all(
+def _learn_all(
     covariates: list[Covariate], grid: LandmarkGrid, weights: Floats | None, each: Mapper
-) -> tuple[list[Term], Floats, tuple[BlankCount, ...], list[Notice]]:
-    multiplied, landmarks = {name for covariate in covariates for name in covariate.of or ()}, len(grid.point)
+) -> tuple[list[AnyTerm], Floats, tuple[BlankCount, ...], list[Notice]]:
+    multiplied = {label for covariate in covariates for label in covariate.of or ()}
+    terms: dict[str, AnyTerm] = {}
+    kept_for_interactions: dict[str, CovariateValues] = {}
 
-    def read(covariate: Covariate) -> tuple[Factor, CovariateValues]:
-        return learn_term(covariate, measured := measure(covariate, grid), weights), measured
+    def learn(covariate: Covariate) -> tuple[AnyTerm, Values]:
+        values = kept_for_interactions if covariate.of else CovariateReader([covariate], grid.rows.spec).read(grid)
+        return KINDS[covariate.kind].learn(covariate, values, terms, weights), values
 
-    factors: dict[str, Factor] = {}
-    measures: dict[str, CovariateValues] = {}
-    terms: list[Term] = []
-    blanks, notices = [], list[Notice]()
-    # Rows that stay empty take no memory, and filling one array saves a second copy of them all.
-    values, filled = np.empty((2 * len(covariates), landmarks)), 0
     # A few at a time, or the threads would run ahead and hold every column twice.
-    plain = [covariate for covariate in covariates if not covariate.of]
-    size = min(cores(), _MOST_THREADS)
-    found = chain.from_iterable(each(read, plain[at : at + size]) for at in range(0, len(plain), size))
+    size, main_effects = min(cores(), _MOST_THREADS), [covariate for covariate in covariates if not covariate.of]
+    ahead = chain.from_iterable(each(learn, main_effects[at : at + size]) for at in range(0, len(main_effects), size))
+    blanks, notices = list[BlankCount](), list[Notice]()
+    # Rows that stay empty take no memory, and filling one array saves a second copy of them all.
+    design, filled = np.empty((2 * len(covariates), len(grid.row))), 0
     for covariate in covariates:
-        if covariate.of:
-            terms.append(product := InteractionTerm(covariate, (factors[covariate.of[0]], factors[covariate.of[1]])))
-            encode = partial(product.encode, measures)
-        else:
-            term, measured = next(found)
-            terms.append(term)
-            encode = partial(term.encode, measured)
-            if covariate.label in multiplied:
-                factors[covariate.label], measures[covariate.label] = term, measured
-            count = BlankCount(covariate.label, int(measured.carried.sum()), int(np.isnan(measured.values).sum()))
-            blanks += [count] * bool(count.carried_forward or count.filled)
-            notices += _learning_notices(term, measured)
-        check_size(landmarks, needed := filled + len(terms[-1].names))
-        if needed > len(values):
-            values = _with_room(values[:filled], needed + 2 * len(covariates))
-        values[filled:needed], filled = encode(), needed
-    return terms, values[:filled], tuple(blanks), notices
+        term, values = learn(covariate) if covariate.of else next(ahead)
+        terms[label := covariate.label] = term
+        notices += term.fit_notices(values)
+        if label in multiplied:
+            kept_for_interactions[label] = values[label]
+        if (own := values.get(label)) and own.has_blanks:
+            blanks.append(BlankCount(label, int(own.carried.sum()), int(np.isnan(own.values).sum())))
+        check_size(len(grid.row), needed := filled + len(term.names))
+        if needed > len(design):
+            design = _with_room(design[:filled], needed + 2 * len(covariates))
+        design[filled:needed] = term.encode(values)
+        filled = needed
+    return list(terms.values()), design[:filled], tuple(blanks), notices
 
 
 def _with_room(values: Floats, rows: int) -> Floats:
@@ -160,27 +150,6 @@ def _only(values: Floats, keep: Flags) -> Floats:
         if new < old:
             values[new] = values[old]
     return values[: keep.sum()]
-
-
-def _learning_notices(term: Factor, measured: CovariateValues) -> Iterator[Notice]:
-    name, spline = quote(term.covariate.label), term.covariate.spline
-    if measured.overdue is not None and (late := int(measured.overdue.sum())):
-        detail = f"The series of {name} has no recent value at {counted(late, 'landmark')}; used its last one."
-        yield Notice("stale_series", detail)
-    if isinstance(term, CategoryTerm):
-        for level in (each for each in (*term.levels, *term.pooled) if each.casefold() in _MAY_MEAN_BLANK):
-            detail = f"{name} has {quote(level)} as a level. If it means that the value is missing, blank those cells."
-            yield Notice("blank_as_level", detail)
-    if isinstance(term, CategoryTerm) and term.pooled:
-        levels = list_some(map(quote, term.pooled), len(term.pooled), 5)
-        yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(term.pool)}.")
-    if isinstance(term, NumberTerm) and term.bounds and term.bounds[0] == term.bounds[1] and term.low < term.high:
-        yield Notice("dropped_term", f"`winsorise` leaves {name} with one value. Remove it, or cut a smaller share.")
-    if isinstance(term, NumberTerm) and spline and len(term.knots) <= spline:
-        detail = (
-            f"{name} has too few distinct values for its `spline`, and gets {max(len(term.knots) - 1, 1)} of {spline}."
-        )
-        yield Notice("fewer_knots", detail)
 
 
 def refuse_duplicate_names(names: list[str]) -> None:

@@ -1,19 +1,22 @@
-"""A number's terms: itself, a spline's bends, and a flag for where it is missing."""
+"""A number's terms: itself, a spline's basis, and a flag for where it is missing."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Literal, Self
 
 import numpy as np
 
+from riskcast.data.subject_warnings import SubjectWarnings, warn
+from riskcast.errors import Notice, quote
 from riskcast.numerics.arrays import Flags, Floats
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.term import MainEffect, Values
 from riskcast.terms.values import CovariateValues
 
 
 @dataclass(frozen=True)
-class NumberTerm:
-    covariate: Covariate
+class NumberTerm(MainEffect):
     fill: float
     low: float
     high: float
@@ -25,7 +28,9 @@ class NumberTerm:
     """Which of its terms the fit kept, unless it kept them all."""
 
     @classmethod
-    def learn(cls, covariate: Covariate, known: Floats, weights: Floats | None = None) -> Self:
+    def of_known(
+        cls, covariate: Covariate, known: Floats, weights: Floats | None, spellings: tuple[str, ...] = ()
+    ) -> Self:
         fill = np.median(known) if weights is None else _quantiles(known, [0.5], weights)[0]
         term = cls(covariate, float(fill), float(known.min()), float(known.max()))
         if share := covariate.winsorise:
@@ -36,8 +41,9 @@ class NumberTerm:
     @property
     def names(self) -> list[str]:
         label = self.covariate.label
-        bends = [f"{label}[spline {at}]" for at in range(2, len(self.knots))]
-        names = [label, *bends, *[f"{label}[missing]"] * self.covariate.missing_flag]
+        names = [label, *(f"{label}[spline {at}]" for at in range(2, len(self.knots)))]
+        if self.covariate.missing_flag:
+            names.append(f"{label}[missing]")
         return names if self.kept is None else list(compress(names, self.kept))
 
     @property
@@ -48,30 +54,65 @@ class NumberTerm:
     def factor_names(self) -> list[str]:
         return [self.covariate.label]
 
+    def plain_names(self) -> list[str]:
+        return [self.covariate.label]
+
     def keeping(self, keep: Flags) -> Self | None:
-        return self if keep.all() else replace(self, kept=tuple(keep.tolist())) if keep.any() else None
+        if not keep.any():
+            return None
+        return self if keep.all() else replace(self, kept=tuple(keep.tolist()))
 
-    def encode(self, measured: CovariateValues) -> Floats:
-        """Terms by landmarks."""
-        values = self._settled(measured)
+    def encode(self, values: Values) -> Floats:
+        own = values[self.covariate.label]
+        filled = self._filled(own)
         if not self.knots and not self.covariate.missing_flag:
-            return values[None]
-        flags = [np.isnan(measured.values)] * self.covariate.missing_flag
-        terms = np.array([values, *_bends(values, self.knots), *flags])
-        return terms if self.kept is None else terms[list(self.kept)]
+            return filled[None]
+        columns = [filled, *_spline_basis(filled, self.knots)]
+        if self.covariate.missing_flag:
+            columns.append(np.isnan(own.values).astype(np.float64))
+        return np.array(columns if self.kept is None else list(compress(columns, self.kept)))
 
-    def factors(self, measured: CovariateValues) -> Floats:
-        """What an interaction multiplies. Centring leaves the other covariate's own term its effect at this median."""
-        return self._settled(measured)[None] - self.fill
+    def factors(self, values: Values) -> Floats:
+        """Centring leaves the other covariate's own term its effect at this one's median."""
+        return self._filled(values[self.covariate.label])[None] - self.fill
 
     def out_of_range(self, values: Floats) -> Flags:
         rounding = 1e-9 * (self.high - self.low)
         return (values < self.low - rounding) | (values > self.high + rounding)
 
-    def _settled(self, measured: CovariateValues) -> Floats:
-        blank = np.isnan(measured.values)
-        values = np.where(blank, self.fill, measured.values) if blank.any() else measured.values
-        return values if self.bounds is None else np.clip(values, *self.bounds)
+    def warn_of_unfamiliar(self, warnings: SubjectWarnings, own: CovariateValues) -> None:
+        if own.low < self.low or own.high > self.high:
+            name, limits = quote(self.covariate.label), f"{self.low:.6g} to {self.high:.6g}"
+            warn(
+                warnings,
+                "out_of_range",
+                self.out_of_range(own.values),
+                lambda at: f"{name} is {own.values[at]:.6g}, outside the fit's range of {limits}.",
+            )
+
+    def fit_notices(self, values: Values) -> Iterator[Notice]:
+        yield from super().fit_notices(values)
+        name, wanted = quote(self.covariate.label), self.covariate.spline
+        if self.bounds and self.bounds[0] == self.bounds[1] and self.low < self.high:
+            detail = f"`winsorise` leaves {name} with one value. Remove it, or cut a smaller share."
+            yield Notice("dropped_term", detail)
+        if wanted and len(self.knots) <= wanted:
+            got = max(len(self.knots) - 1, 1)
+            yield Notice(
+                "fewer_knots", f"{name} has too few distinct values for its `spline`, and gets {got} of {wanted}."
+            )
+
+    def notes(self) -> Iterator[str]:
+        yield from super().notes()
+        if self.covariate.winsorise:
+            yield "winsorised"
+        if self.covariate.spline:
+            yield "part of a spline"
+
+    def _filled(self, own: CovariateValues) -> Floats:
+        """And winsorised."""
+        values = np.where(np.isnan(own.values), self.fill, own.values) if own.has_blanks else own.values
+        return values if self.bounds is None else np.minimum(np.maximum(values, self.bounds[0]), self.bounds[1])
 
 
 def _quantiles(values: Floats, levels: Floats | list[float], weights: Floats | None) -> Floats:
@@ -87,7 +128,7 @@ def _knots(known: Floats, count: int, weights: Floats | None) -> tuple[float, ..
     return tuple(knots.tolist()) if len(knots) > 2 else ()
 
 
-def _bends(values: Floats, knots: tuple[float, ...]) -> list[Floats]:
+def _spline_basis(values: Floats, knots: tuple[float, ...]) -> list[Floats]:
     """The restricted cubic basis, in the value's units. Past the last knot it is continued as the line that it is,
     since the cubes would cancel only to within their rounding."""
     if not knots:

@@ -1,98 +1,222 @@
-"""A covariate's value at each landmark, before anything is learned from the data."""
+"""Covariates' values at each landmark, before anything is learned from the data. Fits and scores both read them here.
 
+On a dozen rows an array operation costs far more than its arithmetic. So the columns are read together, one kernel
+takes them to the landmarks, and it reports enough that the checks which follow are on single numbers.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Self
 
 import numpy as np
 
 from riskcast.data.landmarks import LandmarkGrid
+from riskcast.data.rows import Rows
 from riskcast.data.series import SeriesReader
 from riskcast.errors import InputError, quote
 from riskcast.io.column import Column
 from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Flags, Floats, carry_forward
+from riskcast.numerics.kernels import Flags2, Floats1, Floats2, Ints1, Ints2, Kernel
+from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
 
-TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}
+_TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}
 """Each with the floor that its values must be above."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class CovariateValues:
     values: Floats
-    """NaN where nothing is known yet. For a category, a place in `spellings`."""
+    """By landmark; NaN where nothing is known yet. For a category, a place in `spellings`."""
     carried: Flags
     """Where the row in force was blank, and an earlier value stood in."""
-    column: Column | None = None
+    low: float
+    """Of the known values, as is `high`."""
+    high: float
+    has_blanks: bool
+    """Whether any value is NaN or carried."""
+    rows: Rows | None = None
+    """Those that the values came from, unless they came from no column."""
     spellings: tuple[str, ...] = ()
     overdue: Flags | None = None
-    """For a joined series: where it had ended too long before."""
+    """For a joined series: where its last value was too long before."""
+
+    @classmethod
+    def of(cls, values: Floats, carried: Flags) -> Self:
+        low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+        return cls(values, carried, low, high, bool((np.isnan(values) | carried).any()))
 
 
-def measure(covariate: Covariate, grid: LandmarkGrid) -> CovariateValues:
-    if covariate.column is None:
-        return CovariateValues(_time_since_origin(covariate, grid), np.zeros(len(grid.age), dtype=bool))
-    rows, reader = grid.rows, cast(LandmarkGrid | SeriesReader, grid)
-    if join := rows.spec.series_of(covariate.column):
-        reader = SeriesReader.at(join, rows, grid.row_at[grid.point], grid.times())
-        rows = reader.series
+class CovariateReader:
+    """Reads these covariates at the landmarks of any grid."""
+
+    def __init__(self, covariates: Sequence[Covariate], spec: Spec) -> None:
+        self._series = [(each, join) for each in covariates if (join := spec.series_of(each.column))]
+        self._ages = [each for each in covariates if each.column is None]
+        in_rows = [each for each in covariates if each.column and not spec.series_of(each.column)]
+        numbers = [each for each in in_rows if each.kind != "category"]
+        self._in_rows = numbers + [each for each in in_rows if each.kind == "category"]
+        self._labels = [each.label for each in self._in_rows]
+        self._number_columns = [each.column or "" for each in numbers]
+        self._transformed = [(at, each) for at, each in enumerate(numbers) if each.transform]
+        self._constants = [at for at, each in enumerate(self._in_rows) if each.process == "constant"]
+        windows = [(each.lag, each.window or 1, each.summary == "trend") for each in self._in_rows]
+        self._windows = np.array(windows, dtype=np.int64).reshape(-1, 3)
+
+    def read(self, grid: LandmarkGrid) -> dict[str, CovariateValues]:
+        """By the covariates' labels."""
+        found = self._read_rows(grid)
+        for covariate in self._ages:
+            found[covariate.label] = _time_since_origin(covariate, grid)
+        for covariate, join in self._series:
+            found[covariate.label] = read_series(covariate, SeriesReader.at(join, grid.rows, grid.row, grid.times()))
+        return found
+
+    def _read_rows(self, grid: LandmarkGrid) -> dict[str, CovariateValues]:
+        rows, shape = grid.rows, (len(self._in_rows), len(grid.row))
+        cells, spellings = self._read_cells(rows)
+        values, carried, summaries = np.empty(shape), np.empty(shape, dtype=bool), np.empty((shape[0], 4))
+        at_landmarks(cells, self._windows, rows.subject, grid.row_step, grid.row, grid.step, values, carried, summaries)
+        for at in self._constants:
+            if summaries[at, 3]:
+                _refuse_changes(cells[at], spellings[at], rows, self._in_rows[at])
+        return {
+            self._labels[at]: CovariateValues(values[at], carried[at], low, high, blanks > 0, rows, spellings[at])
+            for at, (low, high, blanks, _) in enumerate(summaries.tolist())
+        }
+
+    def _read_cells(self, rows: Rows) -> tuple[Floats, list[tuple[str, ...]]]:
+        """Covariates by rows, and the spellings that a category's numbers stand for."""
+        cells, numbers = np.empty((len(self._in_rows), len(rows.time))), len(self._number_columns)
+        cells[:numbers] = rows.table.numbers(self._number_columns, rows.source)
+        for at, covariate in self._transformed:
+            cells[at] = _transform(cells[at], covariate, rows)
+        spellings: list[tuple[str, ...]] = [()] * numbers
+        for at in range(numbers, len(cells)):
+            cells[at], spelt = _read_codes(rows.column(self._in_rows[at].column or ""))
+            spellings.append(spelt)
+        return cells, spellings
+
+
+@Kernel
+def at_landmarks(
+    cells: Floats2,
+    windows: Ints2,
+    row_subject: Ints1,
+    row_step: Floats1,
+    row_in_force: Ints1,
+    step: Ints1,
+    values: Floats2,
+    carried: Flags2,
+    summaries: Floats2,
+) -> None:
+    """Each covariate's `windows` are its lag, its window's length, and 1 for a trend. Its `summaries` are its least and
+    greatest values, the landmarks with a blank, and the changes within subjects.
+
+    A blank in `cells` stays blank, and the last known value of the subject is used in its place.
+    """
+    for covariate in range(len(cells)):
+        own, lag, window = cells[covariate], windows[covariate, 0], windows[covariate, 1]
+        low, high, blanks, changes = np.inf, -np.inf, 0, 0
+        unread, last_known = 0, -1
+        for at in range(len(step)):
+            row = row_in_force[at]
+            subject = row_subject[row]
+            while unread <= row:
+                if not np.isnan(own[unread]):
+                    if last_known >= 0 and row_subject[last_known] == subject and own[last_known] != own[unread]:
+                        changes += 1
+                    last_known = unread
+                unread += 1
+            value, total, count, known = np.nan, 0.0, 0, last_known
+            carried[covariate, at] = False
+            for back in range(lag, lag + window):
+                while row >= 0 and row_subject[row] == subject and row_step[row] > step[at] - back:
+                    row -= 1
+                known = min(known, row)
+                while known >= 0 and row_subject[known] == subject and np.isnan(own[known]):
+                    known -= 1
+                if known < 0 or row_subject[known] != subject:
+                    break
+                if back == lag:
+                    value, carried[covariate, at] = own[known], known < row
+                # Averaging differences, and not differencing averages, makes a steady value's trend exactly 0.
+                total, count = total + (value - own[known]), count + 1
+            if window > 1 and count:
+                value = total / count if windows[covariate, 2] else value - total / count
+            values[covariate, at] = value
+            blanks += carried[covariate, at] or count == 0
+            if count:
+                low, high = min(low, value), max(high, value)
+        summaries[covariate, 0], summaries[covariate, 1] = low, high
+        summaries[covariate, 2], summaries[covariate, 3] = blanks, changes
+
+
+def read_series(covariate: Covariate, reader: SeriesReader) -> CovariateValues:
+    """A joined series is read by its own dates, so it can look back past a subject's first row."""
     if covariate.lag:
         reader = reader.earlier(covariate.lag)
-
-    column = rows.column(covariate.column)
-    spellings: tuple[str, ...] = ()
-    if covariate.kind == "category":
-        cells, index = column.distinct()
-        spellings = tuple(map(code_text, cells))
-        seen = np.where(np.array([bool(text) for text in spellings])[index], index, np.nan)
-    else:
-        seen = transformed(column, covariate)
-
-    has_blanks = np.isnan(seen).any()
-    by_row = carry_forward(seen, rows.subject) if has_blanks else seen
-    if covariate.process == "constant":
-        _check_constant(by_row, spellings, grid, column)
+    column = reader.series.column(covariate.column or "")
+    seen, spellings = _read_codes(column) if covariate.kind == "category" else (transformed(column, covariate), ())
+    by_row = carry_forward(seen, reader.series.subject)
     values = reader.current(by_row)
-    carried = np.isnan(reader.current(seen)) & ~np.isnan(values) if has_blanks else np.zeros(len(values), bool)
+    carried = np.isnan(reader.current(seen)) & ~np.isnan(values)
     if covariate.window:
         trend = reader.trend(by_row, covariate.window)
         values = trend if covariate.summary == "trend" else values - trend
-    overdue = reader.overdue(~np.isnan(seen)) if isinstance(reader, SeriesReader) else None
-    return CovariateValues(values, carried, column, spellings, overdue)
+    found = CovariateValues.of(values, carried)
+    found.rows, found.spellings, found.overdue = reader.series, spellings, reader.overdue(~np.isnan(seen))
+    return found
 
 
 def transformed(column: Column, covariate: Covariate) -> Floats:
-    values = read_numbers(column)
+    return _transform(read_numbers(column), covariate, column)
+
+
+def _transform(values: Floats, covariate: Covariate, source: Column | Rows) -> Floats:
     if covariate.transform is None:
         return values
-    function, floor = TRANSFORMS[covariate.transform]
-    if (outside := values <= floor).any():
+    function, floor = _TRANSFORMS[covariate.transform]
+    if np.count_nonzero(outside := values <= floor):
+        column = source.column(covariate.column or "") if isinstance(source, Rows) else source
         problem = f"must be above {floor} under {covariate.transform}"
         repair = "Correct or blank these cells, or change the `transform` (log1p allows zero)."
         raise column.refuse("outside_transform", outside, problem, repair)
-    return np.asarray(function(values))
+    result: Floats = function(values)
+    return result
 
 
-def _time_since_origin(covariate: Covariate, grid: LandmarkGrid) -> Floats:
-    if covariate.transform is None:
-        return grid.age
-    if (early := grid.age <= -1).any():
-        subject = quote(grid.rows.ids[grid.subject[early.argmax()]])
-        detail = f"Subject {subject} has a landmark before its origin. Correct the origin, or drop the `transform`."
-        raise InputError("outside_transform", detail)
-    return np.log1p(grid.age)
+def _read_codes(column: Column) -> tuple[Floats, tuple[str, ...]]:
+    """Each cell's place among the spellings, or NaN for a blank."""
+    cells, index = column.distinct()
+    spellings = tuple(map(code_text, cells))
+    return np.array([float(at) if text else np.nan for at, text in enumerate(spellings)])[index], spellings
 
 
-def _check_constant(by_row: Floats, spellings: tuple[str, ...], grid: LandmarkGrid, column: Column) -> None:
+def _time_since_origin(covariate: Covariate, grid: LandmarkGrid) -> CovariateValues:
+    age = grid.age
+    if covariate.transform:
+        if np.count_nonzero(early := age <= -1):
+            subject = quote(grid.rows.ids[grid.subject[early.argmax()]])
+            detail = f"Subject {subject} has a landmark before its origin. Correct the origin, or drop the `transform`."
+            raise InputError("outside_transform", detail)
+        age = np.log1p(age)
+    return CovariateValues(age, np.zeros(len(age), dtype=bool), age[age.argmin()], age[age.argmax()], False)
+
+
+def _refuse_changes(cells: Floats, spellings: tuple[str, ...], rows: Rows, covariate: Covariate) -> None:
+    """Spellings that differ only in case are no change."""
+    by_row = carry_forward(cells, rows.subject)
     if spellings:
         level = np.unique([text.casefold() for text in spellings], return_inverse=True)[1]
         by_row = np.where(np.isnan(by_row), np.nan, level[np.nan_to_num(by_row).astype(np.int64)])
-    changes = np.append(False, (np.abs(np.diff(by_row)) > 0) & (np.diff(grid.rows.subject) == 0))
+    changes = np.append(False, (np.abs(np.diff(by_row)) > 0) & (np.diff(rows.subject) == 0))
     if changes.any():
         repair = 'Correct the data, or remove "process": "constant".'
-        if grid.rows.spec.method == "joint":
+        if rows.spec.method == "joint":
             repair = (
                 "Give it a `process`: `external` takes its values as they are; `linear_mixed` or `markov` models them."
             )
-        raise column.refuse("not_constant", changes, "changes within a subject", repair)
+        raise rows.column(covariate.column or "").refuse("not_constant", changes, "changes within a subject", repair)

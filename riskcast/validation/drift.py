@@ -16,7 +16,7 @@ from riskcast.methods.interface import FittedMethod
 from riskcast.numerics.arrays import Floats, Ints, count_within, starts_group
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
 from riskcast.spec.requests import PredictionOptions
-from riskcast.terms.pipeline import Cohort
+from riskcast.terms.cohort import Cohort
 
 _MOST_ROWS = 200_000
 _FEWEST_LANDMARKS = 500

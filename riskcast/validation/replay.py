@@ -41,7 +41,7 @@ class Forecast:
         predictor: Predictor[Any] = fitted.predictor
         values = predictor.for_portfolio(predictor.rough(cohort.inputs), horizon)
         if known.weights is not None:
-            copies = known.copies()[np.searchsorted(known.number, numbers)]
+            copies = known.copies(known.weights)[np.searchsorted(known.number, numbers)]
             numbers, values = np.repeat(numbers, copies), np.repeat(values, copies, axis=0)
         holdings = Holdings(predictor, values, horizon, np.full(len(numbers), LONGEST_HORIZON))
         return cls(numbers, holdings) if len(numbers) else None

@@ -8,7 +8,7 @@ from riskcast.data.selection import listed_subjects
 from riskcast.data.survival_data import SurvivalData
 from riskcast.methods.forward.panel import build_panel
 from riskcast.spec.requests import Subject
-from riskcast.terms.pipeline import build_cohort
+from riskcast.terms.cohort import TermEncoder
 from tests import books
 from tests.books import codes, one, refused
 
@@ -55,7 +55,7 @@ def test_scoring_builds_the_terms_that_fitting_did_at_every_landmark():
         for landmark in np.arange(rows["t"][0], rows["stop"][0])
     ]
     chosen = listed_subjects(subjects, built.spec, None, {})
-    cohort = build_cohort(chosen.rows, chosen.landmarks, built.pipeline)
+    cohort = TermEncoder(built.pipeline, built.spec).cohort(chosen.rows, chosen.landmarks)
     assert_allclose(cohort.inputs, built.values.T, atol=1e-9)
 
 

@@ -12,7 +12,6 @@ from riskcast.methods.forward.newton import Failure
 from riskcast.methods.forward.panel import Panel
 from riskcast.methods.forward.predictor import Block
 from riskcast.spec import INTERCEPT
-from riskcast.terms.category import CategoryTerm
 
 _OUTCOMES_PER_COEFFICIENT = 5
 
@@ -70,12 +69,12 @@ def _levels_without(panel: Panel, cause: int) -> list[str]:
     at_outcome, moments = panel.values[:, panel.last_landmark[panel.cause == cause]], panel.moments
     empty, start = [], 0
     for term in panel.pipeline.terms:
-        values, label = at_outcome[start : start + len(term.names)], term.covariate.label
-        levels = len(term.flagged) if isinstance(term, CategoryTerm) else 0
-        if isinstance(term, CategoryTerm) and panel.used[cause, start : start + levels].any():
-            empty += [name for name, flags in zip(term.factor_names, values, strict=False) if not flags.any()]
+        values, (flagged, references) = at_outcome[start : start + len(term.names)], term.level_names()
+        levels = len(flagged)
+        if panel.used[cause, start : start + levels].any():
+            empty += [name for name, flags in zip(flagged, values, strict=False) if not flags.any()]
             if values[:levels].any(axis=0).all():
-                empty += [f"{label}={level}" for level in term.levels if level not in term.flagged]
+                empty += references
         for at, name in enumerate(term.names[levels:], start + levels):
             if moments.two_valued[at] and panel.used[cause, at]:
                 empty += [

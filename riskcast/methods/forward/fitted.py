@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -23,7 +24,8 @@ from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress, subprogress
 from riskcast.spec import Spec
 from riskcast.spec.requests import Scenario
-from riskcast.terms.pipeline import Cohort, TermPipeline, build_cohort
+from riskcast.terms.cohort import Cohort, TermEncoder
+from riskcast.terms.pipeline import TermPipeline
 
 
 class _Stored(BaseModel):
@@ -75,7 +77,7 @@ class ForwardIntensity(FittedMethod[Floats]):
         )
 
     def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Floats]:
-        return build_cohort(selection.rows, selection.landmarks, self.pipeline)
+        return self._encoder.cohort(selection.rows, selection.landmarks)
 
     def term_values(self, values: Floats) -> Floats:
         return values
@@ -90,3 +92,7 @@ class ForwardIntensity(FittedMethod[Floats]):
         unused = pl.DataFrame(self.pipeline.unused, schema={"cause": pl.String, "term": pl.String}, orient="row")
         every = self.predictor.coefficients(self.pipeline.names)
         return every.join(unused, on=["cause", "term"], how="anti", maintain_order="left")
+
+    @cached_property
+    def _encoder(self) -> TermEncoder:
+        return TermEncoder(self.pipeline, self.predictor.spec)

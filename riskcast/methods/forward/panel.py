@@ -56,7 +56,7 @@ def build_panel(book: SurvivalData) -> Panel:
 
     grid = LandmarkGrid.lay(histories.rows, follow_up.position, np.ceil(duration).astype(np.int64), follow_up.first_age)
     learned = learn_terms(spec.covariates, grid, book.weights)
-    pipeline = follow_up.pipeline(learned.terms, float(grid.silence.max()), learned.used)
+    pipeline = follow_up.pipeline(learned.terms, grid.stalest, learned.used)
     summary = follow_up.summary(learned.blanks, learned.dropped)
     notices = [*summary.notices(), *learned.notices, *follow_up.notices()]
     if not follow_up.regular and follow_up.position.any() and spec.data.end_time is None:

@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from scipy.special import exprel
 
 from riskcast.methods.curves import Curve, Curves
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.hazards import HIGHEST, LOWEST, Hazards
-from riskcast.methods.forward.risk_sets import acting_order
+from riskcast.methods.forward.incidence import IncidenceStep
 from riskcast.numerics.arrays import Floats, Ints, at_start
 from riskcast.spec import INTERCEPT, Spec
 
@@ -91,10 +90,15 @@ class ForwardPredictor:
             for step, acted in enumerate(earlier):
                 if step >= shortest:
                     active *= step < left
-                chance, slopes, active = self._step(active, rates[place[step]])
+                acting = rates[place[step]]
+                chance = active * self._step.chance(acting, 0)
+                in_own, in_rivals = self._step.log_slopes(acting, 0)
+                active = active * np.exp(-acting.sum(axis=0))
                 total = np.add(total, chance, out=probability[step, part])
                 by_passed[step, :acted] += (rates[:acted] * chance) @ weighted
-                by_own[step, : len(slopes)] += slopes @ weighted
+                by_own[step, 0] += (chance * in_own) @ weighted
+                for rival in self._step.rivals[0]:
+                    by_own[step, rival] += (chance * in_rivals * acting[rival]) @ weighted
         gradient[:, order] = is_block.swapaxes(1, 2) @ by_own - passed[..., None] * by_passed
         return probability, gradient.reshape(horizon, -1)
 
@@ -102,17 +106,11 @@ class ForwardPredictor:
         design = self.basis.design(values.T).astype(parameters.dtype)
         by_block = parameters.reshape(len(parameters), *self.parameters.shape).swapaxes(0, 1)
         active = np.ones((len(parameters), len(values)), dtype=parameters.dtype)
-        total, options = np.zeros_like(active), self.spec.options
-        for event, *exits in self._block_at(horizon).T:
-            own = _rates(by_block[event] @ design)
-            others = sum((_rates(by_block[block] @ design) for block in exits), np.zeros_like(own))
-            no_event, no_exit = np.exp(-own), np.exp(-others)
-            if options.likelihood == "exact_time":
-                chance = own / (own + others) * (1 - no_event * no_exit)
-            else:
-                chance = 1 - no_event if options.ties == "event_first" else (1 - no_event) * no_exit
-            total = total + active * chance
-            active *= no_event * no_exit
+        total = np.zeros_like(active)
+        for blocks in self._block_at(horizon).T:
+            rates = _rates(by_block[blocks] @ design)
+            total = total + active * self._step.chance(rates, 0)
+            active *= np.exp(-rates.sum(axis=0))
             yield total
 
     def coefficients(self, terms: list[str]) -> pl.DataFrame:
@@ -132,42 +130,20 @@ class ForwardPredictor:
             }
         )
 
-    def _step(self, active: Floats, rates: Floats) -> tuple[Floats, Floats, Floats]:
-        """The chance of the event in one step; its slopes in the log `rates`, which are causes by subjects, as far as
-        they bear on it; and the chance of staying active."""
-        own, total, options = rates[0], rates.sum(axis=0), self.spec.options
-        stays = active * np.exp(-total)
-        if options.likelihood == "exact_time":
-            chance = active * own * exprel(-total)
-            slopes = -chance * _mean_wait(total) * rates
-            slopes[0] += chance
-            return chance, slopes, stays
-        struck = -np.expm1(-own)
-        if options.ties == "event_first":
-            return (chance := active * struck), ((active - chance) * own)[None], stays
-        chance = active * np.exp(own - total) * struck
-        return chance, np.vstack([stays * own, -chance * rates[1:]]), stays
-
     def _curves(self, rates: Floats, is_block: Floats, covariance: Floats) -> Curves:
         """`rates` is subjects by causes by steps, and each `d_` array adds an axis of blocks."""
         d_rates = rates[..., None] * is_block
         survival = Curve(rates[:, 0].cumsum(axis=1), d_rates[:, 0].cumsum(axis=1), rising=False)
         if not self.spec.exits:
             return Curves([Curve(survival.hazard, survival.gradient, rising=True)], survival, survival, covariance)
-        total, d_total = rates.sum(axis=1), d_rates.sum(axis=1)
-        active = Curve(total.cumsum(axis=1), d_total.cumsum(axis=1), rising=False)
-        # `before` is the hazard survived by the time a cause has its turn in a step.
-        before, d_before = at_start(active.hazard), at_start(active.gradient)
-        found: dict[int, tuple[Floats, Floats]] = {}
-        for cause in acting_order(self.spec):
-            own, d_own, reached = rates[:, cause], d_rates[:, cause], np.exp(-before)
-            if self.spec.options.likelihood == "exact_time":
-                chance = reached * own * exprel(-total)
-                d_log = is_block[cause] - d_before - _mean_wait(total)[..., None] * d_total
-            else:
-                chance = reached * -np.expm1(-own)
-                d_log = is_block[cause] / exprel(own)[..., None] - d_before
-                before, d_before = before + own, d_before + d_own
+        active = Curve(rates.sum(axis=1).cumsum(axis=1), d_rates.sum(axis=1).cumsum(axis=1), rising=False)
+        reached, d_log_reached = np.exp(-at_start(active.hazard)), -at_start(active.gradient)
+        by_cause, found = rates.swapaxes(0, 1), dict[int, tuple[Floats, Floats]]()
+        for cause, rivals in enumerate(self._step.rivals):
+            chance = reached * self._step.chance(by_cause, cause)
+            in_own, in_rivals = self._step.log_slopes(by_cause, cause)
+            d_log = d_log_reached + in_own[..., None] * is_block[cause]
+            d_log += in_rivals[..., None] * d_rates[:, rivals].sum(axis=1)
             found[cause] = chance.cumsum(axis=1), (chance[..., None] * d_log).cumsum(axis=1)
         causes = [_incidence(found, cause, active) for cause in range(len(found))]
         return Curves(causes, survival, active, covariance)
@@ -175,6 +151,10 @@ class ForwardPredictor:
     def _block_at(self, horizon: int) -> Ints:
         """Causes by steps. Past the fitted horizon the last step repeats."""
         return self._fitted_block_at[:, np.minimum(np.arange(horizon), self.spec.horizon - 1)]
+
+    @cached_property
+    def _step(self) -> IncidenceStep:
+        return IncidenceStep(self.spec)
 
     @cached_property
     def _fitted_block_at(self) -> Ints:
@@ -193,11 +173,6 @@ class ForwardPredictor:
 
 def _rates(log_rates: Floats) -> Floats:
     return np.exp(np.clip(log_rates, LOWEST, HIGHEST, out=log_rates), out=log_rates)
-
-
-def _mean_wait(rate: Floats) -> Floats:
-    """−d/dλ of log((1 − exp(−λ)) / λ): how far into a period its outcomes fall, on average."""
-    return np.where(rate < 1e-4, 0.5 - rate / 12, (1 - 1 / exprel(np.minimum(rate, 700))) / rate)
 
 
 def _incidence(found: dict[int, tuple[Floats, Floats]], cause: int, active: Curve) -> Curve:

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from riskcast.data.outcomes import BLANK, read_statuses
+from riskcast.data.outcomes import BLANK, read_statuses, warn_of_statuses
 from riskcast.data.rows import Rows
+from riskcast.data.subject_warnings import warn
 from riskcast.errors import Notice, quote
 from riskcast.io.numbers import refuse_open_points
 from riskcast.methods.joint.observations import (
@@ -24,8 +25,9 @@ from riskcast.methods.joint.terms import off_the_line
 from riskcast.methods.joint.timelines import AtRiskInterval, build_grid, build_timelines, shows_full_state
 from riskcast.numerics.arrays import Floats, carry_forward, ends_group, starts_group
 from riskcast.spec.requests import Scenario
+from riskcast.terms.cohort import Cohort, TermEncoder
 from riskcast.terms.number import NumberTerm
-from riskcast.terms.pipeline import Cohort, TermPipeline, encode_terms, warn, warn_of_statuses
+from riskcast.terms.pipeline import TermPipeline
 
 
 def build_cohort(
@@ -42,7 +44,7 @@ def build_cohort(
     """
     notices: list[list[Notice]] = [[] for _ in rows.ids]
     fixed = [term for term in pipeline.terms if not term.covariate.moves]
-    constants = encode_terms(fixed, one_point_each(rows), pipeline, notices)
+    constants = TermEncoder(replace(pipeline, terms=tuple(fixed)), rows.spec).encode(one_point_each(rows), notices)
     moving = [term for term in pipeline.terms if term.covariate.moves and isinstance(term, NumberTerm)]
     now, observations = _read(rows, landmarks, pipeline, structure, moving, notices)
     in_rows = [term for term in moving if term.covariate.label in observations.values]
@@ -180,8 +182,8 @@ def _warn_of_series(
     for term in terms:
         if (found := at_landmark.get(label := term.covariate.label)) is None:
             continue
-        if found.column and pipeline.decimal_comma:
-            refuse_open_points(found.column)
+        if found.rows and pipeline.decimal_comma:
+            refuse_open_points(found.rows.column(term.covariate.column or ""))
         name = quote(label)
         unknown = np.isnan(found.values) | np.isnan(at_start[label].values)
         warn(notices, "carried_forward", found.carried, f"{name} is blank; used its last known value.")

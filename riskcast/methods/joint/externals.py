@@ -120,7 +120,7 @@ def learn_range(covariate: Covariate, known: Floats, weights: Floats | None) -> 
     """A numeric covariate's range and median, from its known values."""
     if len(known) == 0:
         raise InputError("blank_column", f"Covariate {quote(covariate.label)} is never seen. Fill it in, or remove it.")
-    term = NumberTerm.learn(covariate, known, weights)
+    term = NumberTerm.of_known(covariate, known, weights)
     return replace(term, low=0.0) if covariate.process == "count" else term
 
 

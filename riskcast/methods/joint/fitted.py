@@ -27,7 +27,8 @@ from riskcast.numerics.progress import Progress, subprogress
 from riskcast.numerics.threads import cores, thread_map
 from riskcast.spec import Spec
 from riskcast.spec.requests import Scenario
-from riskcast.terms.pipeline import Cohort, TermPipeline
+from riskcast.terms.cohort import Cohort
+from riskcast.terms.pipeline import TermPipeline
 
 _ESTIMATORS = {"conditional": fit_conditional, "kernel": fit_kernel}
 

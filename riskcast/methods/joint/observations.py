@@ -49,7 +49,7 @@ def constants_of(spec: Spec) -> list[Covariate]:
 def one_point_each(rows: Rows) -> LandmarkGrid:
     """A grid on which each subject shows its last known values, for reading constants."""
     subjects = len(rows.ids)
-    return LandmarkGrid.lay(rows, np.zeros(len(rows.time)), np.ones(subjects, dtype=np.int64), np.zeros(subjects))
+    return LandmarkGrid.lay(rows, np.zeros(len(rows.time)), None, np.zeros(subjects))
 
 
 def read_observations(

@@ -7,9 +7,9 @@ import numpy as np
 
 from riskcast.data.rows import Rows
 from riskcast.data.series import SeriesReader
-from riskcast.numerics.arrays import Floats, Ints, carry_forward, starts_group
+from riskcast.numerics.arrays import Floats, Ints, starts_group
 from riskcast.spec.covariates import Covariate
-from riskcast.terms.values import CovariateValues, transformed
+from riskcast.terms.values import CovariateValues, read_series
 
 # In periods. A grid point's age is rounded by less than this.
 _SAME_AGE = 2e-6
@@ -46,7 +46,7 @@ class JoinedSeries:
         for join in self.rows.spec.joins:
             if own := [each for each in self.covariates if each.column in join.columns]:
                 reader = SeriesReader.at(join, self.rows, *self._rows_and_times(subject, age))
-                found |= {covariate.label: _measure(covariate, reader) for covariate in own}
+                found |= {covariate.label: read_series(covariate, reader) for covariate in own}
         return found
 
     def _rows_and_times(self, subject: Ints, age: Floats) -> tuple[Ints, Floats]:
@@ -61,10 +61,3 @@ class JoinedSeries:
         time = start + part * (clock.after(rows.time[row], whole + 1) - start)
         reached = (age >= self.now[subject] - _SAME_AGE) | (clock.latest_known(time) > clock.latest_known(landmark))
         return row, np.where(reached, landmark, time)
-
-
-def _measure(covariate: Covariate, reader: SeriesReader) -> CovariateValues:
-    seen = transformed(column := reader.series.column(covariate.column or ""), covariate)
-    values = reader.current(carry_forward(seen, reader.series.subject))
-    carried = np.isnan(reader.current(seen)) & ~np.isnan(values)
-    return CovariateValues(values, carried, column, overdue=reader.overdue(~np.isnan(seen)))

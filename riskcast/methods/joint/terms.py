@@ -18,7 +18,7 @@ from riskcast.methods.joint.timelines import AtRiskInterval
 from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
-from riskcast.terms.interaction import Term
+from riskcast.terms.kinds import AnyTerm
 from riskcast.terms.learning import LearnedTerms, learn_terms, refuse_duplicate_names, term_notices
 from riskcast.terms.moments import Moments
 
@@ -32,7 +32,7 @@ class JointTerms:
     """The terms that the fit will use, and what was found in learning them."""
 
     inputs: tuple[ScaledTerm, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[AnyTerm, ...]
     constants: Floats
     """Subjects by constant terms."""
     observations: Observations
@@ -113,7 +113,7 @@ def _unused_by(used: Flags | list[bool]) -> tuple[int, ...]:
     return tuple(at for at, uses in enumerate(used) if not uses)
 
 
-def _refuse_late_flags(rows: Rows, terms: tuple[Term, ...]) -> None:
+def _refuse_late_flags(rows: Rows, terms: tuple[AnyTerm, ...]) -> None:
     """Refuses a missing-value flag on a constant whose value can arrive after entry.
 
     The subjects that never get a value are then those that left early, so the flag would leak the outcome.

@@ -9,6 +9,7 @@ from scipy.stats import multivariate_normal, norm
 
 import riskcast
 from riskcast import warming
+from riskcast.data import clock, landmarks, rows
 from riskcast.methods.forward import hazards
 from riskcast.methods.joint import gaussian, intensities, lasso, projection, recursion, smoothing
 from riskcast.methods.joint.paths import Paths
@@ -17,10 +18,14 @@ from riskcast.methods.joint.recursion_arrays import RecursionInputs
 from riskcast.methods.joint.simulation import events
 from riskcast.prediction import intervals
 from riskcast.prediction.portfolio import analytic
+from riskcast.terms import values
 from tests.methods.joint import designs
 
 # The twins of these are in tests/methods/forward/test_hazards.py.
 TWINNED = {hazards.expand, hazards.follow, intervals.set_limits}
+# And of these in tests/terms.
+TWINNED |= {clock.count_periods, clock.count_to_landmarks, landmarks.match_rows, values.at_landmarks}
+TWINNED |= {rows.find_extremes, rows.is_in_order}
 either_clock = pytest.mark.parametrize("exact_time", [False, True])
 
 

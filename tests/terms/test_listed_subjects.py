@@ -1,4 +1,4 @@
-"""The short way to a subject's terms gives what `build_cohort` gives, or else gives up."""
+"""A listed subject's terms, whatever its cells hold and whoever is scored beside it."""
 
 from datetime import date, timedelta
 from functools import cache
@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import riskcast
 from riskcast.prediction.request import PredictionRequest
-from riskcast.spec.codes import code_key, code_text
+from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
 from riskcast.spec.requests import ScoreOptions, Subject
 from riskcast.terms.category import CategoryTerm
@@ -108,25 +108,56 @@ def random_subject(random, period):
     return Subject(id="a", history=rows, landmark=pick([None, None, time(int(random.integers(-2, 15)))]))
 
 
+def terms_of(model, data, landmark=None):
+    """With the warnings' codes, or else the code of the refusal."""
+    options = ScoreOptions(landmark=landmark)
+    try:
+        cohort, _ = PredictionRequest.of(model._model, data, options, False).cohort(3, options)
+    except riskcast.InputError as error:
+        return error.code, None
+    return [books.codes(each) for each in cohort.notices], cohort.inputs
+
+
 @pytest.mark.parametrize("case", CASES)
-def test_a_plain_subject_has_the_same_terms_either_way_and_no_warning(case):
-    model, options, random, plain = model_of(case), ScoreOptions(), np.random.default_rng(0), 0
+def test_any_history_gives_finite_terms_or_a_refusal_and_the_same_beside_others(case):
+    model, random, scored = model_of(case), np.random.default_rng(0), []
     for _ in range(500):
         subject = random_subject(random, CASES[case][1])
-        if short := model._scorer.plain_cohort([subject], options):
-            full, _ = PredictionRequest.of(model._model, [subject], options, False).cohort(3, options)
-            assert (full.notices, full.landmarks) == ([[]], short.landmarks), subject
-            assert_allclose(short.inputs, full.inputs, rtol=1e-13, atol=1e-13, err_msg=str(subject))
-            plain += 1
-    assert 0.1 < plain / 500 < 0.9
+        codes, terms = terms_of(model, [subject])
+        if terms is not None:
+            assert np.isfinite(terms).all(), subject
+            scored.append((subject, codes[0], terms[0]))
+    assert 0.1 < len(scored) / 500 < 0.9
+    # How text such as "1,5" is read may depend on the other cells of its column.
+    typed = [each for each in scored if "1,5" not in str(each[0]) and "01/02" not in str(each[0])]
+    subjects, codes, terms = zip(*typed, strict=True)
+    together = terms_of(model, list(subjects))
+    assert together[0] == list(codes)
+    assert_allclose(together[1], terms, rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("written", [lambda cell: cell, str], ids=["numbers", "text"])
+def test_listed_rows_give_the_terms_that_a_frame_does(written):
+    model, random = model_of("numbers"), np.random.default_rng(0)
+    rows = [
+        {"t": t, "x": None if t == 3 else round(random.normal(), 6), "size": 1.5 + t, "flag": 1, "grade": "B"}
+        for t in range(5)
+    ]
+    listed = [{name: cell and written(cell) for name, cell in row.items()} for row in rows]
+    found, expected = (
+        terms_of(model, [{"id": "a", "history": listed}], 3),
+        terms_of(model, pl.DataFrame(rows).with_columns(id=1), 3),
+    )
+    assert found[0] == expected[0]
+    assert "carried_forward" in found[0][0]
+    assert_allclose(found[1], expected[1], rtol=0)
 
 
 @pytest.mark.parametrize("asked", [{}, {"horizons": [5, 1], "tail": "flat", "include": ["reasons", "bands"]}])
-def test_scores_are_the_same_beside_a_subject_that_is_not_plain(asked):
+def test_scores_are_the_same_beside_a_subject_with_a_blank(asked):
     model, row = model_of("start and stop"), {"t": 2, "x": 0.5, "grade": "A"}
-    plain, doubtful = books.one(row), [{"id": "b", "history": [row | {"x": None}]}]
-    assert model._scorer.plain_cohort([Subject(**plain[0])], ScoreOptions(**asked))
-    alone, together = model.score(plain, **asked), model.score(plain + doubtful, **asked)
+    whole, with_blank = books.one(row), [{"id": "b", "history": [row | {"x": None}]}]
+    alone, together = model.score(whole, **asked), model.score(whole + with_blank, **asked)
     assert books.codes(together.subject_warnings[1]) == ["filled"]
     assert (alone.landmarks, alone.warnings) == (together.landmarks[:1], together.warnings)
     assert_allclose(books.curves(alone), books.curves(together)[: len(alone.horizons)], rtol=1e-9)
@@ -134,6 +165,6 @@ def test_scores_are_the_same_beside_a_subject_that_is_not_plain(asked):
 
 def test_a_level_stored_with_a_full_stop_is_still_matched():
     term = CategoryTerm(Covariate(column="vehicle", kind="category"), "used", ("New.", "used"), ("New.",))
-    measured = CovariateValues(np.array([0, 1, np.nan]), np.zeros(3, bool), spellings=(code_text("new."), "used"))
-    assert term.knows(code_key("new."))
-    assert term.encode(measured).tolist() == [[1, 0, 0]]
+    values = CovariateValues.of(np.array([0, 1, np.nan]), np.zeros(3, bool))
+    values.spellings = (code_text("new."), "used")
+    assert term.encode({"vehicle": values}).tolist() == [[1, 0, 0]]

@@ -1,0 +1,13 @@
+"""The class of term for each kind of covariate. A new kind is listed here, and named in `spec/covariates.py`."""
+
+from riskcast.terms.category import CategoryTerm
+from riskcast.terms.interaction import InteractionTerm
+from riskcast.terms.number import NumberTerm
+
+AnyTerm = NumberTerm | CategoryTerm | InteractionTerm
+KINDS: dict[str, type[AnyTerm]] = {
+    "number": NumberTerm,
+    "time_since_origin": NumberTerm,
+    "category": CategoryTerm,
+    "interaction": InteractionTerm,
+}
