@@ -1,1 +1,1 @@
-"""Riskcast beside its peers, in one run. See docs/performance.md."""
+"""Riskcast beside its peers, in one run. See docs/reference/performance.md."""

@@ -1,4 +1,4 @@
-"""Measure the named rows, or all, and print the table of docs/performance.md. Fails if answers differ."""
+"""Measure the named rows, or all, and print the table of docs/reference/performance.md. Fails if answers differ."""
 
 import argparse
 import os
@@ -8,11 +8,10 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
 
-from benchmarks.speed.harness import Row, apart, at_most, rows_of
+from benchmarks.speed.harness import Row, apart, rows_of
 from benchmarks.studies import print_table
 from riskcast.numerics.threads import budget_environment, cores
 
@@ -43,20 +42,13 @@ def main() -> None:
 
 
 def _report(rows: list[Row], scale: float) -> None:
-    print_table(("work", "beside", "ratio (range)", "must", "aim", "verdict", "medians"), map(_cells, rows))
+    cells = ((row.work, row.beside, row.kind.show(row.ratios), row.measured) for row in rows)
+    print_table(("work", "compared with", "ratio (range)", "medians"), cells)
     if costs := [cost for row in rows for cost in row.costs.items()]:
         print_table(("cost", "measured"), costs)
     print(f"\n{_hardware()}")
     if scale < 1:
-        print(f"A trial at {scale:g} of the full sizes: the targets do not apply.", flush=True)
-
-
-def _cells(row: Row) -> tuple[str, ...]:
-    target, median = row.target or at_most(0, 0), float(np.median(row.ratios))
-    low, high = (target.show(each).partition("×")[0].rstrip("%") for each in (min(row.ratios), max(row.ratios)))
-    judged = (target.show(target.must), target.show(target.aim), target.verdict(median)) if row.target else ("",) * 3
-    judged = tuple(cell.removesuffix(" faster") for cell in judged)
-    return row.work, row.beside, f"**{target.show(median)}** ({low} to {high})", *judged, row.measured
+        print(f"A trial at {scale:g} of the full sizes, so the figures are not those of the manual.", flush=True)
 
 
 def _hardware() -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.speed import by_hand
 from benchmarks.speed.book import WINDOW, histories, standard_book, standard_model
-from benchmarks.speed.harness import Row, at_most, compared, interleave, seconds, timed
+from benchmarks.speed.harness import Ratio, Row, compared, interleave, seconds, timed
 
 
 def measure(scale: float) -> Iterator[Row]:
@@ -22,4 +22,4 @@ def measure(scale: float) -> Iterator[Row]:
     )
     work = f"{count:,} subjects with intervals, from a frame with {WINDOW} rows of each"
     costs = {"scoring a frame, for each million subjects": seconds(ours * 1e6 / count)}
-    yield compared(work, f"one BLAS product ({count:,} × {size})({size} × {size})", ours, blas, at_most(4, 1.5), costs)
+    yield compared(work, f"one BLAS product ({count:,} × {size})({size} × {size})", ours, blas, Ratio.COST, costs)

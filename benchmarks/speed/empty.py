@@ -1,12 +1,17 @@
-"""The yardstick for HTTP: FastAPI on the same uvicorn, with one route that takes a small body and does nothing."""
+"""The yardstick for HTTP: one FastAPI route that does nothing, served with the settings of `riskcast serve`."""
 
-import socket
+import gc
+import sys
 
 import uvicorn
 from fastapi import FastAPI
 from pydantic import BaseModel
 
-app = FastAPI()
+from riskcast.numerics.threads import cores, limit_threads
+from riskcast_service import server
+from riskcast_service.logs import configure_logs
+
+app = FastAPI(telemetry={"tracing": False, "metrics": False, "logs": False})
 
 
 class Small(BaseModel):
@@ -19,7 +24,12 @@ async def empty(body: Small) -> None:
 
 
 if __name__ == "__main__":
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    # The values are the server's own, so that tuning it tunes this side too.
+    configure_logs("info")
+    limit_threads(cores())
+    gc.freeze()
+    gc.set_threshold(server._OBJECTS_PER_COLLECTION)
+    sys.setswitchinterval(server._SWITCH_SECONDS)
+    with server._listen("127.0.0.1", 0, guarded=False) as listener:
         print(f"http://127.0.0.1:{listener.getsockname()[1]}", flush=True)
-        uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, ws="none")).run([listener])
+        uvicorn.Server(uvicorn.Config(app, **server._UVICORN)).run([listener])

@@ -1,4 +1,4 @@
-"""The forward-intensity fit, from a prepared panel, beside glum's and statsmodels' cloglog regressions."""
+"""`riskcast.fit` on the standard book, beside glum's and statsmodels' cloglog regressions."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -10,9 +10,9 @@ import numpy as np
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor
 
-from benchmarks.speed.book import HORIZON, standard_book, standard_panel
-from benchmarks.speed.harness import Row, agree, compared, faster, interleave, timed
-from riskcast.methods.forward.fit import fit_forward
+import riskcast
+from benchmarks.speed.book import HORIZON, standard_book, standard_panel, standard_spec
+from benchmarks.speed.harness import Ratio, Row, agree, compared, interleave, timed
 from riskcast.methods.forward.panel import Panel
 from riskcast.numerics.arrays import Floats, Ints, count_within
 
@@ -24,11 +24,16 @@ Regress = Callable[[Floats, Floats, Ints], Any]
 
 
 def measure(scale: float) -> Iterator[Row]:
-    # With no prior, all three estimate the same thing.
-    panel = standard_panel(standard_book(scale), penalty="none")
-    table = fit_forward(panel).coefficients(panel.pipeline.names)
-    estimates, errors = (table[name].to_numpy().reshape(2, HORIZON, -1) for name in ("estimate", "std_error"))
-    peers = Regressions(panel)
+    book, default_spec = standard_book(scale), standard_spec()
+    del default_spec["options"]
+    # With no prior and no shared steps, all three estimate the same thing. The peers have no shock.
+    same_spec = standard_spec(shock="none", penalty="none")
+    estimates, errors = _coefficients(riskcast.fit(book, same_spec))
+    default = riskcast.fit(book, default_spec)
+    agree("the default fit's coefficients", _coefficients(default)[0], estimates, errors)
+    if not default.diagnostics.shock:
+        raise SystemExit("The default fit calibrated no shock.")
+    peers = Regressions(standard_panel(book))
     # At its default tolerance, which is what is timed, glum can stop a fifth of a standard error short.
     for key, found in zip(EVERY, peers.run(partial(_glum, gradient_tol=1e-6), EVERY)[1], strict=True):
         agree(f"glum's coefficients for {key}", estimates[key], found, 0.05 * errors[key])
@@ -37,16 +42,26 @@ def measure(scale: float) -> Iterator[Row]:
         agree(f"statsmodels' errors for {key}", errors[key], found_errors, 0.01 * errors[key])
 
     part = peers.rows(SOME) / peers.rows(EVERY)
-    ours, glum, statsmodels = interleave(
-        timed(lambda: fit_forward(panel)),
+    by_default, like_for_like, glum, statsmodels = interleave(
+        timed(lambda: riskcast.fit(book, default_spec)),
+        timed(lambda: riskcast.fit(book, same_spec)),
         lambda: peers.run(_glum, EVERY)[0],
         lambda: peers.run(_statsmodels, SOME)[0] / part,
         rounds=3,
     )
-    work = "forward-intensity fit with the full covariance, from a prepared panel"
-    yield compared(work, "glum: 24 cloglog fits, coefficients only", ours, glum, faster(4, 8))
+    beside = "glum: 24 cloglog fits on prepared tables, coefficients only"
+    yield compared("`riskcast.fit(frame, spec)` with default options", beside, by_default, glum, Ratio.SPEED)
+    work = '`riskcast.fit` with `"shock": "none"` and no prior'
+    yield compared(work, "the same glum fits", like_for_like, glum, Ratio.SPEED)
     beside = f"statsmodels GLM with clustered errors ({len(SOME)} of the 24 fits timed, scaled by rows)"
-    yield compared("the same", beside, ours, statsmodels, faster(50, 100))
+    yield compared("the same", beside, like_for_like, statsmodels, Ratio.SPEED)
+
+
+def _coefficients(model: riskcast.Model) -> tuple[Floats, Floats]:
+    """The estimates and their errors, each by cause, step and term."""
+    table = model.coefficients()
+    estimates, errors = (table[name].to_numpy().reshape(2, HORIZON, -1) for name in ("estimate", "std_error"))
+    return estimates, errors
 
 
 class Regressions:

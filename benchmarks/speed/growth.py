@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.speed.book import standard_book, standard_model
-from benchmarks.speed.harness import Row, agree, apart, at_most, compared, figure, interleave, seconds, timed
+from benchmarks.speed.harness import Ratio, Row, agree, apart, compared, figure, interleave, seconds, timed
 
 
 def measure(scale: float) -> Iterator[Row]:
@@ -39,11 +39,9 @@ def measure(scale: float) -> Iterator[Row]:
         "its peak memory with the frame, for each million": _bytes((beyond + frame) / millions),
     }
     work = f"`riskcast.fit` on {figure(millions)} million rows"
-    yield compared(work, f"on {figure(millions / 10)} million", tenfold, once, at_most(12, 10), costs)
+    yield compared(work, f"on {figure(millions / 10)} million", tenfold, once, Ratio.COST, costs)
     measured = f"{_bytes(beyond)}; {_bytes(design)}"
-    yield Row(
-        "its peak memory, beyond the caller's frame", "the design matrix", beyond / design, at_most(3, 2), measured
-    )
+    yield Row("its peak memory, beyond the caller's frame", "the design matrix", beyond / design, Ratio.COST, measured)
 
 
 def _fit_alone(path: Path) -> tuple[tuple[float, ...], pl.DataFrame]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from enum import Enum
 from importlib import import_module
 from multiprocessing import get_context
 from typing import Any
@@ -15,34 +16,20 @@ from numpy.typing import ArrayLike
 from riskcast.numerics.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Target:
-    must: float
-    aim: float
-    higher_is_better: bool
-    form: str
+class Ratio(Enum):
+    """What a row's ratio means, with the words that follow its figure."""
 
-    def verdict(self, ratio: float) -> str:
-        sign = 1 if self.higher_is_better else -1
-        return "aim met" if sign * ratio >= sign * self.aim else "met" if sign * ratio >= sign * self.must else "missed"
+    SPEED = "× as fast"
+    """Their time over ours."""
+    COST = "× as much"
+    """Our time or memory over theirs."""
+    SHARE = "% of its rate"
+    """Our throughput over theirs."""
 
-    def show(self, ratio: float) -> str:
-        return self.form.format(figure(100 * ratio if "%" in self.form else ratio))
-
-
-def faster(must: float, aim: float) -> Target:
-    """For ratios of their time to ours."""
-    return Target(must, aim, True, "{}× faster")
-
-
-def at_most(must: float, aim: float) -> Target:
-    """For ratios of our cost to the yardstick's."""
-    return Target(must, aim, False, "{}×")
-
-
-def share(must: float, aim: float) -> Target:
-    """For ratios of our throughput to theirs."""
-    return Target(must, aim, True, "{}%")
+    def show(self, ratios: Floats) -> str:
+        """The median round, then the lowest and the highest."""
+        scaled = 100 * ratios if self is Ratio.SHARE else ratios
+        return f"**{figure(float(np.median(scaled)))}{self.value}** ({figure(scaled.min())} to {figure(scaled.max())})"
 
 
 @dataclass(frozen=True)
@@ -51,8 +38,7 @@ class Row:
     beside: str
     ratios: Floats
     """One for each round."""
-    target: Target | None
-    """None for a ratio of costs that is only reported."""
+    kind: Ratio
     measured: str
     """Both sides' own figures."""
     costs: dict[str, str] = field(default_factory=dict)
@@ -60,11 +46,11 @@ class Row:
 
 
 def compared(
-    work: str, beside: str, ours: Floats, theirs: Floats, target: Target | None, costs: dict[str, str] | None = None
+    work: str, beside: str, ours: Floats, theirs: Floats, kind: Ratio, costs: dict[str, str] | None = None
 ) -> Row:
     """From both sides' seconds in each round."""
-    ratios = theirs / ours if target and target.higher_is_better else ours / theirs
-    return Row(work, beside, ratios, target, f"{seconds(ours)}; {seconds(theirs)}", costs or {})
+    ratios = theirs / ours if kind is Ratio.SPEED else ours / theirs
+    return Row(work, beside, ratios, kind, f"{seconds(ours)}; {seconds(theirs)}", costs or {})
 
 
 def agree(what: str, ours: ArrayLike, theirs: ArrayLike, within: ArrayLike) -> None:

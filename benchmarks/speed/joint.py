@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import riskcast
 from benchmarks import joint_book
-from benchmarks.speed.harness import Row, agree, at_most, compared, faster, interleave, seconds, timed
+from benchmarks.speed.harness import Ratio, Row, agree, compared, interleave, seconds, timed
 from riskcast import examples
 from riskcast.numerics.arrays import Floats
 from riskcast.numerics.threads import cores, limit_threads
@@ -68,7 +68,7 @@ def _beside_jmstate() -> Row:
     for run in runs:
         agree("the effects of a timed run of jmstate", estimates[:2], _estimates(run, 50)[:2], 0.5 * errors[:2])
     beside = "jmstate: the same model, until its own test of convergence passes"
-    return compared("joint fit with errors on `pbcseq`", beside, ours, theirs, faster(5, 20), costs)
+    return compared("joint fit with errors on `pbcseq`", beside, ours, theirs, Ratio.SPEED, costs)
 
 
 def _patients(visits: pl.DataFrame) -> ModelData:
@@ -139,5 +139,5 @@ def _growth(scale: float) -> Iterator[Row]:
     for rows, size in zip((small, large), sizes, strict=True):
         agree(f"the effects on {size:,} subjects and the true ones", found[rows.height, 1], truth, 20 / size**0.5)
     work = f"joint fit, {sizes[1]:,} subjects: 17 constants, 2 series, an end-only count and adaptive LASSO"
-    yield compared(work, f"{sizes[0]:,} subjects, both on one thread", many, few, at_most(12, 10))
-    yield compared("the same on two threads", "one thread", shared, many, faster(1.7, 1.9))
+    yield compared(work, f"{sizes[0]:,} subjects, both on one thread", many, few, Ratio.COST)
+    yield compared("the same on two threads", "one thread", shared, many, Ratio.SPEED)

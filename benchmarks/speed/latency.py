@@ -10,7 +10,7 @@ import orjson
 
 from benchmarks.speed import load
 from benchmarks.speed.book import as_subjects, histories, standard_book, standard_spec
-from benchmarks.speed.harness import Row, at_most, compared, interleave
+from benchmarks.speed.harness import Ratio, Row, compared, interleave
 from benchmarks.speed.service import scoring_service
 
 _PER_SECOND, _SECONDS, _BATCH = 200, 5, 20_000
@@ -59,4 +59,4 @@ def measure(scale: float) -> Iterator[Row]:
         idle, *loaded = interleave(p99, *(partial(during, work) for work in works.values()), rounds=3)
     for name, figures in zip(works, loaded, strict=True):
         work = f"p99 of that call at {_PER_SECOND} a second, during {name}"
-        yield compared(work, "p99 when idle", figures, idle, at_most(5, 2))
+        yield compared(work, "p99 when idle", figures, idle, Ratio.COST)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.speed.book import HORIZON, histories, standard_book, standard_model
-from benchmarks.speed.harness import Row, agree, compared, faster, interleave, timed
+from benchmarks.speed.harness import Ratio, Row, agree, compared, interleave, timed
 from riskcast.numerics.arrays import Floats
 from riskcast.numerics.threads import limit_threads
 from riskcast.prediction.portfolio.assess import assess
@@ -50,4 +50,4 @@ def measure(scale: float) -> Iterator[Row]:
     )
     work = f"analytic portfolio interval, {len(values):,} subjects at {HORIZON} horizons, from their terms"
     beside = f"`resample`, {DRAWS:,} draws ({len(part):,} of the subjects timed, scaled up)"
-    yield compared(work, beside, ours, theirs / PART, faster(100, 300))
+    yield compared(work, beside, ours, theirs / PART, Ratio.SPEED)

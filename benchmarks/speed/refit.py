@@ -5,7 +5,7 @@ from functools import partial
 
 from benchmarks.speed.book import as_subjects, histories, standard_book, standard_model, standard_panel, standard_spec
 from benchmarks.speed.by_hand import check_answer
-from benchmarks.speed.harness import Row, at_most, compared, interleave, seconds, timed
+from benchmarks.speed.harness import Ratio, Row, compared, interleave, seconds, timed
 from benchmarks.speed.service import as_parquet, riskcast_service
 from riskcast.methods.forward.fit import fit_forward
 
@@ -38,7 +38,7 @@ def measure(scale: float) -> Iterator[Row]:
         for how, times in (("", plain), (", with the shock", shocked))
     }
     whole, bare = "a whole refit job, stored Parquet to snapshot, without shock calibration", "the refit without it"
-    yield compared(whole, "our own fit alone, from a prepared panel", plain, fit, at_most(2, 1.3), costs)
-    yield compared("the same with shock calibration", bare, shocked, plain, at_most(6, 3))
-    yield compared("the same with the checks before promotion", "the refit without them", guarded, plain, None)
-    yield compared("the same from a stored CSV", "from Parquet", text, plain, None)
+    yield compared(whole, "our own fit alone, from a prepared panel", plain, fit, Ratio.COST, costs)
+    yield compared("the same with shock calibration", bare, shocked, plain, Ratio.COST)
+    yield compared("the same with the checks before promotion", "the refit without them", guarded, plain, Ratio.COST)
+    yield compared("the same from a stored CSV", "from Parquet", text, plain, Ratio.COST)

@@ -9,7 +9,7 @@ from lifelines import CoxPHFitter
 
 from benchmarks.speed import by_hand
 from benchmarks.speed.book import HORIZON, as_subjects, histories, standard_book, standard_model, standard_panel
-from benchmarks.speed.harness import Row, agree, compared, faster, interleave, timed
+from benchmarks.speed.harness import Ratio, Row, agree, compared, interleave, timed
 from riskcast.methods.forward.panel import Panel
 from riskcast.numerics.arrays import count_within
 
@@ -35,7 +35,7 @@ def measure(scale: float) -> Iterator[Row]:
         rounds=7,
     )
     work = "one subject in the library: 12 history rows, F and S with intervals"
-    yield compared(work, "lifelines' Cox prediction for one row, no intervals", ours, theirs, faster(3, 10))
+    yield compared(work, "lifelines' Cox prediction for one row, no intervals", ours, theirs, Ratio.SPEED)
 
 
 def _cox(panel: Panel) -> CoxPHFitter:

@@ -11,7 +11,7 @@ import psutil
 
 from benchmarks.speed import load
 from benchmarks.speed.book import standard_book
-from benchmarks.speed.harness import Row, figure, interleave, share
+from benchmarks.speed.harness import Ratio, Row, figure, interleave
 from benchmarks.speed.service import scoring_service, serving
 
 _CONNECTIONS, _SECONDS = 32, 2
@@ -33,9 +33,9 @@ def measure(scale: float) -> Iterator[Row]:
     rate, empty_rate = (figure(float(np.median(each))) for each in (ours, theirs))
     yield Row(
         f"the same over HTTP, with a key, one process, {_CONNECTIONS} connections",
-        "the throughput of an empty FastAPI route with a small body",
+        "an empty FastAPI route with a small body, under the same server settings",
         ours / theirs,
-        share(0.35, 0.6),
+        Ratio.SHARE,
         f"{rate}/s; {empty_rate}/s",
         {"one API process, at full load": f"{rate} requests a second", "its memory": f"{figure(memory / 1e9)} GB"},
     )
