@@ -1,4 +1,4 @@
-# See docs/operations.md. The three secrets have no defaults; the passwords go into URLs, so keep them to letters and digits.
+# See docs/how-to/deploy.md. The three secrets have no defaults; the passwords go into URLs, so keep them to letters and digits.
 name: riskcast
 
 x-riskcast: &riskcast

@@ -17,12 +17,29 @@ from riskcast import examples
 from tests import api
 
 ROOT = Path(__file__).parents[1]
+needs_shell = pytest.mark.skipif(not (shutil.which("bash") and shutil.which("curl")), reason="needs bash and curl")
 
 
 def blocks(page, language):
     found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
     assert found
     return found
+
+
+def run_in_bash(commands, folder, **environment):
+    """What they print. Any command that fails, and any answer that is an error, fails the test."""
+    strict = 'set -eo pipefail; curl() { command curl --noproxy "*" --fail -w "\\n" "$@"; }'
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    script = "\n".join([strict, *commands])
+    return subprocess.check_output(
+        ["bash", "-c", script], cwd=folder, env=os.environ | path | environment, text=True, timeout=600
+    )
+
+
+def run_python(page):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    return names
 
 
 def post_as_curl_would(client, line):
@@ -54,54 +71,69 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
 
 
 @pytest.mark.parametrize(
-    "page",
+    ("page", "printed"),
     [
-        "README.md",
-        "docs/library.md",
-        "docs/joint.md",
-        "docs/portfolios.md",
-        "docs/validation.md",
-        "docs/first-model.md",
+        ("README.md", "expected"),
+        ("docs/how-to/write-a-spec.md", "Paid Off"),
+        ("docs/how-to/fit-and-score.md", "shape:"),
+        ("docs/how-to/forecast-a-portfolio.md", "expected"),
+        ("docs/how-to/validate-a-model.md", "expected"),
+        ("docs/how-to/fit-a-joint-model.md", "expected further late payments"),
     ],
 )
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(blocks(page, "python")[0], {})
-    assert "expected" in capsys.readouterr().out
+    run_python(page)
+    assert printed in capsys.readouterr().out
 
 
-def test_the_patient_tutorial_and_the_example_of_terms_run(tmp_path, monkeypatch, capsys):
+def test_the_example_of_covariates_has_its_spline_and_its_series():
+    terms = set(run_python("docs/how-to/add-covariates.md")["model"].summary()["term"])
+    assert {"credit_score[spline 3]", "unemployment"} < terms
+
+
+def test_the_patient_tutorial_draws_its_figures_and_writes_its_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(blocks("docs/tutorial-patients.md", "python")), names)
-    assert {"Reasons", "History of bili", "AUC by horizon"} < names["drawn"].keys()
+    assert {"Reasons", "History of bili", "AUC by horizon"} < run_python("docs/tutorials/patients.md")["drawn"].keys()
     assert "Calibration within 4 periods" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    exec(blocks("docs/terms.md", "python")[0], names)
-    assert {"credit_score[spline 3]", "unemployment"} < set(names["model"].coefficients()["term"])
 
 
-@pytest.mark.skipif(not (shutil.which("bash") and shutil.which("curl")), reason="needs bash and curl")
-def test_the_loan_tutorial_runs(tmp_path):
+@needs_shell
+def test_the_loan_tutorial_runs_and_its_model_can_be_kept_current(tmp_path):
+    commands = [
+        *blocks("docs/tutorials/loans.md", "sh"),
+        "head -n 3 loans.csv > new-month.csv",
+        *blocks("docs/how-to/keep-a-model-current.md", "sh"),
+    ]
     with api.in_process("serve", RISKCAST_DATABASE_URL=f"sqlite:///{tmp_path}/tutorial.db") as (client, _, _):
-        script = "\n".join(blocks("docs/tutorial-loans.md", "sh")).replace(
-            "http://127.0.0.1:8000", str(client.base_url)
-        )
-        strict = f'set -eo pipefail; curl() {{ command curl --noproxy "*" --fail -w "\\n" "$@"; }}\n{script}'
-        path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-        printed = subprocess.check_output(
-            ["bash", "-c", strict], cwd=tmp_path, env=os.environ | path, text=True, timeout=600
-        )
-    scores, portfolio, schedule = map(json.loads, printed.splitlines()[-3:])
+        commands = [each.replace("http://127.0.0.1:8000", str(client.base_url)) for each in commands]
+        printed = run_in_bash(commands, tmp_path)
+    scores, portfolio, schedule, appended, rescheduled, _ = map(json.loads, printed.splitlines()[-6:])
     assert scores["subjects"][0]["reasons"]["contributions"][0]["value"] > 0
-    assert (portfolio["shock"], portfolio["losses"]["expected"][0] > 0, schedule["paused"]) == (
-        "calibrated",
-        True,
-        False,
-    )
+    assert portfolio["shock"] == "calibrated"
+    assert portfolio["losses"]["expected"][0] > 0
+    assert not schedule["paused"]
+    assert (appended["version"], rescheduled["timezone"]) == (2, "America/New_York")
+
+
+@needs_shell
+def test_the_example_commands_run_on_the_example_spec(tmp_path):
+    examples.synthetic_loans(500).write_csv(tmp_path / "loans.csv")
+    (tmp_path / "spec.json").write_text(blocks("docs/reference/spec.md", "json")[0])
+    assert "value at risk" in run_in_bash(blocks("docs/reference/library.md", "sh"), tmp_path)
+    assert {"scores.csv", "trials.csv"} < {each.name for each in tmp_path.iterdir()}
+    summary = riskcast.load(tmp_path / "loans.riskcast").summary()
+    assert summary.filter(cause="default", step=0, term="credit_score")["hazard_ratio"].item() < 1
+
+
+def test_the_readme_lists_every_page():
+    index = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    pages = {page.relative_to(ROOT).as_posix() for page in ROOT.glob("docs/**/*.md")}
+    assert set(re.findall(r"docs/[\w/-]+\.md", index)) == pages
 
 
 def test_every_link_in_the_manual_leads_somewhere():
-    pages = {page: page.read_text(encoding="utf-8") for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
+    pages = {page: page.read_text(encoding="utf-8") for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]}
     for page, text in pages.items():
         for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
             found = (page.parent / target).resolve() if target else page
@@ -111,20 +143,14 @@ def test_every_link_in_the_manual_leads_somewhere():
 
 
 def test_the_example_design_is_simulated():
-    design = next(block for block in blocks("docs/joint.md", "json") if '"periods"' in block)
+    design = next(block for block in blocks("docs/how-to/fit-a-joint-model.md", "json") if '"periods"' in block)
     rows = riskcast.simulate(json.loads(design), 200)
     assert set(rows["status"]) == {"active", "default", "payoff"}
 
 
-def test_the_example_spec_fits_the_example_book():
-    model = riskcast.fit(examples.synthetic_loans(500), json.loads(blocks("docs/spec.md", "json")[0]))
-    assert model.coefficients().filter(cause="default", step=0, term="credit_score")["estimate"].item() < 0
-
-
 def test_the_specs_for_public_data_are_valid_and_the_shipped_files_fits():
-    specs = {
-        spec.dataset: spec for spec in map(riskcast.Spec.model_validate_json, blocks("docs/first-model.md", "json"))
-    }
+    written = blocks("docs/how-to/write-a-spec.md", "json")
+    specs = {spec.dataset: spec for spec in map(riskcast.Spec.model_validate_json, written)}
     assert len(specs) == 5
     data = riskcast.fit(examples.pbc(), specs["pbcseq"]).diagnostics.data
     assert (data.subjects, [each.count for each in data.outcomes]) == (312, [140, 29])

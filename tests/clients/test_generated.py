@@ -1,56 +1,55 @@
-"""The programs in docs/clients.md, on clients generated from the committed document."""
+"""The page on generated clients, run as written on the loan tutorial's own files."""
 
 import json
-import os
-import shlex
-import shutil
-import subprocess
+import re
 from pathlib import Path
 
 import pytest
 
 import riskcast
-from riskcast import examples
 from tests import api
-from tests.test_docs import ROOT, blocks
+from tests.test_docs import ROOT, blocks, run_in_bash
 
-GENERATORS = ROOT / ".venv/generators/bin"
-PAGE = "docs/clients.md"
-LOAN = {"report_date": "2024-12-31", "opened": "2024-06-30", "credit_score": 640, "balance": 9000}
+PAGE = "docs/how-to/generate-a-client.md"
+PREPARE, PIP_INSTALL, RUN_PYTHON, NPM_INSTALL, RUN_TYPESCRIPT = blocks(PAGE, "sh")
+PACKAGE = Path(__file__).with_name("package.json")
+ROW = {"report_date": "2024-12-31", "opened": "2024-06-30", "credit_score": 640, "balance": 9000}
+LOAN = {"id": "a", "history": [ROW | {"paid_share": 1, "missed_in_a_row": 0, "vehicle": "used"}]}
+
+
+def test_the_page_installs_the_versions_that_are_tested():
+    assert f"\n{PIP_INSTALL.split()[-1]} " in (ROOT / "requirements/generators.txt").read_text()
+    locked = json.loads(PACKAGE.with_name("package-lock.json").read_text())["packages"]
+    asked = dict(re.findall(r" (\S+)@([\d.]+)", NPM_INSTALL))
+    assert asked.keys() == locked[""]["devDependencies"].keys()
+    for name, version in asked.items():
+        assert locked[f"node_modules/{name}"]["version"].startswith(f"{version}.")
 
 
 @api.needs("CLIENTS")
 @pytest.mark.parametrize(
-    ("at", "language", "file", "program"),
-    [(0, "python", "flow.py", [GENERATORS / "python", "flow.py"]), (1, "ts", "flow.ts", ["node", "flow.js"])],
+    ("language", "file", "commands"),
+    [("python", "flow.py", RUN_PYTHON), ("ts", "flow.ts", RUN_TYPESCRIPT)],
+    ids=["python", "typescript"],
 )
-def test_a_generated_client_runs_the_whole_flow(at, language, file, program, tmp_path, monkeypatch):
+def test_a_generated_client_runs_the_whole_flow(language, file, commands, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    for source in (ROOT / "openapi.json", Path(__file__).with_name("package.json")):
-        shutil.copy(source, tmp_path)
-    Path("node_modules").symlink_to(Path(__file__).with_name("node_modules"))
+    # `make generators` stands in for the page's installs, so that the test needs no network.
+    Path("generator").symlink_to(ROOT / ".venv/generators")
+    Path("node_modules").symlink_to(PACKAGE.with_name("node_modules"))
+    Path("package.json").write_text(PACKAGE.read_text())
     Path(file).write_text(blocks(PAGE, language)[0])
-    Path("spec.json").write_text(spec := blocks("docs/spec.md", "json")[0])
-    examples.synthetic_loans(500).write_csv("loans.csv")
+    run_in_bash(blocks("docs/tutorials/loans.md", "sh")[:2], tmp_path)
+    capfd.readouterr()
 
-    def run(command, **environment):
-        # Offline, npx runs what is installed or fails.
-        tools = {"PATH": f"{GENERATORS}{os.pathsep}{os.environ['PATH']}", "npm_config_offline": "true"}
-        result = subprocess.run(command, env=os.environ | tools | environment, capture_output=True, text=True)
-        assert (result.returncode, result.stderr, "warn" in result.stdout.lower()) == (0, "", False), result.stdout
-        return result.stdout
+    database = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/flow.db"}
+    with Path("log").open("w") as log, api.in_process("serve", stderr=log, **database) as (client, _, _):
+        prepare = PREPARE.replace("http://127.0.0.1:8000", str(client.base_url))
+        printed = run_in_bash([prepare, commands], tmp_path, npm_config_offline="true", **database)
+    assert "warn" not in (printed + capfd.readouterr().err).lower()
 
-    for line in blocks(PAGE, "sh")[at].splitlines():
-        run(shlex.split(line))
-    with api.in_process("serve", RISKCAST_DATABASE_URL="sqlite:///flow.db", RISKCAST_API_KEY="sesame") as (
-        client,
-        _,
-        _,
-    ):
-        printed = run(program, API=str(client.base_url), KEY="sesame")
-
-    model = riskcast.fit("loans.csv", json.loads(spec))
-    scores = model.score([{"id": "a", "history": [LOAN | {"paid_share": 1, "vehicle": "used"}]}], horizons=[12])
-    upper = model.portfolio("loans.csv", horizons=[12]).events.upper
-    expected = [scores.event_probability.estimate.item(), upper.item(), model.coefficients().height]
-    assert list(map(float, printed.split())) == pytest.approx(expected)
+    model = riskcast.fit("loans.csv", json.loads(Path("spec.json").read_text()))
+    probability = model.score([LOAN], horizons=[12]).event_probability.estimate.item()
+    upper = model.portfolio("loans.csv", horizons=[12]).events.upper.item()
+    found = [float(each) for each in printed.splitlines()[-1].split()]
+    assert found == pytest.approx([probability, upper, model.coefficients().height])
