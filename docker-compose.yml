@@ -27,7 +27,7 @@ services:
       interval: 5s
       retries: 12
 
-  # It holds nothing that matters, so it keeps nothing.
+  # Redis only wakes workers, so it needs no persistence.
   redis:
     image: redis:7.2
     restart: unless-stopped

@@ -25,7 +25,7 @@ from benchmarks.speed.book import as_subjects, histories, standard_book, standar
 from benchmarks.speed.service import Service, as_parquet, riskcast_service
 from riskcast.io.workbook_scan import MAX_CELLS
 
-MOST_MEMORY = 1.5e9
+MAX_MEMORY = 1.5e9
 _SECONDS_BETWEEN_CALLS = 0.05
 
 
@@ -63,9 +63,9 @@ def send(service: Service, content: Any) -> tuple[httpx.Response, float]:
 
 
 def peak_memory(server: psutil.Process) -> int:
-    """Of the API process and its helpers, added up: the kernel's own high-water marks, which miss no moment."""
-    helpers = [child for child in server.children() if "helpers" in child.cmdline()[-1]]
-    statuses = (Path(f"/proc/{each.pid}/status").read_text() for each in (server, *helpers))
+    """The sum of the kernel's high-water marks for the API process and its pool processes."""
+    pool = [child for child in server.children() if "process_pool" in child.cmdline()[-1]]
+    statuses = (Path(f"/proc/{each.pid}/status").read_text() for each in (server, *pool))
     return sum(1024 * int(status.partition("VmHWM:")[2].split()[0]) for status in statuses)
 
 
@@ -92,7 +92,7 @@ def upload_while_scoring(book: pl.DataFrame, path: Path, rows: int) -> str:
     median, slow, slowest = np.quantile(waits, [0.5, 0.99, 1])
     return (
         f"{rows:,} rows, {path.stat().st_size / 1e6:,.0f} MB: {seconds:.0f} s; "
-        f"peak {peak / 1e6:,.0f} MB ({'under' if peak < MOST_MEMORY else 'OVER'} 1.5 GB; {idle / 1e6:,.0f} MB before); "
+        f"peak {peak / 1e6:,.0f} MB ({'under' if peak < MAX_MEMORY else 'OVER'} 1.5 GB; {idle / 1e6:,.0f} MB before); "
         f"{len(waits)} scoring calls, median {median:.0f} ms, 99% within {slow:.0f} ms, slowest {slowest:.0f} ms"
     )
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import socket
 import subprocess
 import sys
 import threading
@@ -14,13 +13,14 @@ import psutil
 import pytest
 import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
+from riskcast_workers.worker import WorkerContext
 
 from riskcast_service.access import keys
 from riskcast_service.app import create_app
 from riskcast_service.database import connect, migrate
+from riskcast_service.server import UVICORN_OPTIONS, listen
 from riskcast_service.settings import Settings
 from riskcast_workers.runner import work_once
-from riskcast_workers.station import Station
 from tests import books
 
 BOOK = books.tape(books.start_stop())
@@ -36,8 +36,8 @@ def needs(name):
 
 
 class Client(httpx.Client):
-    station = None
-    """Set where the test itself plays the runner."""
+    app = worker = None
+    """Set by `in_thread`, where the test itself runs the jobs."""
 
     def __init__(self, url):
         super().__init__(base_url=url, timeout=60, trust_env=False)
@@ -59,12 +59,12 @@ class Client(httpx.Client):
 
     def refit(self, spec=SPEC, name="m", **body):
         job = self.queue(spec, name, **body)
-        if self.station:
+        if self.worker:
             self.work()
         return self.wait(job)
 
     def work(self):
-        return work_once(self.station, on_stuck=lambda: None)
+        return work_once(self.worker, on_stuck=lambda: None)
 
     def job(self, job):
         return self.ok("GET", f"/v1/jobs/{job['id']}")
@@ -97,7 +97,7 @@ def bearer(key):
 
 
 def make_key(client, name, *scopes):
-    with client.station.sessions(info={"actor": "test"}) as session, session.begin():
+    with client.worker.sessions(info={"actor": "test"}) as session, session.begin():
         return keys.create(session, name=name, scopes=scopes)
 
 
@@ -122,27 +122,26 @@ def assert_problem(response, status, code, *phrases):
 
 @contextmanager
 def in_thread(database_url, migrated=True, **settings):
-    """The API alone, with no runner."""
+    """The app that `riskcast serve` runs, with no job runner. Its pool processes start when first needed."""
     if migrated:
         engine = connect(database_url)
         migrate(engine)
         engine.dispose()
     app = create_app(Settings(database_url=database_url, **settings))
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    server = uvicorn.Server(uvicorn.Config(app, **UVICORN_OPTIONS))
+    with listen("127.0.0.1", 0, has_key=False) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"
         thread = threading.Thread(target=server.run, args=[[listener]])
         thread.start()
         try:
             until(lambda: server.started)
             with Client(url) as client:
-                client.station = Station("test", app.state.settings, app.state.sessions)
+                client.app = app
+                client.worker = WorkerContext("test", app.state.settings, app.state.sessions)
                 yield client
         finally:
             server.should_exit = True
             thread.join()
-            for sessions in (app.state.sessions, app.state.lookups):
-                sessions.kw["bind"].dispose()
 
 
 @contextmanager

@@ -2,6 +2,6 @@
 
 import os
 
-# Polars sizes its pool as it is imported, which is before any of our code could tell it of the budget.
+# Polars sizes its thread pool on import, so the limit must be in the environment before then.
 if (_budget := os.environ.get("RISKCAST_THREADS", "")).isdecimal() and 1 <= int(_budget) <= 1024:
     os.environ["POLARS_MAX_THREADS"] = _budget

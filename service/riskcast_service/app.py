@@ -1,84 +1,99 @@
 """The FastAPI application."""
 
 import asyncio
-import os
-import signal
-import threading
-from multiprocessing import parent_process
-from multiprocessing.process import BaseProcess
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 import riskcast
 from riskcast_service import health, metrics
-from riskcast_service.access.keyring import Keyring
-from riskcast_service.access.origins import LocalUnlessGuarded
-from riskcast_service.access.rates import Rates
+from riskcast_service.access.authentication import Authenticator
+from riskcast_service.access.origins import LocalOnlyMiddleware
+from riskcast_service.access.rate_limit import RateLimiter
 from riskcast_service.audit import routes as audit
 from riskcast_service.broker import open_broker
 from riskcast_service.checks import routes as checks
 from riskcast_service.console import routes as console
 from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
-from riskcast_service.errors import handle_errors
+from riskcast_service.errors import register_error_handlers
 from riskcast_service.jobs import routes as jobs
-from riskcast_service.jobs import starting
-from riskcast_service.logs import configure_logs
+from riskcast_service.jobs import submission
 from riskcast_service.models import routes as models
-from riskcast_service.observe import Observed
-from riskcast_service.openapi import complete
+from riskcast_service.observability import ObservabilityMiddleware
+from riskcast_service.openapi import complete_document
+from riskcast_service.process_pool.pool import ProcessPool
 from riskcast_service.promotion import routes as promotion
 from riskcast_service.schedules import routes as schedules
 from riskcast_service.scoring import routes as scoring
-from riskcast_service.settings import Settings, read_settings
+from riskcast_service.scoring.fast_route import FastScoreMiddleware
+from riskcast_service.scoring.service import ScoringService
+from riskcast_service.settings import Settings
 from riskcast_service.snapshots import routes as snapshots
 from riskcast_service.snapshots.cache import SnapshotCache
 
 
 def create_app(settings: Settings) -> FastAPI:
-    """The database must already be migrated."""
-    app = describe_app()
-    state = app.state
-    state.settings, state.sessions, state.broker = settings, open_sessions(settings), open_broker(settings)
-    # Scoring has connections of its own, so that writes that are waiting for a lock cannot starve it.
-    state.lookups = open_sessions(settings)
-    state.snapshots = SnapshotCache(state.lookups)
-    state.keyring, state.rates = Keyring(state.lookups, settings.api_key), Rates(settings.max_requests_per_second)
-    state.metrics = metrics.RequestMetrics()
-    state.reading_a_dataset = asyncio.Lock()
-    handle_errors(app)
-    app.add_middleware(LocalUnlessGuarded, keyring=state.keyring)
-    app.add_middleware(Observed, metrics=state.metrics)
+    """The app that the server and the tests run. The database must already be migrated."""
+    app = create_pool_app(settings)
+    app.state.process_pool = ProcessPool(settings)
+    # A slow upload occupies a process for a long time, so uploads have a pool of their own.
+    app.state.upload_pool = ProcessPool(settings)
+    app.state.metrics = metrics.RequestMetrics()
+    # The last one added is the outermost.
+    app.add_middleware(FastScoreMiddleware)
+    app.add_middleware(LocalOnlyMiddleware, authenticator=app.state.authenticator)
+    app.add_middleware(ObservabilityMiddleware, metrics=app.state.metrics)
     return app
 
 
-def app_from_environment() -> FastAPI:
-    """For each of several API processes."""
-    configure_logs((settings := read_settings()).log_level)
-    if parent := parent_process():
-        # Left behind by a parent that was killed, this process would keep the port.
-        threading.Thread(target=_end_with, args=[parent], daemon=True).start()
-    return create_app(settings)
+def create_pool_app(settings: Settings) -> FastAPI:
+    """The routes and their state, which is all that a pool process needs.
+
+    It has no middleware, since a forwarded request has passed through that of the API process, and no pools.
+    """
+    app = create_bare_app()
+    state = app.state
+    state.settings = settings
+    state.sessions = open_sessions(settings)
+    # Scoring has connections of its own, so that writes that are waiting for a lock cannot starve it.
+    state.scoring_sessions = open_sessions(settings)
+    state.broker = open_broker(settings)
+    state.snapshots = SnapshotCache(state.scoring_sessions)
+    state.scoring = ScoringService(settings, state.sessions, state.scoring_sessions)
+    state.authenticator = Authenticator(state.scoring_sessions, settings.api_key)
+    state.rate_limiter = RateLimiter(settings.max_requests_per_second)
+    state.dataset_lock = asyncio.Lock()
+    state.process_pool = state.upload_pool = None
+    register_error_handlers(app)
+    return app
 
 
-def _end_with(parent: BaseProcess) -> None:
-    parent.join()
-    os.kill(os.getpid(), signal.SIGTERM)
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    yield
+    for pool in (app.state.process_pool, app.state.upload_pool):
+        pool.close()
+    for sessions in (app.state.sessions, app.state.scoring_sessions):
+        sessions.kw["bind"].dispose()
 
 
-def describe_app() -> FastAPI:
-    """The routes and their OpenAPI document, with nothing behind them."""
+def create_bare_app() -> FastAPI:
+    """The routes and their OpenAPI document, with no database or other state."""
     app = FastAPIOffline(
         title="Riskcast",
         summary="Dynamic risk scores with confidence intervals",
         version=riskcast.__version__,
         redoc_url=None,
+        lifespan=_lifespan,
         separate_input_output_schemas=False,
+        # Generated clients name their methods after the operation ids.
         generate_unique_id_function=lambda route: route.name,
-        # FastAPI's own would record paths and error messages, and even unused it costs a small score 3%.
+        # FastAPI's telemetry would record paths and error messages, and even unused it slows a small score by 3%.
         telemetry={"tracing": False, "metrics": False, "logs": False},
-        # The page must call no other host.
+        # The docs page must call no other host.
         swagger_ui_parameters={"validatorUrl": None},
     )
     for resource in (
@@ -86,7 +101,7 @@ def describe_app() -> FastAPI:
         datasets,
         checks,
         models,
-        starting,
+        submission,
         jobs,
         schedules,
         snapshots,
@@ -98,5 +113,5 @@ def describe_app() -> FastAPI:
     ):
         app.include_router(resource.router)
     generated = app.openapi
-    app.openapi = lambda: complete(generated())  # type: ignore[method-assign]
+    app.openapi = lambda: complete_document(generated())  # type: ignore[method-assign]
     return app

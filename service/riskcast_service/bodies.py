@@ -1,4 +1,4 @@
-"""Request bodies, read within the limits."""
+"""Reads request bodies, and enforces the limits on their size."""
 
 import codecs
 from typing import Any
@@ -10,13 +10,13 @@ from python_multipart.multipart import parse_options_header
 from starlette.types import Message
 
 from riskcast import InputError
-from riskcast_service.errors import RefusedError
+from riskcast_service.errors import HttpError
 from riskcast_service.settings import Settings
 
 _STRUCTURE = b'"[]{},'
-_ALL_ELSE = bytes(set(range(256)) - set(_STRUCTURE))
-_DEEPENS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], dtype=np.int8)
-_BYTES_AT_ONCE, _TAIL_BYTES = 2**20, 1024
+_OTHER_BYTES = bytes(set(range(256)) - set(_STRUCTURE))
+_DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], dtype=np.int8)
+_BLOCK_BYTES, _TAIL_BYTES = 2**20, 1024
 
 
 class BoundedRequest(Request):
@@ -28,7 +28,7 @@ class BoundedRequest(Request):
             settings.check(limit, size, "The body's size in bytes", "Send it in smaller parts.")
 
         # A chunked body declares no length, so its bytes are counted as they come.
-        async def counting() -> Message:
+        async def counting_receive() -> Message:
             nonlocal received
             message = await request.receive()
             check(received := received + len(part := message.get("body", b"")))
@@ -36,13 +36,13 @@ class BoundedRequest(Request):
             return message
 
         check(int(request.headers.get("content-length", 0)))
-        super().__init__(request.scope, counting)
+        super().__init__(request.scope, counting_receive)
 
-    def check_form_is_whole(self) -> None:
-        """The parser drops a last field that is cut short, without a word."""
+    def check_form_is_complete(self) -> None:
+        """The multipart parser silently drops a last field that is truncated."""
         boundary = parse_options_header(self.headers.get("content-type"))[1].get(b"boundary", b"")
         if b"--%s--" % boundary not in self._tail:
-            raise RefusedError(400, "bad_request", "The form lacks its closing boundary, so it may be cut short.")
+            raise HttpError(400, "bad_request", "The form lacks its closing boundary, so it may be cut short.")
 
     async def json(self) -> Any:
         body, settings = (await self.body()).removeprefix(codecs.BOM_UTF8), self._settings
@@ -59,24 +59,24 @@ class BoundedRequest(Request):
                 "Send UTF-8, with null for a missing number; NaN and Infinity are not JSON."
             )
             raise InputError("invalid_json", detail) from None
-        # Here, since validating them costs many times more.
+        # Checked before validation, which costs many times more.
         if isinstance(parsed, dict) and isinstance(subjects := parsed.get("subjects"), list):
             settings.check("max_subjects", len(subjects), "The number of subjects", "Split the call, or use a dataset.")
         return parsed
 
 
 def measure_json(body: bytes) -> tuple[int, int]:
-    """Its depth, and its values with an empty list or object counted twice, without building any of them."""
+    """The depth and the number of values, without parsing. An empty list or object counts as two values."""
     if b"\\" in body:
         body = body.replace(b"\\\\", b"").replace(b'\\"', b"")
-    # Dropping two quotes that touch leaves every other byte inside or outside a string as it was.
-    marks = np.frombuffer(body.translate(None, _ALL_ELSE).replace(b'""', b""), np.uint8)
-    in_text, depth, deepest, values = False, 0, 0, 1
-    for start in range(0, len(marks), _BYTES_AT_ONCE):
-        part = marks[start : start + _BYTES_AT_ONCE]
-        quoted = np.logical_xor.accumulate(part == ord('"')) ^ in_text
-        outside, in_text = part[~quoted], bool(quoted[-1])
-        steps = _DEEPENS[outside]
+    # Removing two adjacent quotes does not change whether any other byte is inside a string.
+    marks = np.frombuffer(body.translate(None, _OTHER_BYTES).replace(b'""', b""), np.uint8)
+    in_string, depth, deepest, values = False, 0, 0, 1
+    for start in range(0, len(marks), _BLOCK_BYTES):
+        part = marks[start : start + _BLOCK_BYTES]
+        quoted = np.logical_xor.accumulate(part == ord('"')) ^ in_string
+        outside, in_string = part[~quoted], bool(quoted[-1])
+        steps = _DEPTH_CHANGE[outside]
         deepest = max(deepest, depth + int(steps.cumsum().max(initial=0)))
         depth, values = depth + int(steps.sum()), values + int(((steps > 0) | (outside == ord(","))).sum())
     return deepest, values

@@ -1,6 +1,8 @@
-"""Redis only wakes workers. A message says "there is work", and the jobs table says what.
+"""The Redis broker, which only wakes workers. A message says that there is work, and the jobs table says what.
 
-So a message that is lost is simply sent again, and one that comes twice finds nothing to do.
+A broker cannot be trusted with the jobs themselves. Kombu's SQLite and filesystem transports lose a running task when
+its worker is killed, and on Redis a task that outlives the visibility timeout starts twice. Here a lost message is sent
+again, and a duplicate finds nothing to claim (see `jobs.leases`).
 """
 
 import threading
@@ -14,18 +16,18 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 from sqlalchemy.orm import Session, sessionmaker
 
-from riskcast_service.database import OUTAGES
+from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.jobs import leases, splits
 from riskcast_service.settings import Settings
 
-WORK = "riskcast.work"
+WORK_TASK = "riskcast.work"
 _PROBE_SECONDS, _SEND_SECONDS = 0.5, 5
 log = structlog.get_logger()
 
 
 class Broker:
     def __init__(self, url: str, queue: str) -> None:
-        self._queue, self._sending = queue, threading.Lock()
+        self._queue, self._send_lock = queue, threading.Lock()
         self._redis = Redis.from_url(
             url, socket_timeout=_PROBE_SECONDS, socket_connect_timeout=_PROBE_SECONDS, retry=Retry(NoBackoff(), 0)
         )
@@ -43,30 +45,30 @@ class Broker:
             task_publish_retry=False,
         )
 
-    def answers(self) -> bool:
-        """A write, since a Redis that is full or a replica still answers a ping."""
+    def is_available(self) -> bool:
+        """Tries a write, since a Redis that is full or is a replica still answers a ping."""
         try:
             return bool(self._redis.set(f"{self._queue}.probe", 1, ex=10))
         except RedisError:
             return False
 
-    def top_up(self, sessions: sessionmaker[Session]) -> None:
-        """Keep a message waiting for each piece of work that is."""
-        with self._sending:
+    def notify_workers(self, sessions: sessionmaker[Session]) -> None:
+        """Sends messages until there is one for each queued job and unclaimed part."""
+        with self._send_lock:
             with sessions() as session:
-                wanted = leases.queued(session) + splits.hands_wanted(session)
+                pending = leases.count_queued(session) + splits.count_unclaimed_parts(session)
             try:
-                for _ in range(wanted and wanted - self._redis.llen(self._queue)):
-                    self.celery.send_task(WORK)
+                for _ in range(pending and pending - self._redis.llen(self._queue)):
+                    self.celery.send_task(WORK_TASK)
             except (RedisError, KombuError, OSError) as error:
                 log.warning("broker_unavailable", cause=type(error).__name__)
 
-    def top_up_soon(self, sessions: sessionmaker[Session]) -> None:
-        """No answer waits for the broker. If this fails, the workers' own upkeep makes it good."""
+    def notify_workers_in_background(self, sessions: sessionmaker[Session]) -> None:
+        """No response waits for the broker. If this fails, the workers' maintenance sends the messages."""
 
         def send() -> None:
-            with suppress(*OUTAGES):
-                self.top_up(sessions)
+            with suppress(*OUTAGE_ERRORS):
+                self.notify_workers(sessions)
 
         threading.Thread(target=send, daemon=True).start()
 

@@ -19,18 +19,18 @@ from riskcast_service.orm import Base, Dataset, Model
 from riskcast_service.settings import PREFIX, Settings
 from riskcast_service.watchdog import Watchdog
 
-# What is raised when the database, and not the statement, is at fault.
-OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
+# Errors that mean that the database is unavailable, rather than that a statement is wrong.
+OUTAGE_ERRORS = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
 _MIGRATION_LOCK = 0x7269736B
-Named = TypeVar("Named", Dataset, Model)
+NamedRow = TypeVar("NamedRow", Dataset, Model)
 
 
 def connect(url: str, timeout: int = 3) -> Engine:
     parsed = make_url(url)
     # Errors and logs must not repeat users' data.
     if parsed.get_backend_name() != "sqlite":
-        patience = {"connect_timeout": timeout, "keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 3}
-        return create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args=patience)
+        timeouts = {"connect_timeout": timeout, "keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 3}
+        return create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args=timeouts)
     Path(parsed.database or "").parent.mkdir(parents=True, exist_ok=True)
     engine = create_engine(url, hide_parameters=True, connect_args={"timeout": 30})
     event.listen(engine, "connect", _configure_sqlite)
@@ -38,7 +38,7 @@ def connect(url: str, timeout: int = 3) -> Engine:
 
 
 def open_sessions(settings: Settings) -> sessionmaker[Session]:
-    """Rows stay readable after their commit: a runner works from the job that it claimed."""
+    """Rows stay readable after a commit, since a runner goes on using the job that it claimed."""
     engine = connect(settings.database_url, settings.database_timeout_seconds)
     if engine.dialect.name != "sqlite":
         Watchdog(engine, settings.database_timeout_seconds)
@@ -46,8 +46,8 @@ def open_sessions(settings: Settings) -> sessionmaker[Session]:
 
 
 @contextmanager
-def prepared(settings: Settings, *, migrating: bool = True) -> Iterator[Session]:
-    """For a command: one transaction on the migrated database."""
+def command_session(settings: Settings, *, migrating: bool = True) -> Iterator[Session]:
+    """One transaction for a command-line command, by default after migrating the database."""
     engine = connect(settings.database_url, settings.database_timeout_seconds)
     try:
         if migrating:
@@ -61,21 +61,21 @@ def prepared(settings: Settings, *, migrating: bool = True) -> Iterator[Session]
         engine.dispose()
 
 
-def prepare(settings: Settings) -> None:
-    with prepared(settings):
+def migrate_database(settings: Settings) -> None:
+    with command_session(settings):
         pass
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     connection.execute("PRAGMA foreign_keys = ON")
-    # WAL lets scoring read while a job writes. The switch does not wait for a lock, but if
-    # it is refused then another process is making it, and it stays with the file.
+    # WAL lets scoring read while a job writes. This pragma does not wait for a lock, but it fails only when another
+    # process is setting it, and the mode is stored in the file.
     with suppress(sqlite3.OperationalError):
         connection.execute("PRAGMA journal_mode = WAL")
 
 
 def migrate(engine: Engine, revision: str = "head") -> None:
-    """In one transaction and under a lock, so that several processes can start at once."""
+    """Runs in one transaction under a lock, so that several processes can start at once."""
     with engine.begin() as connection:
         if engine.dialect.name == "sqlite":
             connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -91,8 +91,8 @@ def migrate(engine: Engine, revision: str = "head") -> None:
             raise InputError("unknown_schema", detail) from error
 
 
-def limit_transaction(connection: Connection, *, idle_seconds: float, wait_seconds: float = 0) -> None:
-    """PostgreSQL ends it if this process freezes, since its locks would hold everyone else up. 0 waits for ever."""
+def set_transaction_timeouts(connection: Connection, *, idle_seconds: float, wait_seconds: float = 0) -> None:
+    """PostgreSQL then aborts the transaction if this process hangs, which frees its locks. 0 means no limit."""
     if connection.dialect.name == "postgresql":
         limits = {"idle_in_transaction_session_timeout": idle_seconds, "lock_timeout": wait_seconds}
         connection.execute(
@@ -100,7 +100,7 @@ def limit_transaction(connection: Connection, *, idle_seconds: float, wait_secon
         )
 
 
-def find_by_name(session: Session, table: type[Named], name: str, *, lock: bool) -> Named | None:
+def find_by_name(session: Session, table: type[NamedRow], name: str, *, lock: bool) -> NamedRow | None:
     """`lock` holds the row until the commit. It is an UPDATE because SQLite has no SELECT FOR UPDATE."""
     if lock:
         session.execute(update(table).filter_by(name=name).values(created_at=table.created_at))
@@ -108,7 +108,7 @@ def find_by_name(session: Session, table: type[Named], name: str, *, lock: bool)
 
 
 def insert_if_absent(session: Session, table: type[Base], **values: Any) -> bool:
-    """Whether the row is new. Unlike a read and then a write, this cannot race."""
+    """Returns whether the row was inserted. Unlike a read followed by a write, this cannot race."""
     dialect = sqlite if session.get_bind().dialect.name == "sqlite" else postgresql
     statement = dialect.insert(table).values(**values).on_conflict_do_nothing()
     return session.execute(statement.returning(*table.__table__.primary_key)).first() is not None

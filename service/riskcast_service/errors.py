@@ -1,4 +1,4 @@
-"""Every failure as RFC 9457 problem+json."""
+"""Turns every error into an RFC 9457 problem+json response."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 
 from riskcast import RiskcastError
 from riskcast.spec.schema import describe
-from riskcast_service.database import OUTAGES
+from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.logs import log_outage
 
 MEDIA_TYPE = "application/problem+json"
@@ -29,7 +29,9 @@ class ConflictError(RiskcastError):
     pass
 
 
-class RefusedError(RiskcastError):
+class HttpError(RiskcastError):
+    """An error with its own HTTP status and headers."""
+
     def __init__(self, status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(code, detail)
         self.status, self.headers = status, headers
@@ -45,56 +47,62 @@ class Problem(BaseModel):
     """The cause and the repair, for people."""
 
 
-DOCUMENTED: dict[int | str, dict[str, Any]] = {
+ERROR_RESPONSES: dict[int | str, dict[str, Any]] = {
     status: {"description": description, "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}}
     for status, description in (("4XX", "The request was refused"), ("5XX", "The service cannot answer now"))
 }
 
 
-def problem(status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+def problem_response(status: int, code: str, detail: str, headers: Mapping[str, str] | None = None) -> Response:
     detail = detail.encode(errors="replace").decode()
     body = Problem(title=HTTPStatus(status).phrase, status=status, code=code, detail=detail)
     return Response(orjson.dumps(body.model_dump()), status, headers, MEDIA_TYPE)
 
 
-async def answer_error(request: Request, error: BaseException) -> Response:
+async def error_response(request: Request, error: BaseException) -> Response:
     match error:
         case NotFoundError():
-            return problem(404, error.code, error.detail)
+            return problem_response(404, error.code, error.detail)
         case ConflictError():
-            return problem(409, error.code, error.detail)
-        case RefusedError():
-            return problem(error.status, error.code, error.detail, error.headers)
+            return problem_response(409, error.code, error.detail)
+        case HttpError():
+            return problem_response(error.status, error.code, error.detail, error.headers)
         case RiskcastError():
-            return problem(413 if error.code == "too_large" else 422, error.code, error.detail)
+            return problem_response(413 if error.code == "too_large" else 422, error.code, error.detail)
         case RequestValidationError():
             problems = [each | {"loc": each["loc"][1:] or each["loc"]} for each in error.errors()]
-            return problem(422, "invalid_request", describe(problems))
+            return problem_response(422, "invalid_request", describe(problems))
         case HTTPException(__cause__=RiskcastError() as cause):
             # FastAPI wraps whatever is raised while it reads a body.
-            return await answer_error(request, cause)
+            return await error_response(request, cause)
         case HTTPException():
             code = _HTTP_CODES.get(error.status_code, "bad_request")
             detail = str(error.detail)
             if error.status_code in (404, 405):
                 detail = f"There is no route {request.method} {request.url.path[:200]}. See /docs for the routes."
-            return problem(error.status_code, code, detail, error.headers)
+            return problem_response(error.status_code, code, detail, error.headers)
         case sql.IntegrityError():
-            return problem(409, "conflict", "Another request changed the same thing at the same moment. Try again.")
+            return problem_response(
+                409, "conflict", "Another request changed the same thing at the same moment. Try again."
+            )
         case MemoryError():
             log.error("out_of_memory")
-            return problem(503, "out_of_memory", "The service ran out of memory. Send less at once, or give it more.")
-        case _ if isinstance(error, OUTAGES):
+            return problem_response(
+                503, "out_of_memory", "The service ran out of memory. Send less at once, or give it more."
+            )
+        case _ if isinstance(error, OUTAGE_ERRORS):
             log_outage(error)
-            return problem(503, "database_unavailable", "The database did not answer. Try again.", {"Retry-After": "1"})
+            return problem_response(
+                503, "database_unavailable", "The database did not answer. Try again.", {"Retry-After": "1"}
+            )
     log.error("fault", exc_info=error)
-    return problem(500, "internal_error", "Riskcast has a fault. The service's log has the details.")
+    return problem_response(500, "internal_error", "Riskcast has a fault. The service's log has the details.")
 
 
 _HTTP_CODES = {404: "route_not_found", 405: "method_not_allowed"}
 
 
-def handle_errors(app: FastAPI) -> None:
-    """In place of FastAPI's own handlers. All other errors rise to the outermost middleware."""
+def register_error_handlers(app: FastAPI) -> None:
+    """Replaces FastAPI's own handlers. All other errors propagate to `ObservabilityMiddleware`."""
     for kind in (RequestValidationError, HTTPException):
-        app.add_exception_handler(kind, answer_error)
+        app.add_exception_handler(kind, error_response)

@@ -6,14 +6,14 @@ from fastapi import APIRouter, Request
 from pydantic import BaseModel
 from sqlalchemy import select
 
-from riskcast_service.errors import DOCUMENTED
+from riskcast_service.dependencies import Transaction
+from riskcast_service.errors import ERROR_RESPONSES
 from riskcast_service.jobs import presence
 from riskcast_service.orm import Schedule
-from riskcast_service.parameters import Transaction
 
 Fault = Literal["broker_unavailable", "no_worker", "no_scheduler"]
 
-router = APIRouter(prefix="/health", tags=["health"], responses=DOCUMENTED)
+router = APIRouter(prefix="/health", tags=["health"], responses=ERROR_RESPONSES)
 
 
 class Liveness(BaseModel):
@@ -37,12 +37,12 @@ async def live() -> Liveness:
 @router.get("/ready")
 def ready(request: Request, session: Transaction) -> Readiness:
     """200 while the process can score, which needs the database alone; otherwise 503."""
-    alive, broker = presence.counts(session), request.app.state.broker
+    alive, broker = presence.count_alive(session), request.app.state.broker
     scheduled = session.scalar(select(Schedule.model_id).where(Schedule.next_run_at.is_not(None)).limit(1))
-    found: dict[Fault, object] = {
-        "broker_unavailable": broker and not broker.answers(),
+    checks: dict[Fault, object] = {
+        "broker_unavailable": broker and not broker.is_available(),
         "no_worker": not alive["worker"],
         "no_scheduler": scheduled and not alive["scheduler"],
     }
-    faults = [fault for fault, holds in found.items() if holds]
+    faults = [fault for fault, present in checks.items() if present]
     return Readiness(status="degraded" if faults else "ok", faults=faults)

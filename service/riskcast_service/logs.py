@@ -1,4 +1,4 @@
-"""One JSON object to a line, on standard error."""
+"""Structured logging: one JSON object per line, on standard error."""
 
 import logging
 import sys
@@ -15,7 +15,7 @@ def configure_logs(level: str) -> None:
         structlog.contextvars.merge_contextvars,
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", key="time"),
-        structlog.processors.ExceptionRenderer(_without_messages),
+        structlog.processors.ExceptionRenderer(_tracebacks_without_messages),
     ]
     structlog.configure(
         processors=[*common, _as_json],
@@ -23,19 +23,19 @@ def configure_logs(level: str) -> None:
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
         cache_logger_on_first_use=True,
     )
-    # Libraries say only what is wrong; at lower levels they repeat addresses and values.
+    # Libraries log only warnings and errors, because at lower levels they repeat addresses and values.
     handler = logging.StreamHandler()
     handler.setFormatter(structlog.stdlib.ProcessorFormatter(_as_json, foreign_pre_chain=common))
     logging.basicConfig(handlers=[handler], level=logging.ERROR if level == "error" else logging.WARNING, force=True)
-    # This one quotes the bytes of a malformed upload.
+    # This logger quotes the bytes of a malformed upload.
     logging.getLogger("python_multipart").setLevel(logging.CRITICAL)
-    # Celery's pool keeps its own logger, which does not pass lines on.
+    # Celery's pool has its own logger, which does not propagate.
     get_logger().handlers = [handler]
     logging.captureWarnings(True)
 
 
 def log_outage(error: BaseException) -> None:
-    """The driver's first line names the cause; later lines may quote a row."""
+    """Logs only the first line of the driver's message, since later lines may quote a row."""
     cause = str(getattr(error, "orig", error)).partition("\n")[0]
     structlog.get_logger().warning("database_unavailable", cause=cause)
 
@@ -44,7 +44,7 @@ def _as_json(_: object, __: str, event: EventDict) -> str:
     return orjson.dumps(event, default=str).decode()
 
 
-def _without_messages(exc_info: ExcInfo) -> list[dict[str, object]]:
+def _tracebacks_without_messages(exc_info: ExcInfo) -> list[dict[str, object]]:
     """Where each error in the chain was raised. Its message is left out, since it may quote a subject's values."""
     chain: list[BaseException] = [exc_info[1]]
     while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
@@ -52,7 +52,9 @@ def _without_messages(exc_info: ExcInfo) -> list[dict[str, object]]:
     return [
         {
             "type": type(error).__qualname__,
-            "frames": [f"{at.filename}:{at.lineno} {at.name}" for at in traceback.extract_tb(error.__traceback__)],
+            "frames": [
+                f"{frame.filename}:{frame.lineno} {frame.name}" for frame in traceback.extract_tb(error.__traceback__)
+            ],
         }
         for error in chain
     ]

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Processes pool their counts of requests; all else is read from SQL."""
+"""Prometheus metrics. Request counts are summed over the API processes; everything else is read from SQL."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -15,26 +15,26 @@ from prometheus_client.registry import Collector
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session, sessionmaker
 
+from riskcast_service.authorization import AuthorizedRoute, requires_scope
 from riskcast_service.broker import Broker
-from riskcast_service.database import OUTAGES
-from riskcast_service.errors import DOCUMENTED
-from riskcast_service.gate import GatedRoute, needs
+from riskcast_service.database import OUTAGE_ERRORS
+from riskcast_service.errors import ERROR_RESPONSES
 from riskcast_service.jobs import presence
 from riskcast_service.jobs.schemas import State
 from riskcast_service.orm import Job, Model, Promotion, Schedule, Snapshot, now
 
-SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+MULTIPROCESS_DIR = "PROMETHEUS_MULTIPROC_DIR"
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
-router = APIRouter(tags=["health"], route_class=GatedRoute, responses=DOCUMENTED)
+router = APIRouter(tags=["health"], route_class=AuthorizedRoute, responses=ERROR_RESPONSES)
 
 
 class RequestMetrics:
     def __init__(self) -> None:
-        self._own, labels = CollectorRegistry(), ("method", "route")
-        self._count = Counter("riskcast_requests", "Requests answered", (*labels, "status"), registry=self._own)
+        self._registry, labels = CollectorRegistry(), ("method", "route")
+        self._count = Counter("riskcast_requests", "Requests answered", (*labels, "status"), registry=self._registry)
         self._time = Histogram(
-            "riskcast_request_seconds", "Time to answer", labels, registry=self._own, buckets=_BUCKETS
+            "riskcast_request_seconds", "Time to answer", labels, registry=self._registry, buckets=_BUCKETS
         )
         self._labelled = cache(lambda *labels: (self._count.labels(*labels), self._time.labels(*labels[:2])))
 
@@ -43,61 +43,67 @@ class RequestMetrics:
         counter.inc()
         histogram.observe(seconds)
 
-    def of_all_processes(self) -> Collector:
-        return MultiProcessCollector(None) if SHARED_FOLDER in os.environ else self._own  # type: ignore[no-untyped-call]
+    def collector(self) -> Collector:
+        return MultiProcessCollector(None) if MULTIPROCESS_DIR in os.environ else self._registry  # type: ignore[no-untyped-call]
 
 
 @router.get(
     "/metrics",
     response_class=Response,
     responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}},
-    openapi_extra=needs("score", "train"),
+    openapi_extra=requires_scope("score", "train"),
 )
 def get_metrics(request: Request) -> Response:
     """In Prometheus's text format."""
     state = request.app.state
-    collectors = state.metrics.of_all_processes(), _Standing(state.sessions, state.broker)
+    collectors = state.metrics.collector(), _StateCollector(state.sessions, state.broker)
     return Response(b"".join(map(generate_latest, collectors)), media_type=CONTENT_TYPE_LATEST)
 
 
 @dataclass(frozen=True)
-class _Standing(Collector):
+class _StateCollector(Collector):
     sessions: sessionmaker[Session]
     broker: Broker | None
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         try:
             with self.sessions() as session:
-                stored = list(_from_sql(session))
-        except OUTAGES:
+                stored = list(_database_gauges(session))
+        except OUTAGE_ERRORS:
             stored = []
         yield from stored
         yield GaugeMetricFamily("riskcast_database_up", "Whether the database answers", bool(stored))
         if self.broker:
-            yield GaugeMetricFamily("riskcast_broker_up", "Whether the broker answers", self.broker.answers())
+            yield GaugeMetricFamily("riskcast_broker_up", "Whether the broker answers", self.broker.is_available())
 
 
-def _from_sql(session: Session) -> Iterator[GaugeMetricFamily]:
+def _database_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
     jobs = dict(session.execute(select(Job.state, func.count()).group_by(Job.state)).all())
-    yield _by("state", "riskcast_jobs", "Jobs", dict.fromkeys(get_args(State), 0) | jobs)
+    yield _labelled_gauge("state", "riskcast_jobs", "Jobs", dict.fromkeys(get_args(State), 0) | jobs)
     oldest = session.scalar(select(func.min(Job.created_at)).filter_by(state="queued"))
     yield GaugeMetricFamily("riskcast_oldest_queued_job_seconds", "The longest wait in the queue", _age(oldest))
     due = session.scalar(select(func.min(Schedule.next_run_at)))
     yield GaugeMetricFamily("riskcast_schedule_delay_seconds", "How late the most overdue slot is", _age(due))
-    yield _by("role", "riskcast_runners", "Workers and schedulers that are alive", presence.counts(session))
+    yield _labelled_gauge(
+        "role", "riskcast_runners", "Workers and schedulers that are alive", presence.count_alive(session)
+    )
 
     newest = select(func.max(Promotion.id)).group_by(Promotion.model_id)
     promoted = (
         select(Model.name, Snapshot.version, Snapshot.created_at).select_from(Promotion).join(Snapshot).join(Model)
     )
     live = session.execute(promoted.where(Promotion.id.in_(newest))).all()
-    yield _by("model", "riskcast_live_snapshot", "The live version", {name: version for name, version, _ in live})
+    yield _labelled_gauge(
+        "model", "riskcast_live_snapshot", "The live version", {name: version for name, version, _ in live}
+    )
     ages = {name: _age(fitted) for name, _, fitted in live}
-    yield _by("model", "riskcast_live_snapshot_age_seconds", "Time since the live snapshot was fitted", ages)
+    yield _labelled_gauge(
+        "model", "riskcast_live_snapshot_age_seconds", "Time since the live snapshot was fitted", ages
+    )
 
 
-def _by(label: str, name: str, meaning: str, values: Mapping[str, float]) -> GaugeMetricFamily:
-    gauge = GaugeMetricFamily(name, meaning, labels=[label])
+def _labelled_gauge(label: str, name: str, description: str, values: Mapping[str, float]) -> GaugeMetricFamily:
+    gauge = GaugeMetricFamily(name, description, labels=[label])
     for key, value in values.items():
         gauge.add_metric([key], value)
     return gauge

@@ -1,12 +1,12 @@
-"""What FastAPI cannot see for itself: the key, the problem format, and examples that the tests run."""
+"""Adds what FastAPI cannot infer: the security scheme, the problem format, and examples, which the tests run."""
 
 import json
 import re
 from typing import Any
 
 from riskcast import examples
+from riskcast_service.authorization import KEY_SCHEME
 from riskcast_service.errors import Problem
-from riskcast_service.gate import KEY_SCHEME
 
 PATIENT = {
     "subjects": [
@@ -38,7 +38,7 @@ _PROBLEM = Problem(
 )
 
 
-def complete(document: dict[str, Any]) -> dict[str, Any]:
+def complete_document(document: dict[str, Any]) -> dict[str, Any]:
     parts = document["components"]
     parts["securitySchemes"] = {
         KEY_SCHEME: {"type": "http", "scheme": "bearer", "description": "From `riskcast keys create`."}

@@ -17,7 +17,7 @@ def new_id() -> str:
 
 
 class UtcTime(TypeDecorator[datetime]):
-    """SQLite forgets time zones, and PostgreSQL answers in the connection's."""
+    """Always reads as UTC. SQLite stores no time zone, and PostgreSQL returns the connection's."""
 
     impl = DateTime(timezone=True)
     cache_ok = True
@@ -48,7 +48,7 @@ class Dataset(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     name: Mapped[str] = mapped_column(unique=True)
     versions_made: Mapped[int] = mapped_column(default=0)
-    """Never falls, so a deleted version's number is not used again."""
+    """Never decreases, so a deleted version's number is not reused."""
     created_at: Mapped[datetime] = mapped_column(default=now)
 
 
@@ -65,7 +65,7 @@ class DatasetVersion(Base):
     columns: Mapped[list[Any]]
     warnings: Mapped[list[Any]]
     read_as: Mapped[dict[str, Any] | None]
-    """How its own file was read. The earliest versions did not record it."""
+    """How the uploaded file was read. None for versions stored before this was recorded."""
     content_hash: Mapped[str]
     created_at: Mapped[datetime] = mapped_column(default=now)
 
@@ -88,7 +88,7 @@ class Model(Base):
     dataset: Mapped[str]
     spec: Mapped[dict[str, Any]]
     promotion: Mapped[dict[str, Any] | None]
-    """The rule, unless it is the default."""
+    """The promotion rule, or None for the default."""
     snapshots_made: Mapped[int] = mapped_column(default=0)
     created_at: Mapped[datetime] = mapped_column(default=now)
     updated_at: Mapped[datetime] = mapped_column(default=now)
@@ -144,7 +144,7 @@ class Job(Base):
     runner: Mapped[str | None]
     attempt: Mapped[int] = mapped_column(default=0)
     losses: Mapped[int] = mapped_column(default=0)
-    """Attempts whose runner fell silent, as opposed to handing the job back."""
+    """How many attempts ended with an expired lease, rather than with the runner releasing the job."""
     lease_expires_at: Mapped[datetime | None]
     progress: Mapped[float] = mapped_column(default=0.0)
     stage: Mapped[str | None]
@@ -176,7 +176,7 @@ class JobOutput(Base):
 
 
 class JobSplit(Base):
-    """Parts of a running job that other runners may take. It lasts as long as the attempt."""
+    """A running job's work, split into parts that other runners may claim. It lasts as long as the attempt."""
 
     __tablename__ = "job_splits"
 
@@ -198,7 +198,7 @@ class JobPart(Base):
 
 
 class Presence(Base):
-    """A worker or scheduler that has lately shown itself to be alive."""
+    """A worker or scheduler that has recently reported that it is alive."""
 
     __tablename__ = "presences"
 
@@ -242,7 +242,7 @@ class ApiKey(Base):
 
 
 class Visit(Base):
-    """A browser that is signed in to the console. Nothing here is of use without its cookie."""
+    """A login session of the console. The row is useless without the browser's cookie."""
 
     __tablename__ = "visits"
 
@@ -252,7 +252,7 @@ class Visit(Base):
 
 
 class AuditEntry(Base):
-    """Append-only. It goes by names, so that it outlives what it speaks of."""
+    """Append-only. It refers to things by name, so that it outlives them."""
 
     __tablename__ = "audit_entries"
 
@@ -266,7 +266,7 @@ class AuditEntry(Base):
 
 
 class AnsweredRequest(Base):
-    """The answer to a request that had an `Idempotency-Key`."""
+    """The stored response to a request that had an `Idempotency-Key`."""
 
     __tablename__ = "answered_requests"
 

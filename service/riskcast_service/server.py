@@ -1,4 +1,4 @@
-"""Run the API, and with no broker the embedded job runner as a supervised child process."""
+"""Runs the API and, if there is no broker, the embedded job runner as a supervised child process."""
 
 import gc
 import ipaddress
@@ -11,35 +11,34 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from multiprocessing import parent_process
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 import structlog
 import uvicorn
 from fastapi import FastAPI
-from starlette.middleware import Middleware
 from uvicorn.supervisors import Multiprocess
 
 from riskcast import InputError
 from riskcast.numerics.threads import budget_environment, cores, limit_threads
 from riskcast.warming import warm
 from riskcast_service.access import keys
-from riskcast_service.app import app_from_environment, create_app
-from riskcast_service.database import prepared
-from riskcast_service.helpers.pool import Helpers
+from riskcast_service.app import create_app
+from riskcast_service.database import command_session
 from riskcast_service.logs import configure_logs
-from riskcast_service.metrics import SHARED_FOLDER
-from riskcast_service.scoring.express import Express
-from riskcast_service.settings import PREFIX, Settings
+from riskcast_service.metrics import MULTIPROCESS_DIR
+from riskcast_service.settings import PREFIX, Settings, read_settings
 
-# Named and not imported: imports run from the workers to the service.
-_RUNNER = "riskcast_workers.embedded"
-_UVICORN: dict[str, Any] = {
+# Referred to by name, because the service must not import the workers.
+_RUNNER_MODULE = "riskcast_workers.embedded"
+UVICORN_OPTIONS: dict[str, Any] = {
     "log_config": None,
     "access_log": False,
-    "lifespan": "off",
+    "lifespan": "on",
     "ws": "none",
     "timeout_graceful_shutdown": 20,
-    # Longer than a proxy keeps an idle connection, or it would send requests down ones that are closing.
+    # Longer than a proxy's idle timeout, or the proxy would send requests on connections that are closing.
     "timeout_keep_alive": 75,
 }
 _SWITCH_SECONDS = 0.0002
@@ -49,57 +48,69 @@ log = structlog.get_logger()
 
 def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str], None], processes: int = 1) -> None:
     """Serve until interrupted. `on_listening` gets the URL once connections are being queued."""
-    # Uvicorn raises a stopping signal again after its own shutdown; this lets ours run as well.
+    # Uvicorn re-raises the signal after its own shutdown. Exiting through an exception lets our cleanup run too.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
     configure_logs(settings.log_level)
     threads, runner_threads = cores(processes), cores()
     limit_threads(threads)
-    with prepared(settings) as session:
-        guarded = settings.api_key is not None or bool(keys.every(session))
+    with command_session(settings) as session:
+        has_key = settings.api_key is not None or bool(keys.list_all(session))
     with (
-        _listen(host, port, guarded=guarded) as listener,
-        nullcontext() if settings.broker_url else _embedded(settings, runner_threads),
+        listen(host, port, has_key=has_key) as listener,
+        nullcontext() if settings.broker_url else _embedded_runner(settings, runner_threads),
     ):
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         if processes == 1:
-            server = uvicorn.Server(uvicorn.Config(_readied(create_app(settings)), **_UVICORN))
+            server = uvicorn.Server(uvicorn.Config(_create_app_and_tune_process(settings), **UVICORN_OPTIONS))
             on_listening(url)
             server.run([listener])
             return
         with tempfile.TemporaryDirectory(prefix="riskcast-metrics-") as folder:
-            os.environ.update(settings.environment() | {SHARED_FOLDER: folder})
-            factory = f"{__name__}:{one_of_several.__name__}"
+            os.environ.update(settings.environment() | {MULTIPROCESS_DIR: folder})
+            factory = f"{__name__}:{app_factory.__name__}"
             # A process that is busy with one large request is not hung.
-            config = uvicorn.Config(factory, factory=True, workers=processes, timeout_worker_healthcheck=60, **_UVICORN)
+            config = uvicorn.Config(
+                factory, factory=True, workers=processes, timeout_worker_healthcheck=60, **UVICORN_OPTIONS
+            )
             supervisor = Multiprocess(config, [listener])
             on_listening(url)
             supervisor.run()
 
 
-def one_of_several() -> FastAPI:
-    return _readied(app_from_environment())
+def app_factory() -> FastAPI:
+    """What uvicorn calls in each of several API processes."""
+    settings = read_settings()
+    configure_logs(settings.log_level)
+    if parent := parent_process():
+        # If its parent were killed, this process would otherwise keep the port.
+        threading.Thread(target=_exit_with, args=[parent], daemon=True).start()
+    return _create_app_and_tune_process(settings)
 
 
-def _readied(app: FastAPI) -> FastAPI:
-    """For a process that does nothing else than serve this app."""
-    app.state.helpers, app.state.upload_helpers = Helpers(app.state.settings), Helpers(app.state.settings)
-    app.user_middleware.append(Middleware(Express))
+def _exit_with(parent: BaseProcess) -> None:
+    parent.join()
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _create_app_and_tune_process(settings: Settings) -> FastAPI:
+    """The tuning affects the whole interpreter, so it belongs to the server and not to the app."""
+    app = create_app(settings)
     warm("scoring")
     # A full collection would walk every imported module, with all requests waiting.
     gc.freeze()
     # The requests in flight alone would set off a collection every few hundred microseconds.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    # A small request needs the interpreter several times, and each time waits this long for a busy thread.
+    # A small request takes the GIL several times, and each time may wait this long for a busy thread.
     sys.setswitchinterval(_SWITCH_SECONDS)
     return app
 
 
-def _listen(host: str, port: int, *, guarded: bool) -> socket.socket:
+def listen(host: str, port: int, *, has_key: bool) -> socket.socket:
     try:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        if not guarded and not ipaddress.ip_address(address[0]).is_loopback:
+        if not has_key and not ipaddress.ip_address(address[0]).is_loopback:
             detail = (
                 f"On {host}, others could reach the service. Run `riskcast keys create`, set {PREFIX}API_KEY, "
                 "or use --host 127.0.0.1."
@@ -114,7 +125,7 @@ def _listen(host: str, port: int, *, guarded: bool) -> socket.socket:
 
 
 @contextmanager
-def _embedded(settings: Settings, threads: int) -> Iterator[None]:
+def _embedded_runner(settings: Settings, threads: int) -> Iterator[None]:
     environment, stopping = os.environ | settings.environment() | budget_environment(threads), threading.Event()
     supervisor = threading.Thread(target=_supervise, args=(environment, stopping), daemon=True)
     supervisor.start()
@@ -127,10 +138,10 @@ def _embedded(settings: Settings, threads: int) -> Iterator[None]:
 
 def _supervise(environment: dict[str, str], stopping: threading.Event) -> None:
     # -P keeps the working folder off the child's import path.
-    command = [sys.executable, "-P", "-m", _RUNNER]
+    command = [sys.executable, "-P", "-m", _RUNNER_MODULE]
     while not stopping.is_set():
-        # The child ends when its input closes, which happens even if this process is killed. Its own group
-        # spares it Ctrl-C; in a session of its own, Linux would not weigh its priority against ours.
+        # The child exits when its stdin closes, which happens even if this process is killed. Its own process group
+        # shields it from Ctrl-C. It stays in our session, because Linux compares priorities only within one.
         with subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, process_group=0) as child:
             while child.poll() is None and not stopping.wait(0.2):
                 pass

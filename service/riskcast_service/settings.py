@@ -16,7 +16,7 @@ from riskcast.io.reading import LARGEST_FILE
 from riskcast.spec.requests import DEFAULT_DRAWS, MOST_DRAWS
 
 PREFIX = "RISKCAST_"
-LONGEST_JOB = 30 * 86_400
+MAX_JOB_SECONDS = 30 * 86_400
 
 
 def _default_database() -> str:
@@ -52,20 +52,22 @@ class Settings(BaseSettings):
     max_terms_by_steps: PositiveInt = 20_000
     max_draws: int = Field(default=MOST_DRAWS, ge=DEFAULT_DRAWS, le=MOST_DRAWS)
     max_queued_jobs: PositiveInt = 1000
-    max_job_seconds: int = Field(default=6 * 3600, ge=1, le=LONGEST_JOB)
+    max_job_seconds: int = Field(default=6 * 3600, ge=1, le=MAX_JOB_SECONDS)
     max_requests_per_second: float = Field(default=10_000, gt=0, allow_inf_nan=False)
 
-    def check(self, limit: str, size: int, what: str, repair: str) -> None:
-        """Refuses a `size` past the setting named `limit`."""
-        if size > (most := getattr(self, limit)):
-            raise InputError("too_large", f"{what} is over the limit of {most:,} ({PREFIX}{limit.upper()}). {repair}")
+    def check(self, limit: str, size: int, what: str, advice: str) -> None:
+        """Raises `too_large` if `size` exceeds the setting named `limit`."""
+        if size > (maximum := getattr(self, limit)):
+            raise InputError(
+                "too_large", f"{what} is over the limit of {maximum:,} ({PREFIX}{limit.upper()}). {advice}"
+            )
 
     def check_spec(self, spec: Spec) -> None:
-        size, repair = (len(spec.covariates) + 1) * spec.horizon, "Use fewer covariates, or a longer `period`."
-        self.check("max_terms_by_steps", size, "(Covariates + 1) × horizon", repair)
+        size, advice = (len(spec.covariates) + 1) * spec.horizon, "Use fewer covariates, or a longer `period`."
+        self.check("max_terms_by_steps", size, "(Covariates + 1) × horizon", advice)
 
     def environment(self) -> dict[str, str]:
-        """For a child process that is to have the same settings."""
+        """The environment variables that give a child process the same settings."""
         values = {name: value.get_secret_value() if isinstance(value, SecretStr) else value for name, value in self}
         return {PREFIX + name.upper(): "" if value is None else str(value) for name, value in values.items()}
 

@@ -31,7 +31,7 @@ expect.set_options(timeout=60_000)
 
 
 @contextmanager
-def watched(browser, origin):
+def strict_page(browser, origin):
     """A page that must log no error, open no dialog, and call no other host."""
     context, faults = browser.new_context(base_url=origin, viewport={"width": 1100, "height": 800}), []
     context.set_default_timeout(60_000)
@@ -58,7 +58,7 @@ def plotted(page, title):
     return {trace["name"]: trace for trace in chart.evaluate("chart => chart.data")}
 
 
-def assert_sound(page):
+def assert_safe_and_accessible(page):
     assert page.locator("main :is(img, b, script), svg a, svg tspan[style*=bold]").count() == 0
     unnamed = "each => each.filter(it => !it.labels.length && !it.ariaLabel).map(it => it.name)"
     assert page.locator("input:not([type=hidden]), select, textarea").evaluate_all(unnamed) == []
@@ -77,7 +77,7 @@ def from_file_to_model(page, client):
     press(page, "New model from a file", "link")
     file = {"name": "book.csv", "mimeType": "text/csv", "buffer": BOOK.write_csv(separator=";").encode("utf-16")}
     page.get_by_label("File", exact=True).set_input_files(file)
-    assert_sound(page)
+    assert_safe_and_accessible(page)
     press(page, "Upload")
     assert page.get_by_role("button", name="Dry run").count() == 0
     for code, meaning in (("current", "active"), ("default", "event"), ("payoff", "exit")):
@@ -88,11 +88,11 @@ def from_file_to_model(page, client):
     page.get_by_label("Horizon").fill("3")
     page.get_by_label("flag", exact=True).uncheck()
     expect(page.get_by_label(COLUMN)).to_be_checked()
-    assert_sound(page)
+    assert_safe_and_accessible(page)
     press(page, "Dry run")
     events = BOOK.filter(status="default").height
     expect(page.get_by_role("row", name="ended by default")).to_contain_text(str(events))
-    assert_sound(page)
+    assert_safe_and_accessible(page)
     press(page, "Save and fit")
     finish_job(page, client)
     spec = client.ok("GET", "/v1/models/m")["spec"]
@@ -109,7 +109,7 @@ def see_coefficients(page, client):
     assert_allclose(traces["default, 95%"]["y"], rows["estimate"] + 1.959964 * rows["std_error"], rtol=1e-6)
     plotted(page, "Drift since the fit")
     expect(page.locator("svg text", has_text=COLUMN)).to_have_count(1)
-    assert_sound(page)
+    assert_safe_and_accessible(page)
 
 
 def score_a_subject(page, client):
@@ -121,32 +121,32 @@ def score_a_subject(page, client):
     expect(page.get_by_text("fitted to data from after this landmark")).to_be_visible()
     rows = BOOK.filter(id=SUBJECT).drop("id", "status").with_columns(pl.col("month").cast(pl.String))
     asked = {"subjects": books.one(rows.to_dicts()), "landmark": LANDMARK, "include": ["bands", "reasons"]}
-    due = client.ok("POST", "/v1/models/m/score", json=asked)["subjects"][0]
+    expected = client.ok("POST", "/v1/models/m/score", json=asked)["subjects"][0]
     names = {"estimate": "this subject", "upper": "95% interval", "band_lower": "95% band, lower"}
     for curve, title in (
         ("event_probability", "F: the chance of default"),
         ("survival", "S: no default, were there no exits"),
     ):
         for part, name in names.items():
-            assert_allclose(plotted(page, title)[name]["y"][1:], due[curve][part])
+            assert_allclose(plotted(page, title)[name]["y"][1:], expected[curve][part])
     group = client.ok("POST", "/v1/models/m/portfolio", json={"dataset": "book", "landmark": LANDMARK})
     mean = plotted(page, "F: the chance of default")["portfolio average"]
     assert mean["x"] == [LANDMARK, "2024-04-30", "2024-05-31", "2024-06-30"]
     assert_allclose(np.array(mean["y"][1:]) * group["subject_count"], group["events"]["expected"])
     drawn = [value for trace in plotted(page, "Reasons").values() for value in trace["x"]]
-    assert_allclose(drawn, [each["value"] for each in due["reasons"]["contributions"]])
+    assert_allclose(drawn, [each["value"] for each in expected["reasons"]["contributions"]])
     assert (
         plotted(page, f"History of {COLUMN}").popitem()[1]["y"]
         == rows.filter(pl.col("month") <= LANDMARK)[COLUMN].to_list()
     )
-    assert_sound(page)
+    assert_safe_and_accessible(page)
 
     page.get_by_text("Paste a history").press("Enter")
     page.get_by_label("Rows of one subject").fill(rows.write_csv(separator="\t"))
     page.get_by_label("Landmark").last.fill(LANDMARK)
     press(page, "Score these rows")
     assert_allclose(
-        plotted(page, "F: the chance of default")["this subject"]["y"][1:], due["event_probability"]["estimate"]
+        plotted(page, "F: the chance of default")["this subject"]["y"][1:], expected["event_probability"]["estimate"]
     )
 
 
@@ -173,7 +173,7 @@ def see_the_portfolio(page, client):
     assert plotted(page, "AUC by horizon")["this model"]["y"] == [report["horizons"][0]["auc"]]
     groups = plotted(page, "Calibration within 2 months")["risk groups"]
     assert groups["x"] == [each["predicted"] for each in report["horizons"][0]["calibration"]]
-    assert_sound(page)
+    assert_safe_and_accessible(page)
 
 
 def refit_and_roll_back(page, client):
@@ -198,7 +198,7 @@ def refit_and_roll_back(page, client):
     expect(page.get_by_role("row", name="snapshot 1 live")).to_be_visible()
     assert client.ok("GET", "/v1/models/m/live")["snapshot"] == 1
     assert client.ok("GET", "/v1/audit?action=live_changed")["items"][0]["actor"] == "key analyst"
-    assert_sound(page)
+    assert_safe_and_accessible(page)
 
 
 def test_from_an_upload_to_a_scored_subject_a_rollback_and_a_report(tmp_path):
@@ -208,7 +208,7 @@ def test_from_an_upload_to_a_scored_subject_a_rollback_and_a_report(tmp_path):
         client.headers.update(api.bearer(key))
         api.until(lambda: client.get("/").status_code == 303)
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
-        with watched(browser, str(client.base_url)) as page:
+        with strict_page(browser, str(client.base_url)) as page:
             page.goto("/")
             page.get_by_label("API key").fill(key)
             press(page, "Sign in")
@@ -220,7 +220,7 @@ def test_from_an_upload_to_a_scored_subject_a_rollback_and_a_report(tmp_path):
             with page.expect_download() as download:
                 page.get_by_role("link", name="Download the validation report").press("Enter")
             download.value.save_as(report := tmp_path / "report.html")
-        with watched(browser, report.as_uri()) as page:
+        with strict_page(browser, report.as_uri()) as page:
             page.goto(report.as_uri())
             see_coefficients(page, client)
             assert "predicted" in plotted(page, "Events within 2 months")

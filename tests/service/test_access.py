@@ -7,7 +7,7 @@ import pytest
 from sqlalchemy import Engine, event, select
 from sqlalchemy.exc import OperationalError
 
-from riskcast_service.access import keyring, keys
+from riskcast_service.access import authentication, keys
 from riskcast_service.cli.app import main
 from riskcast_service.orm import ApiKey
 from tests import api
@@ -24,16 +24,16 @@ FOR_ADMINS = {"set_live", "put_promotion_rule", "list_audit"} | {
 
 
 @pytest.fixture
-def at_once(monkeypatch):
-    monkeypatch.setattr(keyring, "FRESH_SECONDS", 0)
+def no_key_cache(monkeypatch):
+    monkeypatch.setattr(authentication, "TTL_SECONDS", 0)
 
 
 def revoke(client, name):
-    with client.station.sessions(info={"actor": "test"}) as session, session.begin():
+    with client.worker.sessions(info={"actor": "test"}) as session, session.begin():
         keys.revoke(session, name=name)
 
 
-def test_every_route_refuses_a_missing_revoked_or_under_scoped_key(client, at_once):
+def test_every_route_refuses_a_missing_revoked_or_under_scoped_key(client, no_key_cache):
     held = {scope: make_key(client, scope, scope) for scope in ("score", "train", "admin")}
     revoked = make_key(client, "old", "admin")
     revoke(client, "old")
@@ -80,7 +80,7 @@ def test_keys_are_made_listed_and_revoked_from_the_command_line(client, database
     assert client.get("/v1/jobs", headers=bearer(key)).is_success
     assert "choose a new one" in run("create nightly --scope admin")
     assert "no key named" in run("revoke daily")
-    with client.station.sessions() as session:
+    with client.worker.sessions() as session:
         assert key[3:] not in repr(session.execute(select(ApiKey.__table__)).all())
     run("revoke nightly")
     assert re.search(r"nightly.*score, train.*\d:\d\d.*\d:\d\d", run("list"))
@@ -88,7 +88,7 @@ def test_keys_are_made_listed_and_revoked_from_the_command_line(client, database
     assert_problem(client.get("/v1/models"), 401, "unauthorized")
 
 
-def test_in_an_outage_a_stored_key_opens_the_metrics_and_nothing_else(client, at_once):
+def test_in_an_outage_a_cached_key_can_read_only_the_metrics(client, no_key_cache):
     client.headers.update(bearer(make_key(client, "watch", "score")))
     assert api.metrics(client)["riskcast_database_up",] == 1
 
@@ -103,7 +103,7 @@ def test_in_an_outage_a_stored_key_opens_the_metrics_and_nothing_else(client, at
         event.remove(Engine, "before_cursor_execute", down)
 
 
-def test_the_key_in_the_environment_is_an_admins_and_frees_the_host(database_url):
+def test_the_environment_key_gives_admin_access_from_any_host(database_url):
     with api.in_thread(database_url, api_key="sesame") as client:
         assert_problem(client.get("/v1/audit"), 401, "unauthorized")
         assert client.get("/v1/audit", headers=bearer("sesame") | {"host": "risk.example"}).is_success
@@ -119,7 +119,7 @@ def test_with_no_key_other_sites_are_refused(client, path):
         assert client.get(path, headers={"host": host, "origin": f"http://{host}"}).is_success
 
 
-def test_the_audit_log_says_who_changed_what_and_outlives_the_model(client, at_once):
+def test_the_audit_log_keeps_who_changed_a_deleted_model(client, no_key_cache):
     trainer, admin = bearer(make_key(client, "nightly", "train")), bearer(make_key(client, "risk", "admin"))
     client.headers.update(trainer)
     client.upload()

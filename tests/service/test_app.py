@@ -20,7 +20,7 @@ def routes(client):
     return [(method, path) for path, methods in paths.items() for method in methods if path.startswith("/v1")]
 
 
-def test_odd_names_and_bodies_are_problems_on_every_route(fitted):
+def test_every_route_answers_odd_names_and_bodies_with_a_problem(fitted):
     for method, path in routes(fitted):
         for odd in ("%00", "9" * 30, "%F0%9F%92%A5", "absent"):
             if "{" in path:
@@ -28,6 +28,9 @@ def test_odd_names_and_bodies_are_problems_on_every_route(fitted):
                     response = fitted.request(method, re.sub("{.*?}", odd, path), json=body)
                     assert response.status_code in (404, 415, 422), (method, path, response.text)
                     assert response.headers["content-type"] == "application/problem+json"
+
+
+def test_a_bad_query_path_method_or_content_type_is_a_problem(fitted):
     assert_problem(fitted.get("/v1/jobs?limit=0"), 422, "invalid_request", "`limit`")
     assert_problem(fitted.get("/v1/jobs?status=failed"), 422, "invalid_request", "limit, model, offset, state")
     assert_problem(fitted.post("/v1/models/m/refits?dataset_version=1"), 422, "invalid_request", "in the body")

@@ -97,7 +97,7 @@ def plus(frame, *rows):
     return pl.concat([frame, extra], how="diagonal_relaxed")
 
 
-def test_order_company_and_choice_of_horizons_change_no_number(service):
+def test_scores_do_not_depend_on_row_order_batch_or_horizons(service):
     fields = spec("x", {"name": "trend", "column": "x", "summary": "trend", "window": 3}, horizon=4)
     model = service.fit(TAPE, fields)
     assert_same_fit(service.fit(TAPE.sample(fraction=1, shuffle=True, seed=0), fields), model)

@@ -13,7 +13,7 @@ import pytest
 import riskcast
 from riskcast.onboarding import suggesting
 from riskcast.terms import learning
-from riskcast_service.checks import answers
+from riskcast_service.checks import service
 from riskcast_service.checks.schemas import CheckAnswer, SuggestionAnswer
 from riskcast_service.cli.app import main
 from tests import books
@@ -64,7 +64,7 @@ def test_a_draft_is_confirmed_checked_saved_and_fitted(client):
     assert_problem(client.get(SUGGESTED, params={"dataset_version": 9}), 404, "dataset_version_not_found")
 
 
-def test_a_large_dataset_is_sampled_by_subject_in_every_table_and_says_so(client, monkeypatch):
+def test_a_check_samples_a_large_dataset_by_subject(client, monkeypatch):
     client.upload(BOOK.filter(pl.col("t") < 4))
     client.upload(BOOK.filter(pl.col("t") >= 4), mode="append")
     client.upload(BOOK.group_by("id").agg(first_x=pl.first("x")), "loans")
@@ -76,9 +76,9 @@ def test_a_large_dataset_is_sampled_by_subject_in_every_table_and_says_so(client
     assert codes(absent["problems"]) == ["missing_table"]
 
     periods = whole["data"]["person_periods"]
-    for limit, size in (("MOST_ROWS", BOOK.height / 2), ("MOST_CELLS_OF_TERMS", 6 * periods)):
+    for limit, size in (("MAX_ROWS", BOOK.height / 2), ("MAX_TERM_CELLS", 6 * periods)):
         with monkeypatch.context() as patch:
-            patch.setattr(answers, limit, size)
+            patch.setattr(service, limit, size)
             part = client.ok("POST", CHECKS, json={"spec": spec})
             assert (part["passed"], part["subject_share"], codes(part["warnings"])[0]) == (True, 0.5, "sampled")
             assert 70 < part["data"]["subjects"] < 130
@@ -92,14 +92,14 @@ def test_a_large_dataset_is_sampled_by_subject_in_every_table_and_says_so(client
 
 
 def test_scores_are_answered_during_a_check(fitted, monkeypatch):
-    begun, scored, check_frame = threading.Event(), threading.Event(), answers.check_frame
+    begun, scored, check_frame = threading.Event(), threading.Event(), service.check_frame
 
     def held(*arguments, **options):
         begun.set()
         assert scored.wait(60)
         return check_frame(*arguments, **options)
 
-    monkeypatch.setattr(answers, "check_frame", held)
+    monkeypatch.setattr(service, "check_frame", held)
     with ThreadPoolExecutor(1) as pool:
         report = pool.submit(fitted.ok, "POST", CHECKS, json={"spec": SPEC})
         assert begun.wait(60)
@@ -109,11 +109,11 @@ def test_scores_are_answered_during_a_check(fitted, monkeypatch):
 
 
 @pytest.fixture
-def riskcast_says(tmp_path, monkeypatch, capsys):
+def run_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     BOOK.rename({"flag": "[bold]\x1b[2J"}).write_csv("book.csv")
 
-    def says(*words):
+    def run(*words):
         monkeypatch.setattr(sys, "argv", ["riskcast", *words])
         with pytest.raises(SystemExit) as ended:
             main()
@@ -121,42 +121,42 @@ def riskcast_says(tmp_path, monkeypatch, capsys):
         assert "\x1b" not in printed
         return ended.value.code, printed
 
-    return says
+    return run
 
 
-def test_init_and_check_need_no_server(riskcast_says):
-    code, printed = riskcast_says("init", "book.csv")
+def test_init_and_check_need_no_server(run_command):
+    code, printed = run_command("init", "book.csv")
     assert code == 0
     assert "Wrote a draft" in printed
-    code, printed = riskcast_says("check", "book.csv", "--spec", "spec.json")
+    code, printed = run_command("check", "book.csv", "--spec", "spec.json")
     assert (code, printed.count("Problem:")) == (1, 2)
 
     confirm = ["init", "book.csv", "--event", "default", "--exit", "payoff", "--active", "current"]
-    assert riskcast_says(*confirm)[0] == 0
+    assert run_command(*confirm)[0] == 0
     assert json.loads(Path("spec.json").read_text()) == riskcast.suggest("book.csv", **MEANINGS).spec
-    code, printed = riskcast_says("check", "book.csv", "--spec", "spec.json")
+    code, printed = run_command("check", "book.csv", "--spec", "spec.json")
     assert code == 0
     assert f"{BOOK.filter(status='default').height} default" in printed
-    assert "--force" in riskcast_says(*confirm)[0]
-    assert riskcast_says(*confirm, "--force")[0] == 0
+    assert "--force" in run_command(*confirm)[0]
+    assert run_command(*confirm, "--force")[0] == 0
 
     BOOK.select("x", "grade").write_csv("bare.csv")
-    assert riskcast_says("init", "bare.csv", "--out", "bare.json")[0] == 1
+    assert run_command("init", "bare.csv", "--out", "bare.json")[0] == 1
     assert not Path("bare.json").exists()
 
 
-def test_check_takes_joined_tables(riskcast_says):
+def test_check_takes_joined_tables(run_command):
     pl.DataFrame({"month": range(20), "rate": [1, 2] * 10}).write_csv("rates.csv")
     spec = books.spec("rate") | {"joins": [{"dataset": "macro", "time": "month", "columns": ["rate"]}]}
     Path("spec.json").write_text(json.dumps(spec))
-    assert riskcast_says("check", "book.csv", "--spec", "spec.json")[0] == 1
-    assert riskcast_says("check", "book.csv", "--spec", "spec.json", "--table", "macro=rates.csv")[0] == 0
+    assert run_command("check", "book.csv", "--spec", "spec.json")[0] == 1
+    assert run_command("check", "book.csv", "--spec", "spec.json", "--table", "macro=rates.csv")[0] == 0
 
 
-def test_a_terminal_is_asked_what_each_status_means(riskcast_says, monkeypatch):
+def test_init_prompts_for_each_status_on_a_terminal(run_command, monkeypatch):
     asked, replies = [], iter(["yes", "active", "event", "exit"])
     monkeypatch.setattr("riskcast_service.cli.drafts._is_interactive", lambda: True)
     monkeypatch.setattr("typer.prompt", lambda question: asked.append(question) or next(replies))
-    assert riskcast_says("init", "book.csv")[0] == 0
+    assert run_command("init", "book.csv")[0] == 0
     assert [question.split("'")[1] for question in asked] == ["current", "current", "default", "payoff"]
     assert json.loads(Path("spec.json").read_text()) == riskcast.suggest("book.csv", **MEANINGS).spec

@@ -206,7 +206,7 @@ def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
         ("portfolio book.csv --model spec.json --out book.csv", "would overwrite"),
     ],
 )
-def test_a_mistake_is_one_sentence_and_writes_nothing(run, line, phrase):
+def test_a_refused_command_gives_its_cause_without_writing_a_file(run, line, phrase):
     assert phrase in run(line)[0]
     assert {path.name for path in Path().iterdir()} == {"book.csv", "spec.json"}
 

@@ -144,11 +144,11 @@ def test_an_appended_column_of_no_usable_type_is_refused_when_it_is_read(client)
 def test_a_version_deleted_while_it_is_read_gives_no_partial_rows(client):
     client.upload()
     client.upload(mode="append")
-    with client.station.sessions() as session:
+    with client.worker.sessions() as session:
         version = store.get_version(session, name="book", version=2)
         client.ok("DELETE", "/v1/datasets/book/versions/2")
         with books.refused("dataset_version_not_found"):
-            store.read_rows(session, version, named=["id"])
+            store.read_rows(session, version, columns=["id"])
 
 
 def test_a_refit_and_the_deletion_of_its_data_never_both_succeed(client):
@@ -161,7 +161,7 @@ def test_a_refit_and_the_deletion_of_its_data_never_both_succeed(client):
             assert (refit.result().status_code, deletion.result().status_code) in ((202, 409), (404, 204))
 
 
-def test_the_answer_says_how_the_file_was_read_and_fields_override_it(client):
+def test_an_upload_is_read_with_the_options_that_it_reports(client):
     content = zipped({"a.csv": b"run~today\nid~x\ncaf\xe9~1,5\n", "b.xlsx": workbook({"A": [["a", "b"], [1, 2]]})})
     assert_problem(client.upload(content), 422, "ambiguous_file", "`member`", "'a.csv', 'b.xlsx'")
     fields = {
@@ -181,9 +181,9 @@ def test_the_answer_says_how_the_file_was_read_and_fields_override_it(client):
     assert_problem(client.upload(separator="ab"), 422, "invalid_request", "`separator`")
 
 
-def test_a_file_is_parsed_with_no_lock_held_and_a_late_refusal_stores_nothing(client, monkeypatch):
-    def meanwhile(stream, intake):
-        for at, batch in enumerate(read_batches(stream, intake)):
+def test_an_upload_touches_the_database_only_after_parsing(client, monkeypatch):
+    def meanwhile(stream, read_state):
+        for at, batch in enumerate(read_batches(stream, read_state)):
             client.ok("PUT", f"/v1/models/m{at}", json=SPEC)
             yield batch
 
@@ -230,7 +230,7 @@ SPELLINGS = [
     st.sampled_from([None, ".", ","]),
     st.sampled_from(",;"),
 )
-def test_a_stored_column_gives_back_its_cells_as_typed_and_the_numbers_that_they_spell(cells, decimal, separator):
+def test_a_stored_column_reads_as_the_original_file_does(cells, decimal, separator):
     def numbers(frame):
         try:
             return str(read_numbers(FrameTable(frame, (), "").column("x", np.arange(frame.height))) + 0)
@@ -246,16 +246,16 @@ def test_a_stored_column_gives_back_its_cells_as_typed_and_the_numbers_that_they
     assert numbers(chunks.decode(chunk, ["x"], ["n", "x"], ["x"])) == numbers(frame)
 
 
-def test_numbers_come_parsed_unless_some_file_leaves_a_doubt(client):
+def test_stored_numbers_are_parsed_unless_they_are_ambiguous(client):
     def read(**arguments):
-        with client.station.sessions() as session:
+        with client.worker.sessions() as session:
             return store.read_rows(session, store.get_version(session, name="book", version=None), **arguments)[0]
 
     client.upload(b"id,X,y\n007,1,1.200\n7,NA,1.300\n")
     client.upload(b"id,X,y\n7,2.50,5%\n", mode="append")
-    frame = read(named=["id", "x", "y"], numbers=["x", "y"])
+    frame = read(columns=["id", "x", "y"], numbers=["x", "y"])
     assert frame["id", "X", "y"].rows() == [("007", 1.0, "1.200"), ("7", None, "1.300"), ("7", 2.5, "5%")]
-    assert read(named=None, thin=lambda rows: rows.filter(id="7"))["X"].to_list() == ["NA", "2.50"]
+    assert read(columns=None, row_filter=lambda rows: rows.filter(id="7"))["X"].to_list() == ["NA", "2.50"]
 
 
 def test_a_chunk_stored_as_text_alone_still_opens():

@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 from riskcast_service import idempotency
-from riskcast_service.access import keyring
+from riskcast_service.access import authentication
 from tests.api import BOOK, assert_problem, bearer, make_key
 
 KEY = {"idempotency-key": "tape of 3 March"}
@@ -24,7 +24,7 @@ def test_a_refit_sent_again_names_the_same_job(fitted):
     assert fitted.ok("GET", "/v1/jobs?state=queued")["total"] == 1
 
 
-def test_a_key_cannot_stand_for_two_requests(fitted):
+def test_an_idempotency_key_cannot_be_reused_for_another_request(fitted):
     fitted.upload(headers=KEY)
     for response in (
         fitted.upload(BOOK.head(50), headers=KEY),
@@ -35,13 +35,13 @@ def test_a_key_cannot_stand_for_two_requests(fitted):
         assert_problem(response, 422, "idempotency_key_reused")
 
 
-def test_a_key_is_free_after_a_refusal_for_another_caller_and_once_it_is_old(fitted, monkeypatch):
-    monkeypatch.setattr(keyring, "FRESH_SECONDS", 0)
+def test_an_idempotency_key_binds_only_its_callers_recent_success(fitted, monkeypatch):
+    monkeypatch.setattr(authentication, "TTL_SECONDS", 0)
     assert fitted.upload(b"", headers=KEY).status_code == 422
     assert fitted.upload(headers=KEY).json()["version"] == 2
     other = KEY | bearer(make_key(fitted, "other", "train"))
-    for kept_for, version in ((idempotency.KEPT_FOR, 3), (idempotency.KEPT_FOR, 3), (timedelta(0), 4)):
-        monkeypatch.setattr(idempotency, "KEPT_FOR", kept_for)
-        with fitted.station.transaction() as session:
-            idempotency.forget_old(session)
+    for kept_for, version in ((idempotency.RETENTION, 3), (idempotency.RETENTION, 3), (timedelta(0), 4)):
+        monkeypatch.setattr(idempotency, "RETENTION", kept_for)
+        with fitted.worker.transaction() as session:
+            idempotency.delete_expired(session)
         assert fitted.upload(headers=other).json()["version"] == version

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast_workers.upkeep import fire_schedules
+from riskcast_workers.maintenance import fire_schedules
 from tests import books
 from tests.api import assert_problem
 from tests.data.test_joins import BOOK, LOANS, MACRO, TABLES, spec
@@ -23,7 +23,7 @@ def loaded(client):
     return client
 
 
-def test_a_job_reads_the_versions_that_stood_when_it_was_accepted_and_keeps_them(loaded):
+def test_a_job_pins_the_joined_versions_when_it_is_accepted(loaded):
     job = loaded.queue(SPEC)
     assert_problem(loaded.delete("/v1/datasets/macro/versions/1"), 409, "in_use", job["id"])
     loaded.upload(REVISED, "macro", mode="append")
@@ -47,9 +47,9 @@ def test_a_job_reads_the_versions_that_stood_when_it_was_accepted_and_keeps_them
     loaded.ok("DELETE", "/v1/datasets/macro")
 
 
-def test_a_new_version_of_a_series_makes_a_schedule_refit_and_the_checks_pass(loaded):
+def test_a_new_version_of_a_joined_series_triggers_a_scheduled_refit(loaded):
     def night():
-        fire_schedules(loaded.station, next_run(loaded))
+        fire_schedules(loaded.worker, next_run(loaded))
         return outcomes(loaded)[-1]
 
     loaded.refit(spec("x", joins=[]) | {"dataset": "book"})

@@ -24,14 +24,14 @@ def test_the_service_answers_as_the_library_does(client):
     assert snapshot["diagnostics"]["joint"]["draws"] == 16
     assert_allclose([each["upper"] for each in snapshot["baselines"]], model.baselines()["upper"])
 
-    asked = {"scenario": [{"name": "price", "values": [97, 92]}], "horizons": [2, 4]}
-    answer = client.score(subjects=SUBJECTS, include=["future_count", "bands"], **asked).json()["subjects"][0]
-    expected = model.score(SUBJECTS, include=["future_count", "bands"], **asked)
+    options = {"scenario": [{"name": "price", "values": [97, 92]}], "horizons": [2, 4]}
+    answer = client.score(subjects=SUBJECTS, include=["future_count", "bands"], **options).json()["subjects"][0]
+    expected = model.score(SUBJECTS, include=["future_count", "bands"], **options)
     assert_allclose(answer["event_probability"]["band_upper"], expected.event_probability.band_upper[0])
     assert_allclose(answer["future_count"]["estimate"], expected.future_count.estimate[0])
 
-    answer = client.ok("POST", "/v1/models/m/portfolio", json={"dataset": "book", "landmark": 2, **asked})
-    expected = model.portfolio(BOOK, landmark=2, **asked).events
+    answer = client.ok("POST", "/v1/models/m/portfolio", json={"dataset": "book", "landmark": 2, **options})
+    expected = model.portfolio(BOOK, landmark=2, **options).events
     assert answer["events"]["upper"] == expected.upper.tolist()
 
     response = client.score(subjects=SUBJECTS, scenario=[{"name": "x", "values": [1]}])

@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from riskcast_service import bodies
-from riskcast_service.access.rates import Rates
-from riskcast_service.errors import RefusedError
+from riskcast_service.access.rate_limit import RateLimiter
+from riskcast_service.errors import HttpError
 from riskcast_service.settings import Settings
 from tests import api, books
 from tests.api import REQUEST, SPEC, assert_problem, bearer, make_key
@@ -115,7 +115,7 @@ def test_limits_can_be_set(database_url):
         assert client.queue(SPEC)["state"] == "queued"
 
 
-def test_one_keys_rate_does_not_touch_anothers(database_url):
+def test_each_key_has_its_own_rate_limit(database_url):
     with api.in_thread(database_url, max_requests_per_second=0.001) as client:
         greedy, other = (bearer(make_key(client, name, "train")) for name in ("greedy", "other"))
         assert client.get("/v1/jobs", headers=greedy).is_success
@@ -127,13 +127,13 @@ def test_one_keys_rate_does_not_touch_anothers(database_url):
 def test_a_bucket_refills_at_its_rate_up_to_one_seconds_worth():
     def passed(moment):
         clock[0], count = moment, 0
-        with pytest.raises(RefusedError):  # noqa: PT012
+        with pytest.raises(HttpError):  # noqa: PT012
             for count in range(100):  # noqa: B007
-                rates.spend("key")
+                limiter.consume("key")
         return count
 
     clock = [0]
-    rates = Rates(8, lambda: clock[0])
+    limiter = RateLimiter(8, lambda: clock[0])
     assert [passed(moment) for moment in (0, 0.25, 0.3125, 0.375, 500)] == [8, 2, 0, 1, 8]
 
 
@@ -149,5 +149,5 @@ def test_json_is_measured_as_a_parser_would(value):
         return 1 + max(depths), 1 + sum(sizes)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bodies, "_BYTES_AT_ONCE", 3)
+        patch.setattr(bodies, "_BLOCK_BYTES", 3)
         assert bodies.measure_json(json.dumps([value, "\\", [value]]).encode()) == measure([value, "\\", [value]])

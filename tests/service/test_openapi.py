@@ -6,7 +6,7 @@ import sys
 
 from riskcast import examples
 from riskcast_service import openapi
-from riskcast_service.app import describe_app
+from riskcast_service.app import create_bare_app
 from tests import api
 from tests.test_docs import ROOT
 
@@ -14,7 +14,29 @@ DOCUMENT = json.loads((ROOT / "openapi.json").read_text())
 
 
 def test_the_committed_document_is_current():
-    assert json.loads(json.dumps(describe_app().openapi())) == DOCUMENT, "run `make openapi`"
+    assert json.loads(json.dumps(create_bare_app().openapi())) == DOCUMENT, "run `make openapi`"
+
+
+def nodes(value):
+    if isinstance(value, dict):
+        yield value
+    if isinstance(value, dict | list):
+        for child in value.values() if isinstance(value, dict) else value:
+            yield from nodes(child)
+
+
+def test_the_document_keeps_to_what_client_generators_handle_well():
+    for operation in (each for methods in DOCUMENT["paths"].values() for each in methods.values()):
+        # FastAPI's default id would add the path and the method to the route's name.
+        assert operation["operationId"] == operation["summary"].lower().replace(" ", "_")
+        if "requestBody" in operation:
+            assert len(operation["requestBody"]["content"]) == 1
+    schemas = DOCUMENT["components"]["schemas"]
+    for node in nodes(schemas):
+        assert not isinstance(node.get("additionalProperties"), dict), "use a list of named objects, not a map"
+        if tagged := node.get("discriminator"):
+            for member in tagged["mapping"].values():
+                assert tagged["propertyName"] in schemas[member.rpartition("/")[2]]["required"]
 
 
 def run_examples(client):
@@ -35,7 +57,7 @@ def run_examples(client):
         client.work()
 
 
-def test_the_examples_work_and_no_generated_request_finds_a_fault_or_an_undocumented_answer(database_url, tmp_path):
+def test_examples_and_fuzzed_requests_get_documented_responses(database_url, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     # The first run names things that exist. Deletions wait for the second.
     (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.name" = "pbc"\n')

@@ -25,7 +25,7 @@ def failed(decision):
     return {check["name"]: check["detail"] for check in decision["checks"] if not check["passed"]}
 
 
-def test_next_months_refit_goes_live_and_keeps_its_reasons(live):
+def test_a_refit_that_passes_its_checks_goes_live(live):
     live.upload(TAPE)
     decision = live.refit(SPEC)["result"]["decision"]
     assert (decision["reason"], decision["compared_with"], len(decision["checks"]), failed(decision)) == (

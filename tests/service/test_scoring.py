@@ -82,9 +82,12 @@ def test_bad_requests_are_answered_with_their_cause(fitted):
     assert_problem(fitted.score("absent"), 404, "model_not_found")
 
 
-def test_a_body_that_is_no_object_and_a_name_that_is_none_are_refused(client):
+def test_a_body_that_is_not_an_object_is_refused(client):
     for body in ("", "null", "[]", "1"):
         assert_problem(client.post("/v1/models/m/score", content=body, headers=JSON), 422, "invalid_request", "`body`")
+
+
+def test_an_invalid_model_name_is_refused(client):
     for name in ("-m", "m%0Am", "m" * 101):
         assert_problem(client.score(name), 422, "invalid_request", "`name`")
 

@@ -24,7 +24,7 @@ def test_a_spec_is_created_replaced_and_read_back(client):
     assert_problem(client.post("/v1/models/m/refits"), 404, "dataset_not_found")
 
 
-def test_a_snapshot_says_where_it_came_from(client):
+def test_a_snapshot_records_its_provenance(client):
     first = client.upload().json()
     client.upload(BOOK.head(300))
     job = client.refit(dataset_version=1, seed=2**40)
@@ -57,9 +57,7 @@ def test_a_snapshot_can_be_tried_promoted_and_rolled_back(fitted):
     assert_problem(fitted.put("/v1/models/m/live", json={"snapshot": 3}), 404, "snapshot_not_found")
 
 
-def test_another_api_sees_a_promotion_within_a_second_and_otherwise_spares_the_database(
-    fitted, database_url, monkeypatch
-):
+def test_the_snapshot_cache_queries_the_database_only_on_expiry(fitted, database_url, monkeypatch):
     clock, statements = SimpleNamespace(monotonic=lambda: 0.0), []
     monkeypatch.setattr(cache, "time", clock)
     fitted.refit(OTHER_SPEC, promote=False)

@@ -24,7 +24,7 @@ def test_no_secret_has_a_default():
 
 
 @api.needs("REDIS_URL")
-def test_upload_scheduled_refit_score_rollback_and_restore(tmp_path):
+def test_the_compose_services_run_the_whole_workflow(tmp_path):
     text = re.sub(r"\$\{(\w+).*?\}", lambda match: SECRETS[match[1]], COMPOSE)
     account = yaml.safe_load(text)["services"]["postgres"]["environment"]
     with ExitStack() as exits:

@@ -12,12 +12,12 @@ import pytest
 from tests import api
 from tests.api import assert_problem, until
 from tests.stack import servers
-from tests.workers import test_sharing as sharing
+from tests.workers import test_fan_out as fan_out
 
 pytestmark = [api.needs("REDIS_URL"), pytest.mark.xdist_group("faults")]
 
 
-class Site:
+class Deployment:
     """An API, its runner or a Celery worker, and their servers. Tests leave it as they found it."""
 
     def __init__(self, exits, celery):
@@ -30,7 +30,7 @@ class Site:
             self.worker = self.start_worker()
         self.client, self.api, _ = exits.enter_context(api.in_process("serve", **self.environment))
         self.client.upload()
-        self.client.upload(sharing.BOOK, "joint")
+        self.client.upload(fan_out.BOOK, "joint")
         self.client.refit()
         self.celery = celery
 
@@ -48,8 +48,8 @@ class Site:
         """A job that is among its resamples, and cannot finish until the block ends."""
         with psycopg.connect(self.postgres.url) as lock:
             lock.execute("LOCK TABLE job_parts IN EXCLUSIVE MODE")
-            options = sharing.SPEC["options"] | {"bootstrap": bootstrap}
-            job = self.queue(sharing.SPEC | {"dataset": "joint", "options": options}, **body)
+            options = fan_out.SPEC["options"] | {"bootstrap": bootstrap}
+            job = self.queue(fan_out.SPEC | {"dataset": "joint", "options": options}, **body)
             self.until_resampling(job, attempt=1)
             yield job
             lock.close()
@@ -81,13 +81,13 @@ class Site:
 @pytest.fixture(scope="module")
 def celery():
     with ExitStack() as exits:
-        yield Site(exits, celery=True)
+        yield Deployment(exits, celery=True)
 
 
 @pytest.fixture(scope="module")
 def embedded():
     with ExitStack() as exits:
-        yield Site(exits, celery=False)
+        yield Deployment(exits, celery=False)
 
 
 @pytest.fixture(params=["celery", "embedded"])
@@ -107,15 +107,15 @@ def _no_job_is_left(request):
         assert left == []
 
 
-def test_the_process_that_fits_is_killed(site):
+def test_a_job_survives_its_process_being_killed(site):
     with site.mid_fit() as job:
         site.fitting_process().kill()
     site.assert_one_snapshot(job, attempts=2)
-    assert site.client.ok("GET", f"/v1/models/{job['model']}/snapshots/1")["coefficients"] == sharing.expected()
+    assert site.client.ok("GET", f"/v1/models/{job['model']}/snapshots/1")["coefficients"] == fan_out.expected()
 
 
 def test_a_job_that_always_kills_its_worker_fails_after_three_attempts(site):
-    job = site.queue(sharing.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
+    job = site.queue(fan_out.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
     for attempt in (1, 2, 3):
         until(lambda attempt=attempt: site.client.job(job)["attempt"] == attempt)
         site.fitting_process().kill()
@@ -124,7 +124,7 @@ def test_a_job_that_always_kills_its_worker_fails_after_three_attempts(site):
     site.assert_one_snapshot(site.queue(), attempts=1)
 
 
-def test_postgresql_restarts(site):
+def test_jobs_survive_a_postgresql_restart(site):
     with site.mid_fit() as job:
         waiting = site.queue()
         site.postgres.crash()
@@ -140,7 +140,7 @@ def test_postgresql_restarts(site):
     assert site.client.score().is_success
 
 
-def test_a_database_that_does_not_answer_gives_503s_and_not_silence(celery):
+def test_a_frozen_database_gives_503_instead_of_hanging(celery):
     with servers.frozen(celery.postgres.pid):
         for _ in range(3):
             assert_problem(celery.client.get("/v1/jobs"), 503, "database_unavailable")
@@ -149,7 +149,7 @@ def test_a_database_that_does_not_answer_gives_503s_and_not_silence(celery):
     celery.assert_one_snapshot(celery.queue(), attempts=1)
 
 
-def test_a_whole_worker_is_killed(celery):
+def test_a_job_survives_its_whole_worker_being_killed(celery):
     with celery.mid_fit() as job:
         servers.kill_family(celery.worker.pid)
     until(lambda: celery.faults() == ["no_worker"])
@@ -157,7 +157,7 @@ def test_a_whole_worker_is_killed(celery):
     celery.assert_one_snapshot(job, attempts=2)
 
 
-def test_a_stalled_worker_wakes_after_its_lease_was_taken(celery):
+def test_a_stalled_worker_stores_nothing_after_losing_its_lease(celery):
     with ExitStack() as stall:
         with celery.mid_fit() as job:
             stall.enter_context(servers.frozen(celery.worker.pid))
@@ -170,8 +170,8 @@ def test_a_stalled_worker_wakes_after_its_lease_was_taken(celery):
     celery.assert_one_snapshot(job, attempts=2)
 
 
-def test_a_worker_that_is_stopped_hands_its_job_back(celery):
-    job = celery.queue(sharing.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
+def test_a_stopped_worker_releases_its_job(celery):
+    job = celery.queue(fan_out.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
     celery.until_resampling(job, attempt=1)
     celery.worker.terminate()
     assert celery.worker.wait(60) == 0
@@ -180,18 +180,18 @@ def test_a_worker_that_is_stopped_hands_its_job_back(celery):
     celery.worker = celery.start_worker()
 
 
-def test_a_worker_that_is_only_helping_stops_when_told(celery):
-    helper = celery.start_worker()
+def test_an_assisting_worker_stops_without_ending_the_job(celery):
+    assistant = celery.start_worker()
     with psycopg.connect(celery.postgres.url, autocommit=True) as database:
         until(lambda: api.metrics(celery.client)["riskcast_runners", "worker"] == 2)
         with celery.mid_fit(bootstrap=5000) as job:
             taken = "SELECT taken FROM job_splits WHERE job_id = %s"
             until(lambda: database.execute(taken, [job["id"]]).fetchone() == (2,))
         (owner,) = database.execute("SELECT runner FROM jobs WHERE id = %s", [job["id"]]).fetchone()
-    if owner.startswith(f"{helper.pid}@"):
-        helper, celery.worker = celery.worker, helper
-    helper.terminate()
-    assert helper.wait(60) == 0
+    if owner.startswith(f"{assistant.pid}@"):
+        assistant, celery.worker = celery.worker, assistant
+    assistant.terminate()
+    assert assistant.wait(60) == 0
     assert celery.client.job(job)["state"] == "running"
     celery.client.ok("POST", f"/v1/jobs/{job['id']}/cancel")
 
@@ -206,7 +206,7 @@ def test_a_job_that_is_out_of_time_and_reports_nothing_loses_its_process(site):
 
 def test_a_lock_on_one_dataset_holds_up_neither_scores_nor_other_schedules(embedded):
     client = embedded.client
-    client.ok("PUT", "/v1/models/other", json=sharing.SPEC | {"dataset": "absent"})
+    client.ok("PUT", "/v1/models/other", json=fan_out.SPEC | {"dataset": "absent"})
     for name in ("m", "other"):
         client.ok("PUT", f"/v1/models/{name}/schedule", json={"cron": "0 3 29 2 *"})
     with psycopg.connect(embedded.postgres.url, autocommit=True) as database, ThreadPoolExecutor(20) as pool:
@@ -230,7 +230,7 @@ def test_a_redis_that_takes_no_writes_is_reported(celery):
         celery.redis.config_set("maxmemory", 0)
 
 
-def test_the_api_is_killed_after_its_202_and_before_redis_hears(celery):
+def test_an_accepted_job_runs_even_if_no_message_was_sent(celery):
     unheard = celery.environment | {"RISKCAST_QUEUE": "nobody"}
     with api.in_process("serve", **unheard) as (client, process, _):
         job = client.queue(name=uuid4().hex)
@@ -238,7 +238,7 @@ def test_the_api_is_killed_after_its_202_and_before_redis_hears(celery):
     celery.assert_one_snapshot(job, attempts=1)
 
 
-def test_redis_is_flushed_with_jobs_queued(celery):
+def test_queued_jobs_survive_a_redis_flush(celery):
     with celery.mid_fit() as first:
         jobs = [first, celery.queue(), celery.queue()]
         until(lambda: celery.redis.llen("riskcast") >= 2)
@@ -247,7 +247,7 @@ def test_redis_is_flushed_with_jobs_queued(celery):
         celery.assert_one_snapshot(job, attempts=1)
 
 
-def test_messages_are_delivered_twice(celery):
+def test_a_duplicate_message_runs_no_job_twice(celery):
     with celery.mid_fit() as first:
         jobs = [first, celery.queue()]
         celery.redis.rpush("riskcast", *until(lambda: celery.redis.lrange("riskcast", 0, -1)))

@@ -13,7 +13,7 @@ from redis import Redis
 from tests import api
 from tests.api import SPEC, until
 from tests.stack import servers
-from tests.workers import test_sharing as sharing
+from tests.workers import test_fan_out as fan_out
 
 pytestmark = api.needs("REDIS_URL")
 
@@ -64,12 +64,12 @@ def test_resamples_fan_out_over_workers_and_give_the_librarys_numbers(environmen
         for _ in range(2):
             exits.enter_context(servers.riskcast("worker", **environment))
         client, _, _ = exits.enter_context(api.in_process("serve", **environment))
-        client.upload(sharing.BOOK)
+        client.upload(fan_out.BOOK)
         with psycopg.connect(environment["RISKCAST_DATABASE_URL"].replace("+", "%20")) as lock:
             # Each worker is held at its first result, until both have taken a part.
             lock.execute("LOCK TABLE job_parts IN EXCLUSIVE MODE")
-            job = client.queue(sharing.SPEC, seed=5)
+            job = client.queue(fan_out.SPEC, seed=5)
             until(lambda: lock.execute("SELECT taken FROM job_splits").fetchall() == [(2,)], 300)
         assert client.wait(job)["attempt"] == 1
-        assert client.ok("GET", "/v1/models/m/snapshots/1")["coefficients"] == sharing.expected()
+        assert client.ok("GET", "/v1/models/m/snapshots/1")["coefficients"] == fan_out.expected()
     assert "error" not in {json.loads(line)["level"] for line in capfd.readouterr().err.splitlines()}

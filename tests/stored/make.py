@@ -18,7 +18,7 @@ from tests.methods.joint import designs
 
 PLAN = designs.design("x", "price", "marker", "walk", "late", at_end=["late"], visit_chance=0.5, periods=4)
 HISTORY = [{"time": 0, "x": 0.4, "price": 101, "marker": 0.2, "walk": 2.5}, {"time": 1, "marker": 0.9, "late": 1}]
-QUESTIONS = {
+REQUESTS = {
     "m/score": api.REQUEST | {"include": ["rmrl", "exits"]},
     "m/portfolio": {"dataset": "book", "landmark": 2},
     "joint/score": {"subjects": [{"id": "a", "history": HISTORY}], "include": ["future_count"], "horizons": [1, 3]},
@@ -77,11 +77,11 @@ def main(name):
         client.refit(PLAN.spec() | {"dataset": "lives"}, "joint")
         add_calendar_model(client)
         client.queue()
-        asked = [("POST", f"/v1/models/{path}", body) for path, body in QUESTIONS.items()]
+        requests = [("POST", f"/v1/models/{path}", body) for path, body in REQUESTS.items()]
         read = ("datasets", "jobs", "models/m/live/history", "models/m/snapshots/1", "models/joint/snapshots/1")
         read += ("models/dated/snapshots/2", "models/dated/schedule", "models/dated/promotion", "audit")
-        asked += [("GET", f"/v1/{path}", None) for path in read]
-        answers = [[method, path, body, client.ok(method, path, json=body)] for method, path, body in asked]
+        requests += [("GET", f"/v1/{path}", None) for path in read]
+        answers = [[method, path, body, client.ok(method, path, json=body)] for method, path, body in requests]
         with closing(sqlite3.connect(f"{folder}/made.db")) as database:
             database.execute("VACUUM INTO ?", [f"{stem}.sqlite"])
     Path(f"{stem}.json").write_text("[\n" + ",\n".join(map(json.dumps, answers)) + "\n]\n")

@@ -59,7 +59,7 @@ def assert_holds(found, expected):
 def test_a_stored_database_migrates_and_answers_as_it_did(stored, database_url, tmp_path):
     copy_into(database_url, stored, tmp_path)
     with api.in_thread(database_url) as client:
-        with client.station.sessions() as session:
+        with client.worker.sessions() as session:
             compared = MigrationContext.configure(session.connection(), opts={"compare_server_default": True})
             assert compare_metadata(compared, Base.metadata) == []
         for method, path, body, answer in json.loads(stored.with_suffix(".json").read_text()):

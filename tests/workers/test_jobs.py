@@ -22,13 +22,13 @@ LEASE, EXPIRED = timedelta(seconds=30), timedelta(seconds=-1)
 
 
 def claim(client, lease=LEASE):
-    with client.station.transaction() as session:
-        leases.sweep(session)
+    with client.worker.transaction() as session:
+        leases.requeue_expired(session)
         return leases.claim(session, runner="test", lease=lease)
 
 
 def attempt(client, job, on_stuck=lambda: None):
-    attempts.attempt(client.station, job, on_stuck)
+    attempts.run_attempt(client.worker, job, on_stuck)
 
 
 def snapshots(client):
@@ -87,7 +87,7 @@ def test_runners_at_once_each_take_a_different_job(client):
     assert results == [(1, True), *((version, False) for version in range(2, 7))]
 
 
-def test_a_runner_that_wakes_after_losing_its_lease_leaves_no_trace(client):
+def test_a_runner_that_has_lost_its_lease_stores_nothing(client):
     client.upload()
     job = client.queue()
     stalled, successor = claim(client, EXPIRED), claim(client)
@@ -106,11 +106,11 @@ def test_a_job_that_keeps_losing_its_runner_fails_after_three_attempts(client):
     assert client.job(job)["error"]["code"] == "runner_lost"
 
 
-def test_a_running_job_reports_progress_renews_its_lease_and_stops_when_cancelled(client, monkeypatch):
+def test_the_heartbeat_keeps_a_job_running_until_it_is_cancelled(client, monkeypatch):
     client.upload()
     job, stopped = client.queue(), []
 
-    def task(station, claimed, executor, progress):
+    def task(context, claimed, executor, progress):
         progress(0.4, "fitting")
         until(lambda: client.job(job)["progress"] == 0.4)
         assert claim(client) is None
@@ -141,7 +141,7 @@ def test_a_job_cancelled_at_the_last_moment_yields_no_snapshot(client):
 def test_a_job_past_its_time_limit_fails_and_is_stopped_even_if_it_reports_nothing(fitted, monkeypatch, reports):
     stuck = threading.Event()
 
-    def task(station, claimed, executor, progress):
+    def task(context, claimed, executor, progress):
         until(lambda: progress(0.1, "fitting") if reports else stuck.is_set())
         return lambda session: {}
 

@@ -8,7 +8,7 @@ import pytest
 
 from riskcast_service.schedules import store
 from riskcast_service.schedules.slots import next_slot
-from riskcast_workers.upkeep import fire_schedules
+from riskcast_workers.maintenance import fire_schedules
 from tests.api import BOOK, SPEC, assert_problem
 
 PATH = "/v1/models/m/schedule"
@@ -26,13 +26,13 @@ def outcomes(client):
 
 def test_a_slot_refits_on_the_newest_data_unless_nothing_changed(client):
     def night():
-        fire_schedules(client.station, next_run(client))
+        fire_schedules(client.worker, next_run(client))
         return outcomes(client)[-1]
 
     client.ok("PUT", "/v1/models/m", json=SPEC)
     client.ok("PUT", PATH, json=NIGHTLY)
     assert next_run(client).astimezone(ZoneInfo("Asia/Tokyo")).strftime("%H:%M") == "02:30"
-    fire_schedules(client.station, next_run(client) - timedelta(seconds=1))
+    fire_schedules(client.worker, next_run(client) - timedelta(seconds=1))
     assert (outcomes(client), night()) == ([], "no_data")
     client.upload(BOOK.reverse())
     client.upload()
@@ -57,7 +57,7 @@ def test_several_schedulers_after_downtime_make_one_run(fitted):
     fitted.ok("PUT", PATH, json=NIGHTLY)
     first = next_run(fitted)
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda at: fire_schedules(fitted.station, first + 9.5 * DAY + timedelta(seconds=at)), range(8)))
+        list(pool.map(lambda at: fire_schedules(fitted.worker, first + 9.5 * DAY + timedelta(seconds=at)), range(8)))
     assert (outcomes(fitted), fitted.ok("GET", "/v1/jobs?state=queued")["total"]) == (["queued"], 1)
     assert next_run(fitted) == first + 10 * DAY
 
@@ -65,11 +65,11 @@ def test_several_schedulers_after_downtime_make_one_run(fitted):
 def test_a_clock_that_is_set_back_fires_no_slot_again(fitted):
     fitted.ok("PUT", PATH, json=NIGHTLY)
     first = next_run(fitted)
-    fire_schedules(fitted.station, first)
+    fire_schedules(fitted.worker, first)
     assert fitted.ok("PUT", PATH, json=NIGHTLY | {"paused": True})["next_run_at"] is None
-    fire_schedules(fitted.station, first + 3 * DAY)
+    fire_schedules(fitted.worker, first + 3 * DAY)
     fitted.ok("PUT", PATH, json=NIGHTLY)
-    fire_schedules(fitted.station, first)
+    fire_schedules(fitted.worker, first)
     assert (len(outcomes(fitted)), next_run(fitted)) == (1, first + DAY)
 
 
@@ -84,10 +84,10 @@ def test_setting_the_same_schedule_again_keeps_a_slot_that_is_due(fitted, monkey
 
 
 def test_only_the_newest_runs_are_kept(fitted, monkeypatch):
-    monkeypatch.setattr(store, "RUNS_KEPT", 2)
+    monkeypatch.setattr(store, "MAX_RUNS_KEPT", 2)
     fitted.ok("PUT", PATH, json=NIGHTLY)
     for _ in range(4):
-        fire_schedules(fitted.station, last := next_run(fitted))
+        fire_schedules(fitted.worker, last := next_run(fitted))
     kept = [datetime.fromisoformat(run["slot"]) for run in fitted.ok("GET", f"{PATH}/runs")["items"]]
     assert kept == [last, last - DAY]
 

@@ -8,51 +8,51 @@ from polars.exceptions import PanicException
 from sqlalchemy.orm import Session
 
 from riskcast import RiskcastError
-from riskcast_service.database import OUTAGES
+from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.orm import Job
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.fan_out import run_parts
 from riskcast_workers.heartbeat import heartbeat
-from riskcast_workers.sharing import spread
-from riskcast_workers.station import Station
 from riskcast_workers.tasks import TASKS
-from riskcast_workers.tasks.task import Store
+from riskcast_workers.tasks.task import SaveResult
 
 log = structlog.get_logger()
 
 
-def attempt(station: Station, job: Job, on_stuck: Callable[[], object]) -> None:
-    """If the database stays down, the error is raised and the job is left for the sweep to queue again."""
+def run_attempt(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) -> None:
+    """If the database stays down, the error propagates, and the job is requeued when its lease expires."""
     with structlog.contextvars.bound_contextvars(job=job.id, model=job.model.name, attempt=job.attempt):
         log.info("job_started")
         try:
-            log.info("job_ended", outcome=_carry_out(station, job, on_stuck))
+            log.info("job_ended", outcome=_run_task(context, job, on_stuck))
         except LeaseLostError:
             log.info("job_dropped")
 
 
-def _carry_out(station: Station, job: Job, on_stuck: Callable[[], object]) -> str:
+def _run_task(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) -> str:
     try:
-        with heartbeat(station, job, on_stuck) as progress:
-            store = TASKS[job.kind].run(station, job, partial(spread, station, job), progress)
-        station.patiently(_succeed, job, store)
-    except (LeaseLostError, *OUTAGES):
+        with heartbeat(context, job, on_stuck) as progress:
+            save = TASKS[job.kind].run(context, job, partial(run_parts, context, job), progress)
+        context.with_retry(_succeed, job, save)
+    except (LeaseLostError, *OUTAGE_ERRORS):
         raise
     except (Exception, PanicException) as error:
-        code, detail = _explain(error)
-        station.patiently(leases.fail, job, code=code, detail=detail)
+        code, detail = _error_code_and_detail(error)
+        context.with_retry(leases.fail, job, code=code, detail=detail)
         return code
     return "succeeded"
 
 
-def _succeed(session: Session, job: Job, store: Store) -> None:
-    # The guard comes first: a commit whose answer was lost is tried again, and must then store nothing.
-    leases.hold(session, job)
+def _succeed(session: Session, job: Job, save: SaveResult) -> None:
+    # The lease is checked first: a commit whose reply was lost is retried, and must then store nothing.
+    leases.lock(session, job)
     session.info["actor"] = job.requested_by
-    leases.succeed(session, job, result=store(session).model_dump(mode="json"))
+    leases.succeed(session, job, result=save(session).model_dump(mode="json"))
 
 
-def _explain(error: BaseException) -> tuple[str, str]:
+def _error_code_and_detail(error: BaseException) -> tuple[str, str]:
     if isinstance(error, RiskcastError):
         return error.code, error.detail
     if isinstance(error, MemoryError):

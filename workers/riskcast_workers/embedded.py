@@ -1,4 +1,4 @@
-"""The child process that `riskcast serve` keeps alive, with no broker, to run jobs and schedules."""
+"""The child process in which `riskcast serve` runs jobs and schedules when there is no broker."""
 
 import os
 import signal
@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from riskcast.warming import warm
-from riskcast_service.jobs.presence import own_name
+from riskcast_service.jobs.presence import runner_name
 from riskcast_service.logs import configure_logs
 from riskcast_service.settings import read_settings
-from riskcast_workers.runner import surviving, work_once
-from riskcast_workers.station import Station
-from riskcast_workers.upkeep import Upkeep
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.maintenance import Maintenance
+from riskcast_workers.runner import logging_errors, work_once
 
 _POLL_SECONDS, _SECONDS_AFTER_A_FAULT = 0.1, 1.0
 _NICENESS = 7
@@ -21,36 +21,36 @@ _NICENESS = 7
 
 def main() -> None:
     configure_logs((settings := read_settings()).log_level)
-    ending = threading.Event()
-    station = Station.open(own_name(), settings, ending.is_set)
-    upkeep = Upkeep(station, "worker", "scheduler")
+    stopping = threading.Event()
+    context = WorkerContext.open(runner_name(), settings, stopping.is_set)
+    maintenance = Maintenance(context, "worker", "scheduler")
 
     def work() -> None:
-        with surviving():
+        with logging_errors():
             warm("fitting")
-        _give_way()
+        _lower_priority()
         pause = 0.0
-        while not ending.wait(pause):
+        while not stopping.wait(pause):
             pause = _SECONDS_AFTER_A_FAULT
-            with surviving():
-                pause = 0 if work_once(station) else _POLL_SECONDS
+            with logging_errors():
+                pause = 0 if work_once(context) else _POLL_SECONDS
 
     def watch_parent() -> None:
-        # Its end, however it comes, closes our input.
+        # However the parent ends, our stdin closes.
         os.read(sys.stdin.fileno(), 1)
-        ending.set()
+        stopping.set()
 
-    signal.signal(signal.SIGTERM, lambda *_: ending.set())
-    upkeep.start()
+    signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    maintenance.start()
     for target in (work, watch_parent):
         threading.Thread(target=target, daemon=True).start()
-    ending.wait()
-    upkeep.stop()
+    stopping.wait()
+    maintenance.stop()
     # A normal exit would wait for the fit's threads.
     os._exit(0)
 
 
-def _give_way() -> None:
+def _lower_priority() -> None:
     """Jobs share the cores with the API, whose requests should go first. On Linux each thread has its own priority."""
     if hasattr(os, "setpriority"):
         niceness = os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS

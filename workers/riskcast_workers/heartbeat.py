@@ -1,4 +1,4 @@
-"""A thread keeps a job's lease and writes its progress, so a long stage is safe and no work waits for SQL."""
+"""A thread renews a job's lease and stores its progress, so that the work itself never waits for SQL."""
 
 import threading
 import time
@@ -8,12 +8,12 @@ from contextlib import contextmanager
 import structlog
 
 from riskcast.numerics.progress import Progress
-from riskcast_service.database import OUTAGES
+from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.logs import log_outage
 from riskcast_service.orm import Job
-from riskcast_workers.station import Station
+from riskcast_workers.context import WorkerContext
 
 _BEAT_SECONDS = 0.5
 GRACE_SECONDS = 5.0
@@ -21,8 +21,11 @@ log = structlog.get_logger()
 
 
 @contextmanager
-def heartbeat(station: Station, job: Job, on_stuck: Callable[[], object]) -> Iterator[Progress]:
-    """Once the job is cancelled, out of time or another's, progress raises. Work that reports none is `on_stuck`'s."""
+def heartbeat(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) -> Iterator[Progress]:
+    """Yields a progress callback, which raises once the job is cancelled, out of time or reassigned.
+
+    If the work does not call it within `GRACE_SECONDS` after that, `on_stuck` is called.
+    """
     done, lost = threading.Event(), threading.Event()
     latest, deadline = (0.0, "reading"), time.monotonic() + job.time_limit_seconds
 
@@ -32,14 +35,14 @@ def heartbeat(station: Station, job: Job, on_stuck: Callable[[], object]) -> Ite
             raise LeaseLostError
         latest = (max(share, latest[0]), stage)
 
-    def still_ours() -> bool:
+    def renew_lease() -> bool:
         try:
-            with station.transaction() as session:
-                if station.stopping():
-                    leases.hand_back(session, runner=station.name)
+            with context.transaction() as session:
+                if context.stopping():
+                    leases.release(session, runner=context.name)
                     return False
                 if in_time := time.monotonic() < deadline:
-                    leases.renew(session, job, lease=station.lease, progress=latest[0], stage=latest[1])
+                    leases.renew(session, job, lease=context.lease, progress=latest[0], stage=latest[1])
                 else:
                     detail = (
                         f"The job ran past its limit of {job.time_limit_seconds:,} seconds. Allow more, or fit less."
@@ -47,14 +50,14 @@ def heartbeat(station: Station, job: Job, on_stuck: Callable[[], object]) -> Ite
                     leases.fail(session, job, code="time_limit", detail=detail)
         except LeaseLostError:
             return False
-        except OUTAGES as error:
+        except OUTAGE_ERRORS as error:
             log_outage(error)
             return True
         return in_time
 
     def beat() -> None:
-        while not done.wait(min(_BEAT_SECONDS, station.lease.total_seconds() / 4)):
-            if not still_ours():
+        while not done.wait(min(_BEAT_SECONDS, context.lease.total_seconds() / 4)):
+            if not renew_lease():
                 lost.set()
                 if not done.wait(GRACE_SECONDS):
                     log.warning("job_stuck", job=job.id)

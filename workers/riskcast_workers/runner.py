@@ -1,4 +1,4 @@
-"""One turn of work, the same on Celery and embedded."""
+"""One iteration of a runner's loop, the same on Celery and in the embedded runner."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -7,39 +7,39 @@ from contextlib import contextmanager
 import structlog
 from polars.exceptions import PanicException
 
-from riskcast_service.database import OUTAGES
+from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.jobs import leases
 from riskcast_service.logs import log_outage
-from riskcast_workers.attempt import attempt
-from riskcast_workers.sharing import help_out
-from riskcast_workers.station import Station
+from riskcast_workers.attempt import run_attempt
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.fan_out import assist_running_job
 
 log = structlog.get_logger()
 
 
 def _end_process() -> None:
-    """A thread cannot be stopped from outside. Whatever started this process starts another."""
+    """A thread cannot be stopped from outside, so the process exits and its supervisor starts another."""
     os._exit(1)
 
 
-def work_once(station: Station, on_stuck: Callable[[], object] = _end_process) -> bool:
-    """The oldest queued job, or else parts of a running one. Returns whether there was any work."""
-    if station.stopping():
+def work_once(context: WorkerContext, on_stuck: Callable[[], object] = _end_process) -> bool:
+    """Runs the oldest queued job, or else parts of a running one. Returns whether there was any work."""
+    if context.stopping():
         return False
-    with station.transaction() as session:
-        job = leases.claim(session, runner=station.name, lease=station.lease)
+    with context.transaction() as session:
+        job = leases.claim(session, runner=context.name, lease=context.lease)
     if job is None:
-        return help_out(station)
-    attempt(station, job, on_stuck)
+        return assist_running_job(context)
+    run_attempt(context, job, on_stuck)
     return True
 
 
 @contextmanager
-def surviving() -> Iterator[None]:
-    """A runner outlives whatever goes wrong in one turn."""
+def logging_errors() -> Iterator[None]:
+    """Logs and swallows any error, so that the runner carries on."""
     try:
         yield
-    except OUTAGES as error:
+    except OUTAGE_ERRORS as error:
         log_outage(error)
     except (Exception, PanicException) as error:
         log.error("fault", exc_info=error)

@@ -1,1 +1,1 @@
-"""Who may call, from where, and how often."""
+"""Authentication, allowed origins and rate limits."""

@@ -23,7 +23,7 @@ def digest(key: bytes) -> str:
 
 
 def create(session: Session, *, name: str, scopes: Collection[str]) -> str:
-    """The key itself, which is stored nowhere."""
+    """Returns the new key. Only its digest is stored."""
     key, granted = f"rk_{secrets.token_urlsafe(32)}", sorted(set(scopes))
     if not insert_if_absent(session, ApiKey, name=name, digest=digest(key.encode()), scopes=granted):
         detail = f"There is or was a key named {quote(name)}. The audit log goes by names, so choose a new one."
@@ -40,5 +40,5 @@ def revoke(session: Session, *, name: str) -> None:
         record(session, "key_revoked", name)
 
 
-def every(session: Session) -> Sequence[ApiKey]:
+def list_all(session: Session) -> Sequence[ApiKey]:
     return session.scalars(select(ApiKey).order_by(ApiKey.created_at)).all()

@@ -7,11 +7,11 @@ from pydantic import BaseModel
 from sqlalchemy import select
 
 from riskcast_service.audit.store import Action
-from riskcast_service.gate import gated_router, needs
+from riskcast_service.authorization import api_router, requires_scope
+from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transaction
 from riskcast_service.orm import AuditEntry
-from riskcast_service.parameters import NAME_PATTERN, Page, Paging, Transaction
 
-router = gated_router("audit")
+router = api_router("audit")
 
 
 class AuditView(BaseModel):
@@ -24,7 +24,7 @@ class AuditView(BaseModel):
     detail: dict[str, Any]
 
 
-@router.get("/audit", openapi_extra=needs("admin"))
+@router.get("/audit", openapi_extra=requires_scope("admin"))
 def list_audit(
     session: Transaction,
     paging: Paging,
@@ -32,6 +32,6 @@ def list_audit(
     action: Action | None = None,
 ) -> Page[AuditView]:
     """Who changed what, newest first."""
-    wanted = {name: value for name, value in {"target": target, "action": action}.items() if value}
-    query = select(AuditEntry).filter_by(**wanted).order_by(AuditEntry.id.desc())
-    return paging.of(session, query, partial(AuditView.model_validate, from_attributes=True))
+    filters = {name: value for name, value in {"target": target, "action": action}.items() if value}
+    query = select(AuditEntry).filter_by(**filters).order_by(AuditEntry.id.desc())
+    return paging.paginate(session, query, partial(AuditView.model_validate, from_attributes=True))

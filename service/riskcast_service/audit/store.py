@@ -21,6 +21,6 @@ Action = Literal[
 
 
 def record(session: Session, action: Action, target: str, **detail: Any) -> None:
-    """In the change's own transaction, and in the name of the session's `actor`."""
-    who = {"actor": session.info["actor"], "request_id": session.info.get("request_id")}
-    session.add(AuditEntry(action=action, target=target, detail=detail, **who))
+    """Adds an entry in the same transaction as the change, under the session's `actor`."""
+    origin = {"actor": session.info["actor"], "request_id": session.info.get("request_id")}
+    session.add(AuditEntry(action=action, target=target, detail=detail, **origin))

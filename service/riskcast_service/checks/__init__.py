@@ -1,1 +1,1 @@
-"""Before a model is saved: a suggested spec, and a dry run."""
+"""Spec suggestions and dry runs, which come before a model is saved."""

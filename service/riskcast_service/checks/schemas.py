@@ -7,7 +7,7 @@ from riskcast import Check, Suggestion
 from riskcast.onboarding.asking import Answers
 from riskcast.spec import DateOrder
 from riskcast.spec.schema import Strict, validated
-from riskcast_service.parameters import Version
+from riskcast_service.dependencies import Version
 
 Column = Annotated[str | None, Query(description="The column with this role, if the guess is wrong")]
 

@@ -1,4 +1,4 @@
-"""`riskcast demo`: the whole flow, as a client would drive it, against a server of its own."""
+"""`riskcast demo`: starts a temporary server, and drives the whole workflow as a client would."""
 
 import json
 import os
@@ -23,7 +23,7 @@ from riskcast_service.settings import Settings
 def run_demo(port: int) -> None:
     failures: list[Exception] = []
 
-    def tour(url: str) -> None:
+    def run_client(url: str) -> None:
         try:
             with httpx.Client(base_url=url, timeout=300, trust_env=False) as client:
                 _show_patients(client)
@@ -40,7 +40,10 @@ def run_demo(port: int) -> None:
         )
         try:
             serve(
-                settings, "127.0.0.1", port, lambda url: threading.Thread(target=tour, args=[url], daemon=True).start()
+                settings,
+                "127.0.0.1",
+                port,
+                lambda url: threading.Thread(target=run_client, args=[url], daemon=True).start(),
             )
         finally:
             if failures:
@@ -55,8 +58,8 @@ def _show_patients(client: httpx.Client) -> None:
     answer = _call(client.post, "/v1/models/pbc/score", json={"subjects": PATIENT["subjects"]})
     curves = [answer["subjects"][0][name] for name in ("event_probability", "survival")]
     rows = (
-        [f"{6 * horizon} months", *(_with_limits(curve, at) for curve in curves)]
-        for at, horizon in enumerate(answer["horizons"])
+        [f"{6 * horizon} months", *(_with_limits(curve, index) for curve in curves)]
+        for index, horizon in enumerate(answer["horizons"])
     )
     display.table("Patient 97 at enrolment, with 95% intervals", ["within", "death F", "survival S"], rows)
 
@@ -68,8 +71,12 @@ def _show_loans(client: httpx.Client) -> None:
     answer = _call(client.post, "/v1/models/synthetic_loans/portfolio", json=request)
     events = answer["events"]
     rows = (
-        [f"{horizon} months", f"{events['expected'][at]:.1f}", f"{events['lower'][at]} to {events['upper'][at]}"]
-        for at, horizon in enumerate(answer["horizons"])
+        [
+            f"{horizon} months",
+            f"{events['expected'][index]:.1f}",
+            f"{events['lower'][index]} to {events['upper'][index]}",
+        ]
+        for index, horizon in enumerate(answer["horizons"])
     )
     title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, with a common shock"
     display.table(title, ["within", "expected", "95% prediction interval"], rows)
@@ -90,8 +97,8 @@ def _show_joint(client: httpx.Client) -> None:
     display.table("A year-old loan's next twelve months, with 95% intervals", header, rows)
 
 
-def _with_limits(curve: dict[str, list[float]], at: int) -> str:
-    return display.with_limits(*(curve[part][at] for part in ("estimate", "lower", "upper")))
+def _with_limits(curve: dict[str, list[float]], index: int) -> str:
+    return display.with_limits(*(curve[part][index] for part in ("estimate", "lower", "upper")))
 
 
 def _show_next_steps(url: str) -> None:

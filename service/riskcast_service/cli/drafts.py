@@ -23,26 +23,26 @@ _TERMS_SHOWN = 60
 
 
 def init(source: riskcast.File, out: Path, answers: dict[str, Any], *, force: bool) -> bool:
-    """Whether there was a spec or a draft to write."""
+    """Returns whether a spec or a draft was written."""
     local.check_target(out, Path(source.path))
     if out.exists() and not force and not _is_draft(out):
         raise InputError("invalid_request", f"{out} exists. Choose another --out, or replace it with --force.")
     frame, notices = to_frame(source, None)
-    found = riskcast.suggest(frame, **answers)
-    _show_roles(found)
-    if found.spec and not found.ready and _is_interactive():
-        found = riskcast.suggest(frame, **_ask(found, answers))
-    if found.columns:
-        rows = ([each.column, "yes" if each.offered else "no", each.reason] for each in found.columns)
+    suggestion = riskcast.suggest(frame, **answers)
+    _show_roles(suggestion)
+    if suggestion.spec and not suggestion.ready and _is_interactive():
+        suggestion = riskcast.suggest(frame, **_prompt_for_answers(suggestion, answers))
+    if suggestion.columns:
+        rows = ([each.column, "yes" if each.offered else "no", each.reason] for each in suggestion.columns)
         display.table("Covariates", ["column", "offered", "why"], rows, justify="left")
-    display.warn([*notices, *found.warnings])
-    for question in found.questions:
+    display.warn([*notices, *suggestion.warnings])
+    for question in suggestion.questions:
         display.say(f"To settle: {question.detail}")
-    if found.spec is None:
+    if suggestion.spec is None:
         display.say("No spec was written. `riskcast init --help` lists the flags that name a column.")
         return False
-    write_atomically(_as_json(found.spec).encode(), out)
-    if found.ready:
+    write_atomically(_as_json(suggestion.spec).encode(), out)
+    if suggestion.ready:
         display.say(f"Wrote {out}. Read it, and then run `riskcast check`.")
     else:
         display.say(f"Wrote a draft to {out}. Edit it, or run this again with --event, --exit and --active.")
@@ -52,20 +52,24 @@ def init(source: riskcast.File, out: Path, answers: dict[str, Any], *, force: bo
 def check(source: riskcast.File, tables: Mapping[str, riskcast.File], spec_path: Path) -> bool:
     report = riskcast.check(source, local.read_json(spec_path), tables=tables)
     if data := report.data:
-        ends = ", ".join(f"{each.count:,} {each.cause}" for each in data.outcomes)
+        outcomes = ", ".join(f"{each.count:,} {each.cause}" for each in data.outcomes)
         size = f"{counted(data.subjects, 'subject')} over {counted(data.person_periods, 'person-period')}"
-        display.say(f"{size}: {ends}, {data.censored:,} censored.")
+        display.say(f"{size}: {outcomes}, {data.censored:,} censored.")
         terms = list_some(report.terms, len(report.terms), _TERMS_SHOWN)
-        display.say(f"{counted(len(report.terms), 'term')}{': ' * bool(terms)}{terms}.\n")
-        every = max(1, len(report.steps) // 12)
-        steps = [each for each in report.steps if each.step % every == 0 or each is report.steps[-1]]
-        rows = ([each.step, f"{each.at_risk:,}", *(f"{own.count:,}" for own in each.outcomes)] for each in steps)
+        display.say(f"{counted(len(report.terms), 'term')}{': ' if terms else ''}{terms}.\n")
+        stride = max(1, len(report.steps) // 12)
+        steps = [each for each in report.steps if each.step % stride == 0 or each is report.steps[-1]]
+        rows = (
+            [each.step, f"{each.at_risk:,}", *(f"{outcome.count:,}" for outcome in each.outcomes)] for each in steps
+        )
         display.table("At each step ahead", ["step", "at risk", *(each.cause for each in data.outcomes)], rows)
     display.warn(report.warnings)
     for problem in report.problems:
         display.say(f"Problem: {problem.detail}")
-    verdict = "A fit would take this input" if report.passed else "A fit would refuse this input"
-    display.say(f"{verdict}: {counted(len(report.problems), 'problem')}, {counted(len(report.warnings), 'warning')}.")
+    conclusion = "A fit would take this input" if report.passed else "A fit would refuse this input"
+    display.say(
+        f"{conclusion}: {counted(len(report.problems), 'problem')}, {counted(len(report.warnings), 'warning')}."
+    )
     return report.passed
 
 
@@ -79,46 +83,46 @@ def _is_draft(path: Path) -> bool:
     return False
 
 
-def _show_roles(found: Suggestion) -> None:
-    if found.layout not in ("wide", "unknown"):
-        display.say(f"Layout: {found.layout}. {found.layout_reason}\n")
-    if found.choices:
+def _show_roles(suggestion: Suggestion) -> None:
+    if suggestion.layout not in ("wide", "unknown"):
+        display.say(f"Layout: {suggestion.layout}. {suggestion.layout_reason}\n")
+    if suggestion.choices:
         rows = (
             [each.field, each.value, each.reason + "".join(f"; or {quote(name)}" for name in each.alternatives)]
-            for each in found.choices
+            for each in suggestion.choices
         )
         display.table("Choices", ["field", "value", "why"], rows, justify="left")
-    if found.statuses:
+    if suggestion.statuses:
         rows = (
             [quote(each.code), f"{each.rows:,}", f"{each.subjects:,}", each.evidence, each.meaning or "?"]
-            for each in found.statuses
+            for each in suggestion.statuses
         )
         display.table("Statuses", ["code", "rows", "subjects", "evidence", "meaning"], rows, justify="left")
 
 
-def _ask(found: Suggestion, answers: dict[str, Any]) -> dict[str, Any]:
-    """No question has a default."""
-    for each in found.statuses:
+def _prompt_for_answers(suggestion: Suggestion, answers: dict[str, Any]) -> dict[str, Any]:
+    """Asks what each status means, and how dates are written. No prompt has a default."""
+    for each in suggestion.statuses:
         if each.meaning is None:
-            field = _MEANINGS[_one_of(f"What does {quote(each.code)} mean", list(_MEANINGS))]
+            field = _MEANINGS[_prompt_choice(f"What does {quote(each.code)} mean", list(_MEANINGS))]
             answers = answers | {field: [*answers[field], each.code]}
-    if any(question.code == "ambiguous_date" for question in found.questions):
-        answers = answers | {"date_order": _one_of("How are dates written", list(ORDERS))}
+    if any(question.code == "ambiguous_date" for question in suggestion.questions):
+        answers = answers | {"date_order": _prompt_choice("How are dates written", list(ORDERS))}
     return answers
 
 
-def _one_of(question: str, choices: list[str]) -> str:
+def _prompt_choice(question: str, choices: list[str]) -> str:
     while (answer := typer.prompt(f"{question} ({', '.join(choices)})").strip().lower()) not in choices:
         display.say(f"Type one of {', '.join(choices)}.")
     return str(answer)
 
 
 def _as_json(spec: dict[str, Any]) -> str:
-    """A covariate to a line, which makes one easy to remove."""
+    """Writes one covariate per line, which makes one easy to remove."""
 
-    def shown(value: Any) -> str:
+    def dump(value: Any) -> str:
         if isinstance(value, list) and len(value) > 1 and isinstance(value[0], dict):
-            return "[\n" + ",\n".join(f"    {shown(item)}" for item in value) + "\n  ]"
+            return "[\n" + ",\n".join(f"    {dump(item)}" for item in value) + "\n  ]"
         return json.dumps(value, ensure_ascii=False)
 
-    return "{\n" + ",\n".join(f'  "{name}": {shown(value)}' for name, value in spec.items()) + "\n}\n"
+    return "{\n" + ",\n".join(f'  "{name}": {dump(value)}' for name, value in spec.items()) + "\n}\n"

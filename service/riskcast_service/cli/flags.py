@@ -23,30 +23,30 @@ Tables = Annotated[
 ]
 
 
-def _overriding(kind: Any, description: str) -> Any:
+def _file_flag(kind: Any, description: str) -> Any:
     return Annotated[kind | None, typer.Option(help=description, rich_help_panel="If the data file is misread")]
 
 
 _FILE_FLAGS = {
-    "format": _overriding(Literal["csv", "xlsx", "parquet", "jsonl"], "Its format; TSV is csv."),
-    "member": _overriding(str, "The file to take from a zip archive."),
-    "sheet": _overriding(str, "The name of the sheet to read."),
-    "encoding": _overriding(str, "Such as utf-8 or cp1250."),
-    "separator": _overriding(str, "The mark between cells, or tab or space."),
-    "decimal": _overriding(Literal[".", ","], "The decimal mark."),
-    "header_row": _overriding(int, "The row that names the columns, counted from 1."),
+    "format": _file_flag(Literal["csv", "xlsx", "parquet", "jsonl"], "Its format; TSV is csv."),
+    "member": _file_flag(str, "The file to take from a zip archive."),
+    "sheet": _file_flag(str, "The name of the sheet to read."),
+    "encoding": _file_flag(str, "Such as utf-8 or cp1250."),
+    "separator": _file_flag(str, "The mark between cells, or tab or space."),
+    "decimal": _file_flag(Literal[".", ","], "The decimal mark."),
+    "header_row": _file_flag(int, "The row that names the columns, counted from 1."),
 }
 
 
 def reads_file(command: Callable[..., None]) -> Callable[..., None]:
-    """For a command whose first parameter is `data`, a `riskcast.File`: gives it a path and the flags of a file."""
+    """Gives a command a path argument and the file flags, and passes them on as its first parameter, a `File`."""
 
     @wraps(command)
     def run(data: Path, **arguments: Any) -> None:
-        from riskcast_service.cli.local import ShownFile
+        from riskcast_service.cli.local import ReportingFile
 
         options = {name: arguments.pop(name) for name in _FILE_FLAGS}
-        command(ShownFile(data, **options), **arguments)
+        command(ReportingFile(data, **options), **arguments)
 
     data, *others = inspect.signature(command).parameters.values()
     flags = [
@@ -59,20 +59,20 @@ def reads_file(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def named_files(tables: Sequence[str] | None) -> "dict[str, File]":
-    """What --table gave, as the library's `tables`."""
-    from riskcast_service.cli.local import ShownFile
+    """Parses the --table flags into the library's `tables` argument."""
+    from riskcast_service.cli.local import ReportingFile
 
-    given: dict[str, dict[str, Any]] = {}
+    by_name: dict[str, dict[str, Any]] = {}
     for each in tables or ():
         key, _, value = each.partition("=")
         name, _, option = key.partition(":")
-        option, options = option.replace("-", "_"), given.setdefault(name, {})
+        option, options = option.replace("-", "_"), by_name.setdefault(name, {})
         if not name or not value or (option and option not in _FILE_FLAGS):
             problem = f"write NAME=PATH, or NAME:OPTION=VALUE with one of {', '.join(_FILE_FLAGS)}"
             raise typer.BadParameter(problem, param_hint="--table")
         if (option or "path") in options:
             raise typer.BadParameter(f"{key!r} is given twice", param_hint="--table")
         options[option or "path"] = int(value) if option == "header_row" and value.isdecimal() else value
-    if pathless := [name for name, options in given.items() if "path" not in options]:
+    if pathless := [name for name, options in by_name.items() if "path" not in options]:
         raise typer.BadParameter(f"{pathless[0]!r} has no path; add NAME=PATH", param_hint="--table")
-    return {name: ShownFile(**options) for name, options in given.items()}
+    return {name: ReportingFile(**options) for name, options in by_name.items()}

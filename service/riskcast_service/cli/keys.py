@@ -17,7 +17,7 @@ Name = Annotated[str, typer.Argument(help="Who or what holds the key, as the aud
 
 
 class Scope(StrEnum):
-    """As `access.keys.Scope`, which cannot be imported here without loading SQLAlchemy for every command."""
+    """A copy of `access.keys.Scope`. Importing that would load SQLAlchemy for every command."""
 
     SCORE = "score"
     TRAIN = "train"
@@ -57,18 +57,18 @@ def list_keys() -> None:
                 ", ".join(key.scopes),
                 *(f"{at:%Y-%m-%d %H:%M}" if at else "" for at in (key.created_at, key.revoked_at)),
             ]
-            for key in keys.every(session)
+            for key in keys.list_all(session)
         ]
     display.table("API keys; times are UTC", ["name", "scopes", "created", "revoked"], rows)
 
 
 @contextmanager
 def _database(name: str | None = None) -> Iterator["Session"]:
-    from riskcast_service.database import prepared
-    from riskcast_service.parameters import NAME_PATTERN
+    from riskcast_service.database import command_session
+    from riskcast_service.dependencies import NAME_PATTERN
     from riskcast_service.settings import read_settings
 
     if name is not None and not re.fullmatch(NAME_PATTERN, name):
         raise typer.BadParameter("use up to 100 letters, digits, _, . and -", param_hint="NAME")
-    with prepared(read_settings()) as session:
+    with command_session(read_settings()) as session:
         yield session

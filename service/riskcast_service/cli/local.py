@@ -20,7 +20,9 @@ _ROWS_SHOWN = 40
 Files = dict[str, riskcast.File]
 
 
-class ShownFile(riskcast.File):
+class ReportingFile(riskcast.File):
+    """Prints how it was read."""
+
     def _tell(self, reading: Reading) -> None:
         display.say(f"Read {self.path} as {reading}.")
 
@@ -126,7 +128,7 @@ def _check_table_target(out: Path, *inputs: Path) -> None:
 
 
 def check_target(out: Path, *inputs: Path, flag: str = "--out") -> None:
-    """Before the work, not after it."""
+    """Refuses an unusable output path before the work starts."""
     if not out.parent.is_dir():
         raise InputError("invalid_request", f"The folder {out.parent} does not exist. Create it, or change {flag}.")
     if any(

@@ -22,10 +22,10 @@ def show_summary(model: Model, *, all_steps: bool) -> None:
     header = ["term", "step"] if steps else ["term"]
     header += ["estimate", "SE", "HR", "lower", "upper", "p"]
     counts = {each.cause: each.count for each in model.diagnostics.data.outcomes}
-    for (cause,), own in summary.group_by("cause", maintain_order=True):
+    for (cause,), group in summary.group_by("cause", maintain_order=True):
         seen = f", {counts[cause]:,} seen" if cause in counts else ""
         title = f"{cause}{seen}: log hazard ratios, and hazard ratios (HR) with 95% limits"
-        display.table(title, header, _summary_rows(own))
+        display.table(title, header, _summary_rows(group))
     if shown != steps:
         display.say(
             f"These are steps {', '.join(map(str, shown))} of {steps[0]} to {steps[-1]}, where step 0 is the first "
@@ -34,9 +34,9 @@ def show_summary(model: Model, *, all_steps: bool) -> None:
 
 
 def _summary_rows(summary: pl.DataFrame) -> Iterator[list[object]]:
-    for (term,), own in summary.group_by("term", maintain_order=True):
-        for at, row in enumerate(own.iter_rows(named=True)):
-            cells = ["" if at else term]
+    for (term,), group in summary.group_by("term", maintain_order=True):
+        for index, row in enumerate(group.iter_rows(named=True)):
+            cells = ["" if index else term]
             if row["step"] is not None:
                 cells.append(row["step"])
             if row["std_error"] is None:

@@ -5,15 +5,15 @@ from typing import Annotated
 from fastapi import File, Form, Request, Response, UploadFile
 
 from riskcast.io.numbers import DecimalMark
-from riskcast_service.console.gate import UPLOAD, go, needs, page_router
-from riskcast_service.console.render import page
+from riskcast_service.console.authorization import UPLOAD, page_router, redirect, requires_scope
+from riskcast_service.console.render import render_page
 from riskcast_service.datasets import routes
 from riskcast_service.datasets.schemas import Mode
-from riskcast_service.idempotency import Once
-from riskcast_service.parameters import NAME_PATTERN, Configured, Paging, Transaction
+from riskcast_service.dependencies import NAME_PATTERN, AppSettings, Paging, Transaction
+from riskcast_service.idempotency import Idempotent
 
 router = page_router()
-router.dependencies.append(needs("train"))
+router.dependencies.append(requires_scope("train"))
 
 OptionalText = Annotated[str | None, Form(max_length=1000)]
 NameInForm = Annotated[str, Form(pattern=NAME_PATTERN)]
@@ -21,14 +21,14 @@ NameInForm = Annotated[str, Form(pattern=NAME_PATTERN)]
 
 @router.get(UPLOAD)
 def datasets_page(request: Request, session: Transaction, paging: Paging) -> Response:
-    return page(request, "datasets.html", listed=routes.list_datasets(session, paging))
+    return render_page(request, "datasets.html", listed=routes.list_datasets(session, paging))
 
 
 @router.post(UPLOAD)
 def upload(
     session: Transaction,
-    settings: Configured,
-    once: Once,
+    settings: AppSettings,
+    idempotent: Idempotent,
     name: NameInForm,
     file: Annotated[UploadFile, File()],
     mode: Annotated[Mode, Form()],
@@ -39,6 +39,18 @@ def upload(
     decimal: Annotated[DecimalMark | None, Form()] = None,
     header_row: Annotated[int | None, Form()] = None,
 ) -> Response:
-    guesses = None, member, sheet, encoding, separator, decimal, header_row
-    routes.upload_dataset(session, settings, once, name, file, mode, *guesses)
-    return go(f"{UPLOAD}/{name}")
+    routes.upload_dataset(
+        session,
+        settings,
+        idempotent,
+        name,
+        file,
+        mode,
+        member=member,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header_row=header_row,
+    )
+    return redirect(f"{UPLOAD}/{name}")

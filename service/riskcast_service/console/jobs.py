@@ -5,40 +5,40 @@ from fastapi.responses import JSONResponse
 
 from riskcast import Spec
 from riskcast_service import health
-from riskcast_service.console.books import Tested
-from riskcast_service.console.gate import go, needs, page_router
-from riskcast_service.console.render import page
-from riskcast_service.jobs import routes, starting, store
+from riskcast_service.console.authorization import page_router, redirect, requires_scope
+from riskcast_service.console.render import render_page
+from riskcast_service.console.snapshot_context import BacktestRun
+from riskcast_service.dependencies import Transaction
+from riskcast_service.jobs import routes, store, submission
 from riskcast_service.jobs.schemas import UNFINISHED, JobView
-from riskcast_service.parameters import Transaction
 
 router = page_router()
-router.dependencies.append(needs("train"))
+router.dependencies.append(requires_scope("train"))
 
 
-def watch(job: JobView) -> Response:
-    return go(f"/console/jobs/{job.id}")
+def redirect_to_job(job: JobView) -> Response:
+    return redirect(f"/console/jobs/{job.id}")
 
 
 @router.post("/console/models/{name}/refits")
-def start_refit(start: starting.Start) -> Response:
-    return watch(starting.refit(start))
+def start_refit(submit: submission.Submit) -> Response:
+    return redirect_to_job(submission.refit(submit))
 
 
 @router.post("/console/models/{name}/backtests")
-def start_backtest(start: starting.Start) -> Response:
-    return watch(starting.backtest(start))
+def start_backtest(submit: submission.Submit) -> Response:
+    return redirect_to_job(submission.backtest(submit))
 
 
 @router.post("/console/jobs/{id}/cancel")
 def cancel(session: Transaction, id: str) -> Response:
-    return watch(routes.cancel_job(session, id))
+    return redirect_to_job(routes.cancel_job(session, id))
 
 
 @router.get("/console/jobs/{id}")
 def job_page(request: Request, session: Transaction, id: str) -> Response:
     job = routes.get_job(session, id)
-    return page(request, "job.html", name=job.model, job=job, **_progress(request, session, job))
+    return render_page(request, "job.html", name=job.model, job=job, **_progress(request, session, job))
 
 
 @router.get("/console/jobs/{id}/progress")
@@ -50,9 +50,11 @@ def job_progress(request: Request, session: Transaction, id: str) -> Response:
 def backtest_page(request: Request, session: Transaction, id: str) -> Response:
     job = routes.get_job(session, id)
     if not (job.result and job.result.backtest):
-        return watch(job)
+        return redirect_to_job(job)
     spec = Spec.model_validate((stored := store.get(session, job_id=id)).arguments["spec"])
-    return page(request, "backtest.html", name=job.model, tested=Tested.of(session, stored), spec=spec)
+    return render_page(
+        request, "backtest.html", name=job.model, backtest_run=BacktestRun.of(session, stored), spec=spec
+    )
 
 
 def _progress(request: Request, session: Transaction, job: JobView) -> dict[str, object]:

@@ -9,16 +9,16 @@ from sqlalchemy.orm import Session
 
 import riskcast
 from riskcast_service import health
-from riskcast_service.console.gate import go, needs, page_router
-from riskcast_service.console.render import page
+from riskcast_service.console.authorization import page_router, redirect, requires_scope
+from riskcast_service.console.render import render_page
+from riskcast_service.dependencies import NameInPath, Pagination, Paging, Transaction
 from riskcast_service.jobs.routes import list_jobs
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models import store
 from riskcast_service.models.routes import list_models
 from riskcast_service.orm import Job, Promotion, Schedule
-from riskcast_service.parameters import NameInPath, Paging, Transaction, Window
 from riskcast_service.snapshots import store as snapshots
-from riskcast_service.snapshots.cache import REFRESHES_CACHE
+from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 from riskcast_service.snapshots.routes import list_snapshots, set_live
 from riskcast_service.snapshots.schemas import LiveRequest
 
@@ -26,7 +26,7 @@ router = page_router()
 
 
 @dataclass(frozen=True)
-class Overview:
+class ModelOverview:
     name: str
     dataset: str
     live: Promotion | None
@@ -45,35 +45,35 @@ class Overview:
         )
 
 
-@router.get("/", dependencies=[needs("score", "train")])
+@router.get("/", dependencies=[requires_scope("score", "train")])
 def models_page(request: Request, session: Transaction, paging: Paging) -> Response:
     listed = list_models(session, paging)
-    overviews = [Overview.of(request, session, each.name) for each in listed.items]
-    return page(
+    overviews = [ModelOverview.of(request, session, each.name) for each in listed.items]
+    return render_page(
         request, "models.html", listed=listed, overviews=overviews, faults=health.ready(request, session).faults
     )
 
 
-@router.get("/console/models/{name}", dependencies=[needs("train")])
+@router.get("/console/models/{name}", dependencies=[requires_scope("train")])
 def model_page(request: Request, session: Transaction, paging: Paging, name: NameInPath) -> Response:
-    return page(
+    return render_page(
         request,
         "model.html",
         name=name,
-        overview=Overview.of(request, session, name),
+        overview=ModelOverview.of(request, session, name),
         spec=riskcast.Spec.model_validate(store.get(session, name=name).spec),
         snapshots=list_snapshots(session, name, paging),
-        jobs=list_jobs(session, Window(limit=10), name),
+        jobs=list_jobs(session, Pagination(limit=10), name),
     )
 
 
-@router.post("/console/models/{name}/live", dependencies=[needs("admin"), REFRESHES_CACHE])
+@router.post("/console/models/{name}/live", dependencies=[requires_scope("admin"), INVALIDATES_CACHE])
 def make_live(session: Transaction, name: NameInPath, snapshot: Annotated[int, Form(ge=1, lt=2**31)]) -> Response:
     set_live(session, name, LiveRequest(snapshot=snapshot))
-    return go(f"/console/models/{name}")
+    return redirect(f"/console/models/{name}")
 
 
 @router.get("/console")
 @router.get("/console/models")
 def parent_page() -> Response:
-    return go("/")
+    return redirect("/")

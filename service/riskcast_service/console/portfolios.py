@@ -1,4 +1,4 @@
-"""Those at risk in the dataset: how many events to expect, who stands out, and how such forecasts did in the past."""
+"""The portfolio page: the expected events, the riskiest subjects, and how such forecasts did in a backtest."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,80 +9,81 @@ from fastapi import Request, Response
 from riskcast import InputError
 from riskcast.data.survival_data import SurvivalData
 from riskcast.figures.style import ends_of
-from riskcast_service.console.books import Shelf
-from riskcast_service.console.gate import LargePageRoute, needs, page_router
-from riskcast_service.console.render import Tried, page
+from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
+from riskcast_service.console.render import Result, render_page
+from riskcast_service.console.snapshot_context import SnapshotContext
 from riskcast_service.console.snapshots import OptionalVersion
-from riskcast_service.parameters import NameInPath
+from riskcast_service.datasets.throttle import run_throttled
+from riskcast_service.dependencies import NameInPath
 
-router = page_router(LargePageRoute)
+router = page_router(PooledPageRoute)
 
 _LISTED = 10
-_MOST_RANKED = {"forward_intensity": 1_000_000, "joint": 3000}
+_MAX_RANKED = {"forward_intensity": 1_000_000, "joint": 3000}
 
 
 @dataclass(frozen=True)
-class Standouts:
+class Rankings:
     """At the fitted horizon. Each row has an `id`, an `estimate`, `lower`, `upper` and `warnings`."""
 
     riskiest: list[dict[str, Any]]
     widest: list[dict[str, Any]]
 
 
-@router.get("/console/models/{name}/portfolio", dependencies=[needs("score", "train")])
+@router.get("/console/models/{name}/portfolio", dependencies=[requires_scope("score", "train")])
 async def portfolio_page(
     request: Request, name: NameInPath, landmark: str = "", snapshot: OptionalVersion = ""
 ) -> Response:
-    shelf, viewer = Shelf(request, name, int(snapshot) if snapshot else None), request.state.viewer
+    context, viewer = SnapshotContext(request, name, int(snapshot) if snapshot else None), request.state.viewer
 
-    def show() -> Response:
-        model, found, standouts = shelf.model, Tried[Any](), Tried[Standouts]()
+    def render() -> Response:
+        model, result, rankings = context.model, Result[Any](), Result[Rankings]()
         if viewer.can("score"):
-            found = Tried.of(
-                lambda: model.portfolio(shelf.frame, landmark=_landmark(shelf, landmark), tables=shelf.tables)
+            result = Result.of(
+                lambda: model.portfolio(context.frame, landmark=_landmark(context, landmark), tables=context.tables)
             )
-        if (group := found.value) and viewer.can("train"):
-            standouts = Tried.of(lambda: _standouts(shelf, group.landmark, group.subject_count))
-        return page(
+        if (portfolio := result.value) and viewer.can("train"):
+            rankings = Result.of(lambda: _rankings(context, portfolio.landmark, portfolio.subject_count))
+        return render_page(
             request,
             "portfolio.html",
             name=name,
-            shelf=shelf,
+            context=context,
             landmark=landmark,
-            found=found,
-            ends=ends_of(model.spec, group.landmark, group.horizons) if group else [],
-            standouts=standouts,
-            tested=shelf.backtest() if viewer.can("train") else None,
+            result=result,
+            ends=ends_of(model.spec, portfolio.landmark, portfolio.horizons) if portfolio else [],
+            rankings=rankings,
+            backtest_run=context.backtest() if viewer.can("train") else None,
         )
 
-    return await shelf.show(show)
+    return await run_throttled(request, render)
 
 
-def _landmark(shelf: Shelf, given: str) -> str | float | None:
-    """An age clock has no latest date, so its default is when most subjects have entered."""
-    if given or shelf.model.spec.on_calendar:
+def _landmark(context: SnapshotContext, given: str) -> str | float | None:
+    """An age clock has no latest date, so its default is the median time of entry."""
+    if given or context.model.spec.on_calendar:
         return given or None
-    book = SurvivalData.read(shelf.frame, shelf.model.spec, shelf.tables)
-    return book.clock.show(float(np.quantile(book.histories.entry, 0.5, method="higher")))
+    data = SurvivalData.read(context.frame, context.model.spec, context.tables)
+    return data.clock.show(float(np.quantile(data.histories.entry, 0.5, method="higher")))
 
 
-def _standouts(shelf: Shelf, landmark: str | float, subjects: int) -> Standouts:
-    spec = shelf.model.spec
-    if subjects > (most := _MOST_RANKED[spec.method]):
-        raise InputError("too_large", f"A page ranks up to {most:,} subjects. Score these with the API's `batches`.")
-    scores = shelf.model.score(
-        shelf.frame, landmark=landmark, at_risk_only=True, horizons=[spec.horizon], tables=shelf.tables
+def _rankings(context: SnapshotContext, landmark: str | float, subjects: int) -> Rankings:
+    spec = context.model.spec
+    if subjects > (limit := _MAX_RANKED[spec.method]):
+        raise InputError("too_large", f"A page ranks up to {limit:,} subjects. Score these with the API's `batches`.")
+    scores = context.model.score(
+        context.frame, landmark=landmark, at_risk_only=True, horizons=[spec.horizon], tables=context.tables
     )
     parts = {part: getattr(scores.event_probability, part)[:, 0] for part in ("estimate", "lower", "upper")}
 
     def highest(values: Any) -> list[dict[str, Any]]:
         return [
             {
-                "id": scores.ids[at],
-                "warnings": scores.subject_warnings[at],
-                **{part: float(own[at]) for part, own in parts.items()},
+                "id": scores.ids[index],
+                "warnings": scores.subject_warnings[index],
+                **{part: float(column[index]) for part, column in parts.items()},
             }
-            for at in np.argsort(-values, kind="stable")[:_LISTED].tolist()
+            for index in np.argsort(-values, kind="stable")[:_LISTED].tolist()
         ]
 
-    return Standouts(highest(parts["estimate"]), highest(parts["upper"] - parts["lower"]))
+    return Rankings(highest(parts["estimate"]), highest(parts["upper"] - parts["lower"]))

@@ -1,4 +1,4 @@
-"""Templates, and parts of a page that may fail by themselves."""
+"""Renders the console's templates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,13 +17,15 @@ from riskcast_service.orm import now
 Value = TypeVar("Value")
 
 
-def page(request: Request, template: str, status: int = 200, /, **context: Any) -> Response:
+def render_page(request: Request, template: str, status: int = 200, /, **context: Any) -> Response:
     html = _TEMPLATES.get_template(template).render(viewer=request.state.viewer, path=request.url.path, **context)
     return HTMLResponse(html.encode(errors="replace"), status)
 
 
 @dataclass(frozen=True)
-class Tried(Generic[Value]):
+class Result(Generic[Value]):
+    """A value or an error, so that one part of a page can fail while the rest is shown."""
+
     value: Value | None = None
     error: RiskcastError | None = None
 

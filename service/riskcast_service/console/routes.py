@@ -10,7 +10,7 @@ from riskcast_service.console import datasets, jobs, models, portfolios, sign_in
 from riskcast_service.errors import NotFoundError
 
 PAGES = (models, sign_in, datasets, specs, jobs, snapshots, subjects, portfolios)
-_FILES = ASSETS | {each.name: each for each in (files(__package__) / "static").iterdir()}
+_STATIC_FILES = ASSETS | {each.name: each for each in (files(__package__) / "static").iterdir()}
 
 router = APIRouter(include_in_schema=False)
 for pages in PAGES:
@@ -19,6 +19,6 @@ for pages in PAGES:
 
 @router.get("/console/static/{name}")
 async def static_file(name: str) -> Response:
-    if name not in _FILES:
+    if name not in _STATIC_FILES:
         raise NotFoundError("route_not_found", "The console has no such file.")
-    return FileResponse(str(_FILES[name]), headers={"Cache-Control": "max-age=3600"})
+    return FileResponse(str(_STATIC_FILES[name]), headers={"Cache-Control": "max-age=3600"})

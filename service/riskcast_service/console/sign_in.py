@@ -6,35 +6,39 @@ from fastapi.concurrency import run_in_threadpool
 
 from riskcast import Notice
 from riskcast_service.access.keys import digest
-from riskcast_service.console import visits
-from riskcast_service.console.gate import SIGN_IN, go, page_router
-from riskcast_service.console.render import page
-from riskcast_service.parameters import Transaction
+from riskcast_service.console import login_sessions
+from riskcast_service.console.authorization import SIGN_IN, page_router, redirect
+from riskcast_service.console.render import render_page
+from riskcast_service.dependencies import Transaction
 
 router = page_router()
 
-_OWN_PAGE = re.compile(r"/console/[!-~]*")
-_REFUSED = Notice("unauthorized", "That key is unknown, or has been revoked. `riskcast keys create` makes a new one.")
+_CONSOLE_PATH = re.compile(r"/console/[!-~]*")
+_INVALID_KEY = Notice(
+    "unauthorized", "That key is unknown, or has been revoked. `riskcast keys create` makes a new one."
+)
 
 
 @router.get(SIGN_IN)
 def sign_in_page(request: Request, next: str = "/") -> Response:
-    return go("/") if request.state.viewer.caller else page(request, "sign_in.html", next=next, problems=[])
+    return (
+        redirect("/") if request.state.viewer.caller else render_page(request, "sign_in.html", next=next, problems=[])
+    )
 
 
 @router.post(SIGN_IN)
 async def sign_in(
     request: Request, session: Transaction, key: Annotated[str, Form()] = "", next: Annotated[str, Form()] = "/"
 ) -> Response:
-    given = digest(key.strip().encode(errors="replace"))
-    if given not in await request.app.state.keyring.holders():
-        return page(request, "sign_in.html", 401, next=next, problems=[_REFUSED])
-    request.state.viewer.token = await run_in_threadpool(visits.begin, session, key_digest=given)
-    return go(next if _OWN_PAGE.fullmatch(next) else "/")
+    key_digest = digest(key.strip().encode(errors="replace"))
+    if key_digest not in await request.app.state.authenticator.callers_by_digest():
+        return render_page(request, "sign_in.html", 401, next=next, problems=[_INVALID_KEY])
+    request.state.viewer.token = await run_in_threadpool(login_sessions.create, session, key_digest=key_digest)
+    return redirect(next if _CONSOLE_PATH.fullmatch(next) else "/")
 
 
 @router.post("/console/sign-out")
 def sign_out(request: Request, session: Transaction) -> Response:
-    visits.end(session, token=request.state.viewer.token)
-    request.state.viewer.token = visits.new_token()
-    return go("/")
+    login_sessions.revoke(session, token=request.state.viewer.token)
+    request.state.viewer.token = login_sessions.new_token()
+    return redirect("/")

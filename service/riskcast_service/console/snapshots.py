@@ -1,4 +1,4 @@
-"""One snapshot: its coefficients, data and drift, beside another's; its report; and making it live."""
+"""The snapshot page, with its coefficients, data, drift and comparison, and the validation report."""
 
 from typing import Annotated
 
@@ -7,21 +7,22 @@ from fastapi.responses import HTMLResponse
 
 from riskcast import Drift, figures
 from riskcast.figures.pages import moment
-from riskcast_service.console.books import Shelf
-from riskcast_service.console.gate import LargePageRoute, needs, page_router
-from riskcast_service.console.render import Tried, page
+from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
+from riskcast_service.console.render import Result, render_page
+from riskcast_service.console.snapshot_context import SnapshotContext
+from riskcast_service.datasets.throttle import run_throttled
+from riskcast_service.dependencies import NameInPath, Pagination, Transaction, VersionInPath
 from riskcast_service.orm import now
-from riskcast_service.parameters import NameInPath, Transaction, VersionInPath, Window
 from riskcast_service.snapshots import routes
 from riskcast_service.snapshots.schemas import SnapshotView
 
-router = page_router(LargePageRoute)
+router = page_router(PooledPageRoute)
 
 OptionalVersion = Annotated[str, Query(pattern=r"^([1-9][0-9]{0,8})?$")]
 _PATH = "/console/models/{name}/snapshots/{version}"
 
 
-@router.get(_PATH, dependencies=[needs("train")])
+@router.get(_PATH, dependencies=[requires_scope("train")])
 async def snapshot_page(
     request: Request,
     session: Transaction,
@@ -30,51 +31,51 @@ async def snapshot_page(
     beside: OptionalVersion = "",
     landmark: str = "",
 ) -> Response:
-    shelf = Shelf(request, name, version)
+    context = SnapshotContext(request, name, version)
 
-    def show() -> Response:
-        return page(
+    def render() -> Response:
+        return render_page(
             request,
             "snapshot.html",
             name=name,
-            shelf=shelf,
+            context=context,
             view=routes.get_snapshot(session, name, version),
-            every=routes.list_snapshots(session, name, Window(limit=100)).items,
-            history=routes.list_promotions(session, name, Window(limit=2)).items,
-            other=Shelf(request, name, int(beside)) if beside else None,
+            snapshots=routes.list_snapshots(session, name, Pagination(limit=100)).items,
+            history=routes.list_promotions(session, name, Pagination(limit=2)).items,
+            other=SnapshotContext(request, name, int(beside)) if beside else None,
             landmark=landmark,
-            drift=_drift(shelf, landmark),
+            drift=_drift(context, landmark),
         )
 
-    return await shelf.show(show)
+    return await run_throttled(request, render)
 
 
-@router.get(_PATH + "/report", dependencies=[needs("train")])
+@router.get(_PATH + "/report", dependencies=[requires_scope("train")])
 async def download_report(
     request: Request, session: Transaction, name: NameInPath, version: VersionInPath, landmark: str = ""
 ) -> Response:
-    shelf = Shelf(request, name, version)
+    context = SnapshotContext(request, name, version)
 
-    def write() -> Response:
-        notes, tested = _notes(routes.get_snapshot(session, name, version)), shelf.backtest()
-        drift, where = (tried := _drift(shelf, landmark)).value or (None, tried.error and tried.error.detail)
-        if tested:
-            caveat = "" if tested.own_data else " Warning: the snapshot was fitted to other data."
-            notes["backtest"] = f"Job {tested.job.id}, of the same spec, on {tested.data}.{caveat}"
+    def render() -> Response:
+        notes, backtest_run = _notes(routes.get_snapshot(session, name, version)), context.backtest()
+        drift, where = (result := _drift(context, landmark)).value or (None, result.error and result.error.detail)
+        if backtest_run:
+            caveat = "" if backtest_run.same_data else " Warning: the snapshot was fitted to other data."
+            notes["backtest"] = f"Job {backtest_run.job.id}, of the same spec, on {backtest_run.data}.{caveat}"
         if where:
             notes["drift"] = where
-        backtest = tested.job.result.backtest if tested and tested.job.result else None
+        backtest = backtest_run.job.result.backtest if backtest_run and backtest_run.job.result else None
         title = f"Validation report: {name}, snapshot {version}"
-        html = figures.report(shelf.model, backtest=backtest, drift=drift, title=title, notes=notes)
+        html = figures.report(context.model, backtest=backtest, drift=drift, title=title, notes=notes)
         return HTMLResponse(html, headers={"Content-Disposition": f'attachment; filename="{name}-{version}.html"'})
 
-    return await shelf.show(write)
+    return await run_throttled(request, render)
 
 
-def _drift(shelf: Shelf, landmark: str) -> Tried[tuple[Drift, str]]:
-    if not shelf.request.state.viewer.can("score") or not (landmark or shelf.model.spec.on_calendar):
-        return Tried()
-    return Tried.of(lambda: shelf.drift(landmark))
+def _drift(context: SnapshotContext, landmark: str) -> Result[tuple[Drift, str]]:
+    if not context.request.state.viewer.can("score") or not (landmark or context.model.spec.on_calendar):
+        return Result()
+    return Result.of(lambda: context.drift(landmark))
 
 
 def _notes(view: SnapshotView) -> dict[str, object]:

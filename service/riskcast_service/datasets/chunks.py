@@ -18,7 +18,7 @@ from riskcast.io.reading import RESERVED
 from riskcast.io.table import ADDED, DECIMAL, LINE, find_column, user_columns
 
 _CELLS_PER_CHUNK = 4_000_000
-# Readers turn away a name that starts like this.
+# The file readers refuse column names with this prefix, so it cannot clash.
 _SPELLING = f"{RESERVED}spelling of "
 
 
@@ -45,19 +45,25 @@ class Spool:
         return map(self.file.read, self._sizes)
 
 
-def decode(chunk: bytes, needed: list[str], every: list[str], numbers: Collection[str]) -> pl.DataFrame:
-    """The `needed` columns as typed, but for those of `numbers` that were stored as numbers."""
-    places = {name: at for at, name in enumerate(pl.read_parquet_schema(io.BytesIO(chunk)))}
+def decode(chunk: bytes, needed: list[str], all_columns: list[str], numbers: Collection[str]) -> pl.DataFrame:
+    """The `needed` columns as the file spelt them. Those in `numbers` stay numeric if they were stored so."""
+    positions = {name: index for index, name in enumerate(pl.read_parquet_schema(io.BytesIO(chunk)))}
     # An appended file may spell a column's name with other case or spacing.
-    stored = {name: found for name in needed if (found := find_column(name, places, every))}
-    stored |= {name: name for name in ADDED if name in places}
-    spelt = [_SPELLING + found for name, found in stored.items() if _SPELLING + found in places and name not in numbers]
-    frame = pl.read_parquet(io.BytesIO(chunk), columns=[places[name] for name in (*stored.values(), *spelt)])
+    stored = {name: stored_name for name in needed if (stored_name := find_column(name, positions, all_columns))}
+    stored |= {name: name for name in ADDED if name in positions}
+    spelling_columns = [
+        _SPELLING + stored_name
+        for name, stored_name in stored.items()
+        if _SPELLING + stored_name in positions and name not in numbers
+    ]
+    frame = pl.read_parquet(
+        io.BytesIO(chunk), columns=[positions[name] for name in (*stored.values(), *spelling_columns)]
+    )
     columns = []
-    for name, found in stored.items():
-        column = frame[found].alias("")
-        if _SPELLING + found in frame:
-            spellings = frame[_SPELLING + found].alias("")
+    for name, stored_name in stored.items():
+        column = frame[stored_name].alias("")
+        if _SPELLING + stored_name in frame:
+            spellings = frame[_SPELLING + stored_name].alias("")
             column = spellings.zip_with(spellings.is_not_null(), column.cast(pl.String))
         columns.append(column.alias(name))
     return pl.DataFrame(columns)
@@ -65,12 +71,12 @@ def decode(chunk: bytes, needed: list[str], every: list[str], numbers: Collectio
 
 def _encode(rows: pl.DataFrame) -> bytes:
     mark = rows[DECIMAL][0] if DECIMAL in rows else ""
-    columns = [stored for column in rows for stored in _parsed(column, mark)]
+    columns = [stored for column in rows for stored in _stored_columns(column, mark)]
     pl.DataFrame(columns).write_parquet(buffer := io.BytesIO(), statistics=False, compression_level=1)
     return buffer.getvalue()
 
 
-def _parsed(column: pl.Series, mark: str | None) -> list[pl.Series]:
+def _stored_columns(column: pl.Series, mark: str | None) -> list[pl.Series]:
     if column.dtype != pl.String or column.name in ADDED:
         return [column]
     if (dates := certain_dates(text := column.alias(""))) is not None:

@@ -14,26 +14,26 @@ from riskcast.errors import quote
 from riskcast.io.files import read_batches
 from riskcast.io.numbers import DecimalMark
 from riskcast.io.reading import LAST_HEADER_ROW, FileOptions, Format, ReadState
+from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store
 from riskcast_service.datasets.chunks import Spool
 from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode
-from riskcast_service.errors import RefusedError
-from riskcast_service.gate import gated_router, needs
-from riskcast_service.idempotency import Once
+from riskcast_service.dependencies import AppSettings, NameInPath, Page, Paging, Transaction, VersionInPath
+from riskcast_service.errors import HttpError
+from riskcast_service.idempotency import Idempotent
 from riskcast_service.orm import Dataset
-from riskcast_service.parameters import Configured, NameInPath, Page, Paging, Transaction, VersionInPath
 
 _FIELDS = ("file", "mode", *(each.name for each in fields(FileOptions)))
 
-router = gated_router("datasets")
+router = api_router("datasets")
 
 
 async def _check_form(request: Request) -> None:
     """A misspelt, blank or repeated `mode` must not replace a dataset that was meant to grow."""
     form = await request.form()
     if isinstance(request, BoundedRequest) and form:
-        request.check_form_is_whole()
+        request.check_form_is_complete()
     for name in form:
         if name not in _FIELDS:
             raise InputError("invalid_request", f"Unknown field {quote(name)}. The fields are {', '.join(_FIELDS)}.")
@@ -42,12 +42,15 @@ async def _check_form(request: Request) -> None:
 
 
 @router.post(
-    "/datasets/{name}/versions", status_code=201, dependencies=[Depends(_check_form)], openapi_extra=needs("train")
+    "/datasets/{name}/versions",
+    status_code=201,
+    dependencies=[Depends(_check_form)],
+    openapi_extra=requires_scope("train"),
 )
 def upload_dataset(
     session: Transaction,
-    settings: Configured,
-    once: Once,
+    settings: AppSettings,
+    idempotent: Idempotent,
     name: NameInPath,
     file: Annotated[UploadFile, File(description="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped")],
     mode: Annotated[Mode, Form()] = "replace",
@@ -75,58 +78,56 @@ def upload_dataset(
     file_hash = _hash(file.file, options)
 
     def add() -> DatasetVersionView:
-        intake = ReadState(options, settings.max_unpacked_bytes)
+        read_state = ReadState(options, settings.max_unpacked_bytes)
         try:
-            with TemporaryFile() as waiting:
-                (spool := Spool(waiting)).fill(read_batches(file.file, intake))
+            with TemporaryFile() as spool_file:
+                (spool := Spool(spool_file)).fill(read_batches(file.file, read_state))
                 version = store.add_version(
-                    session, name=name, spool=spool, intake=intake, file_hash=file_hash, append=mode == "append"
+                    session, name=name, spool=spool, read_state=read_state, file_hash=file_hash, append=mode == "append"
                 )
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT):
                 raise
-            raise RefusedError(
-                507, "out_of_disk", "The service's temporary folder is full. Give it more room."
-            ) from error
+            raise HttpError(507, "out_of_disk", "The service's temporary folder is full. Give it more room.") from error
         return DatasetVersionView.of(version)
 
-    return once(DatasetVersionView, f"{mode} {file_hash}", add)
+    return idempotent(DatasetVersionView, f"{mode} {file_hash}", add)
 
 
-@router.get("/datasets", openapi_extra=needs("train"))
+@router.get("/datasets", openapi_extra=requires_scope("train"))
 def list_datasets(session: Transaction, paging: Paging) -> Page[DatasetView]:
-    return paging.of(session, select(Dataset).order_by(Dataset.name), partial(_show, session))
+    return paging.paginate(session, select(Dataset).order_by(Dataset.name), partial(_view, session))
 
 
-@router.get("/datasets/{name}", openapi_extra=needs("train"))
+@router.get("/datasets/{name}", openapi_extra=requires_scope("train"))
 def get_dataset(session: Transaction, name: NameInPath) -> DatasetView:
-    return _show(session, store.get(session, name=name))
+    return _view(session, store.get(session, name=name))
 
 
-@router.delete("/datasets/{name}", status_code=204, openapi_extra=needs("admin"))
+@router.delete("/datasets/{name}", status_code=204, openapi_extra=requires_scope("admin"))
 def delete_dataset(session: Transaction, name: NameInPath) -> None:
     """Refused while a model, a snapshot or an unfinished job uses it."""
     store.delete_dataset(session, name=name)
 
 
-@router.get("/datasets/{name}/versions", openapi_extra=needs("train"))
+@router.get("/datasets/{name}/versions", openapi_extra=requires_scope("train"))
 def list_dataset_versions(session: Transaction, name: NameInPath, paging: Paging) -> Page[DatasetVersionView]:
-    return paging.of(session, store.newest_first(store.get(session, name=name)), DatasetVersionView.of)
+    return paging.paginate(session, store.newest_first(store.get(session, name=name)), DatasetVersionView.of)
 
 
-@router.get("/datasets/{name}/versions/{version}", openapi_extra=needs("train"))
+@router.get("/datasets/{name}/versions/{version}", openapi_extra=requires_scope("train"))
 def get_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> DatasetVersionView:
     return DatasetVersionView.of(store.get_version(session, name=name, version=version))
 
 
-@router.delete("/datasets/{name}/versions/{version}", status_code=204, openapi_extra=needs("admin"))
+@router.delete("/datasets/{name}/versions/{version}", status_code=204, openapi_extra=requires_scope("admin"))
 def delete_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
     """Refused while a snapshot, an unfinished job or an appended version uses it."""
     store.delete_version(session, name=name, version=version)
 
 
 def _hash(stream: IO[bytes], options: FileOptions) -> str:
-    """Of the bytes and of any options, since those change the rows."""
+    """A hash of the file's bytes and its reading options, since both determine the rows."""
     digest = sha256()
     while piece := stream.read(2**20):
         digest.update(piece)
@@ -137,7 +138,7 @@ def _hash(stream: IO[bytes], options: FileOptions) -> str:
     return digest.hexdigest()
 
 
-def _show(session: Session, dataset: Dataset) -> DatasetView:
+def _view(session: Session, dataset: Dataset) -> DatasetView:
     latest = store.latest(session, dataset)
-    shown = DatasetVersionView.of(latest) if latest else None
-    return DatasetView(name=dataset.name, latest=shown, created_at=dataset.created_at)
+    view = DatasetVersionView.of(latest) if latest else None
+    return DatasetView(name=dataset.name, latest=view, created_at=dataset.created_at)

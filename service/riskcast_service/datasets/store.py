@@ -23,7 +23,7 @@ from riskcast_service.orm import Dataset, DatasetChunk, DatasetVersion, Job, Mod
 
 
 def get(session: Session, *, name: str, lock: bool = False) -> Dataset:
-    """Whatever adds, deletes or comes to depend on a version takes the `lock` first."""
+    """Set `lock` before adding, deleting or taking a reference to one of its versions."""
     if dataset := find_by_name(session, Dataset, name, lock=lock):
         return dataset
     detail = f"There is no dataset {name!r}. Upload a file to /v1/datasets/{name}/versions."
@@ -48,7 +48,7 @@ def get_version(session: Session, *, name: str, version: int | None, lock: bool 
 
 
 def add_version(
-    session: Session, *, name: str, spool: Spool, intake: ReadState, file_hash: str, append: bool
+    session: Session, *, name: str, spool: Spool, read_state: ReadState, file_hash: str, append: bool
 ) -> DatasetVersion:
     if not append:
         insert_if_absent(session, Dataset, name=name)
@@ -63,8 +63,8 @@ def add_version(
         parent_id=parent.id if parent else None,
         rows=spool.rows + (parent.rows if parent else 0),
         columns=parent.columns if parent else spool.columns,
-        read_as=asdict(intake.reading),
-        warnings=[asdict(notice) for notice in intake.notices],
+        read_as=asdict(read_state.reading),
+        warnings=[asdict(notice) for notice in read_state.notices],
         content_hash=sha256((parent.content_hash + file_hash).encode()).hexdigest() if parent else file_hash,
     )
     session.add(version)
@@ -79,21 +79,22 @@ def read_rows(
     session: Session,
     version: DatasetVersion,
     *,
-    named: Collection[str] | None,
+    columns: Collection[str] | None,
     numbers: Collection[str] = (),
-    thin: Callable[[pl.DataFrame], pl.DataFrame] = lambda rows: rows,
+    row_filter: Callable[[pl.DataFrame], pl.DataFrame] = lambda rows: rows,
 ) -> tuple[pl.DataFrame, list[Notice]]:
-    """A version's rows, and its files' warnings. Columns that are not `named` are blank, kept for their names.
+    """A version's rows, and the warnings from its files.
 
-    `numbers` are the columns that a fit will read as nothing else, which may then come parsed. `thin` is applied to
-    each chunk before the next is read.
+    Only `columns` are read, or all if that is None; the others are present but blank. `numbers` are the columns that
+    will only be used as numbers, and so may be returned already parsed. `row_filter` is applied to each chunk before
+    the next is read.
     """
     chain = [version]
     while chain[0].parent_id and (parent := session.get(DatasetVersion, chain[0].parent_id)):
         chain.insert(0, parent)
-    named = version.columns if named is None else named
-    needed = _alike(version.columns, named)
-    parsed = set(_alike(needed, numbers)) - set(_alike(needed, set(named) - set(numbers)))
+    columns = version.columns if columns is None else columns
+    needed = _matching(version.columns, columns)
+    parsed = set(_matching(needed, numbers)) - set(_matching(needed, set(columns) - set(numbers)))
     frames, height = [], 0
     for part in chain:
         label = [pl.lit(f"version {part.version}").alias(FILE)] if len(chain) > 1 else []
@@ -101,16 +102,16 @@ def read_rows(
         with session.scalars(chunks, execution_options={"yield_per": 1}) as stored:
             for chunk in stored:
                 height += (frame := decode(chunk, needed, version.columns, parsed)).height
-                frames.append(thin(frame.with_columns(label)))
+                frames.append(row_filter(frame.with_columns(label)))
     # Reading takes no lock, so a deletion may have cut it short.
     if height != version.rows:
         raise NotFoundError("dataset_version_not_found", f"Version {version.version} has just been deleted.")
     types = {name: {frame[name].dtype for frame in frames if name in frame} for name in parsed}
-    mixed = {name for name, own in types.items() if len(own) > 1}
+    mixed = {name for name, dtypes in types.items() if len(dtypes) > 1}
     # One cell of text can change how the rest of its column is read.
-    if unsure := {name for name in mixed if not all(dtype.is_numeric() for dtype in types[name])}:
-        sure = set(numbers) - set(_alike(numbers, unsure))
-        return read_rows(session, version, named=named, numbers=sure, thin=thin)
+    if ambiguous := {name for name in mixed if not all(dtype.is_numeric() for dtype in types[name])}:
+        unambiguous = set(numbers) - set(_matching(numbers, ambiguous))
+        return read_rows(session, version, columns=columns, numbers=unambiguous, row_filter=row_filter)
     rows = stack(
         [frame.with_columns(frame[name].cast(pl.Float64) for name in mixed if name in frame) for frame in frames]
     )
@@ -167,6 +168,6 @@ def _check_same_columns(new: list[str], old: list[str]) -> None:
         raise InputError("columns_differ", detail)
 
 
-def _alike(names: Collection[str], others: Collection[str]) -> list[str]:
+def _matching(names: Collection[str], others: Collection[str]) -> list[str]:
     wanted = set(map(normalised_name, others))
     return [name for name in names if normalised_name(name) in wanted]

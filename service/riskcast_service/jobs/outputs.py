@@ -16,7 +16,7 @@ MEDIA_TYPES: dict[Format, str] = {"parquet": "application/octet-stream", "csv": 
 
 
 def add(session: Session, job: Job, chunks: Iterable[bytes]) -> None:
-    session.add_all(JobOutput(job_id=job.id, position=at, parquet=chunk) for at, chunk in enumerate(chunks))
+    session.add_all(JobOutput(job_id=job.id, position=index, parquet=chunk) for index, chunk in enumerate(chunks))
 
 
 def read(session: Session, job: Job) -> list[bytes]:
@@ -26,9 +26,9 @@ def read(session: Session, job: Job) -> list[bytes]:
 def as_file(chunks: list[bytes], kind: Format) -> Iterator[bytes]:
     """Only one chunk at a time is unpacked."""
     if kind == "csv":
-        yield from (as_csv(pl.read_parquet(io.BytesIO(chunk)), header=at == 0) for at, chunk in enumerate(chunks))
+        yield from (as_csv(pl.read_parquet(io.BytesIO(chunk)), header=index == 0) for index, chunk in enumerate(chunks))
     else:
         pl.concat([pl.scan_parquet(io.BytesIO(each)) for each in chunks], how="vertical_relaxed").sink_parquet(
-            whole := io.BytesIO()
+            buffer := io.BytesIO()
         )
-        yield whole.getvalue()
+        yield buffer.getvalue()

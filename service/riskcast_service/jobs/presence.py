@@ -14,22 +14,22 @@ from riskcast_service.orm import Presence, now
 Role = Literal["worker", "scheduler"]
 
 
-def own_name() -> str:
+def runner_name() -> str:
     return f"{os.getpid()}@{socket.gethostname()}"
 
 
-def show(session: Session, *, name: str, roles: Collection[Role], lasting: timedelta) -> None:
+def register(session: Session, *, name: str, roles: Collection[Role], ttl: timedelta) -> None:
     for role in roles:
-        session.merge(Presence(name=name, role=role, expires_at=now() + lasting))
+        session.merge(Presence(name=name, role=role, expires_at=now() + ttl))
     session.execute(delete(Presence).where(Presence.expires_at < now() - timedelta(days=1)))
 
 
-def leave(session: Session, *, name: str) -> None:
+def deregister(session: Session, *, name: str) -> None:
     session.execute(delete(Presence).filter_by(name=name))
 
 
-def counts(session: Session, *, on_this_host: bool = False) -> dict[str, int]:
-    """By role."""
+def count_alive(session: Session, *, on_this_host: bool = False) -> dict[str, int]:
+    """The number of live runners in each role."""
     alive = select(Presence.role, func.count()).where(Presence.expires_at > now()).group_by(Presence.role)
     if on_this_host:
         alive = alive.where(Presence.name.endswith(f"@{socket.gethostname()}", autoescape=True))

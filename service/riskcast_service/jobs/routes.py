@@ -4,17 +4,17 @@ from fastapi import Query, Response
 from fastapi.responses import StreamingResponse
 from sqlalchemy import select
 
+from riskcast_service.authorization import api_router, requires_scope
+from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transaction
 from riskcast_service.errors import ConflictError
-from riskcast_service.gate import gated_router, needs
 from riskcast_service.jobs import outputs, store
 from riskcast_service.jobs.schemas import JobView, State
 from riskcast_service.orm import Job
-from riskcast_service.parameters import NAME_PATTERN, Page, Paging, Transaction
 
-router = gated_router("jobs")
+router = api_router("jobs")
 
 
-@router.get("/jobs", openapi_extra=needs("train"))
+@router.get("/jobs", openapi_extra=requires_scope("train"))
 def list_jobs(
     session: Transaction,
     paging: Paging,
@@ -24,10 +24,10 @@ def list_jobs(
     query = select(Job).order_by(Job.created_at.desc(), Job.id)
     if model:
         query = query.where(Job.model.has(name=model))
-    return paging.of(session, query.filter_by(state=state) if state else query, JobView.of)
+    return paging.paginate(session, query.filter_by(state=state) if state else query, JobView.of)
 
 
-@router.get("/jobs/{id}", openapi_extra=needs("train"))
+@router.get("/jobs/{id}", openapi_extra=requires_scope("train"))
 def get_job(session: Transaction, id: str) -> JobView:
     return JobView.of(store.get(session, job_id=id))
 
@@ -36,7 +36,10 @@ _FILE = {kind: {"schema": {"type": "string", "format": "binary"}} for kind in ("
 
 
 @router.get(
-    "/jobs/{id}/scores", response_class=Response, responses={200: {"content": _FILE}}, openapi_extra=needs("train")
+    "/jobs/{id}/scores",
+    response_class=Response,
+    responses={200: {"content": _FILE}},
+    openapi_extra=requires_scope("train"),
 )
 def download_scores(session: Transaction, id: str, format: outputs.Format = "parquet") -> Response:
     """A batch's scores, with a row for each subject and horizon."""
@@ -45,17 +48,17 @@ def download_scores(session: Transaction, id: str, format: outputs.Format = "par
         raise ConflictError(
             "no_scores", f"Only a batch that has succeeded has scores; this is a {job.state} {job.kind}."
         )
-    named = {"Content-Disposition": f'attachment; filename="scores-{job.id}.{format}"'}
-    return StreamingResponse(outputs.as_file(chunks, format), headers=named, media_type=outputs.MEDIA_TYPES[format])
+    headers = {"Content-Disposition": f'attachment; filename="scores-{job.id}.{format}"'}
+    return StreamingResponse(outputs.as_file(chunks, format), headers=headers, media_type=outputs.MEDIA_TYPES[format])
 
 
-@router.post("/jobs/{id}/cancel", openapi_extra=needs("train"))
+@router.post("/jobs/{id}/cancel", openapi_extra=requires_scope("train"))
 def cancel_job(session: Transaction, id: str) -> JobView:
     """A cancelled job never yields a snapshot."""
     return JobView.of(store.cancel(session, job_id=id))
 
 
-@router.delete("/jobs/{id}", status_code=204, openapi_extra=needs("admin"))
+@router.delete("/jobs/{id}", status_code=204, openapi_extra=requires_scope("admin"))
 def delete_job(session: Transaction, id: str) -> None:
     """Forget a finished job, with its backtest or scores. Its snapshot stays."""
     store.delete_job(session, job_id=id)

@@ -6,10 +6,10 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 from riskcast import Backtest, Notice
 from riskcast.spec.requests import BacktestOptions, ScoreOptions, Seed
 from riskcast.spec.schema import WHOLE, Strict
+from riskcast_service.dependencies import Name, Version
 from riskcast_service.orm import Job
-from riskcast_service.parameters import Name, Version
 from riskcast_service.promotion.schemas import Decision
-from riskcast_service.settings import LONGEST_JOB
+from riskcast_service.settings import MAX_JOB_SECONDS
 
 Kind = Literal["refit", "backtest", "batch"]
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -19,7 +19,7 @@ UNFINISHED: tuple[State, ...] = ("queued", "running")
 class JobRequest(Strict):
     dataset_version: Version | None = None
     """By default the latest."""
-    time_limit_seconds: Annotated[StrictInt, Field(ge=1, le=LONGEST_JOB), WHOLE] | None = None
+    time_limit_seconds: Annotated[StrictInt, Field(ge=1, le=MAX_JOB_SECONDS), WHOLE] | None = None
     """For each attempt; by default the most that the service allows."""
 
 
@@ -40,7 +40,7 @@ class BatchRequest(JobRequest, ScoreOptions):
     snapshot: Version | None = None
     """By default the one that is live when the job is accepted."""
     at_risk_only: StrictBool = False
-    """Whether to leave out those not under watch at the landmark, as well as those that have closed."""
+    """Whether to leave out subjects that are not at risk at the landmark, as well as those that have closed."""
 
 
 class JobResult(BaseModel):

@@ -1,4 +1,4 @@
-"""Jobs as their callers see them."""
+"""Jobs as API clients see them."""
 
 import re
 from typing import Any
@@ -8,7 +8,7 @@ from sqlalchemy.orm import Session
 
 from riskcast.errors import quote
 from riskcast_service.audit.store import record
-from riskcast_service.errors import ConflictError, NotFoundError, RefusedError
+from riskcast_service.errors import ConflictError, HttpError, NotFoundError
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.schemas import UNFINISHED, Kind
 from riskcast_service.orm import DatasetVersion, Job, JoinedVersion, Model, now
@@ -21,12 +21,12 @@ def get(session: Session, *, job_id: str) -> Job:
     raise NotFoundError("job_not_found", f"There is no job {quote(job_id)}. See /v1/jobs.")
 
 
-def check_room(session: Session, *, most: int) -> None:
-    if leases.queued(session) >= most:
+def check_queue_capacity(session: Session, *, limit: int) -> None:
+    if leases.count_queued(session) >= limit:
         detail = (
-            f"The queue holds its limit of {most:,} jobs ({PREFIX}MAX_QUEUED_JOBS). Wait, cancel some, or add workers."
+            f"The queue holds its limit of {limit:,} jobs ({PREFIX}MAX_QUEUED_JOBS). Wait, cancel some, or add workers."
         )
-        raise RefusedError(429, "queue_full", detail, {"Retry-After": "30"})
+        raise HttpError(429, "queue_full", detail, {"Retry-After": "30"})
 
 
 def add(

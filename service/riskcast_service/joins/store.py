@@ -1,4 +1,4 @@
-"""A job reads the versions that were the latest when it was accepted; a question, those that are the latest now."""
+"""A job reads the versions that were the latest when it was accepted. A scoring request reads the latest now."""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -27,17 +27,20 @@ def lock_inputs(
 
 
 def pinned(session: Session, *, job_id: str) -> Sequence[DatasetVersion]:
+    """The versions of joined datasets that were fixed when the job was accepted."""
     query = select(DatasetVersion).join(JoinedVersion).where(JoinedVersion.job_id == job_id)
     return sorted(session.scalars(query), key=lambda version: version.dataset.name)
 
 
 def read(
-    session: Session, versions: Iterable[DatasetVersion], *, spec: Spec, more: Collection[str] = ()
+    session: Session, versions: Iterable[DatasetVersion], *, spec: Spec, extra_columns: Collection[str] = ()
 ) -> tuple[Tables, list[Notice]]:
-    """`more` are columns to read besides the spec's."""
+    """The joined tables and their warnings. `extra_columns` are read in addition to the spec's."""
     joins, tables, notices = {join.dataset: join for join in spec.joins}, {}, []
     for version in versions:
         name = version.dataset.name
-        tables[name], found = datasets.read_rows(session, version, named={*spec.columns, *joins[name].names, *more})
-        notices += with_heading(f"Dataset {name!r}", found)
+        tables[name], table_notices = datasets.read_rows(
+            session, version, columns={*spec.columns, *joins[name].names, *extra_columns}
+        )
+        notices += with_heading(f"Dataset {name!r}", table_notices)
     return tables, notices

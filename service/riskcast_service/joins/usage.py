@@ -1,4 +1,4 @@
-"""What stops a joined dataset from being deleted."""
+"""Checks that stop a joined dataset from being deleted while it is in use."""
 
 from collections.abc import Collection
 

@@ -4,47 +4,51 @@ from fastapi import Response
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from riskcast_service.gate import gated_router, needs
+from riskcast_service.authorization import api_router, requires_scope
+from riskcast_service.dependencies import AppSettings, NameInPath, Page, Paging, Transaction
 from riskcast_service.models import store
 from riskcast_service.models.schemas import ModelSpec, ModelView
 from riskcast_service.orm import Model
-from riskcast_service.parameters import Configured, NameInPath, Page, Paging, Transaction
 from riskcast_service.snapshots import store as snapshots
-from riskcast_service.snapshots.cache import REFRESHES_CACHE
+from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 
-router = gated_router("models")
+router = api_router("models")
 
 
 @router.put(
-    "/models/{name}", responses={201: {"model": ModelView, "description": "Created"}}, openapi_extra=needs("train")
+    "/models/{name}",
+    responses={201: {"model": ModelView, "description": "Created"}},
+    openapi_extra=requires_scope("train"),
 )
 def put_model(
-    session: Transaction, settings: Configured, response: Response, name: NameInPath, spec: ModelSpec
+    session: Transaction, settings: AppSettings, response: Response, name: NameInPath, spec: ModelSpec
 ) -> ModelView:
     """Create or replace a spec. Scores change only when a new snapshot goes live."""
     settings.check_spec(spec)
     model, created = store.put(session, name=name, spec=spec)
     response.status_code = 201 if created else 200
-    return _show(session, model)
+    return _view(session, model)
 
 
-@router.get("/models", openapi_extra=needs("score", "train"))
+@router.get("/models", openapi_extra=requires_scope("score", "train"))
 def list_models(session: Transaction, paging: Paging) -> Page[ModelView]:
-    return paging.of(session, select(Model).order_by(Model.name), partial(_show, session))
+    return paging.paginate(session, select(Model).order_by(Model.name), partial(_view, session))
 
 
-@router.get("/models/{name}", openapi_extra=needs("score", "train"))
+@router.get("/models/{name}", openapi_extra=requires_scope("score", "train"))
 def get_model(session: Transaction, name: NameInPath) -> ModelView:
-    return _show(session, store.get(session, name=name))
+    return _view(session, store.get(session, name=name))
 
 
-@router.delete("/models/{name}", status_code=204, dependencies=[REFRESHES_CACHE], openapi_extra=needs("admin"))
+@router.delete(
+    "/models/{name}", status_code=204, dependencies=[INVALIDATES_CACHE], openapi_extra=requires_scope("admin")
+)
 def delete_model(session: Transaction, name: NameInPath, with_snapshots: bool = False) -> None:
     """Refused while the model has an unfinished job or, without `with_snapshots`, a snapshot."""
     store.delete_model(session, name=name, with_snapshots=with_snapshots)
 
 
-def _show(session: Session, model: Model) -> ModelView:
+def _view(session: Session, model: Model) -> ModelView:
     live = snapshots.last_promotion(session, model)
     return ModelView(
         name=model.name,

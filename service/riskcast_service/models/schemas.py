@@ -4,7 +4,7 @@ from pydantic import BaseModel, Field
 
 from riskcast import Spec
 from riskcast.spec import Join
-from riskcast_service.parameters import Name
+from riskcast_service.dependencies import Name
 
 
 class ModelJoin(Join):

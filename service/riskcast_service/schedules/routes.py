@@ -1,37 +1,37 @@
 from sqlalchemy import select
 
-from riskcast_service.gate import gated_router, needs
+from riskcast_service.authorization import api_router, requires_scope
+from riskcast_service.dependencies import NameInPath, Page, Paging, Transaction
 from riskcast_service.models import store as models
 from riskcast_service.orm import Schedule
-from riskcast_service.parameters import NameInPath, Page, Paging, Transaction
 from riskcast_service.schedules import store
 from riskcast_service.schedules.schemas import ScheduledRunView, ScheduleRequest, ScheduleView
 
-router = gated_router("schedules")
+router = api_router("schedules")
 
 
-@router.put("/models/{name}/schedule", openapi_extra=needs("train"))
+@router.put("/models/{name}/schedule", openapi_extra=requires_scope("train"))
 def put_schedule(session: Transaction, name: NameInPath, body: ScheduleRequest) -> ScheduleView:
     """Refit at each slot on the newest data, unless neither they nor the spec have changed."""
     return ScheduleView.of(store.put(session, models.get(session, name=name, lock=True), request=body))
 
 
-@router.get("/models/{name}/schedule", openapi_extra=needs("train"))
+@router.get("/models/{name}/schedule", openapi_extra=requires_scope("train"))
 def get_schedule(session: Transaction, name: NameInPath) -> ScheduleView:
     return ScheduleView.of(store.get(session, models.get(session, name=name)))
 
 
-@router.delete("/models/{name}/schedule", status_code=204, openapi_extra=needs("train"))
+@router.delete("/models/{name}/schedule", status_code=204, openapi_extra=requires_scope("train"))
 def delete_schedule(session: Transaction, name: NameInPath) -> None:
     store.delete_schedule(session, models.get(session, name=name, lock=True))
 
 
-@router.get("/models/{name}/schedule/runs", openapi_extra=needs("train"))
+@router.get("/models/{name}/schedule/runs", openapi_extra=requires_scope("train"))
 def list_scheduled_runs(session: Transaction, name: NameInPath, paging: Paging) -> Page[ScheduledRunView]:
     """What each slot did, newest first."""
-    return paging.of(session, store.runs(models.get(session, name=name)), ScheduledRunView.of)
+    return paging.paginate(session, store.runs(models.get(session, name=name)), ScheduledRunView.of)
 
 
-@router.get("/schedules", openapi_extra=needs("train"))
+@router.get("/schedules", openapi_extra=requires_scope("train"))
 def list_schedules(session: Transaction, paging: Paging) -> Page[ScheduleView]:
-    return paging.of(session, select(Schedule).order_by(Schedule.model_id), ScheduleView.of)
+    return paging.paginate(session, select(Schedule).order_by(Schedule.model_id), ScheduleView.of)

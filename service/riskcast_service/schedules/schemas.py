@@ -16,7 +16,7 @@ _CRON_FORM = 'give the minute, hour, day, month and weekday, such as "30 2 * * *
 
 @cache
 def _timezones() -> set[str]:
-    """But for the one that means something else on each machine."""
+    """All but `localtime`, which means something different on each machine."""
     return available_timezones() - {"localtime"}
 
 

@@ -1,4 +1,4 @@
-"""The moments that a cron expression names."""
+"""Slots: the times at which a cron expression is due."""
 
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
@@ -7,6 +7,6 @@ from cronsim import CronSim
 
 
 def next_slot(cron: str, timezone: str, after: datetime) -> datetime | None:
-    """In the hour that the clocks repeat, a fixed time of day means its first passing, which may lie behind us."""
+    """When the clocks go back, a repeated time is due only the first time, which may be before `after`."""
     slots = (slot.astimezone(UTC) for slot in CronSim(cron, after.astimezone(ZoneInfo(timezone))))
     return next((slot for slot in slots if slot > after), None)

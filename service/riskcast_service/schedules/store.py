@@ -1,4 +1,4 @@
-"""Every change here holds its model's lock, which is what makes a slot fire once."""
+"""Schedules in SQL. Every change holds its model's lock, so that each slot fires once."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -16,7 +16,7 @@ from riskcast_service.orm import DatasetVersion, Job, Model, Schedule, Scheduled
 from riskcast_service.schedules.schemas import Outcome, ScheduleRequest
 from riskcast_service.schedules.slots import next_slot
 
-RUNS_KEPT = 1000
+MAX_RUNS_KEPT = 1000
 
 
 def get(session: Session, model: Model) -> Schedule:
@@ -54,12 +54,12 @@ def runs(model: Model) -> Select[ScheduledRun]:
 
 
 def due(session: Session, *, moment: datetime) -> Sequence[str]:
-    """The models' names."""
+    """The names of the models whose next slot is due."""
     return session.scalars(select(Model.name).join(Schedule).where(Schedule.next_run_at <= moment)).all()
 
 
 def fire(session: Session, model: Model, *, moment: datetime, time_limit: int) -> ScheduledRun | None:
-    """None if another scheduler has done so. However many slots were missed, one run stands for them all."""
+    """Runs the slot that is due, or returns None if another scheduler has. Several missed slots make one run."""
     schedule = session.get(Schedule, model.id, populate_existing=True)
     if schedule is None or schedule.next_run_at is None or schedule.next_run_at > moment:
         return None
@@ -67,7 +67,7 @@ def fire(session: Session, model: Model, *, moment: datetime, time_limit: int) -
     run = ScheduledRun(model_id=model.id, slot=schedule.next_run_at, outcome=outcome, job_id=job, fired_at=moment)
     schedule.next_run_at = next_slot(schedule.cron, schedule.timezone, moment)
     session.add(run)
-    if oldest := session.scalar(runs(model).offset(RUNS_KEPT).limit(1)):
+    if oldest := session.scalar(runs(model).offset(MAX_RUNS_KEPT).limit(1)):
         session.execute(delete(ScheduledRun).where(ScheduledRun.model_id == model.id, ScheduledRun.slot <= oldest.slot))
     return run
 
@@ -88,8 +88,8 @@ def _refit(session: Session, model: Model, time_limit: int) -> tuple[Outcome, st
 
 def _last_fitted(session: Session, model: Model) -> tuple[list[str], riskcast.Spec] | None:
     """The data's hashes and the spec of the newest refit under way, or else of the newest snapshot."""
-    under_way = select(Job).where(Job.model_id == model.id, Job.kind == "refit", Job.state.in_(UNFINISHED))
-    if job := session.scalar(under_way.order_by(Job.created_at.desc()).limit(1)):
+    unfinished = select(Job).where(Job.model_id == model.id, Job.kind == "refit", Job.state.in_(UNFINISHED))
+    if job := session.scalar(unfinished.order_by(Job.created_at.desc()).limit(1)):
         version = session.get_one(DatasetVersion, job.dataset_version_id)
         hashes = _hashes(version, joins.pinned(session, job_id=job.id))
         return hashes, riskcast.Spec.model_validate(job.arguments["spec"])

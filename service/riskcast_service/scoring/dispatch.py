@@ -1,4 +1,4 @@
-"""Where a question is answered: on the event loop, in a thread, or in a helper process, by its size."""
+"""Decides by its size where a scoring request runs: on the event loop, in a thread, or in the process pool."""
 
 import asyncio
 import re
@@ -9,60 +9,60 @@ from fastapi import Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from riskcast import InputError
-from riskcast_service.gate import GatedRoute
-from riskcast_service.helpers.pool import LARGE_BYTES, Helpers, in_turn
-from riskcast_service.parameters import NAME_PATTERN
-from riskcast_service.scoring.answers import Asked, Desk
+from riskcast_service.authorization import AuthorizedRoute
+from riskcast_service.dependencies import NAME_PATTERN
+from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool, stream_parts
 from riskcast_service.scoring.schemas import ScoreRequest
-from riskcast_service.snapshots.cache import Loaded
+from riskcast_service.scoring.service import ScoringRequest, ScoringService
+from riskcast_service.snapshots.cache import LoadedSnapshot
 
-# The largest body that is answered on the event loop.
-_SMALL_BYTES = 2**15
+# The largest body that is handled on the event loop.
+_SMALL_BODY_BYTES = 2**15
 _NAME = re.compile(NAME_PATTERN)
 
 
-class QuestionRoute(GatedRoute):
-    """FastAPI would parse any body on the event loop, so the endpoint only says what is taken, and is not called."""
+class ScoringRoute(AuthorizedRoute):
+    """FastAPI would parse any body on the event loop, so the endpoint only declares the schema and is not called."""
 
-    def get_open_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+    def get_authorized_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         schema = get_type_hints(self.endpoint)["body"]
-        return lambda request: _answer(request, schema)
+        return lambda request: _dispatch(request, schema)
 
 
-async def _answer(request: Request, schema: type[Asked]) -> Response:
+async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     state, name = request.app.state, request.path_params["name"]
-    small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BYTES
+    small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BODY_BYTES
     parts = [await request.body()] if small else [part async for part in request.stream()]
     if not _NAME.fullmatch(name):
         raise InputError("invalid_request", f"`name`: String should match pattern '{NAME_PATTERN}'.")
-    # A helper's own app has no helpers, nor has one that `riskcast serve` did not start.
-    helpers: Helpers | None = getattr(state, "helpers", None)
-    size, desk = sum(map(len, parts)), Desk(state.settings, state.sessions, state.lookups)
-    if helpers and size > LARGE_BYTES:
-        return await helpers.answer(request, in_turn(parts))
+    scoring: ScoringService = state.scoring
+    pool: ProcessPool | None = state.process_pool
+    size = sum(map(len, parts))
+    if pool and size > LARGE_BODY_BYTES:
+        return await pool.forward(request, stream_parts(parts))
 
-    # Requests that arrive together then take each stage together, while its code is in the processor's cache.
+    # Yielding lets requests that arrive together run each stage together, while its code is in the CPU's cache.
     await asyncio.sleep(0)
-    asked = await desk.read(schema, request if small else desk.replay(parts))
-    if helpers and not isinstance(asked, ScoreRequest) and asked.dataset:
-        return await helpers.answer(request, in_turn(parts))
-    snapshot = await state.snapshots.get(name, asked.snapshot)
-    if size <= _SMALL_BYTES and _is_quick(asked, snapshot):
+    body = await scoring.parse(schema, request if small else scoring.buffered_request(parts))
+    if pool and not isinstance(body, ScoreRequest) and body.dataset:
+        return await pool.forward(request, stream_parts(parts))
+    snapshot = await state.snapshots.get(name, body.snapshot)
+    if size <= _SMALL_BODY_BYTES and _is_quick(body, snapshot):
         await asyncio.sleep(0)
-        content = desk.answer(name, snapshot, asked)
+        content = scoring.respond(name, snapshot, body)
         await asyncio.sleep(0)
     else:
-        content = await run_in_threadpool(desk.answer, name, snapshot, asked)
+        content = await run_in_threadpool(scoring.respond, name, snapshot, body)
     return Response(content, media_type="application/json")
 
 
-def _is_quick(asked: Asked, snapshot: Loaded) -> bool:
-    """Whether it costs less than the hop to a thread, or little more, and needs no database."""
+def _is_quick(body: ScoringRequest, snapshot: LoadedSnapshot) -> bool:
+    """Whether it needs no database, and costs little more than the switch to a thread would."""
     spec = snapshot.model.spec
     return (
-        isinstance(asked, ScoreRequest)
-        and len(asked.subjects) == 1
-        and {"bands", "reasons"}.isdisjoint(asked.include)
+        isinstance(body, ScoreRequest)
+        and len(body.subjects) == 1
+        and {"bands", "reasons"}.isdisjoint(body.include)
         and spec.method == "forward_intensity"
         and not any(join.time for join in spec.joins)
     )

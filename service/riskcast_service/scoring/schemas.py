@@ -1,4 +1,4 @@
-"""Requests, and the answers' shape. Answers are written straight from arrays, and a test holds them to it."""
+"""Scoring requests and responses. Responses are written straight from arrays; a test checks them against these."""
 
 from typing import Literal, Self
 
@@ -8,8 +8,8 @@ from riskcast import Notice
 from riskcast.spec.requests import LandmarkField, PortfolioOptions, ScoreOptions, Subject
 from riskcast.spec.schema import Strict
 from riskcast.validation.drift import Stability
+from riskcast_service.dependencies import Name, Version
 from riskcast_service.joins.schemas import JoinedView
-from riskcast_service.parameters import Name, Version
 
 
 class ScoreRequest(ScoreOptions):

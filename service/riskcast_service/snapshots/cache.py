@@ -1,4 +1,4 @@
-"""Loaded snapshots, so that scoring seldom waits for the database."""
+"""A cache of loaded snapshots, so that scoring seldom waits for the database."""
 
 import asyncio
 import time
@@ -13,42 +13,42 @@ from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.storage import unpack
+from riskcast_service.background_refresh import REFRESH_AFTER, BackgroundRefresher
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
 from riskcast_service.orm import Snapshot
-from riskcast_service.renewals import DUE, Renewals
 from riskcast_service.snapshots import store
 
 # Another process's promotion is seen within this time.
-FRESH_SECONDS = 0.5
-_SNAPSHOTS_KEPT = 64
+TTL_SECONDS = 0.5
+_CACHE_SIZE = 64
 
 
 @dataclass(frozen=True)
-class Loaded:
+class LoadedSnapshot:
     version: int
     model: FittedModel
     checked_at: float
 
 
 class SnapshotCache:
-    """A snapshot never changes, so only the answer to "which one?" can go stale."""
+    """A snapshot never changes, so only the look-up from a model and version to a snapshot expires."""
 
     def __init__(self, sessions: sessionmaker[Session]) -> None:
         self._sessions = sessions
-        self._answers: dict[tuple[str, int | None], Loaded] = {}
-        self._load = lru_cache(_SNAPSHOTS_KEPT)(self._read)
+        self._entries: dict[tuple[str, int | None], LoadedSnapshot] = {}
+        self._load = lru_cache(_CACHE_SIZE)(self._read)
         self._fetching: dict[tuple[str, int | None], asyncio.Event] = {}
-        self._renewals = Renewals()
+        self._refresher = BackgroundRefresher()
 
-    async def get(self, name: str, version: int | None) -> Loaded:
-        """Of the requests that find an answer stale at the same moment, one asks the database for all."""
-        if not (loaded := self.peek(name, version)) and (under_way := self._fetching.get((name, version))):
-            await under_way.wait()
+    async def get(self, name: str, version: int | None) -> LoadedSnapshot:
+        """If several requests find an entry expired at once, one queries the database and the others wait for it."""
+        if not (loaded := self.peek(name, version)) and (in_progress := self._fetching.get((name, version))):
+            await in_progress.wait()
             loaded = self.peek(name, version)
         if loaded:
-            if time.monotonic() - loaded.checked_at > DUE * FRESH_SECONDS:
-                self._renewals.start(self.fetch, name, version)
+            if time.monotonic() - loaded.checked_at > REFRESH_AFTER * TTL_SECONDS:
+                self._refresher.start(self.fetch, name, version)
             return loaded
         done = self._fetching[name, version] = asyncio.Event()
         try:
@@ -57,23 +57,23 @@ class SnapshotCache:
             self._fetching.pop((name, version), None)
             done.set()
 
-    def peek(self, name: str, version: int | None) -> Loaded | None:
+    def peek(self, name: str, version: int | None) -> LoadedSnapshot | None:
         """Never blocks. A `version` of None asks for the live snapshot."""
-        loaded = self._answers.get((name, version))
-        return loaded if loaded and time.monotonic() - loaded.checked_at < FRESH_SECONDS else None
+        loaded = self._entries.get((name, version))
+        return loaded if loaded and time.monotonic() - loaded.checked_at < TTL_SECONDS else None
 
-    def fetch(self, name: str, version: int | None) -> Loaded:
-        # If `forget` runs meanwhile, this answer goes into the table that it discarded.
-        answers, started = self._answers, time.monotonic()
+    def fetch(self, name: str, version: int | None) -> LoadedSnapshot:
+        # If `invalidate` runs meanwhile, this entry goes into the dict that it discarded.
+        entries, started = self._entries, time.monotonic()
         with self._sessions() as session:
             snapshot = store.get(session, models.get(session, name=name), version=version)
-        if len(answers) >= _SNAPSHOTS_KEPT:
-            answers.clear()
-        loaded = answers[name, version] = Loaded(snapshot.version, self._load(snapshot.id), started)
+        if len(entries) >= _CACHE_SIZE:
+            entries.clear()
+        loaded = entries[name, version] = LoadedSnapshot(snapshot.version, self._load(snapshot.id), started)
         return loaded
 
-    def forget(self) -> None:
-        self._answers = {}
+    def invalidate(self) -> None:
+        self._entries = {}
 
     def _read(self, snapshot_id: str) -> FittedModel:
         with self._sessions() as session:
@@ -83,10 +83,10 @@ class SnapshotCache:
         return unpack(content)
 
 
-def _forget_afterwards(request: Request) -> Iterator[None]:
+def _invalidate_afterwards(request: Request) -> Iterator[None]:
     yield
-    request.app.state.snapshots.forget()
+    request.app.state.snapshots.invalidate()
 
 
 # As a route's dependency this opens before the transaction, and so closes after its commit.
-REFRESHES_CACHE = Depends(_forget_afterwards, scope="function")
+INVALIDATES_CACHE = Depends(_invalidate_afterwards, scope="function")

@@ -4,13 +4,13 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 import riskcast
-from riskcast_service.gate import gated_router, needs
+from riskcast_service.authorization import api_router, requires_scope
+from riskcast_service.dependencies import NameInPath, Page, Paging, Transaction, VersionInPath
 from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
 from riskcast_service.orm import Model, Promotion, Snapshot
-from riskcast_service.parameters import NameInPath, Page, Paging, Transaction, VersionInPath
 from riskcast_service.snapshots import store
-from riskcast_service.snapshots.cache import REFRESHES_CACHE
+from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 from riskcast_service.snapshots.schemas import (
     BaselinePoint,
     Coefficient,
@@ -23,17 +23,17 @@ from riskcast_service.snapshots.schemas import (
     SnapshotView,
 )
 
-router = gated_router("snapshots")
+router = api_router("snapshots")
 
 
-@router.get("/models/{name}/snapshots", openapi_extra=needs("train"))
+@router.get("/models/{name}/snapshots", openapi_extra=requires_scope("train"))
 def list_snapshots(session: Transaction, name: NameInPath, paging: Paging) -> Page[SnapshotSummary]:
     model = models.get(session, name=name)
     query = select(Snapshot).filter_by(model_id=model.id).order_by(Snapshot.version.desc())
-    return paging.of(session, query, partial(_summary, session, model, store.last_promotion(session, model)))
+    return paging.paginate(session, query, partial(_summary, session, model, store.last_promotion(session, model)))
 
 
-@router.get("/models/{name}/snapshots/{version}", openapi_extra=needs("train"))
+@router.get("/models/{name}/snapshots/{version}", openapi_extra=requires_scope("train"))
 def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> SnapshotView:
     model = models.get(session, name=name)
     snapshot = store.get(session, model, version=version)
@@ -51,14 +51,17 @@ def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath)
 
 
 @router.delete(
-    "/models/{name}/snapshots/{version}", status_code=204, dependencies=[REFRESHES_CACHE], openapi_extra=needs("admin")
+    "/models/{name}/snapshots/{version}",
+    status_code=204,
+    dependencies=[INVALIDATES_CACHE],
+    openapi_extra=requires_scope("admin"),
 )
 def delete_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
     """Refused for a snapshot that has ever been live."""
     store.delete_snapshot(session, models.get(session, name=name, lock=True), version=version)
 
 
-@router.put("/models/{name}/live", dependencies=[REFRESHES_CACHE], openapi_extra=needs("admin"))
+@router.put("/models/{name}/live", dependencies=[INVALIDATES_CACHE], openapi_extra=requires_scope("admin"))
 def set_live(session: Transaction, name: NameInPath, body: LiveRequest) -> PromotionView:
     """Promote or roll back. Every API process follows within a second."""
     model = models.get(session, name=name, lock=True)
@@ -66,15 +69,15 @@ def set_live(session: Transaction, name: NameInPath, body: LiveRequest) -> Promo
     return PromotionView.of(store.promote(session, model, snapshot=snapshot, reason="requested"))
 
 
-@router.get("/models/{name}/live", openapi_extra=needs("score", "train"))
+@router.get("/models/{name}/live", openapi_extra=requires_scope("score", "train"))
 def get_live(session: Transaction, name: NameInPath) -> PromotionView:
     return PromotionView.of(store.live_promotion(session, models.get(session, name=name)))
 
 
-@router.get("/models/{name}/live/history", openapi_extra=needs("train"))
+@router.get("/models/{name}/live/history", openapi_extra=requires_scope("train"))
 def list_promotions(session: Transaction, name: NameInPath, paging: Paging) -> Page[PromotionView]:
     """Which snapshot was live from when, newest first."""
-    return paging.of(session, store.promotions(models.get(session, name=name)), PromotionView.of)
+    return paging.paginate(session, store.promotions(models.get(session, name=name)), PromotionView.of)
 
 
 def _summary(session: Session, model: Model, live: Promotion | None, snapshot: Snapshot) -> SnapshotSummary:

@@ -7,9 +7,9 @@ from pydantic import BaseModel
 from riskcast import Notice, Spec
 from riskcast.model import Diagnostics
 from riskcast.spec.schema import Strict
+from riskcast_service.dependencies import Version
 from riskcast_service.joins.schemas import JoinedView
 from riskcast_service.orm import DatasetVersion, Promotion, Snapshot
-from riskcast_service.parameters import Version
 from riskcast_service.promotion.schemas import Decision
 
 
@@ -113,7 +113,7 @@ class SnapshotView(SnapshotSummary):
     summary: list[HazardRatio]
     processes: list[ProcessParameter]
     baselines: list[BaselinePoint]
-    """Like `processes`, empty but for a joint model."""
+    """Like `processes`, empty unless the model is joint."""
 
 
 class LiveRequest(Strict):

@@ -4,7 +4,7 @@ from riskcast_workers.tasks import backtest, batch, refit
 from riskcast_workers.tasks.task import Task
 
 TASKS = {
-    "refit": Task(refit.run, refit.join),
-    "backtest": Task(backtest.run, backtest.join),
+    "refit": Task(refit.run, refit.prepare_parts),
+    "backtest": Task(backtest.run, backtest.prepare_parts),
     "batch": Task(batch.run),
 }

@@ -15,36 +15,36 @@ from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.orm import Job, Snapshot
-from riskcast_workers.station import Station
-from riskcast_workers.tasks.task import Store, read_data
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.tasks.task import SaveResult, read_data
 
-_POINTS_AT_ONCE = {"forward_intensity": 500_000, "joint": 10_000}
+_POINTS_PER_CHUNK = {"forward_intensity": 500_000, "joint": 10_000}
 
 
-def run(station: Station, job: Job, executor: Executor, progress: Progress) -> Store:
+def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
     options, version = ScoreOptions.model_validate(job.arguments["options"]), job.arguments["snapshot"]
-    with station.sessions() as session:
+    with context.sessions() as session:
         content = session.scalar(select(Snapshot.content).filter_by(model_id=job.model_id, version=version))
     if content is None:
         raise NotFoundError("snapshot_not_found", f"Snapshot {version} has been deleted.")
     model = unpack(content)
-    frame, tables, file_notices = read_data(station, job.id, job.dataset_version_id, model.spec, options.columns)
-    question = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
-    ids, chunks = question.selection.rows.ids, []
-    doubts: list[list[Notice]] = []
-    points = _POINTS_AT_ONCE[model.spec.method] // (10 if "bands" in options.include else 1)
-    for batch in question.in_batches(max(1, points // options.reach(question.horizons, model.spec.horizon))):
-        progress(len(doubts) / len(ids), "scoring")
+    frame, tables, file_notices = read_data(context, job.id, job.dataset_version_id, model.spec, options.columns)
+    request = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
+    ids, chunks = request.selection.rows.ids, []
+    subject_warnings: list[list[Notice]] = []
+    points = _POINTS_PER_CHUNK[model.spec.method] // (10 if "bands" in options.include else 1)
+    for batch in request.in_batches(max(1, points // options.reach(request.horizons, model.spec.horizon))):
+        progress(len(subject_warnings) / len(ids), "scoring")
         scores = batch.scores(options)
         scores.to_frame().write_parquet(chunk := io.BytesIO())
         chunks.append(chunk.getvalue())
-        doubts += scores.subject_warnings
+        subject_warnings += scores.subject_warnings
 
-    def store(session: Session) -> JobResult:
+    def save(session: Session) -> JobResult:
         outputs.add(session, job, chunks)
-        warnings = [*file_notices, *question.notices, *pooled_warnings(ids, doubts)]
+        warnings = [*file_notices, *request.notices, *pooled_warnings(ids, subject_warnings)]
         return JobResult(
             snapshot=version, subject_count=len(ids), download=f"/v1/jobs/{job.id}/scores", warnings=warnings
         )
 
-    return store
+    return save

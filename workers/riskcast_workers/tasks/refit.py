@@ -18,19 +18,19 @@ from riskcast_service.models import store as models
 from riskcast_service.orm import Job, Model, Snapshot
 from riskcast_service.promotion.schemas import Decision, PromotionRule
 from riskcast_service.snapshots import store as snapshots
-from riskcast_workers.station import Station
-from riskcast_workers.tasks.task import Store, read_book, read_data
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.tasks.task import SaveResult, read_data, read_survival_data
 
 
-def run(station: Station, job: Job, executor: Executor, progress: Progress) -> Store:
-    book, file_notices = read_book(station, job)
-    fitted = fit_data(book, file_notices, job.arguments["seed"], executor, subprogress(progress, 0, 0.85))
+def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
+    data, file_notices = read_survival_data(context, job)
+    fitted = fit_data(data, file_notices, job.arguments["seed"], executor, subprogress(progress, 0, 0.85))
     content, checked = pack(fitted), None
-    if guarded := station.patiently(_guarded_by, job):
+    if guard := context.with_retry(_promotion_guard, job):
         tick = ticker(progress, 0.85, 1, "checking")
-        checked = _check(station, *guarded, fitted, book, job, lambda *_: tick())
+        checked = _check(context, *guard, fitted, data, job, lambda *_: tick())
 
-    def store(session: Session) -> JobResult:
+    def save(session: Session) -> JobResult:
         model = models.get(session, name=job.model.name, lock=True)
         decision = _decide(session, model, job, checked)
         snapshot = snapshots.add(session, model, job=job, content=content, decision=decision)
@@ -38,49 +38,50 @@ def run(station: Station, job: Job, executor: Executor, progress: Progress) -> S
             snapshot=snapshot.version, live=decision.promoted, decision=decision, warnings=list(fitted.warnings)
         )
 
-    return store
+    return save
 
 
-def join(station: Station, job: Job, shared: bytes) -> AbstractContextManager[RunPart]:
-    return join_bootstrap(read_book(station, job)[0], job.arguments["seed"], shared)
+def prepare_parts(context: WorkerContext, job: Job, shared: bytes) -> AbstractContextManager[RunPart]:
+    return join_bootstrap(read_survival_data(context, job)[0], job.arguments["seed"], shared)
 
 
-def _guarded_by(session: Session, job: Job) -> tuple[PromotionRule, Snapshot, bytes] | None:
+def _promotion_guard(session: Session, job: Job) -> tuple[PromotionRule, Snapshot, bytes] | None:
+    """The rule, the live snapshot and its content, if the refit must be checked against it."""
     rule = PromotionRule.of(model := models.get(session, name=job.model.name))
     live = snapshots.last_promotion(session, model)
     return (rule, live.snapshot, live.snapshot.content) if live and rule.rule == "guarded" else None
 
 
 def _check(
-    station: Station,
+    context: WorkerContext,
     rule: PromotionRule,
     snapshot: Snapshot,
     content: bytes,
     new: FittedModel,
-    book: SurvivalData,
+    data: SurvivalData,
     job: Job,
     progress: Progress,
 ) -> Decision:
     live = unpack(content)
 
     @cache
-    def old_book() -> SurvivalData:
-        frame, tables, _ = read_data(station, snapshot.job_id, snapshot.dataset_version_id, live.spec, new.spec.columns)
+    def old_data() -> SurvivalData:
+        frame, tables, _ = read_data(context, snapshot.job_id, snapshot.dataset_version_id, live.spec, new.spec.columns)
         return SurvivalData.read(frame, live.spec, tables)
 
     if not live.spec.columns <= new.spec.columns:
         # Only the new spec's columns were read, and the live snapshot would take the others as blank.
-        book = read_book(station, job, live.spec.columns)[0]
+        data = read_survival_data(context, job, live.spec.columns)[0]
     horizon = min(live.spec.horizon, new.spec.horizon)
     before = Decision.model_validate(snapshot.decision).discrimination if snapshot.decision else None
     if before is None or before.horizon != horizon:
-        before = promotion.discrimination(old_book(), horizon, progress)
-    now = promotion.discrimination(book, horizon, progress)
+        before = promotion.discrimination(old_data(), horizon, progress)
+    now = promotion.discrimination(data, horizon, progress)
     checks = [
         promotion.check_data(live, new, rule),
         promotion.check_outcomes(live, new, rule),
         promotion.check_discrimination(before, now, rule),
-        promotion.check_scores(live, new, book, old_book, rule),
+        promotion.check_scores(live, new, data, old_data, rule),
     ]
     passed = all(check.passed for check in checks)
     return Decision(
@@ -93,7 +94,7 @@ def _check(
 
 
 def _decide(session: Session, model: Model, job: Job, checked: Decision | None) -> Decision:
-    """Under the model's lock: the rule or the live snapshot may have changed during the fit."""
+    """Runs under the model's lock, since the rule or the live snapshot may have changed during the fit."""
     rule, live = PromotionRule.of(model).rule, snapshots.last_promotion(session, model)
     held = (checked or Decision(promoted=False, reason="manual")).model_copy(update={"promoted": False})
     if not job.arguments.get("promote", True) or (live and rule == "manual"):

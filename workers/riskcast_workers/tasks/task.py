@@ -17,39 +17,43 @@ from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.joins import store as joins
 from riskcast_service.orm import DatasetVersion, Job
-from riskcast_workers.station import Station
+from riskcast_workers.context import WorkerContext
 
-Store = Callable[[Session], JobResult]
-"""Writes a job's product and returns its result, inside the transaction that marks it as succeeded."""
+SaveResult = Callable[[Session], JobResult]
+"""Stores a job's output and returns its result, inside the transaction that marks the job as succeeded."""
 
 
 @dataclass(frozen=True)
 class Task:
-    run: Callable[[Station, Job, Executor, Progress], Store]
-    join: Callable[[Station, Job, bytes], AbstractContextManager[RunPart]] | None = None
-    """Readies another runner to take parts, from what the job's own has shared."""
+    run: Callable[[WorkerContext, Job, Executor, Progress], SaveResult]
+    prepare_parts: Callable[[WorkerContext, Job, bytes], AbstractContextManager[RunPart]] | None = None
+    """Prepares another runner to run parts, from the bytes that the job's own runner shared."""
 
 
 def read_data(
-    station: Station,
+    context: WorkerContext,
     job_id: str,
     version_id: int | None,
     spec: Spec,
-    more: Collection[str] = (),
+    extra_columns: Collection[str] = (),
     numbers: Collection[str] = (),
 ) -> tuple[pl.DataFrame, Tables, list[Notice]]:
-    """What a job reads or once read: its dataset, and those joined to it. `more` are columns besides the spec's."""
-    with station.sessions() as session:
+    """A job's dataset and joined tables, at its versions. `extra_columns` are read in addition to the spec's."""
+    with context.sessions() as session:
         if version_id is None or (version := session.get(DatasetVersion, version_id)) is None:
             raise NotFoundError("dataset_version_not_found", "The dataset's version has just been deleted.")
-        frame, notices = datasets.read_rows(session, version, named={*spec.columns, *more}, numbers=numbers)
-        tables, table_notices = joins.read(session, joins.pinned(session, job_id=job_id), spec=spec, more=more)
+        frame, notices = datasets.read_rows(session, version, columns={*spec.columns, *extra_columns}, numbers=numbers)
+        tables, table_notices = joins.read(
+            session, joins.pinned(session, job_id=job_id), spec=spec, extra_columns=extra_columns
+        )
     return frame, tables, notices + table_notices
 
 
-def read_book(station: Station, job: Job, more: Collection[str] = ()) -> tuple[SurvivalData, list[Notice]]:
+def read_survival_data(
+    context: WorkerContext, job: Job, extra_columns: Collection[str] = ()
+) -> tuple[SurvivalData, list[Notice]]:
     spec = Spec.model_validate(job.arguments["spec"])
     frame, tables, notices = read_data(
-        station, job.id, job.dataset_version_id, spec, more, spec.number_columns - set(more)
+        context, job.id, job.dataset_version_id, spec, extra_columns, spec.number_columns - set(extra_columns)
     )
     return SurvivalData.read(frame, spec, tables), notices

@@ -1,4 +1,4 @@
-"""The outermost layer: every request gets an id, an answer whatever was raised, a log line and a count."""
+"""The outermost middleware: it gives each request an id, a log line and metrics, and turns errors into responses."""
 
 import re
 import time
@@ -10,16 +10,16 @@ from polars.exceptions import PanicException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from riskcast_service.errors import RefusedError, answer_error
+from riskcast_service.errors import HttpError, error_response
 from riskcast_service.metrics import RequestMetrics
 from riskcast_service.orm import new_id
 
-_USABLE_ID = re.compile(rb"[\w.:=/+-]{1,100}")
+_VALID_ID = re.compile(rb"[\w.:=/+-]{1,100}")
 _METHODS = frozenset(HTTPMethod.__members__)
 log = structlog.get_logger()
 
 
-class Observed:
+class ObservabilityMiddleware:
     def __init__(self, app: ASGIApp, metrics: RequestMetrics) -> None:
         self._app, self._metrics = app, metrics
 
@@ -27,13 +27,13 @@ class Observed:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         started, status, state = time.perf_counter(), 0, scope.setdefault("state", {})
-        given = dict(reversed(scope["headers"])).get(b"x-request-id", b"")
-        request_id = given.decode() if _USABLE_ID.fullmatch(given) else new_id()
+        supplied_id = dict(reversed(scope["headers"])).get(b"x-request-id", b"")
+        request_id = supplied_id.decode() if _VALID_ID.fullmatch(supplied_id) else new_id()
         state.update(request_id=request_id, actor=None)
         # Each request runs in a context of its own.
         structlog.contextvars.bind_contextvars(request_id=request_id)
 
-        async def stamped(message: Message) -> None:
+        async def send_with_id(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
@@ -41,13 +41,13 @@ class Observed:
             await send(message)
 
         try:
-            await self._app(scope, receive, stamped)
+            await self._app(scope, receive, send_with_id)
         except (Exception, PanicException) as error:
-            cause = _broken_off() if isinstance(error, ClientDisconnect) else error
-            answer = await answer_error(Request(scope), cause)
+            cause = _client_disconnected() if isinstance(error, ClientDisconnect) else error
+            response = await error_response(Request(scope), cause)
             if not status:
-                await answer(scope, receive, stamped)
-        # The route's pattern, and not the path: a path is the caller's own text.
+                await response(scope, receive, send_with_id)
+        # Record the route's pattern and not the path, which holds the caller's own text.
         route, seconds = getattr(scope.get("route"), "path", "other"), time.perf_counter() - started
         method = scope["method"] if scope["method"] in _METHODS else "other"
         self._metrics.count(method, route, status, seconds)
@@ -58,5 +58,5 @@ class Observed:
         return None
 
 
-def _broken_off() -> RefusedError:
-    return RefusedError(400, "bad_request", "The connection closed before the body was whole.")
+def _client_disconnected() -> HttpError:
+    return HttpError(400, "bad_request", "The connection closed before the body was whole.")

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import riskcast
 from benchmarks import shocked_books
 from riskcast_service.scoring.schemas import DriftAnswer, PortfolioAnswer, ScoreAnswer
-from riskcast_workers.station import Station
+from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks import batch
 from tests.api import BOOK, REQUEST, SPEC, assert_problem
 
@@ -26,23 +26,23 @@ def run(client, kind, **body):
 
 
 @pytest.mark.parametrize("helped", [False, True])
-def test_a_backtest_job_gives_the_librarys_report_whoever_takes_its_landmarks(client, monkeypatch, helped):
+def test_a_backtest_job_gives_the_librarys_report_on_any_runners(client, monkeypatch, helped):
     tape, spec = shocked_books.tape(600, 16, 0.3, 0.8, 0), shocked_books.SPEC | {"dataset": "book", "horizon": 2}
     client.upload(tape)
     client.ok("PUT", "/v1/models/m", json=spec)
     with ThreadPoolExecutor(1) as pool:
-        monkeypatch.setattr(Station, "announce", lambda _: helped and pool.submit(client.work).result())
+        monkeypatch.setattr(WorkerContext, "notify_workers", lambda _: helped and pool.submit(client.work).result())
         job = run(client, "backtests", landmarks=[10, 13, 14])
     assert job["result"]["backtest"] == asdict(riskcast.backtest(tape, spec, landmarks=[10, 13, 14]))
     assert_problem(client.post("/v1/models/m/backtests", json={"horizons": [9]}), 422, "horizon_too_long")
 
 
 def test_a_batch_downloads_as_parquet_or_csv(fitted, monkeypatch):
-    monkeypatch.setitem(batch._POINTS_AT_ONCE, "forward_intensity", 100)
+    monkeypatch.setitem(batch._POINTS_PER_CHUNK, "forward_intensity", 100)
     fitted.upload(book := BOOK.with_columns(pl.col("id").replace("s0", "=1+1"), due=4), "today")
-    asked = {"landmark": 3, "horizons": [1, 3], "include": ["marginal", "reasons"], "maturity": "due"}
-    job = run(fitted, "batches", dataset="today", **asked)
-    expected = MODEL.score(book, **asked).to_frame()
+    options = {"landmark": 3, "horizons": [1, 3], "include": ["marginal", "reasons"], "maturity": "due"}
+    job = run(fitted, "batches", dataset="today", **options)
+    expected = MODEL.score(book, **options).to_frame()
     assert job["result"]["subject_count"] == expected.height // 2
     assert_frame_equal(pl.read_parquet(io.BytesIO(fitted.get(job["result"]["download"]).content)), expected)
     as_csv = pl.read_csv(fitted.get(job["result"]["download"], params={"format": "csv"}).content)
@@ -57,14 +57,14 @@ def test_a_batch_downloads_as_parquet_or_csv(fitted, monkeypatch):
 
 def test_losses_segments_drift_and_reasons_keep_to_their_schemas(fitted):
     fitted.upload(book := BOOK.with_columns(balance=100 + pl.col("flag"), state=pl.col("grade")))
-    asked = {
+    options = {
         "landmark": 3,
         "segment": "state",
         "quantiles": [0.9],
         "losses": {"exposure": "balance", "loss_given_default": 0.5},
     }
-    answer = PortfolioAnswer(**fitted.ok("POST", "/v1/models/m/portfolio", json=asked | {"dataset": "book"}))
-    expected = MODEL.portfolio(book, **asked)
+    answer = PortfolioAnswer(**fitted.ok("POST", "/v1/models/m/portfolio", json=options | {"dataset": "book"}))
+    expected = MODEL.portfolio(book, **options)
     assert answer.segments[1].losses.value_at_risk == expected.segments[1].losses.value_at_risk.tolist()
     assert answer.events.quantiles[0].values == expected.events.quantiles[0].values.tolist()
 

@@ -1,19 +1,19 @@
-"""A short way through FastAPI for scores. Its routing and its exit stacks cost as much as a small score does."""
+"""Routes score requests directly, since FastAPI's routing and exit stacks cost as much as a small score does."""
 
 import re
 
 from fastapi import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from riskcast_service.scoring.dispatch import QuestionRoute
+from riskcast_service.scoring.dispatch import ScoringRoute
 from riskcast_service.scoring.routes import router
 
 
-class Express:
-    """The innermost middleware. It calls the route's own handler, gate and all."""
+class FastScoreMiddleware:
+    """The innermost middleware. It calls the route's own handler, authorization included."""
 
     def __init__(self, app: ASGIApp) -> None:
-        (route,) = (each for each in router.routes if isinstance(each, QuestionRoute) and each.name == "score")
+        (route,) = (each for each in router.routes if isinstance(each, ScoringRoute) and each.name == "score")
         self._app, self._route, self._handle = app, route, route.get_route_handler()
         self._path = re.compile(route.path.replace("{name}", "(?P<name>[^/]+)"))
 
@@ -21,9 +21,9 @@ class Express:
         if (
             scope.get("method") == "POST"
             and not scope.get("root_path")
-            and (found := self._path.fullmatch(scope["path"]))
+            and (match := self._path.fullmatch(scope["path"]))
         ):
-            scope["route"], scope["path_params"] = self._route, found.groupdict()
+            scope["route"], scope["path_params"] = self._route, match.groupdict()
             response = await self._handle(Request(scope, receive))
             await response(scope, receive, send)
         else:

@@ -1,4 +1,4 @@
-"""Work that splits gives the library's numbers, whoever does its parts."""
+"""A job that fans out gives the library's numbers, whichever runner does its parts."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -9,8 +9,8 @@ from sqlalchemy import func, select
 import riskcast
 from riskcast_service.jobs import splits
 from riskcast_service.orm import JobPart, JobSplit
-from riskcast_workers import sharing
-from riskcast_workers.upkeep import Upkeep
+from riskcast_workers import fan_out
+from riskcast_workers.maintenance import Maintenance
 from tests.methods.joint import designs
 
 PLAN = designs.design("x", "line", "late", at_end=["line", "late"], exits=False, periods=6)
@@ -23,24 +23,25 @@ def expected():
     return riskcast.fit(BOOK, SPEC, seed=5).coefficients().to_dicts()
 
 
-@pytest.mark.parametrize("helper", ["none", "does them all", "dies with three"])
-def test_resamples_give_the_same_numbers_whoever_takes_them(client, monkeypatch, helper):
-    def announce(station):
-        with station.sessions() as session:
+@pytest.mark.parametrize("other_runner", ["none", "does them all", "dies with three"])
+def test_the_bootstrap_gives_the_same_numbers_on_any_runners(client, monkeypatch, other_runner):
+    def notify_workers(context):
+        with context.sessions() as session:
             split_id = splits.find_open(session).id
-        if helper == "does them all":
+        if other_runner == "does them all":
             with ThreadPoolExecutor(1) as pool:
                 assert pool.submit(client.work).result()
-            assert station.patiently(splits.take, split_id=split_id) is None
-        for _ in range(3 * (helper == "dies with three")):
-            station.patiently(splits.take, split_id=split_id)
+            assert context.with_retry(splits.claim_part, split_id=split_id) is None
+        if other_runner == "dies with three":
+            for _ in range(3):
+                context.with_retry(splits.claim_part, split_id=split_id)
 
-    monkeypatch.setattr(sharing.Station, "announce", announce)
+    monkeypatch.setattr(fan_out.WorkerContext, "notify_workers", notify_workers)
     client.upload(BOOK)
     assert client.refit(SPEC, seed=5)["state"] == "succeeded"
     assert client.ok("GET", "/v1/models/m/snapshots/1")["coefficients"] == expected()
 
     monkeypatch.undo()
-    Upkeep(client.station, settling=0).tick()
-    with client.station.sessions() as session:
+    Maintenance(client.worker, grace_seconds=0).tick()
+    with client.worker.sessions() as session:
         assert [session.scalar(select(func.count()).select_from(table)) for table in (JobSplit, JobPart)] == [0, 0]

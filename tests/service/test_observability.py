@@ -10,8 +10,8 @@ import psutil
 import structlog
 
 from riskcast_service.logs import configure_logs
-from riskcast_service.scoring import answers
-from riskcast_workers.upkeep import Upkeep
+from riskcast_service.scoring import service
+from riskcast_workers.maintenance import Maintenance
 from tests import api, books
 from tests.api import BOOK, assert_problem, bearer, until
 
@@ -40,11 +40,11 @@ def test_logs_are_json_with_request_ids_and_hold_no_value_or_key(tmp_path):
     assert [line["event"] for line in lines if line.get("job") == job["id"]] == ["job_started", "job_ended"]
 
 
-def test_a_fault_is_logged_with_its_place_and_not_its_message(fitted, monkeypatch, capsys):
-    def score(desk, snapshot, request):
+def test_an_unexpected_error_is_logged_without_its_message(fitted, monkeypatch, capsys):
+    def score(self, model, request):
         raise ValueError(request.subjects[0].history) from KeyError(request)
 
-    monkeypatch.setattr(answers, "score", score)
+    monkeypatch.setattr(service.ScoringService, "_score", score)
     monkeypatch.setattr("logging.basicConfig", lambda **_: None)
     monkeypatch.setattr("logging.captureWarnings", lambda _: None)
     configure_logs("info")
@@ -57,7 +57,7 @@ def test_a_fault_is_logged_with_its_place_and_not_its_message(fitted, monkeypatc
     text = capsys.readouterr().err
     fault = next(line for line in map(json.loads, text.splitlines()) if line["event"] == "fault")
     assert [each["type"] for each in fault["exception"]] == ["ValueError", "KeyError"]
-    assert "test_observing.py" in fault["exception"][0]["frames"][-1]
+    assert "test_observability.py" in fault["exception"][0]["frames"][-1]
     assert (fault["request_id"], "0.123456" in text) == (response.headers["x-request-id"], False)
 
 
@@ -85,7 +85,7 @@ def status_of_score(connection, name):
     return response.status
 
 
-def test_metrics_count_every_processs_requests_and_none_outlives_its_parent(tmp_path):
+def test_several_api_processes_count_and_exit_as_one_server(tmp_path):
     url = f"sqlite:///{tmp_path}/metrics.db"
     with api.in_process("serve", "--processes", "2", RISKCAST_DATABASE_URL=url) as (client, process, _):
         client.upload()
@@ -106,7 +106,7 @@ def test_metrics_count_every_processs_requests_and_none_outlives_its_parent(tmp_
     assert found["riskcast_runners", "worker"] == found["riskcast_database_up",] == 1
 
 
-def test_readiness_tells_of_missing_runners(fitted):
+def test_readiness_reports_missing_runners(fitted):
     def faults():
         answer = fitted.ok("GET", "/health/ready")
         assert answer["status"] == ("degraded" if answer["faults"] else "ok")
@@ -117,8 +117,8 @@ def test_readiness_tells_of_missing_runners(fitted):
     assert api.metrics(fitted)["riskcast_oldest_queued_job_seconds",] > 0
     fitted.ok("PUT", "/v1/models/m/schedule", json={"cron": "0 0 1 1 *"})
     assert faults() == ["no_worker", "no_scheduler"]
-    upkeep = Upkeep(fitted.station, "worker", "scheduler")
-    upkeep.tick()
+    maintenance = Maintenance(fitted.worker, "worker", "scheduler")
+    maintenance.tick()
     assert faults() == []
-    upkeep.stop()
+    maintenance.stop()
     assert faults() == ["no_worker", "no_scheduler"]

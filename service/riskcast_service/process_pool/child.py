@@ -1,4 +1,4 @@
-"""A helper's own side: the same app, with requests on standard input and replies on standard output."""
+"""A pool process: it serves the same routes, with requests on stdin and responses on stdout."""
 
 import asyncio
 import gc
@@ -15,26 +15,24 @@ from polars.exceptions import PanicException
 from starlette.datastructures import Headers
 from starlette.types import Message
 
-from riskcast_service.app import create_app
-from riskcast_service.errors import answer_error
-from riskcast_service.helpers.pool import Reply
+from riskcast_service.app import create_pool_app
+from riskcast_service.errors import error_response
 from riskcast_service.logs import configure_logs
+from riskcast_service.process_pool.pool import BufferedResponse
 from riskcast_service.settings import read_settings
 
-_BYTES_AT_ONCE, _PARTS_AHEAD = 2**17, 16
+_BLOCK_BYTES, _PARTS_AHEAD = 2**17, 16
 
 
 def main() -> None:
-    # Nothing that a library prints may get among the replies.
+    # Redirect stdout, so that nothing that a library prints can corrupt the responses.
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     configure_logs((settings := read_settings()).log_level)
-    app, inbox = create_app(settings), queue.Queue[Any](_PARTS_AHEAD)
-    # The API process logs and counts each request.
-    app.user_middleware.clear()
+    app, inbox = create_pool_app(settings), queue.Queue[Any](_PARTS_AHEAD)
 
     def listen() -> None:
-        # The API process's end, however it comes, closes our input, and ends us even in mid-answer.
+        # However the parent ends, our stdin closes, and we exit even in the middle of a request.
         try:
             while True:
                 inbox.put(pickle.load(sys.stdin.buffer))
@@ -48,20 +46,20 @@ def main() -> None:
     try:
         with asyncio.Runner() as runner:
             while True:
-                pickle.dump(runner.run(_reply(app, inbox)), replies)
+                pickle.dump(runner.run(_handle(app, inbox)), replies)
                 replies.flush()
                 gc.collect()
     finally:
-        # A normal exit would wait for the listener's hold on standard input.
+        # A normal exit would block on the thread that is reading stdin.
         os._exit(1)
 
 
-async def _reply(app: FastAPI, inbox: queue.Queue[Any]) -> Reply:
+async def _handle(app: FastAPI, inbox: queue.Queue[Any]) -> BufferedResponse:
     scope, more = inbox.get(), True
     sent: list[Message] = []
     structlog.contextvars.bind_contextvars(request_id=scope["state"]["request_id"])
     # The API process may have changed the live snapshot a moment ago.
-    app.state.snapshots.forget()
+    app.state.snapshots.invalidate()
 
     async def receive() -> Message:
         nonlocal more
@@ -75,13 +73,13 @@ async def _reply(app: FastAPI, inbox: queue.Queue[Any]) -> Reply:
         await app(scope, receive, send)
     except (Exception, PanicException) as error:
         sent.clear()
-        await (await answer_error(Request(scope), error))(scope, receive, send)
-    # A refusal may come before the body's end.
+        await (await error_response(Request(scope), error))(scope, receive, send)
+    # An error response may be ready before the whole body has been read.
     while more:
         await receive()
     start, body = sent[0], b"".join(message["body"] for message in sent[1:])
-    parts = [body[at : at + _BYTES_AT_ONCE] for at in range(0, len(body), _BYTES_AT_ONCE)]
-    return Reply(start["status"], dict(Headers(raw=start["headers"])), parts)
+    parts = [body[offset : offset + _BLOCK_BYTES] for offset in range(0, len(body), _BLOCK_BYTES)]
+    return BufferedResponse(start["status"], dict(Headers(raw=start["headers"])), parts)
 
 
 if __name__ == "__main__":

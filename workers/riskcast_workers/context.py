@@ -1,4 +1,4 @@
-"""A runner's name, settings and lines to the database and the broker."""
+"""A runner's name, its settings, and its connections to the database and the broker."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -10,16 +10,16 @@ from typing import Any, Self, TypeVar
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.broker import Broker, open_broker
-from riskcast_service.database import OUTAGES, limit_transaction, open_sessions
+from riskcast_service.database import OUTAGE_ERRORS, open_sessions, set_transaction_timeouts
 from riskcast_service.logs import log_outage
 from riskcast_service.settings import Settings
 
 Result = TypeVar("Result")
-_LEAST_PATIENCE_SECONDS = 60
+_MIN_RETRY_SECONDS = 60
 
 
 @dataclass(frozen=True)
-class Station:
+class WorkerContext:
     name: str
     settings: Settings
     sessions: sessionmaker[Session]
@@ -39,22 +39,22 @@ class Station:
     def transaction(self, wait_seconds: float = 0) -> Iterator[Session]:
         with self.sessions.begin() as session:
             idle = self.settings.job_lease_seconds
-            limit_transaction(session.connection(), idle_seconds=idle, wait_seconds=wait_seconds)
+            set_transaction_timeouts(session.connection(), idle_seconds=idle, wait_seconds=wait_seconds)
             yield session
 
-    def patiently(self, write: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
-        """`write(session, ...)` in a transaction. It is tried again through a short outage, to save the work done."""
-        deadline = time.monotonic() + max(_LEAST_PATIENCE_SECONDS, self.settings.job_lease_seconds)
+    def with_retry(self, operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+        """Calls `operation(session, ...)` in a transaction, and retries through a short outage to save the work."""
+        deadline = time.monotonic() + max(_MIN_RETRY_SECONDS, self.settings.job_lease_seconds)
         while True:
             try:
                 with self.transaction() as session:
-                    return write(session, *arguments, **options)
-            except OUTAGES as error:
+                    return operation(session, *arguments, **options)
+            except OUTAGE_ERRORS as error:
                 if time.monotonic() > deadline:
                     raise
                 log_outage(error)
                 time.sleep(1)
 
-    def announce(self) -> None:
+    def notify_workers(self) -> None:
         if self.broker:
-            self.broker.top_up(self.sessions)
+            self.broker.notify_workers(self.sessions)

@@ -1,0 +1,106 @@
+"""The routes that submit jobs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, Response
+from pydantic import BaseModel
+
+import riskcast
+from riskcast.spec.requests import BacktestOptions, ScoreOptions
+from riskcast.validation.backtests import backtest_horizons
+from riskcast_service.authorization import api_router, requires_scope
+from riskcast_service.dependencies import AppSettings, NameInPath, Transaction
+from riskcast_service.idempotency import Idempotent
+from riskcast_service.jobs import store
+from riskcast_service.jobs.schemas import BacktestRequest, BatchRequest, JobRequest, JobView, Kind, RefitRequest
+from riskcast_service.joins import store as joins
+from riskcast_service.models import store as models
+from riskcast_service.orm import Model
+from riskcast_service.snapshots import store as snapshots
+
+router = api_router("jobs")
+
+_Plan = tuple[riskcast.Spec, dict[str, Any]]
+"""The spec that a job follows, and its arguments."""
+
+
+@dataclass(frozen=True)
+class JobSubmitter:
+    """A dependency that queues a job for the model in the path, once per `Idempotency-Key`."""
+
+    session: Transaction
+    settings: AppSettings
+    idempotent: Idempotent
+    response: Response
+    name: NameInPath
+
+    def __call__(
+        self, kind: Kind, request: JobRequest, plan: Callable[[Model], _Plan], dataset: str | None = None
+    ) -> JobView:
+        session, settings = self.session, self.settings
+
+        def add() -> JobView:
+            seconds = request.time_limit_seconds or settings.max_job_seconds
+            settings.check("max_job_seconds", seconds, "`time_limit_seconds`", "Ask for less.")
+            model = models.get(session, name=self.name, lock=True)
+            spec, arguments = plan(model)
+            inputs = joins.lock_inputs(
+                session, dataset=dataset or model.dataset, version=request.dataset_version, joins=spec.joins
+            )
+            store.check_queue_capacity(session, limit=settings.max_queued_jobs)
+            return JobView.of(
+                store.add(session, model, kind=kind, inputs=inputs, arguments=arguments, time_limit=seconds)
+            )
+
+        job = self.idempotent(JobView, request.model_dump_json(exclude_defaults=True), add)
+        self.response.headers["Location"] = f"/v1/jobs/{job.id}"
+        return job
+
+
+Submit = Annotated[JobSubmitter, Depends()]
+
+
+@router.post("/models/{name}/refits", status_code=202, openapi_extra=requires_scope("train"))
+def refit(submit: Submit, body: RefitRequest | None = None) -> JobView:
+    """Fit the spec as it stands now. The model's promotion rule says whether the snapshot goes live."""
+    request = body or RefitRequest()
+
+    def plan(model: Model) -> _Plan:
+        arguments = {"spec": model.spec, "seed": request.seed, "promote": request.promote}
+        return riskcast.Spec.model_validate(model.spec), arguments
+
+    return submit("refit", request, plan)
+
+
+@router.post("/models/{name}/backtests", status_code=202, openapi_extra=requires_scope("train"))
+def backtest(submit: Submit, body: BacktestRequest | None = None) -> JobView:
+    """How the spec, as it stands now, would have done on data that it had not seen."""
+    request = body or BacktestRequest()
+
+    def plan(model: Model) -> _Plan:
+        backtest_horizons(spec := riskcast.Spec.model_validate(model.spec), request)
+        return spec, {"spec": model.spec, "options": _dump_fields(BacktestOptions, request)}
+
+    return submit("backtest", request, plan)
+
+
+@router.post("/models/{name}/batches", status_code=202, openapi_extra=requires_scope("train"))
+def score_batch(submit: Submit, body: BatchRequest | None = None) -> JobView:
+    """Score a stored dataset, for download."""
+    request = body or BatchRequest()
+
+    def plan(model: Model) -> _Plan:
+        snapshot, options = (
+            snapshots.get(submit.session, model, version=request.snapshot),
+            _dump_fields(ScoreOptions, request),
+        )
+        arguments = {"snapshot": snapshot.version, "at_risk_only": request.at_risk_only, "options": options}
+        return riskcast.load(snapshot.content).spec, arguments
+
+    return submit("batch", request, plan, request.dataset)
+
+
+def _dump_fields(options: type[BaseModel], request: BaseModel) -> dict[str, Any]:
+    return request.model_dump(mode="json", include=set(options.model_fields))

@@ -1,0 +1,125 @@
+"""Turns the body of a score, portfolio or drift request into its response, in any thread or process."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import orjson
+from fastapi import Request
+from sqlalchemy.orm import Session, sessionmaker
+from starlette.types import Message
+
+from riskcast import InputError, Interval, Notice, Scores
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.scores import CURVES
+from riskcast.spec.requests import PredictionOptions
+from riskcast.spec.schema import validated
+from riskcast.validation.drift import measure_drift
+from riskcast_service.bodies import BoundedRequest
+from riskcast_service.datasets import store as datasets
+from riskcast_service.scoring.joined import JoinedTables, read_all_tables, read_series
+from riskcast_service.scoring.schemas import DriftRequest, PortfolioRequest, ScoreRequest
+from riskcast_service.settings import Settings
+from riskcast_service.snapshots.cache import LoadedSnapshot
+
+ScoringRequest = ScoreRequest | PortfolioRequest | DriftRequest
+
+
+@dataclass(frozen=True)
+class ScoringService:
+    settings: Settings
+    sessions: sessionmaker[Session]
+    """For reading whole datasets."""
+    scoring_sessions: sessionmaker[Session]
+    """For the small reads that a score needs, which writes must not starve."""
+
+    def buffered_request(self, parts: list[bytes]) -> BoundedRequest:
+        """Wraps a body that has already been received, for `parse`."""
+
+        async def receive() -> Message:
+            return {"type": "http.request", "body": b"".join(parts)}
+
+        return BoundedRequest(Request({"type": "http", "headers": []}, receive), self.settings, "max_json_bytes")
+
+    async def parse(self, schema: type[ScoringRequest], request: Request) -> ScoringRequest:
+        """`request` must be a `BoundedRequest`, whose `json` enforces the limits."""
+        fields = await request.json() if await request.body() else None
+        if not isinstance(fields, dict):
+            raise InputError("invalid_request", '`body`: send a JSON object, such as {"subjects": [...]}.')
+        body = validated(schema, fields, "invalid_request")
+        if isinstance(body, PortfolioRequest):
+            self.settings.check("max_draws", body.draws, "`draws`", "Ask for fewer.")
+        return body
+
+    def respond(self, name: str, snapshot: LoadedSnapshot, body: ScoringRequest) -> bytes:
+        """The response's JSON."""
+        if isinstance(body, ScoreRequest):
+            result, joined = self._score(snapshot.model, body)
+        else:
+            result, joined = self._portfolio_or_drift(snapshot.model, body)
+        response = {"model": name, "snapshot": snapshot.version} | result
+        if snapshot.model.spec.joins:
+            response["joined"] = [version.model_dump() for version in joined.versions]
+        # orjson writes NaN as null without complaint, so the tests check that extreme inputs give finite numbers.
+        return orjson.dumps(response, option=orjson.OPT_SERIALIZE_NUMPY)
+
+    def _score(self, model: FittedModel, body: ScoreRequest) -> tuple[dict[str, Any], JoinedTables]:
+        _check_size(body, model.spec.horizon, self.settings)
+        joined = read_series(self.scoring_sessions, model.spec, body.columns)
+        scores = PredictionRequest.of(model, body.subjects, body, False, joined.tables).scores(body)
+        warnings = [*scores.warnings, *joined.notices]
+        subjects = [_subject(scores, index, warnings) for index in range(len(scores.ids))]
+        return {"level": scores.level, "horizons": scores.horizons, "warnings": warnings, "subjects": subjects}, joined
+
+    def _portfolio_or_drift(
+        self, model: FittedModel, body: PortfolioRequest | DriftRequest
+    ) -> tuple[dict[str, Any], JoinedTables]:
+        options = body if isinstance(body, PortfolioRequest) else PredictionOptions(landmark=body.landmark)
+        data: Any = body.subjects
+        notices: list[Notice] = []
+        dataset_version = None
+        if body.dataset:
+            with self.sessions() as session:
+                version = datasets.get_version(session, name=body.dataset, version=body.dataset_version)
+                data, notices = datasets.read_rows(session, version, columns=model.spec.columns | options.columns)
+                joined = read_all_tables(session, model.spec, options.columns)
+                dataset_version = version.version
+        else:
+            joined = read_series(self.scoring_sessions, model.spec, options.columns)
+        request = PredictionRequest.of(model, data, options, None, joined.tables)
+        result = request.portfolio(body) if isinstance(body, PortfolioRequest) else measure_drift(request)
+        warnings = [*result.warnings, *notices, *joined.notices]
+        return {"dataset_version": dataset_version} | vars(result) | {"warnings": warnings}, joined
+
+
+def _check_size(body: ScoreRequest, fitted_horizon: int, settings: Settings) -> None:
+    horizons = body.horizons or (fitted_horizon,)
+    has_bands = "bands" in body.include
+    points = len(body.subjects) * max(*horizons, len(horizons), fitted_horizon if has_bands else 1)
+    limit = "max_band_points" if has_bands or "reasons" in body.include else "max_score_points"
+    settings.check(limit, points, "Subjects × horizon", "Split the call.")
+
+
+def _subject(scores: Scores, index: int, warnings: list[Notice]) -> dict[str, Any]:
+    subject: dict[str, Any] = {
+        "id": scores.ids[index],
+        "landmark": scores.landmarks[index],
+        "warnings": scores.subject_warnings[index] + warnings,
+        **{name: _curve(curve, index) for name in CURVES if (curve := getattr(scores, name))},
+    }
+    if scores.still_active:
+        subject["exits"] = [{"name": name, **_curve(curve, index)} for name, curve in scores.exits.items()]
+    if reasons := scores.reasons:
+        ranked = sorted(zip(reasons.covariates, reasons.contributions[index], strict=True), key=lambda pair: -pair[1])
+        subject["reasons"] = {
+            "horizon": reasons.horizon,
+            "scale": "log_cumulative_hazard",
+            "reference": reasons.reference,
+            "reference_probability": reasons.reference_probability[index],
+            "contributions": [{"covariate": name, "value": value} for name, value in ranked],
+        }
+    return subject
+
+
+def _curve(curve: Interval, index: int) -> dict[str, Any]:
+    return {part: values[index] for part, values in vars(curve).items() if values is not None}
