@@ -13,13 +13,13 @@ import psutil
 import pytest
 import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
-from riskcast_workers.worker import WorkerContext
 
 from riskcast_service.access import keys
 from riskcast_service.app import create_app
 from riskcast_service.database import connect, migrate
 from riskcast_service.server import UVICORN_OPTIONS, listen
 from riskcast_service.settings import Settings
+from riskcast_workers.context import WorkerContext
 from riskcast_workers.runner import work_once
 from tests import books
 
