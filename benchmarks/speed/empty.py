@@ -30,6 +30,6 @@ if __name__ == "__main__":
     gc.freeze()
     gc.set_threshold(server._OBJECTS_PER_COLLECTION)
     sys.setswitchinterval(server._SWITCH_SECONDS)
-    with server._listen("127.0.0.1", 0, guarded=False) as listener:
+    with server.listen("127.0.0.1", 0, has_key=False) as listener:
         print(f"http://127.0.0.1:{listener.getsockname()[1]}", flush=True)
-        uvicorn.Server(uvicorn.Config(app, **server._UVICORN)).run([listener])
+        uvicorn.Server(uvicorn.Config(app, **server.UVICORN_OPTIONS)).run([listener])
