@@ -54,7 +54,7 @@ def create_pool_app(settings: Settings) -> FastAPI:
 
     It has no middleware, since a forwarded request has passed through that of the API process, and no pools.
     """
-    app = create_bare_app()
+    app = describe_app()
     state = app.state
     state.settings = settings
     state.sessions = open_sessions(settings)
@@ -80,7 +80,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
         sessions.kw["bind"].dispose()
 
 
-def create_bare_app() -> FastAPI:
+def describe_app() -> FastAPI:
     """The routes and their OpenAPI document, with no database or other state."""
     app = FastAPIOffline(
         title="Riskcast",

@@ -6,7 +6,7 @@ import sys
 
 from riskcast import examples
 from riskcast_service import openapi
-from riskcast_service.app import create_bare_app
+from riskcast_service.app import describe_app
 from tests import api
 from tests.test_docs import ROOT
 
@@ -14,7 +14,7 @@ DOCUMENT = json.loads((ROOT / "openapi.json").read_text())
 
 
 def test_the_committed_document_is_current():
-    assert json.loads(json.dumps(create_bare_app().openapi())) == DOCUMENT, "run `make openapi`"
+    assert json.loads(json.dumps(describe_app().openapi())) == DOCUMENT, "run `make openapi`"
 
 
 def nodes(value):

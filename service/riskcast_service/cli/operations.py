@@ -51,6 +51,6 @@ def openapi() -> None:
     """Print the API's OpenAPI document."""
     import json
 
-    from riskcast_service.app import create_bare_app
+    from riskcast_service.app import describe_app
 
-    print(json.dumps(create_bare_app().openapi(), indent=1))
+    print(json.dumps(describe_app().openapi(), indent=1))
