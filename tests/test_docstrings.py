@@ -6,7 +6,9 @@ import inspect
 import pkgutil
 import re
 from dataclasses import fields, is_dataclass
+from typing import Any, get_args, get_origin
 
+import numpy as np
 import pytest
 from pydantic import BaseModel
 
@@ -44,6 +46,16 @@ def parameters(call):
     return {name: annotation for name, annotation in found.items() if name != "self" and not name.startswith("_")}
 
 
+def is_vague(annotation):
+    """Missing, or with `Any` anywhere in it but the shape of a NumPy array."""
+    if isinstance(annotation, str):
+        return bool(re.search(r"\bAny\b", annotation))
+    parts = annotation if isinstance(annotation, list) else get_args(annotation)
+    if get_origin(annotation) is np.ndarray:
+        parts = parts[1:]
+    return annotation is Any or annotation is inspect.Parameter.empty or any(map(is_vague, parts))
+
+
 def sections(call):
     _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.cleandoc(call.__doc__ or ""), flags=re.MULTILINE)
     return dict(zip(parts[::2], parts[1::2], strict=True))
@@ -71,6 +83,14 @@ def test_every_parameter_is_described(call):
         assert parameters(call).keys() <= described(call, "Parameters", "Attributes")
     else:
         assert parameters(call).keys() == described(call, "Parameters")
+
+
+@each_public_call
+def test_no_signature_has_any(call):
+    annotations = parameters(call)
+    if not inspect.isclass(call):
+        annotations["return"] = inspect.signature(call).return_annotation
+    assert not [name for name, each in annotations.items() if is_vague(each)]
 
 
 @pytest.mark.parametrize("name", [name for name, call in PUBLIC.items() if not inspect.isclass(call)])

@@ -23,6 +23,11 @@ def recorded(release, name):
 
 
 @pytest.mark.parametrize("release", RELEASES)
+def test_the_released_surface_is_all_there(release):
+    assert sorted(breaks(recorded(release, "surface"), surface())) == []
+
+
+@pytest.mark.parametrize("release", RELEASES)
 def test_every_released_code_is_still_in_use(release):
     assert missing_codes(recorded(release, "codes")) == []
 
