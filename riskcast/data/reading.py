@@ -37,7 +37,7 @@ def read_rows(table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints,
         table = JoinedTable(table, subject, [_subject_table(join, clock, tables, ids) for join in given])
     name = spec.data.time or spec.data.origin
     time = clock.read_required(table.column(name, np.arange(len(subject)))) if name else np.zeros(len(subject))
-    rows = Rows.at(time, table, clock, ids, subject)
+    rows = Rows.of_table(time, table, clock, ids, subject)
     series = {join.dataset: _series(join, clock, tables) for join in spec.joins if join.time}
     return replace(rows, series=series) if series else rows
 
@@ -67,7 +67,7 @@ def _open(join: Join, tables: Tables) -> FrameTable:
 
 def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[str | int]) -> SubjectTable:
     ids, subject = read_subjects(table := _open(join, tables))
-    rows = Rows.at(np.zeros(len(subject)), table, clock, ids, subject).in_order("subject", join.columns)
+    rows = Rows.of_table(np.zeros(len(subject)), table, clock, ids, subject).in_order("subject", join.columns)
     row_of = dict(zip(ids, rows.source.tolist(), strict=True))
     row = np.array([row_of.get(str(each).strip(), -1) for each in wanted])
     return SubjectTable(join, table, wanted, row, len(ids) - int((row >= 0).sum()))
@@ -86,7 +86,7 @@ def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
         refuse_packed_dates(column, time)
     cells, index = table.column(join.key, source).distinct() if join.key else ([""], np.zeros_like(source))
     keys, place = np.unique([code_key(cell) for cell in cells], return_inverse=True)
-    rows = Rows.at(time, table, clock, keys.tolist(), place[index])
+    rows = Rows.of_table(time, table, clock, keys.tolist(), place[index])
     if FILE in table.frame:
         # Economic figures are revised, so an appended file's row replaces an earlier file's.
         files = pl.DataFrame({"key": rows.subject, "time": time, "file": table.column(FILE, source).distinct()[1]})

@@ -40,7 +40,7 @@ class Rows:
     """The joined series, by dataset. Their subjects are their keys."""
 
     @classmethod
-    def at(cls, time: Floats, table: Table, clock: Clock, ids: Sequence[str | int], subject: Ints) -> Self:
+    def of_table(cls, time: Floats, table: Table, clock: Clock, ids: Sequence[str | int], subject: Ints) -> Self:
         """All the rows of `table`, in its own order."""
         latest, source = extremes_by_subject(time, subject, len(ids))[1], np.arange(len(subject))
         return cls(table, clock, ids, source, subject, time, time, np.zeros(len(time), dtype=bool), latest)

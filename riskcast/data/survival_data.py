@@ -39,7 +39,7 @@ class SurvivalData:
     """Each subject's place in the whole book."""
     weights: Floats | None = None
     """By subject, if the spec names a column of them."""
-    cut_short: bool = False
+    is_truncated: bool = False
     """Whether the open histories go on, so that their values at the end are not known yet."""
 
     @classmethod
@@ -56,7 +56,7 @@ class SurvivalData:
     def clock(self) -> Clock:
         return self.histories.rows.clock
 
-    def under(self, spec: Spec) -> Self:
+    def with_spec(self, spec: Spec) -> Self:
         """For a spec that differs only in its method, covariates or options."""
         return replace(self, histories=replace(self.histories, rows=replace(self.histories.rows, clock=Clock(spec))))
 
@@ -83,10 +83,10 @@ class SurvivalData:
             rows, end=np.minimum(rows.end, end[rows.subject]), latest=np.full(len(end), np.inf), origin=old.origin
         )
         histories = replace(old, rows=rows, end=end, lead=lead, cause=np.where(settled, old.cause, ACTIVE))
-        return replace(entered, histories=histories, cut_short=True)
+        return replace(entered, histories=histories, is_truncated=True)
 
-    def lots(self, seed: int) -> Floats:
-        """A number from 0 to 1 for each subject, which depends on its id and on no other subject."""
+    def hashed_uniforms(self, seed: int) -> Floats:
+        """A random number from 0 to 1 for each subject, which depends on its id and on no other subject."""
         salt = seed.to_bytes(8)
         digests = (blake2b(str(each).encode(), digest_size=4, salt=salt).digest() for each in self.histories.rows.ids)
         return np.frombuffer(b"".join(digests), ">u4").astype(np.float64) / 2**32
@@ -94,14 +94,14 @@ class SurvivalData:
     def sample(self, most: int, seed: int) -> Self:
         if len(self.number) <= most:
             return self
-        return self.of_subjects((lots := self.lots(seed)) < np.partition(lots, most)[most])
+        return self.of_subjects((numbers := self.hashed_uniforms(seed)) < np.partition(numbers, most)[most])
 
     def copies(self, weights: Floats) -> Ints:
         """How often to repeat each subject to rebuild the book that was sampled, at a size at which a subject with
         the event appears about once."""
         wanted = weights / typical_weight(weights, self.histories.cause == 0)
         wanted *= min(1, max(_MOST_COPIES, len(wanted)) / wanted.sum())
-        return np.floor(wanted.round(9) + self.lots(_COPYING)).astype(np.int64)
+        return np.floor(wanted.round(9) + self.hashed_uniforms(_COPYING)).astype(np.int64)
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -119,7 +119,7 @@ class SurvivalData:
         position = clock.align(position) if regular else position
         return Timing(regular, position, _durations(histories, position, regular))
 
-    def waits(self, numbers: Ints, time: float | Floats) -> tuple[Floats, Ints]:
+    def time_to_end(self, numbers: Ints, time: float | Floats) -> tuple[Floats, Ints]:
         """For these subjects: the periods from `time` to their end, and its cause."""
         at, times = np.searchsorted(self.number, numbers), np.full(len(numbers), time)
         regular, position, duration = self.timing

@@ -46,7 +46,7 @@ def weight_notices(weights: Floats, rows: Rows) -> Iterator[Notice]:
         yield Notice("heavy_weight", detail)
 
 
-def typical_weight(weights: Floats, struck: Flags) -> float:
+def typical_weight(weights: Floats, cases: Flags) -> float:
     """Of the subjects with an outcome, or else of all. In units of it, their weights add up to the effective count."""
-    own = weights[struck] if struck.any() else weights
+    own = weights[cases] if cases.any() else weights
     return float(own @ own / own.sum())

@@ -1,9 +1,9 @@
 """A synthetic book in which late payments are counted only when a loan closes. It describes no real lender."""
 
 import math
-from typing import Any
 
 import polars as pl
+from pydantic import JsonValue
 
 from riskcast.methods.joint.simulation.design import Design
 from riskcast.methods.joint.simulation.histories import simulate
@@ -57,7 +57,7 @@ def late_payments(loans: int = 3000, *, seed: int = 0) -> pl.DataFrame:
     return simulate(_DESIGN, loans, seed=seed).with_columns(pl.col("debt").round(3))
 
 
-def late_payments_spec() -> dict[str, Any]:
+def late_payments_spec() -> dict[str, JsonValue]:
     """Give a spec for `late_payments`: a joint model of default within twelve months.
 
     Returns

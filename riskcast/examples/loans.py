@@ -1,10 +1,10 @@
 """A synthetic loan book. It describes no real lender or borrower."""
 
 from datetime import date
-from typing import Any
 
 import numpy as np
 import polars as pl
+from pydantic import JsonValue
 
 _MONTHS = 48
 _TERM = 60
@@ -85,7 +85,7 @@ def _month_end(months: str) -> pl.Expr:
     return pl.lit(_FIRST_REPORT).dt.offset_by(pl.format("{}mo", months))
 
 
-def loan_spec() -> dict[str, Any]:
+def loan_spec() -> dict[str, JsonValue]:
     """Give a spec for `synthetic_loans`: default within twelve months, with payoff as a competing risk.
 
     Returns

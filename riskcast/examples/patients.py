@@ -1,9 +1,9 @@
 """The Mayo Clinic trial in primary biliary cirrhosis. Credit and licence: pbcseq.NOTICE.txt."""
 
 from importlib.resources import files
-from typing import Any
 
 import polars as pl
+from pydantic import JsonValue
 
 
 def pbc() -> pl.DataFrame:
@@ -26,7 +26,7 @@ def pbc() -> pl.DataFrame:
     return pl.read_csv(files(__package__).joinpath("pbcseq.csv").read_bytes(), infer_schema_length=None)
 
 
-def pbc_spec() -> dict[str, Any]:
+def pbc_spec() -> dict[str, JsonValue]:
     """Give a spec for `pbc`: death within two years, from the five variables of the Mayo risk score.
 
     Returns

@@ -18,7 +18,7 @@ from riskcast.validation.trials import Trial
 _MAX_DRIFT_TERMS = 25
 
 
-def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
+def portfolio(answer: Portfolio, spec: Spec | Mapping[str, object]) -> Figures:
     """Plot a portfolio's expected number of events by each horizon, with its prediction interval.
 
     Parameters
@@ -55,7 +55,7 @@ def portfolio(answer: Portfolio, spec: Spec | Mapping[str, Any]) -> Figures:
     return style.figure("N: the events to come", traces, x_axis, y, showlegend=True)
 
 
-def backtest(report: Backtest, spec: Spec | Mapping[str, Any]) -> Figures:
+def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
     """Plot a backtest: predicted against observed events, calibration, AUC and Brier score.
 
     Parameters

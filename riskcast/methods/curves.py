@@ -39,8 +39,8 @@ class Curves:
     """A count's expected jumps, which are its cumulative hazard."""
 
 
-class Shortcut(Protocol):
-    """A quicker way than `Predictor.curves` to F and S alone. A predictor that has one offers it as `shortcut`."""
+class FastCurves(Protocol):
+    """A quicker way than `Predictor.curves` to F and S alone. A predictor that has one offers it as `fast_curves`."""
 
     @property
     def subjects_at_once(self) -> int: ...

@@ -98,5 +98,5 @@ class FittedMethod(ABC, Generic[Inputs]):
         return pl.DataFrame(schema=BASELINE_COLUMNS)
 
     def lenient(self) -> Self:
-        """For judging a fit on other data: a new level is taken as the commonest, and nothing is warned of."""
+        """For judging a fit on other data: a new level is taken as the commonest, and warnings may be left out."""
         return replace(self, pipeline=self.pipeline.lenient())

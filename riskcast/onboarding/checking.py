@@ -102,7 +102,7 @@ class Check(Displayed):
 
 
 def check(
-    data: TableSource, spec: Spec | Mapping[str, Any], *, tables: Mapping[str, TableSource] | None = None
+    data: TableSource, spec: Spec | Mapping[str, object], *, tables: Mapping[str, TableSource] | None = None
 ) -> Check:
     """Try a spec on the data without fitting it.
 
@@ -205,7 +205,7 @@ def _dry_run(
     places = {each.label: place for place, each in parsed.covariates.items()}
 
     def dry_run(covariates: Sequence[Covariate]) -> tuple[TermPipeline, DataSummary, list[Notice]]:
-        return METHODS[spec.method].dry_run(data.under(spec.model_copy(update={"covariates": tuple(covariates)})))
+        return METHODS[spec.method].dry_run(data.with_spec(spec.model_copy(update={"covariates": tuple(covariates)})))
 
     def error_with(*covariates: Covariate) -> InputError | None:
         """A `too_large` error counts only if it names the last covariate; otherwise it is about the whole model."""

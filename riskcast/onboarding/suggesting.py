@@ -82,7 +82,7 @@ class Suggestion(Displayed):
 
     ready: bool = False
     """Whether no question is left, so that `spec` is valid."""
-    spec: dict[str, Any] | None = None
+    spec: dict[str, object] | None = None
     """Null if the roles cannot be told. Until each status has its meaning, a fit refuses it."""
     layout: Layout = "unknown"
     layout_reason: str = _LAYOUTS["unknown"]

@@ -61,8 +61,8 @@ def set_limits(
             own, error = hazard[curve, step], log_error[curve, step]
             estimate, std_error, lower, upper = parts[0, step], parts[1, step], parts[2, step], parts[3, step]
             for at in range(subjects):
-                spared, happened = decay(min(own[at], _LARGEST_HAZARD))
-                estimate[at], std_error[at] = happened if rising else spared, spared * own[at] * error[at]
+                surviving, happened = decay(min(own[at], _LARGEST_HAZARD))
+                estimate[at], std_error[at] = happened if rising else surviving, surviving * own[at] * error[at]
             if symmetric:
                 for at in range(subjects):
                     lower[at] = max(estimate[at] - critical * std_error[at], 0.0)
@@ -72,11 +72,11 @@ def set_limits(
                 lower[at] = upper[at] = decay(-min(critical * error[at], 600.0))[0]
             less, more = (lower, upper) if rising else (upper, lower)
             for at in range(subjects):
-                spared, happened = decay(min(own[at] / less[at], _LARGEST_HAZARD))
-                less[at] = happened if rising else spared
+                surviving, happened = decay(min(own[at] / less[at], _LARGEST_HAZARD))
+                less[at] = happened if rising else surviving
             for at in range(subjects):
-                spared, happened = decay(min(own[at] * more[at], _LARGEST_HAZARD))
-                more[at] = happened if rising else spared
+                surviving, happened = decay(min(own[at] * more[at], _LARGEST_HAZARD))
+                more[at] = happened if rising else surviving
         for part in range(4):
             for at in range(subjects):
                 for place in range(len(horizons)):
@@ -108,10 +108,10 @@ def expected_count(count: Curve, covariance: Floats, options: ScoreOptions) -> I
 
 def by_period(event: Curve, active: Curve) -> tuple[Curve, Curve]:
     """Each period's chance of the event: as seen from the landmark, and for a subject still active when it begins."""
-    spared, there = np.exp(-event.hazard), np.exp(-at_start(active.hazard))
+    surviving, there = np.exp(-event.hazard), np.exp(-at_start(active.hazard))
     earlier = np.exp(-at_start(event.hazard))
     chance = earlier * -np.expm1(at_start(event.hazard) - event.hazard)
-    gradient = spared[..., None] * event.gradient - earlier[..., None] * at_start(event.gradient)
+    gradient = surviving[..., None] * event.gradient - earlier[..., None] * at_start(event.gradient)
     # Once next to nobody is left the ratio is all rounding, so the last sound one carries on.
     sound = np.maximum.accumulate(np.where(there > _FEW_LEFT, np.arange(chance.shape[1]), 0), axis=1)
     pick = np.arange(len(chance))[:, None], sound

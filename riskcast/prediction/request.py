@@ -1,4 +1,4 @@
-"""A request's way from subjects to an answer."""
+"""From a request's subjects and options to its scores or its portfolio."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -118,7 +118,7 @@ class PredictionRequest:
     def portfolio(self, options: PortfolioOptions) -> Portfolio:
         rows, predictor, reach = self.selection.rows, self.model.fitted.predictor, max(self.horizons)
         refuse_repeated_ids(rows.ids)
-        losses = self._stakes(options.losses, reach) if options.losses else None
+        losses = self._loss_weights(options.losses, reach) if options.losses else None
         segments = request_columns.segments(rows, options.segment) if options.segment else {}
         cohort, left = self.cohort(reach, options)
         for name in sorted(options.columns - {options.maturity}):
@@ -126,11 +126,11 @@ class PredictionRequest:
         holdings = Holdings(predictor, predictor.for_portfolio(cohort.inputs, reach), reach, left, losses)
         shock = self.model.shock if options.shock == "auto" else None
 
-        doubts: dict[Notice, None] = {}
+        of_groups: dict[Notice, None] = {}
 
         def group(holdings: Holdings) -> dict[str, Any]:
-            found, own_doubts = assess(holdings, shock or NO_SHOCK, self.horizons, options)
-            doubts.update(dict.fromkeys(own_doubts))
+            found, own_notices = assess(holdings, shock or NO_SHOCK, self.horizons, options)
+            of_groups.update(dict.fromkeys(own_notices))
             return vars(found)
 
         first = float(cohort.landmarks[0])
@@ -146,7 +146,7 @@ class PredictionRequest:
             warnings=[
                 *self._shock_notices(options),
                 *self.weight_notices(),
-                *doubts,
+                *of_groups,
                 *self.notices,
                 *pooled_warnings(cohort.ids, cohort.notices),
             ],
@@ -159,7 +159,7 @@ class PredictionRequest:
             self.selection.rows, cohort.landmarks, options.maturity, cohort.notices
         )
 
-    def _stakes(self, losses: Losses, reach: int) -> LossWeights:
+    def _loss_weights(self, losses: Losses, reach: int) -> LossWeights:
         rows = self.selection.rows
         per_year = rows.clock.periods_per_year
         if per_year and losses.periods_per_year:

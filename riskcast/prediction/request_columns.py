@@ -16,7 +16,7 @@ MOST_SEGMENTS = 100
 def periods_left(rows: Rows, landmarks: Floats, maturity: str | None, notices: list[list[Notice]]) -> Ints:
     """The period in which a subject matures still counts."""
     if maturity is None:
-        return np.full(len(landmarks), LONGEST_HORIZON)
+        return np.array([LONGEST_HORIZON]).repeat(len(landmarks))
     time = _latest(rows.clock.read(rows.column(maturity)), rows)
     left = np.ceil(rows.clock.periods(landmarks, np.where(np.isnan(time), landmarks, time), aligned=True))
     warn(notices, "no_maturity", np.isnan(time), f"{quote(maturity)} is blank, so its curves run on.")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from riskcast.errors import FitError
-from riskcast.methods.curves import Curves, Inputs, Predictor, Shortcut
+from riskcast.methods.curves import Curves, FastCurves, Inputs, Predictor
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.numerics.threads import thread_map
 from riskcast.prediction.intervals import by_period, expected_count, interval, restricted_mean, set_limits
@@ -24,8 +24,8 @@ def score_intervals(
     options: ScoreOptions,
 ) -> dict[str | int, Interval]:
     """By the names of the fields of `Scores`, and by number for the exits."""
-    if {"reasons"}.issuperset(options.include) and (shortcut := getattr(predictor, "shortcut", None)):
-        return _by_shortcut(shortcut, cast(Floats, inputs), np.array(horizons), periods_left, reach, options)
+    if {"reasons"}.issuperset(options.include) and (fast_curves := getattr(predictor, "fast_curves", None)):
+        return _by_kernels(fast_curves, cast(Floats, inputs), np.array(horizons), periods_left, reach, options)
     batches = [dict(_intervals(curves, options)) for curves in predictor.curves(inputs, reach)]
     steps = np.minimum(horizons, periods_left[:, None]) - 1
     in_term = np.array(horizons) <= periods_left[:, None]
@@ -34,14 +34,14 @@ def score_intervals(
     }
 
 
-def _by_shortcut(
-    shortcut: Shortcut, values: Floats, horizons: Ints, periods_left: Ints, reach: int, options: ScoreOptions
+def _by_kernels(
+    fast_curves: FastCurves, values: Floats, horizons: Ints, periods_left: Ints, reach: int, options: ScoreOptions
 ) -> dict[str | int, Interval]:
-    found, size = np.empty((8, len(values), len(horizons))), shortcut.subjects_at_once
+    found, size = np.empty((8, len(values), len(horizons))), fast_curves.subjects_at_once
     critical, symmetric = ndtri((1 + options.level) / 2), options.interval == "symmetric"
 
     def fill(first: int) -> None:
-        hazard, log_error = shortcut.of(values[first : first + size], reach)
+        hazard, log_error = fast_curves.of(values[first : first + size], reach)
         parts = np.empty((4, *hazard.shape[1:]))
         _require_finite(set_limits(hazard, log_error, critical, symmetric, horizons, periods_left, first, parts, found))
 

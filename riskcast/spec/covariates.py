@@ -1,5 +1,6 @@
 """What a spec says of one input."""
 
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, model_validator
@@ -63,7 +64,7 @@ class Covariate(Strict):
     observed: Literal["at_end"] | None = None
     """`at_end` says that the column holds the value at the subject's end, even if every row repeats it."""
 
-    @property
+    @cached_property
     def label(self) -> str:
         return self.name or self.column or ":".join(self.of or [self.kind])
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -217,7 +218,7 @@ class Spec(Strict):
         """Whether each subject's first row stands in for its origin."""
         return self.data.origin is None and not self.counts_from_zero
 
-    @property
+    @cached_property
     def columns(self) -> frozenset[str]:
         """Those that are read of a subject, from whichever table."""
         data = self.data

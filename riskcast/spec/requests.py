@@ -5,7 +5,16 @@ from datetime import date, datetime
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, StrictFloat, StrictInt, StrictStr
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictFloat,
+    StrictInt,
+    StrictStr,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from riskcast.errors import InputError, Notice, quote
 from riskcast.spec import LONGEST_HORIZON, Spec
@@ -79,9 +88,14 @@ def check_scenario(scenario: Scenario, spec: Spec) -> None:
             raise InputError("invalid_request", f"{quote(series.name)} is not an `external` covariate. {known}")
 
 
+def _uncopied(rows: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    """Pydantic would copy every row, which for one subject takes longer than reading the rows does."""
+    return rows if type(rows) is list and set(map(type, rows)) == {dict} else validate(rows)
+
+
 class Subject(Strict):
     id: Annotated[StrictStr | StrictInt, WHOLE, error_message("use text or a whole number")]
-    history: list[dict[str, Any]] = Field(min_length=1, fail_fast=True)
+    history: Annotated[list[dict[str, Any]], Field(min_length=1, fail_fast=True), WrapValidator(_uncopied)]
     """Rows with the dataset's own column names, in any order. No status is needed."""
     landmark: LandmarkField | None = None
     """The time to predict from; by default the last row's. Later rows are never read."""

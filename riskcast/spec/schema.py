@@ -1,7 +1,7 @@
 """The base of specs and options, and pydantic's complaints put in one sentence."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -22,6 +22,16 @@ class Strict(BaseModel):
     """Immutable, and refuses unknown fields: a misspelt option must not pass for a default."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Without the cached properties, which an update would make stale."""
+        copy = super().model_copy(update=update, deep=deep)
+        for name in vars(copy).keys() - type(self).model_fields.keys():
+            del vars(copy)[name]
+        return copy
+
+    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
+        return ((name, getattr(self, name)) for name in type(self).model_fields)
 
 
 def _whole(value: Any) -> Any:

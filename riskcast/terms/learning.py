@@ -46,12 +46,12 @@ def learn_terms(covariates: Iterable[Covariate], grid: LandmarkGrid, weights: Fl
         moments = Moments.of(values, weights, each)
     names = [name for term in terms for name in term.names]
     refuse_duplicate_names(names)
-    used, keep, spared = choose_terms([term.covariate for term in terms for _ in term.names], moments, rates)
+    used, keep, redundant = choose_terms([term.covariate for term in terms for _ in term.names], moments, rates)
 
     single_level = [term.covariate.label for term in terms if not term.names]
     notices += [Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level]
     notices += term_notices(names, moments, keep, {name for term in terms for name in term.plain_names()})
-    for rate, term in np.argwhere(spared):
+    for rate, term in np.argwhere(redundant):
         detail = (
             f"Dropped {quote(names[term])} from the rate of {quote(rates[rate])}: the terms before it determine it."
         )

@@ -93,7 +93,7 @@ class Backtester:
         return self._evaluate(fits, shocks, self._books, time, None)
 
     def _fold(self, at: int, progress: Progress) -> Iterator[TrialResult]:
-        held_out = np.argsort(np.argsort(self.book.lots(self.options.seed))) % self.options.folds == at
+        held_out = np.argsort(np.argsort(self.book.hashed_uniforms(self.options.seed))) % self.options.folds == at
         fits = [fit_without_bootstrap(each.of_subjects(~held_out), self.options.seed, progress) for each in self._books]
         tested = [each.of_subjects(held_out) for each in self._books]
         for time in self._times.tolist():
@@ -109,7 +109,7 @@ class Backtester:
             for fit, book in zip(fits, books, strict=True)
         )
         if model and baseline:
-            ends = books[0].waits(model.numbers, time)
+            ends = books[0].time_to_end(model.numbers, time)
             labels = {"landmark": self.book.clock.show(time), "fold": fold}
             pairs = (model.holdings, shocks[0] or NO_SHOCK), (baseline.holdings, shocks[1] or NO_SHOCK)
             for measures, groups in evaluate_trials(*pairs, ends, self._horizons, self.options):
@@ -125,7 +125,7 @@ class Backtester:
         options = type(spec.options)(shock=spec.options.shock, likelihood=spec.options.likelihood)
         return [
             self.book,
-            self.book.under(
+            self.book.with_spec(
                 spec.model_copy(update={"method": "forward_intensity", "covariates": (), "options": options})
             ),
         ]

@@ -124,7 +124,8 @@ def check_scores(
         try:
             source = book if on_new_data else old_book()
             samples = (
-                (each, sample_landmarks(source.under(each.spec), _sample_size(live, new))[0]) for each in (live, new)
+                (each, sample_landmarks(source.with_spec(each.spec), _sample_size(live, new))[0])
+                for each in (live, new)
             )
             before, now = (_score(model.fitted, selection, horizon) for model, selection in samples)
         except RiskcastError as error:
@@ -143,7 +144,7 @@ def discrimination(book: SurvivalData, horizon: int, progress: Progress) -> Disc
     """None if the data are too few."""
     method = METHODS[book.spec.method]
     book = book.sample(min(_MOST_SUBJECTS, method.MOST_CALIBRATED), 0)
-    first = book.lots(1) < 0.5
+    first = book.hashed_uniforms(1) < 0.5
     with suppress(RiskcastError):
         if first.any() and not first.all():
             halves = [
@@ -160,7 +161,7 @@ def _held_out_auc(training: SurvivalData, test: SurvivalData, horizon: int, prog
     """The AUC and, by Hanley and McNeil's formula with each subject counted once, its variance."""
     fitted = fit_without_bootstrap(training, 0, progress)
     selection, numbers = sample_landmarks(test, 3 * fitted.TYPICAL_ROWS)
-    ends = test.waits(numbers, selection.landmarks)
+    ends = test.time_to_end(numbers, selection.landmarks)
     while not (outcomes := IpcwOutcomes.within(horizon, *ends)) and horizon > 1:
         horizon //= 2
     if not outcomes or (auc := outcomes.auc(_score(fitted, selection, horizon))) is None:

@@ -50,7 +50,7 @@ class Forecast:
 def fit_without_bootstrap(book: SurvivalData, seed: int, progress: Progress) -> FittedMethod[Any]:
     """The resamples change no estimate."""
     options = book.spec.options.model_copy(update={"bootstrap": None})
-    without_bootstrap = book.under(book.spec.model_copy(update={"options": options}))
+    without_bootstrap = book.with_spec(book.spec.model_copy(update={"options": options}))
     return METHODS[book.spec.method].fit(without_bootstrap, seed, run_serially, progress)[0]
 
 

@@ -83,7 +83,7 @@ class Calibrator:
         self._replay([pair for pair in dates.values() if pair not in self._forecasts], tick)
         for at, pair in dates.items():
             if past := self._forecasts[pair]:
-                ends, latest = known.waits(past.numbers, grid[at]), []
+                ends, latest = known.time_to_end(past.numbers, grid[at]), []
                 for step, total in enumerate(past.totals[: len(grid) - 1 - at]):
                     if not (outcomes := IpcwOutcomes.within(step + 1, *ends)):
                         break

@@ -93,7 +93,7 @@ def test_an_unusable_setting_is_refused(name, value, phrase, monkeypatch):
         read_settings()
 
 
-def test_a_form_that_is_cut_short_cannot_turn_an_append_into_a_replacement(fitted):
+def test_a_form_that_is_is_truncated_cannot_turn_an_append_into_a_replacement(fitted):
     field = b'--x\r\nContent-Disposition: form-data; name="%s"%s\r\n\r\n%s\r\n'
     body = field % (b"file", b'; filename="f"', api.BOOK.write_csv().encode()) + field % (b"mode", b"", b"append")
     form = {"url": "/v1/datasets/book/versions", "headers": {"content-type": "multipart/form-data; boundary=x"}}

@@ -39,3 +39,10 @@ def test_a_bad_spec_is_refused_with_its_cause(spec, phrase):
 
 def test_codes_are_text():
     assert riskcast.Spec(**books.spec(active_codes=[2, 2.0, "2.00", " 2"])).data.active_codes == ("2",) * 4
+
+
+def test_a_changed_copy_forgets_what_the_original_had_worked_out():
+    spec = riskcast.Spec.model_validate(books.spec("x"))
+    assert "x" in spec.columns
+    assert "x" not in spec.model_copy(update={"covariates": ()}).columns
+    assert riskcast.Spec(**dict(spec)) == spec == riskcast.Spec.model_validate_json(spec.model_dump_json())

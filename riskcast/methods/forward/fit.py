@@ -11,7 +11,7 @@ from riskcast.methods.forward.blocks import plan_blocks
 from riskcast.methods.forward.covariance import Optimum, sandwich, score_products
 from riskcast.methods.forward.diagnosis import explain_failure
 from riskcast.methods.forward.likelihood import TILES_PER_TASK, BlockOutcomes, Exposure, Likelihoods
-from riskcast.methods.forward.newton import Search
+from riskcast.methods.forward.newton import NewtonSearch
 from riskcast.methods.forward.panel import Panel
 from riskcast.methods.forward.predictor import Block, ForwardPredictor
 from riskcast.methods.forward.risk_sets import Steps, build_tile, plan_tiles
@@ -76,7 +76,7 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
     )
 
 
-def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None]) -> tuple[Search, Likelihoods]:
+def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None]) -> tuple[NewtonSearch, Likelihoods]:
     """And the likelihoods with their padding."""
     exposure, every = whole.exposure, np.arange(len(spans))
     stride, zeros = len(exposure.tiles) // _TILES_SAMPLED, np.zeros((len(spans), len(whole.precision)))
@@ -89,7 +89,7 @@ def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None])
 
     # A sample can miss a rare level's survivors and lead far astray; a failure stands only from a flat start.
     for first in [exposure] if sample is exposure else [sample, exposure]:
-        search = Search(whole.flat_start(exposed), spans, reach, tick)
+        search = NewtonSearch(whole.flat_start(exposed), spans, reach, tick)
         search.measure(rough := replace(whole, exposure=first), every)
         if first is not exposure:
             search.climb(rough, roughly=True)

@@ -24,7 +24,7 @@ _CELLS_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 100_000, 16, 1024
 
 
 @dataclass(frozen=True)
-class Hazards:
+class CompiledCurves:
     """A model with its blocks in order of first step, so that those that act by any step are the first few."""
 
     basis: Basis
@@ -62,16 +62,18 @@ class Hazards:
         (subjects, terms), blocks = values.shape, max(self.block_at[:horizon][-1].tolist()) + 1
         design, rates = np.empty((terms + 1, subjects)), np.empty((blocks, subjects))
         pairs = np.empty((self.by_pairs.shape[1], subjects))
-        expand(values.T, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
+        linear_predictors(values.T, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
         covariance = self.by_pairs[: blocks * (blocks + 1) // 2] @ pairs
         hazard, error = np.zeros((2, horizon, subjects)), np.zeros((2, horizon, subjects))
         state, gradients = np.zeros((_ROWS_OF_STATE, subjects)), np.zeros((4, blocks, subjects))
-        follow(rates, covariance, self.block_at, self.is_event, self.form, state, gradients, hazard, error)
+        accumulate_incidence(
+            rates, covariance, self.block_at, self.is_event, self.form, state, gradients, hazard, error
+        )
         return hazard, error
 
 
 @Kernel
-def expand(
+def linear_predictors(
     values: Floats2,
     mean: Floats1,
     whitener: Floats2,
@@ -107,7 +109,7 @@ def expand(
 
 
 @Kernel
-def follow(
+def accumulate_incidence(
     rates: Floats2,
     covariance: Floats2,
     block_at: Ints2,
@@ -120,8 +122,8 @@ def follow(
 ) -> None:
     """Step by step, with the exits as one. Gradients are in the blocks' log rates. The last four start as zeros."""
     causes, subjects = block_at.shape[1], rates.shape[1]
-    active, struck, left, scale, exits = state[0], state[1], state[2], state[3], state[4]
-    d_passed, d_struck, d_left, slope = gradients[0], gradients[1], gradients[2], gradients[3]
+    active, incidence, exited, scale, exits = state[0], state[1], state[2], state[3], state[4]
+    d_cumulative, d_incidence, d_exited, slope = gradients[0], gradients[1], gradients[2], gradients[3]
     chances, acting = state[5:], 0
     for at in range(subjects):
         active[at] = 1
@@ -139,22 +141,22 @@ def follow(
         # A step's chances fall with every rate already passed, and have their own slopes in the step's rates.
         for block in range(acting):
             for at in range(subjects):
-                d_struck[block, at] -= chances[0, at] * d_passed[block, at]
-                d_left[block, at] -= chances[1, at] * d_passed[block, at]
+                d_incidence[block, at] -= chances[0, at] * d_cumulative[block, at]
+                d_exited[block, at] -= chances[1, at] * d_cumulative[block, at]
         for cause in range(causes):
             block, slopes = blocks[cause], 4 if cause else 2
             for at in range(subjects):
-                d_struck[block, at] += chances[slopes, at] * rates[block, at]
-                d_left[block, at] += chances[slopes + 1, at] * rates[block, at]
-                d_passed[block, at] += rates[block, at]
+                d_incidence[block, at] += chances[slopes, at] * rates[block, at]
+                d_exited[block, at] += chances[slopes + 1, at] * rates[block, at]
+                d_cumulative[block, at] += rates[block, at]
         for at in range(subjects):
-            struck[at] += chances[0, at]
-            left[at] += chances[1, at]
+            incidence[at] += chances[0, at]
+            exited[at] += chances[1, at]
             hazard[1, step, at] = hazard[1, before, at] + own[at]
             scale[at] = 1 / hazard[1, step, at]
         for block in range(acting):
             for at in range(subjects):
-                slope[block, at] = d_passed[block, at] * scale[at]
+                slope[block, at] = d_cumulative[block, at] * scale[at]
         _errors(slope, covariance, is_event[:acting], 1, error[1, step])
         if causes == 1:
             for at in range(subjects):
@@ -163,15 +165,15 @@ def follow(
 
         # Near 1, F and its gradient are worked out from what remains.
         for at in range(subjects):
-            likely = struck[at] > 0.5
-            rest = active[at] + left[at] if likely else 1 - struck[at]
-            found = -math.log(rest) if likely else -math.log1p(-struck[at])
+            likely = incidence[at] > 0.5
+            rest = active[at] + exited[at] if likely else 1 - incidence[at]
+            found = -math.log(rest) if likely else -math.log1p(-incidence[at])
             hazard[0, step, at] = max(found, hazard[0, before, at])
             scale[at] = 1 / (rest * max(hazard[0, step, at], _TINY))
         for block in range(acting):
             for at in range(subjects):
-                d_rest = d_left[block, at] - active[at] * d_passed[block, at]
-                slope[block, at] = (-d_rest if struck[at] > 0.5 else d_struck[block, at]) * scale[at]
+                d_rest = d_exited[block, at] - active[at] * d_cumulative[block, at]
+                slope[block, at] = (-d_rest if incidence[at] > 0.5 else d_incidence[block, at]) * scale[at]
         _errors(slope, covariance, is_event[:acting], 0, error[0, step])
 
 
@@ -193,19 +195,19 @@ def _chances(form: int, own: Floats1, exits: Floats1, active: Floats1, chances: 
         )
         stays = active[at] = there * no_event * no_exit
         if form == _EVENT_FIRST:
-            struck, left = there * event, there * no_event * exit_
-            slopes = there * no_event, -left, 0.0, stays
+            incidence, exited = there * event, there * no_event * exit_
+            slopes = there * no_event, -exited, 0.0, stays
         elif form == _EXIT_FIRST:
-            struck, left = there * no_exit * event, there * exit_
-            slopes = stays, 0.0, -struck, there * no_exit
+            incidence, exited = there * no_exit * event, there * exit_
+            slopes = stays, 0.0, -incidence, there * no_exit
         else:
             total, gone = own[at] + exits[at], event + no_event * exit_
             exposure = there * gone / total
             # How far into the period its outcomes fall, on average.
             wait = 0.5 - total / 12 if total < 1e-4 else 1 / total - no_event * no_exit / gone
-            struck, left = exposure * own[at], exposure * exits[at]
-            slopes = exposure - struck * wait, -left * wait, -struck * wait, exposure - left * wait
-        chances[0, at], chances[1, at] = struck, left
+            incidence, exited = exposure * own[at], exposure * exits[at]
+            slopes = exposure - incidence * wait, -exited * wait, -incidence * wait, exposure - exited * wait
+        chances[0, at], chances[1, at] = incidence, exited
         chances[2, at], chances[3, at], chances[4, at], chances[5, at] = slopes
 
 

@@ -35,7 +35,7 @@ class Failure:
     flat: bool
 
 
-class Search:
+class NewtonSearch:
     """Each function moves within the span of its orthonormal columns. `reach` is each term's largest size."""
 
     def __init__(self, points: Floats, spans: Sequence[Floats], reach: Floats, tick: Callable[[], None]) -> None:

@@ -9,7 +9,7 @@ import polars as pl
 
 from riskcast.methods.curves import Curve, Curves
 from riskcast.methods.forward.basis import Basis
-from riskcast.methods.forward.hazards import HIGHEST, LOWEST, Hazards
+from riskcast.methods.forward.hazards import HIGHEST, LOWEST, CompiledCurves
 from riskcast.methods.forward.incidence import IncidenceStep
 from riskcast.numerics.arrays import Floats, Ints, at_start
 from riskcast.spec import INTERCEPT, Spec
@@ -57,8 +57,10 @@ class ForwardPredictor:
             yield self._curves(rates, is_block, covariance.reshape(-1, blocks, blocks))
 
     @cached_property
-    def shortcut(self) -> Hazards:
-        return Hazards.arrange(self.basis, self.parameters, self.covariance, self._fitted_block_at, self.spec.options)
+    def fast_curves(self) -> CompiledCurves:
+        return CompiledCurves.arrange(
+            self.basis, self.parameters, self.covariance, self._fitted_block_at, self.spec.options
+        )
 
     def for_portfolio(self, values: Floats, horizon: int) -> Floats:
         return values

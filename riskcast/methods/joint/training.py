@@ -162,7 +162,7 @@ def _read(follow_up: FollowUp, exact_time: bool) -> tuple[Rows, AtRiskInterval, 
     latest = np.full(len(stop), histories.end.max())
     never = np.full(len(stop), np.inf)
     joined = JoinedSeries.among(moving, rows.take(in_follow_up), ages[in_follow_up], latest, never)
-    ended = np.where(follow_up.book.cut_short & (cause == ACTIVE), np.nan, stop)
+    ended = np.where(follow_up.book.is_truncated & (cause == ACTIVE), np.nan, stop)
     observations = read_observations(rows, moving, ages, holds_until, ended, joined, scoring=False)
     return rows, AtRiskInterval(entry, stop, cause, outcome_after), observations
 

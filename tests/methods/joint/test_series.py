@@ -145,7 +145,7 @@ def test_a_landmark_early_in_a_day_does_not_read_that_evening():
     )
 
 
-def test_a_book_cut_short_reads_nothing_later():
+def test_a_book_is_truncated_reads_nothing_later():
     spoilt = MACRO.with_columns(rate=pl.when(pl.col("time") > 8).then(50).otherwise("rate"))
     fields = riskcast.Spec.model_validate(spec(joined=True, steps=2))
     rows = LOANS.with_columns(pl.col("time", "opened") - 0.5)

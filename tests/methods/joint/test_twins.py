@@ -22,7 +22,7 @@ from riskcast.terms import values
 from tests.methods.joint import designs
 
 # The twins of these are in tests/methods/forward/test_hazards.py.
-TWINNED = {hazards.expand, hazards.follow, intervals.set_limits}
+TWINNED = {hazards.linear_predictors, hazards.accumulate_incidence, intervals.set_limits}
 # And of these in tests/terms.
 TWINNED |= {clock.count_periods, clock.count_to_landmarks, landmarks.match_rows, values.at_landmarks}
 TWINNED |= {rows.find_extremes, rows.is_in_order}
