@@ -39,7 +39,7 @@ bench: .venv/bench/.ready
 	.venv/bench/bin/pip install --quiet --no-deps --no-build-isolation --editable .
 	@touch $@
 
-# Needs uv. Add UPGRADE=--upgrade to move every pin forward.
+# Needs uv. Unlike uv.lock, its output records no download addresses. Add UPGRADE=--upgrade to move every pin forward.
 COMPILE := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
 	--custom-compile-command "make pins" --no-annotate $(UPGRADE)
 pins:

@@ -28,7 +28,7 @@ SPEC = books.spec("x", {"column": "grade", "kind": "category"}) | {"dataset": "b
 REQUEST = {"subjects": books.one({"t": 0, "x": 0.5, "grade": "A"})}
 COMMAND = [sys.executable, "-P", "-c", "from riskcast_service.cli.app import main; main()"]
 # Once one is set, what it names must work: its tests fail, and are not skipped.
-SWITCHES = {name: os.environ.get(f"RISKCAST_TEST_{name}") for name in ("POSTGRES_URL", "REDIS_URL", "CLIENTS")}
+SWITCHES = {name: os.environ.get(f"RISKCAST_TEST_{name}") for name in ("POSTGRES_URL", "REDIS_URL", "CLIENTS", "SLOW")}
 
 
 def needs(name):

@@ -23,6 +23,12 @@ def pytest_report_header():
     )
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow"):
+            item.add_marker(api.needs("SLOW"))
+
+
 @pytest.fixture(autouse=True)
 def _no_outside_settings(monkeypatch):
     for name in [name for name in os.environ if name.startswith("RISKCAST_")]:

@@ -49,6 +49,7 @@ def post_as_curl_would(client, line):
     return json.loads(response.text, parse_float=lambda text: round(float(text), 4))
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
@@ -99,6 +100,7 @@ def test_the_patient_tutorial_draws_its_figures_and_writes_its_report(tmp_path, 
 
 
 @needs_shell
+@pytest.mark.slow
 def test_the_loan_tutorial_runs_and_its_model_can_be_kept_current(tmp_path):
     commands = [
         *blocks("docs/tutorials/loans.md", "sh"),

@@ -93,8 +93,8 @@ def environment(*loaders: BaseLoader) -> Environment:
         "when": style.when,
     }
     found.globals |= {
-        "fits": coefficient_plots,
-        "groups": result_plots,
+        "coefficient_plots": coefficient_plots,
+        "result_plots": result_plots,
         "periods": style.period_unit,
         "Clock": Clock,
         "version": PACKAGE_VERSION,

@@ -47,7 +47,7 @@ def portfolio(answer: Portfolio, spec: Spec | Mapping[str, object]) -> Figures:
     x: list[Any] = horizons.tolist()
     x_axis = style.axis(f"{style.period_unit(spec)} ahead")
     if answer.landmark is not None:
-        x = style.ends_of(spec, answer.landmark, x)
+        x = style.horizon_ends(spec, answer.landmark, x)
         x_axis = style.period_end_axis(spec, x)
     expected, lower, upper = (getattr(answer.events, part)[order].tolist() for part in ("expected", "lower", "upper"))
     traces = _prediction_traces(x, expected, lower, upper, answer.level)

@@ -133,7 +133,7 @@ def when(time: str | float, spec: Spec) -> str:
     return time if isinstance(time, str) else f"{spec.data.time or spec.data.end_time} {time:.10g}"
 
 
-def ends_of(spec: Spec, landmark: str | float, horizons: Sequence[int]) -> list[str | int | float]:
+def horizon_ends(spec: Spec, landmark: str | float, horizons: Sequence[int]) -> list[str | int | float]:
     """When each horizon ends, in the data's own times."""
     clock = Clock(spec)
     return list(map(clock.show, clock.after(read_landmark(landmark, clock), np.array(horizons)).tolist()))

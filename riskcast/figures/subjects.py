@@ -155,7 +155,7 @@ class SubjectProfile:
 
     @property
     def ends(self) -> list[str | int | float]:
-        return style.ends_of(self.model.spec, self.scores.landmarks[0], self.scores.horizons)
+        return style.horizon_ends(self.model.spec, self.scores.landmarks[0], self.scores.horizons)
 
     def curves(self) -> Figures:
         spec = self.model.spec

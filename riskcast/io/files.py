@@ -84,7 +84,7 @@ class File(FileOptions):
 
     path: str | PathLike[str]
 
-    def _tell(self, reading: Reading) -> None:
+    def _on_read(self, reading: Reading) -> None:
         """A hook that is called once the file is read. The command line overrides it to print how."""
 
 
@@ -101,7 +101,7 @@ def read_path(file: File, named: Collection[str] | None) -> tuple[pl.DataFrame, 
             pipe, stream = stream, files.enter_context(TemporaryFile())
             shutil.copyfileobj(pipe, stream)
         frame = _concat_batches(read_batches(stream, state), named)
-    file._tell(state.reading)
+    file._on_read(state.reading)
     return frame, state.notices
 
 

@@ -38,7 +38,7 @@ def to_frame(data: TableSource, named: Collection[str] | None) -> tuple[pl.DataF
     raise InputError("unusable_data", detail)
 
 
-def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+def concat_files(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Concatenates the rows of several files. A column whose type differs between them becomes text."""
     types: dict[str, set[pl.DataType]] = {}
     for frame in frames:

@@ -97,6 +97,9 @@ class FittedMethod(ABC, Generic[Inputs]):
         """The cumulative baseline hazards, if it has any."""
         return pl.DataFrame(schema=BASELINE_COLUMNS)
 
+    def prepare(self) -> None:
+        """Do now what the first score would otherwise wait for."""
+
     def lenient(self) -> Self:
         """For judging a fit on other data: a new level is taken as the commonest, and warnings may be left out."""
         return replace(self, pipeline=self.pipeline.lenient())

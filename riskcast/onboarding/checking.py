@@ -18,12 +18,12 @@ from riskcast.io.joined_tables import by_name, read_table
 from riskcast.io.numbers import read_numbers
 from riskcast.methods.registry import METHODS
 from riskcast.onboarding.column_errors import cell_errors, errors_by_column, missing_columns
-from riskcast.onboarding.faults import SpecReading, read_spec
 from riskcast.onboarding.findings import Finding, collecting_findings, deduplicate, read_or_blank
 from riskcast.onboarding.leaks import ColumnValues, LeakDetector
 from riskcast.onboarding.lenient_read import lenient_read
 from riskcast.onboarding.profiles import read_levels
 from riskcast.onboarding.sampling import sample_notices, subsample
+from riskcast.onboarding.spec_errors import ParsedSpec, parse_spec
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
@@ -139,7 +139,7 @@ def check(
     >>> [(problem.code, problem.column) for problem in result.problems]
     [('missing_column', 'albumen'), ('not_a_number', 'sex')]
     """
-    parsed = read_spec(spec)
+    parsed = parse_spec(spec)
     frames = {}
     problems: list[Finding] = []
     frame, notices = to_frame(data, set(parsed.columns.values()))
@@ -157,7 +157,7 @@ def check(
 
 def check_frame(
     frame: pl.DataFrame,
-    parsed: SpecReading,
+    parsed: ParsedSpec,
     tables: Tables,
     notices: Sequence[Notice],
     known_problems: Sequence[Finding],
@@ -198,7 +198,7 @@ def check_frame(
 
 
 def _dry_run(
-    data: SurvivalData, parsed: SpecReading, problems: list[Finding]
+    data: SurvivalData, parsed: ParsedSpec, problems: list[Finding]
 ) -> tuple[TermPipeline, DataSummary, list[Notice]]:
     """A dry run with the usable covariates. The others, found by trying each alone, are added to `problems`."""
     spec = data.spec
@@ -242,7 +242,7 @@ def _step_counts(data: SurvivalData) -> Iterator[StepCount]:
         yield StepCount(step, int(np.maximum(landmarks - step, 0).sum()), outcomes)
 
 
-def _leak_warnings(data: SurvivalData, parsed: SpecReading) -> Iterator[Finding]:
+def _leak_warnings(data: SurvivalData, parsed: ParsedSpec) -> Iterator[Finding]:
     if not (data.timing.duration > 0).any():
         return
     outcomes = SubjectOutcomes.of(data)

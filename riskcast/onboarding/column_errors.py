@@ -16,8 +16,8 @@ from riskcast.io.column import Column
 from riskcast.io.ids import read_ids
 from riskcast.io.table import FrameTable
 from riskcast.numerics.arrays import Flags
-from riskcast.onboarding.faults import SpecReading
 from riskcast.onboarding.findings import Finding, collecting_findings, read_or_blank
+from riskcast.onboarding.spec_errors import ParsedSpec
 from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
@@ -26,7 +26,7 @@ from riskcast.terms.values import transformed
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
-def missing_columns(frame: pl.DataFrame, parsed: SpecReading, tables: Tables) -> tuple[list[Finding], Spec | None]:
+def missing_columns(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) -> tuple[list[Finding], Spec | None]:
     """Tables and columns that are absent or of no usable type, and the spec without the covariates that need them."""
     problems: list[Finding] = []
     unusable: set[str] = set()
@@ -67,7 +67,7 @@ def cell_errors(data: SurvivalData, covariate: Covariate, place: str) -> list[Fi
     return []
 
 
-def errors_by_column(frame: pl.DataFrame, parsed: SpecReading, tables: Tables) -> list[Finding]:
+def errors_by_column(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) -> list[Finding]:
     """Checks each column on its own, for data from which no history can be read."""
     problems: list[Finding] = []
     spec = parsed.spec
@@ -101,7 +101,7 @@ def errors_by_column(frame: pl.DataFrame, parsed: SpecReading, tables: Tables) -
     return problems
 
 
-def _main_table(frame: pl.DataFrame, parsed: SpecReading) -> FrameTable:
+def _main_table(frame: pl.DataFrame, parsed: ParsedSpec) -> FrameTable:
     return FrameTable(frame, set(parsed.columns.values()), parsed.columns.get("data.subject", ""))
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from riskcast.onboarding.asking import Answers, ambiguous_dates
+from riskcast.onboarding.questions import Answers, ambiguous_dates
 from riskcast.onboarding.roles import Choice, ColumnRoles
 from riskcast.onboarding.statuses import StatusCode
 from riskcast.spec.codes import code_key

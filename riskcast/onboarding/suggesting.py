@@ -11,22 +11,22 @@ from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.io.display import Display, Displayed
 from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.table import find_column, missing_column, readable, user_columns
-from riskcast.onboarding.asking import (
+from riskcast.onboarding.candidates import ROW_NUMBER, CandidateCovariates, ColumnUse
+from riskcast.onboarding.draft_fields import INFERRED_ROLES, data_fields, provisional_causes, with_causes
+from riskcast.onboarding.findings import Finding
+from riskcast.onboarding.lenient_read import lenient_read
+from riskcast.onboarding.period import infer_period
+from riskcast.onboarding.profiles import ColumnProfile, read_profiles
+from riskcast.onboarding.questions import (
     Answers,
     describe_wide_layout,
     draft_warnings,
     missing_roles,
     open_questions,
 )
-from riskcast.onboarding.candidates import ROW_NUMBER, CandidateCovariates, ColumnUse
-from riskcast.onboarding.draft_fields import INFERRED_ROLES, data_fields, provisional_causes, with_causes
-from riskcast.onboarding.faults import UNASSIGNED, read_spec
-from riskcast.onboarding.findings import Finding
-from riskcast.onboarding.lenient_read import lenient_read
-from riskcast.onboarding.period import infer_period
-from riskcast.onboarding.profiles import ColumnProfile, read_profiles
 from riskcast.onboarding.roles import Choice, ColumnRoles, Layout
 from riskcast.onboarding.sampling import Sampler, sample_notices
+from riskcast.onboarding.spec_errors import UNASSIGNED, parse_spec
 from riskcast.onboarding.statuses import StatusCode, list_statuses
 from riskcast.onboarding.subject_column import find_subject
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
@@ -233,7 +233,7 @@ def _suggest(frame: pl.DataFrame, answers: Answers) -> Suggestion:
         spec["data"]["date_order"] = "?"
     spec["covariates"] = covariates
     if not questions:
-        questions = read_spec(spec).problems
+        questions = parse_spec(spec).problems
     choices = [*found.choices, *settings, period, horizon]
     return replace(
         found, ready=not questions, spec=spec, questions=questions, choices=choices, columns=columns, warnings=warnings
@@ -263,7 +263,7 @@ def _check_time(profile: ColumnProfile, role: str) -> None:
 def _suggest_covariates(
     frame: pl.DataFrame, roles: ColumnRoles, fields: dict[str, Any]
 ) -> tuple[list[dict[str, Any]], list[ColumnUse], list[Finding]]:
-    parsed = read_spec(fields)
+    parsed = parse_spec(fields)
     data, problems = None, parsed.problems
     if parsed.spec:
         numbered = frame.with_columns(pl.int_range(pl.len()).alias(ROW_NUMBER))

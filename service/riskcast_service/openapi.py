@@ -44,6 +44,10 @@ def complete_document(document: dict[str, Any]) -> dict[str, Any]:
         KEY_SCHEME: {"type": "http", "scheme": "bearer", "description": "From `riskcast keys create`."}
     }
     parts["schemas"]["Problem"] = Problem.model_json_schema() | {"examples": [_PROBLEM.model_dump()]}
+    for schema in parts["schemas"].values():
+        if "description" in schema:
+            # A library class's docstring goes on with sections for Python's users.
+            schema["description"] = re.split(r"\n\n\w[\w ]*\n-{3,}\n", schema["description"])[0]
     for operation in (operation for path in document["paths"].values() for operation in path.values()):
         if example := REQUESTS.get(operation["operationId"]):
             operation["requestBody"]["content"]["application/json"]["example"] = example

@@ -201,6 +201,7 @@ def refit_and_roll_back(page, client):
     assert_safe_and_accessible(page)
 
 
+@pytest.mark.slow
 def test_from_an_upload_to_a_scored_subject_a_rollback_and_a_report(tmp_path):
     assert CHROMIUM, "RISKCAST_TEST_BROWSER is set, and Chromium is not on the PATH"
     with api.in_thread(f"sqlite:///{tmp_path}/console.db") as client, sync_playwright() as playwright:

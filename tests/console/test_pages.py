@@ -219,6 +219,7 @@ def test_the_subject_page_reads_a_dataset_that_it_can_hold_only_once(local, monk
     assert read_rows.call_count == reads
 
 
+@pytest.mark.slow
 def test_pages_render_for_both_methods(local):
     plan = designs.design("x", "late", at_end=["late"], periods=4)
     local.upload(frame := riskcast.simulate(plan, 150))
@@ -236,6 +237,7 @@ def test_pages_render_for_both_methods(local):
     assert "Riskiest" in page_text(local.get("/console/models/m/portfolio?snapshot=2"))
 
 
+@pytest.mark.slow
 def test_console_requests_in_the_process_pool_are_still_authorized(tmp_path):
     environment = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/served.db", "RISKCAST_API_KEY": "sesame"}
     with api.in_process("serve", **environment) as (client, _, _):

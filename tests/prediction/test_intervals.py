@@ -56,6 +56,7 @@ def test_the_coverage_studys_data_follow_the_model_that_it_claims():
     assert (np.abs(fitted["estimate"].to_numpy() - truth) < 3.5 * fitted["std_error"].to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_in_a_small_run_of_the_papers_study():
     runs = np.array([forward_coverage.one_run(forward_coverage.SPEC, 200, 300, run) for run in range(100)])
     *curves, count = runs.mean(axis=(0, 2))

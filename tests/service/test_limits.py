@@ -68,6 +68,7 @@ def past_each_limit(client):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+@pytest.mark.slow
 def test_input_past_a_limit_is_refused_within_a_gibibyte_and_a_minute_of_work(tmp_path):
     with api.in_process("serve", RISKCAST_DATABASE_URL=f"sqlite:///{tmp_path}/limits.db") as (client, process, _):
         client.upload()

@@ -7,6 +7,7 @@ from http.client import HTTPConnection
 
 import polars as pl
 import psutil
+import pytest
 import structlog
 
 from riskcast_service.logs import configure_logs
@@ -18,6 +19,7 @@ from tests.api import BOOK, assert_problem, bearer, until
 SCORES = ("riskcast_requests_total", "POST", "/v1/models/{name}/score")
 
 
+@pytest.mark.slow
 def test_logs_are_json_with_request_ids_and_hold_no_value_or_key(tmp_path):
     settings = {"DATABASE_URL": f"sqlite:///{tmp_path}/log.db", "API_KEY": "SECRET-key", "LOG_LEVEL": "DEBUG"}
     environment = {f"RISKCAST_{name}": value for name, value in settings.items()}
@@ -85,6 +87,7 @@ def status_of_score(connection, name):
     return response.status
 
 
+@pytest.mark.slow
 def test_several_api_processes_count_and_exit_as_one_server(tmp_path):
     url = f"sqlite:///{tmp_path}/metrics.db"
     with api.in_process("serve", "--processes", "2", RISKCAST_DATABASE_URL=url) as (client, process, _):

@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from riskcast import examples
 from riskcast_service import openapi
 from riskcast_service.app import describe_app
@@ -57,6 +59,7 @@ def run_examples(client):
         client.work()
 
 
+@pytest.mark.slow
 def test_examples_and_fuzzed_requests_get_documented_responses(database_url, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     # The first run names things that exist. Deletions wait for the second.

@@ -93,6 +93,9 @@ class ForwardIntensity(FittedMethod[Floats]):
         every = self.predictor.coefficients(self.pipeline.names)
         return every.join(unused, on=["cause", "term"], how="anti", maintain_order="left")
 
+    def prepare(self) -> None:
+        _ = self._encoder, self.predictor.fast_curves
+
     @cached_property
     def _encoder(self) -> TermEncoder:
         return TermEncoder(self.pipeline, self.predictor.spec)

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 from fastapi import Query
 
 from riskcast import Check, Suggestion
-from riskcast.onboarding.asking import Answers
+from riskcast.onboarding.questions import Answers
 from riskcast.spec import DateOrder
 from riskcast.spec.schema import Strict, validated
 from riskcast_service.dependencies import Version

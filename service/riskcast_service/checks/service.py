@@ -9,9 +9,9 @@ from sqlalchemy.orm import Session, sessionmaker
 from riskcast import InputError, Notice
 from riskcast.errors import quote, with_heading
 from riskcast.onboarding.checking import check_frame
-from riskcast.onboarding.faults import SpecReading, read_spec
 from riskcast.onboarding.findings import Finding, collecting_findings
 from riskcast.onboarding.sampling import Sampler
+from riskcast.onboarding.spec_errors import ParsedSpec, parse_spec
 from riskcast.onboarding.suggesting import sampler, suggest_frame
 from riskcast.spec import Join
 from riskcast_service.checks.schemas import CheckAnswer, CheckRequest, SuggestionAnswer, SuggestionQuery
@@ -37,7 +37,7 @@ def suggest(sessions: sessionmaker[Session], name: str, request: SuggestionQuery
 
 
 def check(sessions: sessionmaker[Session], name: str, request: CheckRequest, settings: Settings) -> CheckAnswer:
-    reading = read_spec(request.spec)
+    reading = parse_spec(request.spec)
     problems, tables, columns_used = (
         _service_problems(name, request, reading, settings),
         {},
@@ -59,7 +59,7 @@ def check(sessions: sessionmaker[Session], name: str, request: CheckRequest, set
     return CheckAnswer(**vars(report), dataset=name, dataset_version=version.version)
 
 
-def _service_problems(name: str, request: CheckRequest, reading: SpecReading, settings: Settings) -> list[Finding]:
+def _service_problems(name: str, request: CheckRequest, reading: ParsedSpec, settings: Settings) -> list[Finding]:
     problems = []
     if isinstance(dataset := request.spec.get("dataset"), str) and dataset != name:
         detail = (

@@ -15,7 +15,7 @@ from riskcast.errors import counted, list_some, quote
 from riskcast.io.dates import ORDERS
 from riskcast.io.export import write_atomically
 from riskcast.io.frames import to_frame
-from riskcast.onboarding.faults import UNASSIGNED
+from riskcast.onboarding.spec_errors import UNASSIGNED
 from riskcast_service.cli import display, local
 
 _MEANINGS = {"event": "event", "exit": "exits", "active": "active"}

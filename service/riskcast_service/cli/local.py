@@ -23,7 +23,7 @@ Files = dict[str, riskcast.File]
 class ReportingFile(riskcast.File):
     """Prints how it was read."""
 
-    def _tell(self, reading: Reading) -> None:
+    def _on_read(self, reading: Reading) -> None:
         display.say(f"Read {self.path} as {reading}.")
 
 

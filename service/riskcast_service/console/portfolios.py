@@ -8,7 +8,7 @@ from fastapi import Request, Response
 
 from riskcast import InputError
 from riskcast.data.survival_data import SurvivalData
-from riskcast.figures.style import ends_of
+from riskcast.figures.style import horizon_ends
 from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
 from riskcast_service.console.render import Result, render_page
 from riskcast_service.console.snapshot_context import SnapshotContext
@@ -51,7 +51,7 @@ async def portfolio_page(
             context=context,
             landmark=landmark,
             result=result,
-            ends=ends_of(model.spec, portfolio.landmark, portfolio.horizons) if portfolio else [],
+            ends=horizon_ends(model.spec, portfolio.landmark, portfolio.horizons) if portfolio else [],
             rankings=rankings,
             backtest_run=context.backtest() if viewer.can("train") else None,
         )

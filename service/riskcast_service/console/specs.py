@@ -96,7 +96,7 @@ async def confirm(
     def render() -> Response:
         latest = get_dataset(session, dataset).latest
         result = Result.of(lambda: service.suggest(request.app.state.sessions, dataset, form.query()))
-        spec = result.value.spec if result.value and result.value.ready else None
+        spec: dict[str, Any] | None = result.value.spec if result.value and result.value.ready else None
         shown = _outcomes(spec) if spec else ""
         if spec and shown == form.shown:
             form.apply_to(spec)

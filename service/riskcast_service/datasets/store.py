@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 from riskcast import InputError, Notice
 from riskcast.errors import list_some, quote
-from riskcast.io.frames import stack
+from riskcast.io.frames import concat_files
 from riskcast.io.reading import ReadState
 from riskcast.io.table import FILE, find_column, normalised_name
 from riskcast_service.audit.store import record
@@ -112,7 +112,7 @@ def read_rows(
     if ambiguous := {name for name in mixed if not all(dtype.is_numeric() for dtype in types[name])}:
         unambiguous = set(numbers) - set(_matching(numbers, ambiguous))
         return read_rows(session, version, columns=columns, numbers=unambiguous, row_filter=row_filter)
-    rows = stack(
+    rows = concat_files(
         [frame.with_columns(frame[name].cast(pl.Float64) for name in mixed if name in frame) for frame in frames]
     )
     notices = [

@@ -80,7 +80,9 @@ class SnapshotCache:
             content = session.scalar(select(Snapshot.content).filter_by(id=snapshot_id))
         if content is None:
             raise NotFoundError("snapshot_not_found", "The snapshot has just been deleted.")
-        return unpack(content)
+        model = unpack(content)
+        model.fitted.prepare()
+        return model
 
 
 def _invalidate_afterwards(request: Request) -> Iterator[None]:

@@ -110,7 +110,7 @@ class SnapshotView(SnapshotSummary):
     diagnostics: Diagnostics
     warnings: list[Notice]
     coefficients: list[Coefficient]
-    summary: list[HazardRatio]
+    summary: list[HazardRatio] = []
     processes: list[ProcessParameter]
     baselines: list[BaselinePoint]
     """Like `processes`, empty unless the model is joint."""

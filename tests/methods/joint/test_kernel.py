@@ -7,6 +7,7 @@ from riskcast.methods.joint.smoothing import KernelLikelihood
 from tests.methods.joint import designs
 
 
+@pytest.mark.slow
 def test_with_a_narrow_kernel_and_many_simulations_it_is_the_conditional_likelihood():
     """Up to a constant, so differences between parameters are compared."""
     design = designs.design("line", "late", at_end=["line", "late"], exits=False, periods=4)
@@ -19,6 +20,7 @@ def test_with_a_narrow_kernel_and_many_simulations_it_is_the_conditional_likelih
     assert smoothed - smoothed[0] == pytest.approx(expected - expected[0], rel=0.15, abs=0.7)
 
 
+@pytest.mark.slow
 def test_one_covariate_is_recovered():
     found = joint_kernel.one_covariate(300, 0, "kernel")
     effect = found.filter("is_effect").row(0, named=True)
@@ -26,6 +28,7 @@ def test_one_covariate_is_recovered():
     assert ((found["estimate"] - found["truth"]).abs() < 3 * found["std_error"]).all()
 
 
+@pytest.mark.slow
 def test_visits_are_fitted_window_by_window():
     design = designs.design("walk", exits=False, periods=4)
     model = designs.fit(design, 300, estimator="kernel", baseline=1, simulations=1000)

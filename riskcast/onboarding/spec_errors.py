@@ -24,7 +24,7 @@ _NOT_CONFIRMED = (
 
 
 @dataclass(frozen=True)
-class SpecReading:
+class ParsedSpec:
     spec: Spec | None
     """Without its invalid covariates and options; None if the rest does not say how to read a history."""
     covariates: dict[str, Covariate]
@@ -35,12 +35,12 @@ class SpecReading:
     problems: list[Finding]
 
 
-def read_spec(given: object) -> SpecReading:
+def parse_spec(given: object) -> ParsedSpec:
     """Never raises: whatever is wrong with `given` is in the result's `problems`."""
     fields = given.model_dump() if isinstance(given, Spec) else given
     problems: list[Finding] = []
     if not isinstance(fields, Mapping):
-        return SpecReading(None, {}, {}, {}, [Finding("invalid_spec", "A spec is a JSON object. See the manual.")])
+        return ParsedSpec(None, {}, {}, {}, [Finding("invalid_spec", "A spec is a JSON object. See the manual.")])
     complete = _validate(Spec, fields, (), problems)
     # Checks that span fields stop at their first error, so the parts are put together again one at a time.
     problems = [each for each in problems if each.field]
@@ -49,7 +49,7 @@ def read_spec(given: object) -> SpecReading:
     spec = complete or _build_valid_part(fields, joins, covariates, problems)
     if spec:
         covariates = {place: each for place, each in covariates.items() if any(each == it for it in spec.covariates)}
-    return SpecReading(spec, covariates, joins, dict(_named_columns(fields)), deduplicate(problems))
+    return ParsedSpec(spec, covariates, joins, dict(_named_columns(fields)), deduplicate(problems))
 
 
 def _validate(schema: type[Any], fields: Any, at: Sequence[str | int], problems: list[Finding]) -> Any:
