@@ -1,106 +1,99 @@
-"""Portfolio intervals rolled forward through simulated books, or through a real one, with and without the shock.
+"""Forecasts from the end of simulated books, beside many true futures of each.
 
-python -m benchmarks.portfolio_coverage [--books 40]
-python -m benchmarks.portfolio_coverage --real auto_loans.csv.gz
+python -m benchmarks.portfolio_coverage [--books 60] [--first-seed 1000]
 """
 
 import argparse
 from functools import partial
-from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 import riskcast
-from benchmarks import shocked_books
+from benchmarks.shocked_books import SPEC, Factor, tape_under, true_chances
 from benchmarks.studies import print_table, repeat, require
 
 HORIZONS = (3, 6)
 FACTORS = {
-    "none": (0, 0),
-    "SD 0.15, persistence 0.9": (0.15, 0.9),
-    "SD 0.3, persistence 0.9": (0.3, 0.9),
-    "SD 0.5, persistence 0.8": (0.5, 0.8),
+    "none": Factor(),
+    "persistent: SD 0.3, persistence 0.9": Factor(sd=0.3, persistence=0.9),
+    "persistent: SD 0.5, persistence 0.8": Factor(sd=0.5, persistence=0.8),
+    "a passing spike of 4.5 times": Factor(spike=1.5),
+    "a lasting step of 2 times, up or down": Factor(step=0.7),
 }
-CAR_LOANS = {
-    "data": {"subject": "loan_id", "time": "report_date", "status": "status", "active_codes": ["Current"]},
-    "event": {"name": "default", "codes": ["Default"]},
-    "exits": [{"name": "payoff", "codes": ["Paid Off"]}],
-    "period": "month",
-    "horizon": 6,
-    "covariates": [
-        *(
-            {"column": name}
-            for name in ("age_months", "missed_in_a_row", "missed_total", "rate", "credit_score", "payment_to_income")
-        ),
-        {"column": "balance", "transform": "log1p"},
-    ],
-}
+_FUTURES, _SUBJECTS, _FUTURES_OF_SUBJECTS = 300, 20, 4000
+_MIDPOINTS = (np.arange(100) + 0.5) / 100
 
 
-def one_book(
-    factor: tuple[float, float], run: int, loans: int = 6000, months: int = 72, every: int = 8
-) -> pl.DataFrame:
-    tape = shocked_books.tape(loans, months, *factor, seed=run)
-    landmarks = range(24, months - max(HORIZONS) + 1, every)
-    return riskcast.backtest(tape, shocked_books.SPEC, landmarks=landmarks, horizons=HORIZONS).trials_frame()
+def one_book(factor: Factor, first_seed: int, run: int, loans: int = 6000, months: int = 48) -> pl.DataFrame:
+    """A row for each horizon."""
+    random, steps = np.random.default_rng(first_seed + run), np.array(HORIZONS) - 1
+    path = factor.past(months, random)
+    tape = tape_under(path, loans, random)
+    now, model = tape.filter(month=months, status="open"), riskcast.fit(tape, SPEC)
+    chances = true_chances(now, factor, path[-1], _FUTURES, random)[steps]
+    counts = (random.random(chances.shape[1:]) < chances).sum(axis=2).T
+    events = model.portfolio(now, horizons=HORIZONS, quantiles=_MIDPOINTS.tolist()).events
+    paper = riskcast.fit(tape, SPEC | {"options": {"shock": "none"}}).portfolio(
+        now, horizons=HORIZONS, method="analytic"
+    )
+    scores = model.score(now, horizons=HORIZONS).event_probability
+    truth = true_chances(now[:_SUBJECTS], factor, path[-1], _FUTURES_OF_SUBJECTS, random)[steps].mean(axis=1).T
+
+    def held(interval: riskcast.Interval) -> np.ndarray:
+        return ((interval.lower <= counts) & (counts <= interval.upper)).mean(axis=0)
+
+    measures = {
+        "horizon": HORIZONS,
+        "coverage": held(events),
+        "paper_coverage": held(paper.events),
+        "width": (events.upper - events.lower) / (paper.events.upper - paper.events.lower),
+        "expected": events.expected / chances.sum(axis=2).mean(axis=1),
+        "subject_coverage": ((scores.lower[:_SUBJECTS] <= truth) & (truth <= scores.upper[:_SUBJECTS])).mean(axis=0),
+        "off_sum": np.abs(events.expected / scores.estimate.sum(axis=0) - 1),
+        "off_mean": np.abs(events.expected / np.mean([each.values for each in events.quantiles], axis=0) - 1),
+    }
+    if factor.sd:
+        measures |= _economy_coverage(tape, steps)
+    return pl.DataFrame(measures)
 
 
-def measures(trials: pl.DataFrame) -> pl.DataFrame:
-    """By horizon, with the shock and then without."""
-    seen, columns = pl.col("observed"), {}
-    for name, prefix in (("", ""), ("_alone", "independent_")):
-        lower, upper = pl.col(f"{prefix}lower"), pl.col(f"{prefix}upper")
-        missed = (lower - seen).clip(0) + (seen - upper).clip(0)
-        columns |= {
-            f"coverage{name}": seen.round().is_between(lower, upper),
-            f"score{name}": upper - lower + 40 * missed,
-        }
-    width = (pl.col("upper") - pl.col("lower")) / (pl.col("independent_upper") - pl.col("independent_lower"))
-    by_trial = trials.drop_nulls("observed").select("horizon", **columns, width=width)
-    return by_trial.group_by("horizon", maintain_order=True).agg(pl.len(), pl.all().mean())
+def _economy_coverage(tape: pl.DataFrame, steps: np.ndarray) -> dict[str, np.ndarray]:
+    """Whether the interval for an economy-wide covariate with no effect holds 0, at each horizon's last step."""
+    spec, found = SPEC | {"covariates": [*SPEC["covariates"], {"column": "economy"}]}, {}
+    for name, shock in (("economy_coverage", "auto"), ("paper_economy_coverage", "none")):
+        summary = riskcast.fit(tape, spec | {"options": {"shock": shock}}).summary()
+        found[name] = summary.filter(cause="default", term="economy")["p_value"].to_numpy()[steps] > 0.05
+    return found
+
+
+def over_books(books: list[pl.DataFrame]) -> pl.DataFrame:
+    by_horizon = pl.concat(books).group_by("horizon", maintain_order=True)
+    within_a_quarter = ((pl.col("expected") - 1).abs() <= 0.25).mean().alias("within_a_quarter")
+    return by_horizon.agg(pl.exclude("off_sum", "off_mean").mean(), pl.max("off_sum", "off_mean"), within_a_quarter)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--books", type=int, default=40)
-    parser.add_argument("--real", type=Path)
-    arguments = parser.parse_args()
-    if arguments.real:
-        tape = pl.read_csv(arguments.real, try_parse_dates=True, infer_schema_length=None)
-        landmarks = tape["report_date"].unique().sort()[24:]
-        report = riskcast.backtest(tape, CAR_LOANS, landmarks=landmarks.to_list(), horizons=HORIZONS)
-        results = {"car loans": (found := measures(report.trials_frame()))}
-        targets = {
-            "coverage of at least 0.85": found["coverage"].min() >= 0.85,
-            "an interval score a fifth below algorithm 4's": (found["score"] / found["score_alone"]).max() <= 0.8,
-        }
-    else:
-        results = {
-            name: measures(pl.concat(repeat(partial(one_book, each), arguments.books)))
-            for name, each in FACTORS.items()
-        }
-        shocked = pl.concat(each for name, each in results.items() if name != "none")
-        targets = {
-            "coverage of 0.90 to 0.98 under a hidden factor": shocked["coverage"].is_between(0.9, 0.98).all(),
-            "at most 1.3 times as wide with none": results["none"]["width"].max() <= 1.3,
-        }
-    header = [
-        "book",
-        "τ",
-        "landmarks",
-        "coverage",
-        "interval score",
-        "algorithm 4: coverage",
-        "interval score",
-        "width ratio",
+    parser.add_argument("--books", type=int, default=60)
+    parser.add_argument("--first-seed", type=int, default=1000, help="the settings were tuned on seeds below 1000")
+    asked = parser.parse_args()
+    tables = [
+        over_books(repeat(partial(one_book, factor, asked.first_seed), asked.books)).select(pl.lit(name), pl.all())
+        for name, factor in FACTORS.items()
     ]
-    rows = (
-        [name, *row[:3], round(row[3]), row[4], round(row[5]), row[6]]
-        for name, each in results.items()
-        for row in each.rows()
+    found = pl.concat(tables, how="diagonal").rename({"literal": "factor"})
+    print_table(found.columns, found.rows())
+    require(
+        {
+            "coverage of 0.90 to 0.98": found["coverage"].is_between(0.9, 0.98).all(),
+            "at most 1.3 times as wide with no factor": tables[0]["width"].max() <= 1.3,
+            "within 25% of the truth after a spike": (tables[3]["expected"] - 1).abs().max() <= 0.25,
+            "coverage of 0.88 for the economy's effect": found["economy_coverage"].min() >= 0.88,
+            "coverage of 0.90 for a subject": found["subject_coverage"].min() >= 0.9,
+            "one distribution, to within 2%": max(found["off_sum"].max(), found["off_mean"].max()) <= 0.02,
+        }
     )
-    print_table(header, rows)
-    require(targets)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,6 @@ from riskcast.spec.schema import validated
 from riskcast.storage import unpack
 from riskcast.validation.backtests import Backtester
 from riskcast.validation.drift import drift_reference
-from riskcast.validation.shock import Calibrator, wants_shock
 from riskcast.validation.summary import Backtest
 
 
@@ -181,11 +180,8 @@ def fit_data(
 ) -> FittedModel:
     progress(0.1, "preparing")
     spec = book.spec
-    share = 0.4 if wants_shock(spec) else 1.0
-    fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, share))
-    reference = drift_reference(fitted, book)
-    shock, shock_notices = Calibrator(book, seed).shock(book, book.span[1], subprogress(progress, share, 1))
-    return FittedModel(spec, summary, (*file_notices, *notices, *shock_notices), fitted, shock, reference)
+    fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, 1))
+    return FittedModel(spec, summary, (*file_notices, *notices), fitted, None, drift_reference(fitted, book))
 
 
 def _read(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from riskcast.prediction.scores import Scores
 from riskcast.spec import INTERCEPT, Spec
 from riskcast.spec.requests import (
     DEFAULT_DRAWS,
+    CycleBasis,
     Extra,
     IntervalScale,
     Landmark,
@@ -36,7 +38,7 @@ from riskcast.spec.requests import (
 )
 from riskcast.spec.schema import validated
 from riskcast.storage import pack
-from riskcast.validation.diagnostics import Diagnostics
+from riskcast.validation.diagnostics import Diagnostics, diagnose
 from riskcast.validation.drift import Drift, measure_drift
 
 __all__ = ["Diagnostics", "Model"]
@@ -79,12 +81,10 @@ class Model(Displayed):
         """What the fit left out, filled in or measured poorly."""
         return self._model.warnings
 
-    @property
+    @cached_property
     def diagnostics(self) -> Diagnostics:
         """What the fit used of the data, and how it went."""
-        shock = self._model.shock
-        of_method: dict[str, Any] = {"blocks": (), "joint": None} | self._fitted.diagnostics()
-        return Diagnostics(data=self._model.data, shock=shock.sizes() if shock else (), **of_method)
+        return diagnose(self._model)
 
     def summary(self) -> pl.DataFrame:
         """Each coefficient with its hazard ratio, that ratio's 95% limits, and Wald's test.
@@ -181,6 +181,7 @@ class Model(Displayed):
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
         maturity: str | None = None,
+        cycle: CycleBasis = "current",
         tables: Mapping[str, TableSource] | None = None,
     ) -> Scores:
         """Each subject's probability of the event within each horizon, with confidence intervals.
@@ -210,6 +211,9 @@ class Model(Displayed):
             carries on, and by default that is the last one known.
         maturity : str, optional
             The column of the time at which each subject's term ends. Its curves are flat from there.
+        cycle : {"current", "long_run"}, default "current"
+            For a model with a credit cycle. "current" gives point-in-time risk, from the cycle's state at the landmark;
+            "long_run" gives through-the-cycle risk.
         tables : mapping of str to frame, path or File, optional
             The tables of the spec's `joins`, by name. A table of subjects may be left out if `data` has its columns.
 
@@ -241,6 +245,7 @@ class Model(Displayed):
             "include": include,
             "interval": interval,
             "maturity": maturity,
+            "cycle": cycle,
         }
         options = validated(ScoreOptions, fields, "invalid_request")
         return PredictionRequest.of(self._model, data, options, bool(at_risk_only), tables).scores(options)
@@ -263,6 +268,7 @@ class Model(Displayed):
         quantiles: Sequence[float] = (),
         segment: str | None = None,
         losses: Mapping[str, object] | Losses | None = None,
+        cycle: CycleBasis = "current",
         tables: Mapping[str, TableSource] | None = None,
     ) -> Portfolio:
         """The number of events in a group of subjects, and their cost, with prediction intervals.
@@ -282,13 +288,14 @@ class Model(Displayed):
             The level of the prediction intervals.
         method : {"auto", "resample", "analytic"}, default "auto"
             "resample" simulates the parameters, the shock and the outcomes. "auto" takes "analytic" where that is
-            accurate, and either there are `losses` or resampling would be slow or noisy.
+            accurate, and there is a cycle, there are `losses`, or resampling would be slow or noisy.
         draws : int, default 2000
             The number of simulations, from 100 to 200,000.
         seed : int, default 0
             Fixes the simulations.
         shock : {"auto", "none"}, default "auto"
-            "auto" uses the model's common shock if it has one; "none" takes the subjects as independent.
+            "auto" allows for the credit cycle's future, if the model has one. "none" takes the subjects as independent
+            about the cycle's centre.
         tail : {"refuse", "flat"}, default "refuse"
             As for `score`.
         scenario : mapping of str to sequence of float, optional
@@ -302,6 +309,8 @@ class Model(Displayed):
         losses : mapping, optional
             `exposure` (EAD) and `loss_given_default` (LGD), each a column or a number. It may add a yearly
             `discount_rate`, `periods_per_year` where times are numbers, and a `tail_level` (0.99).
+        cycle : {"current", "long_run"}, default "current"
+            As for `score`.
         tables : mapping of str to frame, path or File, optional
             The tables of the spec's `joins`, by name. A table of subjects may be left out if `data` has its columns.
 
@@ -322,7 +331,7 @@ class Model(Displayed):
         array([16., 33.])
         """
         common = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
-        sampling = {"method": method, "draws": draws, "seed": seed, "shock": shock}
+        sampling = {"method": method, "draws": draws, "seed": seed, "shock": shock, "cycle": cycle}
         totals = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
         options = validated(PortfolioOptions, common | sampling | totals, "invalid_request")
         return PredictionRequest.of(self._model, data, options, at_risk_only, tables).portfolio(options)

@@ -11,13 +11,14 @@ from pydantic import BaseModel
 from riskcast.data.bins import DriftReference
 from riskcast.data.summary import DataSummary
 from riskcast.errors import InputError, Notice
+from riskcast.methods.cycle.credit_cycle import CreditCycle
 from riskcast.methods.registry import METHODS
 from riskcast.prediction.fitted_model import FittedModel
-from riskcast.prediction.portfolio.shock import CommonShock
+from riskcast.prediction.portfolio.stored_shock import CommonShock
 from riskcast.spec import Spec
 from riskcast.terms.pipeline import TermPipeline
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PACKAGE_VERSION = version("riskcast")
 
 
@@ -33,6 +34,8 @@ class _Document(BaseModel):
     """Under the name that format 1 gave it."""
     shock: CommonShock | None = None
     reference: DriftReference | None = None
+    cycle: CreditCycle | None = None
+    """From format 2, which has it in place of `shock`."""
 
 
 def pack(model: FittedModel) -> bytes:
@@ -46,6 +49,7 @@ def pack(model: FittedModel) -> bytes:
         recipe=fitted.pipeline,
         shock=model.shock,
         reference=model.reference,
+        cycle=model.cycle,
     )
     method_document, arrays = fitted.stored()
     buffer = io.BytesIO()
@@ -68,7 +72,7 @@ def unpack(content: bytes) -> FittedModel:
             arrays = {
                 name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False) for name in method.ARRAYS
             }
-            fitted = method.restore(document.spec, document.recipe, archive.read("method.json"), arrays)
+            fitted = method.restore(document.spec, document.recipe, archive.read("method.json"), arrays, document.cycle)
     except InputError:
         raise
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:

@@ -11,7 +11,7 @@ from riskcast.numerics.threads import limit_threads
 from riskcast.prediction.portfolio.assess import assess
 from riskcast.prediction.portfolio.holdings import Holdings
 from riskcast.prediction.portfolio.results import EventCount
-from riskcast.prediction.portfolio.shock import NO_SHOCK
+from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.prediction.request import PredictionRequest
 from riskcast.spec import LONGEST_HORIZON
 from riskcast.spec.requests import PortfolioMethod, PortfolioOptions, PredictionOptions

@@ -6,6 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from riskcast.methods.cycle.credit_cycle import CreditCycle
 from riskcast.numerics.arrays import Floats, Ints
 
 Inputs = TypeVar("Inputs")
@@ -56,6 +57,10 @@ class Predictor(Protocol[Inputs]):
     @property
     def covariance(self) -> Floats:
         """Of the flattened parameters."""
+
+    @property
+    def cycle(self) -> CreditCycle | None:
+        """Every probability is averaged over its future, if there is one."""
 
     def curves(self, inputs: Inputs, horizon: int, /) -> Iterator[Curves]:
         """Horizons 1 to `horizon`, in batches of bounded size."""

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, Self
 
+import numpy as np
 import polars as pl
 from pydantic import BaseModel
 
@@ -17,11 +18,12 @@ from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
 from riskcast.methods.curves import Inputs, Predictor
-from riskcast.numerics.arrays import Floats
+from riskcast.methods.cycle.credit_cycle import CreditCycle
+from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
 from riskcast.spec import Spec
-from riskcast.spec.requests import Scenario
+from riskcast.spec.requests import CycleBasis, Scenario
 from riskcast.terms.cohort import Cohort
 from riskcast.terms.pipeline import TermPipeline
 
@@ -42,8 +44,6 @@ class FittedMethod(ABC, Generic[Inputs]):
     """How many landmarks it can afford to score for the bins of drift and the checks before promotion."""
     MOST_CALIBRATED: ClassVar[int]
     """How many subjects it can afford in a fit that only serves a check."""
-    MOST_LANDMARKS: ClassVar[int]
-    """How many past landmarks it can afford to forecast from."""
 
     pipeline: TermPipeline
     predictor: Predictor[Inputs]
@@ -66,12 +66,18 @@ class FittedMethod(ABC, Generic[Inputs]):
 
     @classmethod
     @abstractmethod
-    def restore(cls, spec: Spec, pipeline: TermPipeline, text: bytes, arrays: Mapping[str, Floats]) -> Self:
+    def restore(
+        cls, spec: Spec, pipeline: TermPipeline, text: bytes, arrays: Mapping[str, Floats], cycle: CreditCycle | None
+    ) -> Self:
         """From what `stored` gave, with the document as JSON."""
 
     @abstractmethod
-    def cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Inputs]:
-        """The subjects as the predictor takes them. `scenarios` is by subject."""
+    def read_cohort(self, selection: Selection, horizon: int, scenarios: Sequence[Scenario]) -> Cohort[Inputs]:
+        """The subjects as the predictor takes them, but for the cycle. `scenarios` is by subject."""
+
+    @abstractmethod
+    def at_dates(self, inputs: Inputs, dates: Ints) -> Inputs:
+        """For a model with a cycle: with the date of each subject's landmark on the cycle's calendar."""
 
     @abstractmethod
     def term_values(self, inputs: Inputs) -> Floats:
@@ -89,6 +95,18 @@ class FittedMethod(ABC, Generic[Inputs]):
     def diagnostics(self) -> dict[str, object]:
         """Its own fields of `Diagnostics`."""
 
+    def cohort(
+        self, selection: Selection, horizon: int, scenarios: Sequence[Scenario], basis: CycleBasis = "current"
+    ) -> Cohort[Inputs]:
+        """The subjects as the predictor takes them, each facing the cycle as it stood at its landmark."""
+        cohort, cycle = self.read_cohort(selection, horizon, scenarios), self.predictor.cycle
+        if cycle:
+            dates = cycle.dates(selection.rows.clock, selection.landmarks, basis)
+            cohort.inputs = self.at_dates(cohort.inputs, dates)
+            if cohort.notices:
+                cycle.warn_if_stale(cohort.notices, selection.rows.clock, dates)
+        return cohort
+
     def processes(self) -> pl.DataFrame:
         """The parameters of the covariates' own paths, if it models any."""
         return pl.DataFrame(schema=PROCESS_COLUMNS)
@@ -99,6 +117,8 @@ class FittedMethod(ABC, Generic[Inputs]):
 
     def prepare(self) -> None:
         """Do now what the first score would otherwise wait for."""
+        if cycle := self.predictor.cycle:
+            cycle.outlook(cycle.calendar.last + np.arange(2), 1)
 
     def lenient(self) -> Self:
         """For judging a fit on other data: a new level is taken as the commonest, and warnings may be left out."""

@@ -26,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Floats1 = Annotated[Floats, np.float64, 1]
 Floats2 = Annotated[Floats, np.float64, 2]
 Floats3 = Annotated[Floats, np.float64, 3]
+Floats4 = Annotated[Floats, np.float64, 4]
 Ints1 = Annotated[Ints, np.int64, 1]
 Ints2 = Annotated[Ints, np.int64, 2]
 Flags1 = Annotated[Flags, np.bool_, 1]

@@ -6,8 +6,9 @@ from typing import Any
 from riskcast.data.bins import DriftReference
 from riskcast.data.summary import DataSummary
 from riskcast.errors import Notice
+from riskcast.methods.cycle.credit_cycle import CreditCycle
 from riskcast.methods.interface import FittedMethod
-from riskcast.prediction.portfolio.shock import CommonShock
+from riskcast.prediction.portfolio.stored_shock import CommonShock
 from riskcast.spec import Spec
 
 
@@ -18,4 +19,9 @@ class FittedModel:
     warnings: tuple[Notice, ...]
     fitted: FittedMethod[Any]
     shock: CommonShock | None
+    """Of a snapshot in format 1."""
     reference: DriftReference | None
+
+    @property
+    def cycle(self) -> CreditCycle | None:
+        return self.fitted.predictor.cycle

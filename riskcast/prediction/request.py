@@ -23,7 +23,8 @@ from riskcast.prediction.fitted_model import FittedModel
 from riskcast.prediction.portfolio.assess import assess
 from riskcast.prediction.portfolio.holdings import Holdings, LossWeights
 from riskcast.prediction.portfolio.results import Portfolio, Segment
-from riskcast.prediction.portfolio.shock import NO_SHOCK
+from riskcast.prediction.portfolio.shock import CycleShock, Shock
+from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.prediction.reasons import Reasons, find_reasons
 from riskcast.prediction.scores import Scores
 from riskcast.prediction.scoring import score_intervals
@@ -106,6 +107,7 @@ class PredictionRequest:
             landmarks=[shown[landmark] for landmark in landmarks],
             horizons=self.horizons,
             level=options.level,
+            cycle=options.cycle if self.model.cycle else None,
             exits={cause.name: curves[at] for at, cause in enumerate(spec.exits) if at in curves},
             reasons=_reasons(self.model.fitted, cohort, left, max(self.horizons), reach)
             if "reasons" in options.include
@@ -124,7 +126,7 @@ class PredictionRequest:
         for name in sorted(options.columns - {options.maturity}):
             request_columns.warn_of_dates(rows, name, cohort.notices)
         holdings = Holdings(predictor, predictor.for_portfolio(cohort.inputs, reach), reach, left, losses)
-        shock = self.model.shock if options.shock == "auto" else None
+        shock = self._shock(options, reach) if options.shock == "auto" else None
 
         of_groups: dict[Notice, None] = {}
 
@@ -139,6 +141,7 @@ class PredictionRequest:
             landmark=rows.clock.show(first) if (cohort.landmarks == first).all() else None,
             horizons=self.horizons,
             level=options.level,
+            cycle=options.cycle if self.model.cycle else None,
             draws=options.draws,
             seed=options.seed,
             shock="calibrated" if shock else "none",
@@ -154,10 +157,17 @@ class PredictionRequest:
 
     def cohort(self, reach: int, options: PredictionOptions) -> tuple[Cohort[Any], Ints]:
         """And each subject's periods to maturity."""
-        cohort = self.model.fitted.cohort(self.selection, reach, self.scenarios)
+        cohort = self.model.fitted.cohort(self.selection, reach, self.scenarios, options.cycle)
         return cohort, request_columns.periods_left(
             self.selection.rows, cohort.landmarks, options.maturity, cohort.notices
         )
+
+    def _shock(self, options: PortfolioOptions, reach: int) -> Shock | None:
+        """Where landmarks differ, the cycle's spread is that from the latest."""
+        if (cycle := self.model.cycle) is None:
+            return self.model.shock
+        date = cycle.dates(self.selection.rows.clock, self.selection.landmarks, options.cycle).max()
+        return CycleShock.of(cycle, int(date), reach, self.model.data)
 
     def _loss_weights(self, losses: Losses, reach: int) -> LossWeights:
         rows = self.selection.rows
@@ -182,18 +192,18 @@ class PredictionRequest:
 
     def _shock_notices(self, options: PortfolioOptions) -> Iterator[Notice]:
         spec, shock = self.model.spec, self.model.shock
-        if options.shock == "none" or shock is None:
+        if options.shock == "none" or not (shock or self.model.cycle):
             why = "The snapshot's warnings say why it has none."
             if "none" in (options.shock, spec.options.shock):
                 why = '`shock` is "none".'
             elif not spec.on_calendar:
-                why = "Measuring one needs a calendar clock."
+                why = "A credit cycle needs a calendar clock."
             detail = (
                 "The interval takes subjects as independent given their covariates. A shock that they share, such as a "
                 f"recession, makes the true range much wider. {why}"
             )
             yield Notice("assumes_independence", detail)
-        elif max(self.horizons) > len(shock.landmarks):
+        elif shock and max(self.horizons) > len(shock.landmarks):
             detail = f"The history could measure the shock up to horizon {len(shock.landmarks)}; that size carries on."
             yield Notice("shock_extrapolated", detail)
 

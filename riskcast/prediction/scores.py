@@ -10,6 +10,7 @@ from riskcast.errors import Notice, counted
 from riskcast.io.display import ROWS_SHOWN, Display, Displayed
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction.reasons import Reasons
+from riskcast.spec.requests import CycleBasis
 
 BY_PERIOD = ("marginal", "conditional")
 CURVES = ("event_probability", "survival", "rmrl", "still_active", "future_count", *BY_PERIOD)
@@ -67,6 +68,8 @@ class Scores(Displayed):
         In periods after the landmark.
     level : float
         The confidence level of every interval.
+    cycle : {"current", "long_run"} or None
+        Whether the risk is point-in-time or through-the-cycle. None if the model has no credit cycle.
     event_probability : Interval
         F, the cumulative incidence or PD: the probability of the event within each horizon, with exits competing.
     survival : Interval
@@ -104,6 +107,7 @@ class Scores(Displayed):
     landmarks: Sequence[str | int | float]
     horizons: tuple[int, ...]
     level: float
+    cycle: CycleBasis | None = None
     event_probability: Interval
     survival: Interval
     rmrl: Interval | None = None

@@ -209,6 +209,11 @@ class Spec(Strict):
         return self.data.clock == "calendar" if self.data.clock else self.dated
 
     @property
+    def follows_cycle(self) -> bool:
+        """Whether a fit looks for a credit cycle."""
+        return self.on_calendar and self.options.shock == "auto"
+
+    @property
     def counts_from_zero(self) -> bool:
         """Whether time 0 is every subject's origin."""
         return self.data.origin is None and not self.dated and not self.on_calendar

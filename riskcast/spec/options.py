@@ -47,7 +47,7 @@ class Options(Strict):
     likelihood: Literal["auto", "grouped", "exact_time"] = "auto"
     """Whether an outcome is known only to its period, or to the moment. For forward intensity `auto` is `grouped`."""
     shock: Literal["auto", "none"] = "auto"
-    """`auto` measures, on a calendar, how far out-of-time counts miss. That takes a few more fits."""
+    """`auto` estimates and forecasts a credit cycle, if the clock is a calendar. `none` is the papers' model."""
 
     ties: Literal["event_first", "exit_first"] = "event_first"
     """Forward intensity: the order in which the causes act within a period."""

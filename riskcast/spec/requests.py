@@ -46,6 +46,7 @@ Extra = Literal["rmrl", "bands", "exits", "future_count", "marginal", "reasons"]
 IntervalScale = Literal["log_log", "symmetric"]
 Tail = Literal["refuse", "flat"]
 PortfolioMethod = Literal["auto", "resample", "analytic"]
+CycleBasis = Literal["current", "long_run"]
 Shock = Literal["auto", "none"]
 
 
@@ -124,6 +125,9 @@ class PredictionOptions(Strict):
     """For a joint model: how external series go on. By default they stay at their last value."""
     maturity: Name | None = None
     """The column of the time at which each subject's term ends. Its curves end there too."""
+    cycle: CycleBasis = "current"
+    """`current` gives point-in-time risk, from the credit cycle's state at the landmark. `long_run` gives
+    through-the-cycle risk."""
 
     @property
     def columns(self) -> set[str]:
@@ -186,7 +190,7 @@ class PortfolioOptions(PredictionOptions, Seeded):
     method: PortfolioMethod = "auto"
     draws: Annotated[StrictInt, Field(ge=100, le=MOST_DRAWS), WHOLE] = DEFAULT_DRAWS
     shock: Shock = "auto"
-    """`auto` uses the snapshot's common shock if it has one; `none` takes subjects as independent."""
+    """`auto` allows for the credit cycle's future; `none` takes subjects as independent about its centre."""
     quantiles: tuple[Annotated[StrictFloat, Field(ge=0.0001, le=0.9999)], ...] = Field(default=(), max_length=100)
     segment: Name | None = None
     """A column by which to break the answer down."""

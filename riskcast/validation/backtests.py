@@ -2,24 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
 
 from riskcast.data.selection import read_landmark
+from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, RiskcastError, counted
 from riskcast.methods.interface import FittedMethod
 from riskcast.numerics.arrays import Floats
 from riskcast.numerics.fan_out import Executor, FanOut
 from riskcast.numerics.progress import Progress, ticker
-from riskcast.prediction.portfolio.shock import NO_SHOCK
 from riskcast.spec import Spec
 from riskcast.spec.requests import BacktestOptions
+from riskcast.validation.last_window import last_window_shares
 from riskcast.validation.replay import Forecast, fit_without_bootstrap, landmark_grid
-from riskcast.validation.shock import Calibrator
 from riskcast.validation.summary import Backtest, summarise
 from riskcast.validation.trials import Trial, TrialResult, evaluate_trials
 
@@ -83,14 +83,13 @@ class Backtester:
 
     def _landmark(self, at: int, progress: Progress) -> Iterator[TrialResult]:
         time = float(self._times[at])
-        known = [each.book.as_of(time) for each in self._calibrators]
+        known = [each.as_of(time) for each in self._books]
         if len(known[0].number) == 0:
             raise InputError(
                 "nobody_at_risk", f"The data start after {self.book.clock.show(time)}. Give a later landmark."
             )
         fits = [fit_without_bootstrap(each, self.options.seed, progress) for each in known]
-        shocks = [each.shock(then, time, progress)[0] for each, then in zip(self._calibrators, known, strict=True)]
-        return self._evaluate(fits, shocks, self._books, time, None)
+        return self._evaluate(fits, known, self.book, time, None)
 
     def _fold(self, at: int, progress: Progress) -> Iterator[TrialResult]:
         held_out = np.argsort(np.argsort(self.book.hashed_uniforms(self.options.seed))) % self.options.folds == at
@@ -98,21 +97,25 @@ class Backtester:
         tested = [each.of_subjects(held_out) for each in self._books]
         for time in self._times.tolist():
             progress(0, "backtesting")
-            yield from self._evaluate(fits, [None, None], tested, time, at)
+            yield from self._evaluate(fits, [each.as_of(time) for each in tested], tested[0], time, at)
 
     def _evaluate(
-        self, fits: list[FittedMethod[Any]], shocks: list[Any], books: list[SurvivalData], time: float, fold: int | None
+        self,
+        fits: list[tuple[FittedMethod[Any], DataSummary]],
+        known: list[SurvivalData],
+        whole: SurvivalData,
+        time: float,
+        fold: int | None,
     ) -> Iterator[TrialResult]:
-        """Each list is the model's and then the baseline's."""
+        """Each list is the model's and then the baseline's. `known` is `whole` as of `time`."""
         model, baseline = (
-            Forecast.make(fit, book.as_of(time), time, max(self._horizons))
-            for fit, book in zip(fits, books, strict=True)
+            Forecast.make(*fit, book, time, max(self._horizons)) for fit, book in zip(fits, known, strict=True)
         )
         if model and baseline:
-            ends = books[0].time_to_end(model.numbers, time)
+            ends = whole.time_to_end(model.numbers, time)
             labels = {"landmark": self.book.clock.show(time), "fold": fold}
-            pairs = (model.holdings, shocks[0] or NO_SHOCK), (baseline.holdings, shocks[1] or NO_SHOCK)
-            for measures, groups in evaluate_trials(*pairs, ends, self._horizons, self.options):
+            rule = partial(last_window_shares, known[0], time) if self._rolling else lambda *_: None
+            for measures, groups in evaluate_trials(model, baseline, rule, ends, self._horizons, self.options):
                 yield TrialResult(Trial(**labels, **measures), time, groups)  # type: ignore[arg-type]
 
     @property
@@ -121,18 +124,16 @@ class Backtester:
 
     @cached_property
     def _books(self) -> list[SurvivalData]:
-        spec = self.book.spec
-        options = type(spec.options)(shock=spec.options.shock, likelihood=spec.options.likelihood)
+        """The model's and the baseline's. Held-out subjects share their future with those of the fit, so a cycle
+        would have seen it; their trials are made without one."""
+        spec, shock = self.book.spec, self.book.spec.options.shock if self._rolling else "none"
+        options = type(spec.options)(shock=shock, likelihood=spec.options.likelihood)
         return [
-            self.book,
+            self.book.with_spec(spec.model_copy(update={"options": spec.options.model_copy(update={"shock": shock})})),
             self.book.with_spec(
                 spec.model_copy(update={"method": "forward_intensity", "covariates": (), "options": options})
             ),
         ]
-
-    @cached_property
-    def _calibrators(self) -> list[Calibrator]:
-        return [Calibrator(each, self.options.seed) for each in self._books]
 
     @cached_property
     def _horizons(self) -> tuple[int, ...]:

@@ -1,14 +1,18 @@
 """What `Model.diagnostics` returns."""
 
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import polars as pl
 
 from riskcast.data.summary import DataSummary
 from riskcast.io.display import Display, Displayed
-from riskcast.methods.forward.predictor import Block
+from riskcast.methods.cycle.history import CyclePoint, cycle_history
+from riskcast.methods.forward.estimate import Block
 from riskcast.methods.joint.estimate import JointFit
-from riskcast.prediction.portfolio.shock import ShockSize
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.portfolio.shock import CycleShock
+from riskcast.prediction.portfolio.stored_shock import ShockSize
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +28,9 @@ class Diagnostics(Displayed):
     joint : JointFit or None
         For a joint model: its estimator, draws, log-likelihood and simulation error.
     shock : tuple of ShockSize
-        The size of the common shock at each horizon; empty if there is none.
+        How far what all subjects share may move their hazards, at each horizon; empty if nothing does.
+    cycle : tuple of CyclePoint
+        The credit cycle of each cause, period by period, followed by its forecast; empty if there is none.
 
     Examples
     --------
@@ -38,7 +44,9 @@ class Diagnostics(Displayed):
     """Of a forward-intensity model."""
     joint: JointFit | None
     shock: tuple[ShockSize, ...]
-    """By horizon; empty if there is no common shock."""
+    """By horizon; empty if subjects share nothing."""
+    cycle: tuple[CyclePoint, ...] = ()
+    """Each cause's past and forecast; empty if there is no credit cycle."""
 
     def _display(self) -> Display:
         data = self.data
@@ -53,3 +61,12 @@ class Diagnostics(Displayed):
         }
         blocks = pl.DataFrame(map(asdict, self.blocks))
         return Display(f"Diagnostics of a fit to {data.subjects:,} subjects", facts, blocks, list(data.notices()))
+
+
+def diagnose(model: FittedModel) -> Diagnostics:
+    own: dict[str, Any] = {"blocks": (), "joint": None} | model.fitted.diagnostics()
+    if (cycle := model.cycle) is None:
+        return Diagnostics(data=model.data, shock=model.shock.sizes() if model.shock else (), **own)
+    factors = CycleShock.of(cycle, cycle.calendar.last, model.spec.horizon, model.data).factors().tolist()
+    sizes = tuple(ShockSize(at, len(cycle.observed[0]), each) for at, each in enumerate(factors, 1))
+    return Diagnostics(data=model.data, shock=sizes, cycle=cycle_history(cycle, model.spec), **own)

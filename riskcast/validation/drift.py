@@ -1,4 +1,7 @@
-"""The population stability index of each term and of the score, on bins frozen at the fit."""
+"""The population stability index of each term and of the score, on bins frozen at the fit.
+
+The score is taken through the cycle, so that it drifts with the subjects and not with the times.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -118,7 +121,7 @@ def sample_landmarks(book: SurvivalData, most: int) -> tuple[Selection, Ints]:
 
 def drift_reference(fitted: FittedMethod[Any], book: SurvivalData) -> DriftReference:
     selection, _ = sample_landmarks(book, fitted.TYPICAL_ROWS)
-    cohort = fitted.lenient().cohort(selection, book.spec.horizon, [()] * len(selection.landmarks))
+    cohort = fitted.lenient().cohort(selection, book.spec.horizon, [()] * len(selection.landmarks), "long_run")
     score, terms = _score_and_terms(fitted, cohort, book.spec.horizon)
     seen = (Bins.of(name, values) for name, values in terms.items() if not np.isnan(values).all())
     return DriftReference(len(score), Bins.of("event_probability", score), tuple(seen))
@@ -127,7 +130,7 @@ def drift_reference(fitted: FittedMethod[Any], book: SurvivalData) -> DriftRefer
 def measure_drift(request: PredictionRequest) -> Drift:
     if (reference := request.model.reference) is None:
         raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
-    cohort, _ = request.cohort(horizon := request.model.spec.horizon, PredictionOptions())
+    cohort, _ = request.cohort(horizon := request.model.spec.horizon, PredictionOptions(cycle="long_run"))
     notices = [*request.weight_notices(), *request.notices, *pooled_warnings(cohort.ids, cohort.notices)]
     score, terms = _score_and_terms(request.model.fitted, cohort, horizon)
 

@@ -11,6 +11,7 @@ from riskcast.numerics.arrays import Flags, Floats, Ints
 # Below this probability of being uncensored, the weights are too large to trust.
 _MIN_UNCENSORED = 0.25
 _EPSILON = 1e-7
+SCORED_LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
 
 @dataclass(frozen=True)
@@ -64,3 +65,12 @@ def auc(score: Floats, is_case: Flags, weight: Floats | float = 1.0) -> float | 
 def interval_score(lower: float, upper: float, observed: float, level: float) -> float:
     """The interval's width, plus a penalty if it misses. Lower is better."""
     return upper - lower + 2 / (1 - level) * (max(lower - observed, 0) + max(observed - upper, 0))
+
+
+def quantile_score(quantiles: Floats, observed: float) -> float:
+    """Twice the mean pinball loss of log(1 + count) at `SCORED_LEVELS`. Lower is better.
+
+    On the log scale a forecast that is out by half counts the same in a calm year as in a crisis.
+    """
+    miss, levels = np.log1p(observed) - np.log1p(quantiles), np.array(SCORED_LEVELS)
+    return float(2 * np.maximum(levels * miss, (levels - 1) * miss).mean())

@@ -17,12 +17,14 @@ from riskcast.methods.registry import METHODS
 from riskcast.numerics.arrays import Floats
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.fitted_model import FittedModel
+from riskcast.spec.requests import CycleBasis
 from riskcast.spec.schema import Strict
 from riskcast.validation.drift import approximate_risk, sample_landmarks
 from riskcast.validation.metrics import IpcwOutcomes
 from riskcast.validation.replay import fit_without_bootstrap
 
 _MOST_SUBJECTS = 20_000
+_LEAST_IN_CALM_TIMES = 0.1
 
 
 class Thresholds(Strict):
@@ -38,7 +40,7 @@ class Thresholds(Strict):
 
 @dataclass(frozen=True)
 class PromotionCheck:
-    name: Literal["data", "outcomes", "discrimination", "scores"]
+    name: Literal["data", "outcomes", "discrimination", "scores", "cycle"]
     passed: bool
     detail: str
 
@@ -77,21 +79,46 @@ def check_data(live: FittedModel, new: FittedModel, limits: Thresholds) -> Promo
     return PromotionCheck("data", now[name] >= limits.least_data_share * before[name], detail)
 
 
-def check_outcomes(live: FittedModel, new: FittedModel, limits: Thresholds) -> PromotionCheck:
+def check_outcomes(live: FittedModel, new: FittedModel, book: SurvivalData, limits: Thresholds) -> PromotionCheck:
     """Lost or recoded outcomes leave the amount of data, and the ranking, much as they were."""
-    counts = {each.cause: each.count for each in new.data.outcomes}
-    growth = new.data.person_periods / live.data.person_periods
+    places = {each.cause: at for at, each in enumerate(new.data.outcomes)}
+    least = limits.least_outcome_share
     for old in live.data.outcomes if live.spec.period == new.spec.period else ():
-        expected, found = old.count * growth, counts.get(old.cause)
-        if found is not None and found < limits.least_outcome_share * expected and expected - found > 3 * expected**0.5:
-            detail = (
-                f"The rate of {quote(old.cause)} is {found / expected:.0%} of the live snapshot's; "
-                f"the least allowed is {limits.least_outcome_share:.0%}."
-            )
-            return PromotionCheck("outcomes", False, detail)
-    return PromotionCheck(
-        "outcomes", True, f"No cause's rate is clearly under {limits.least_outcome_share:.0%} of the live snapshot's."
-    )
+        rate, at = old.count / live.data.person_periods, places.get(old.cause)
+        if at is None or not _is_short(found := new.data.outcomes[at].count, rate * new.data.person_periods, least):
+            continue
+        if (shared := _shared_dates(live, new, book)) is not None:
+            # Calm times lower the rate too, but they leave the past as it was, and seldom stop outcomes altogether.
+            periods, then = int(np.ceil(shared.timing.duration).sum()), int((shared.histories.cause == at).sum())
+            since = rate * (new.data.person_periods - periods)
+            if not _is_short(then, rate * periods, least) and not _is_short(found - then, since, _LEAST_IN_CALM_TIMES):
+                continue
+        detail = (
+            f"The rate of {quote(old.cause)} is {found / (rate * new.data.person_periods):.0%} of the live snapshot's; "
+            f"the least allowed is {least:.0%}."
+        )
+        return PromotionCheck("outcomes", False, detail)
+    return PromotionCheck("outcomes", True, f"No cause's rate is clearly under {least:.0%} of the live snapshot's.")
+
+
+def _is_short(found: int, expected: float, least_share: float) -> bool:
+    return found < least_share * expected and expected - found > 3 * expected**0.5
+
+
+def _shared_dates(live: FittedModel, new: FittedModel, book: SurvivalData) -> SurvivalData | None:
+    """The data as they stood when the live snapshot's ended, if both follow a cycle on the same clock."""
+    if not (live.cycle and new.cycle and live.spec.period == new.spec.period):
+        return None
+    shared = book.as_of(live.cycle.calendar.end)
+    return shared if len(shared.number) and (shared.timing.duration > 0).any() else None
+
+
+def check_cycle(live: FittedModel, new: FittedModel) -> PromotionCheck:
+    if new.cycle or not (live.cycle or live.shock):
+        return PromotionCheck("cycle", True, f"{'The refit' if new.cycle else 'Neither snapshot'} has a credit cycle.")
+    why = "its history is too short" if new.spec.follows_cycle else "its spec asks for none, or has no calendar"
+    detail = f"The refit has no credit cycle, since {why}. Its portfolio intervals would be far too narrow."
+    return PromotionCheck("cycle", False, detail)
 
 
 def check_discrimination(live: Discrimination | None, new: Discrimination | None, limits: Thresholds) -> PromotionCheck:
@@ -114,7 +141,10 @@ def check_discrimination(live: Discrimination | None, new: Discrimination | None
 def check_scores(
     live: FittedModel, new: FittedModel, book: SurvivalData, old_book: Callable[[], SurvivalData], limits: Thresholds
 ) -> PromotionCheck:
-    """On the new data or, if the live snapshot cannot read those, on its own."""
+    """On the new data or, if the live snapshot cannot read those, on its own.
+
+    Two cycles are compared at the dates that both have seen, so that news of later ones holds nothing back.
+    """
     if (live.spec.period, live.spec.event.name) != (new.spec.period, new.spec.event.name):
         return PromotionCheck(
             "scores", False, "The period or the event has changed, so the scores mean something else."
@@ -123,11 +153,14 @@ def check_scores(
     for on_new_data in (True, False):
         try:
             source = book if on_new_data else old_book()
+            shared = _shared_dates(live, new, source)
+            source = shared or source
+            basis: CycleBasis = "current" if shared else "long_run"
             samples = (
                 (each, sample_landmarks(source.with_spec(each.spec), _sample_size(live, new))[0])
                 for each in (live, new)
             )
-            before, now = (_score(model.fitted, selection, horizon) for model, selection in samples)
+            before, now = (_score(model.fitted, selection, horizon, basis) for model, selection in samples)
         except RiskcastError as error:
             failure = error.detail
             continue
@@ -159,12 +192,12 @@ def discrimination(book: SurvivalData, horizon: int, progress: Progress) -> Disc
 
 def _held_out_auc(training: SurvivalData, test: SurvivalData, horizon: int, progress: Progress) -> tuple[float, float]:
     """The AUC and, by Hanley and McNeil's formula with each subject counted once, its variance."""
-    fitted = fit_without_bootstrap(training, 0, progress)
+    fitted, _ = fit_without_bootstrap(training, 0, progress)
     selection, numbers = sample_landmarks(test, 3 * fitted.TYPICAL_ROWS)
     ends = test.time_to_end(numbers, selection.landmarks)
     while not (outcomes := IpcwOutcomes.within(horizon, *ends)) and horizon > 1:
         horizon //= 2
-    if not outcomes or (auc := outcomes.auc(_score(fitted, selection, horizon))) is None:
+    if not outcomes or (auc := outcomes.auc(_score(fitted, selection, horizon, "long_run"))) is None:
         return np.nan, np.nan
     cases, controls = (len(np.unique(numbers[each])) for each in (outcomes.happened, ~outcomes.happened))
     of_cases, of_controls = auc / (2 - auc) - auc**2, 2 * auc**2 / (1 + auc) - auc**2
@@ -175,7 +208,7 @@ def _sample_size(*models: FittedModel) -> int:
     return min(model.fitted.TYPICAL_ROWS for model in models)
 
 
-def _score(fitted: FittedMethod[Any], selection: Selection, horizon: int) -> Floats:
+def _score(fitted: FittedMethod[Any], selection: Selection, horizon: int, basis: CycleBasis) -> Floats:
     return approximate_risk(
-        fitted, fitted.lenient().cohort(selection, horizon, [()] * len(selection.landmarks)), horizon
+        fitted, fitted.lenient().cohort(selection, horizon, [()] * len(selection.landmarks), basis), horizon
     )

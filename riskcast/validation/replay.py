@@ -1,4 +1,4 @@
-"""Fits and forecasts on part of a book, from which backtests and the shock's calibration are made."""
+"""Fits and forecasts on part of a book, from which backtests are made."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from riskcast.data.selection import at_risk_in
+from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError
 from riskcast.methods.curves import Predictor
@@ -15,6 +16,8 @@ from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.fan_out import run_serially
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.portfolio.holdings import Holdings
+from riskcast.prediction.portfolio.shock import CycleShock, Shock
+from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.spec import LONGEST_HORIZON
 
 _LONGEST_CALENDAR = 10**6
@@ -26,13 +29,12 @@ class Forecast:
 
     numbers: Ints
     holdings: Holdings
-
-    def sampling_variance(self) -> Floats:
-        """By horizon: of the expected count, from having a sample's copies in place of the whole book."""
-        return np.asarray(self.holdings.probability**2 @ (np.bincount(self.numbers)[self.numbers] - 1))
+    shock: Shock
 
     @classmethod
-    def make(cls, fitted: FittedMethod[Any], known: SurvivalData, time: float, horizon: int) -> Self | None:
+    def make(
+        cls, fitted: FittedMethod[Any], data: DataSummary, known: SurvivalData, time: float, horizon: int
+    ) -> Self | None:
         """`known` must be as of `time`. None if nobody is at risk."""
         if (found := at_risk_in(known, time)) is None:
             return None
@@ -44,14 +46,17 @@ class Forecast:
             copies = known.copies(known.weights)[np.searchsorted(known.number, numbers)]
             numbers, values = np.repeat(numbers, copies), np.repeat(values, copies, axis=0)
         holdings = Holdings(predictor, values, horizon, np.full(len(numbers), LONGEST_HORIZON))
-        return cls(numbers, holdings) if len(numbers) else None
+        shock: Shock = NO_SHOCK
+        if cycle := predictor.cycle:
+            shock = CycleShock.of(cycle, int(cycle.dates(known.clock, np.array([time]), "current")[0]), horizon, data)
+        return cls(numbers, holdings, shock) if len(numbers) else None
 
 
-def fit_without_bootstrap(book: SurvivalData, seed: int, progress: Progress) -> FittedMethod[Any]:
+def fit_without_bootstrap(book: SurvivalData, seed: int, progress: Progress) -> tuple[FittedMethod[Any], DataSummary]:
     """The resamples change no estimate."""
     options = book.spec.options.model_copy(update={"bootstrap": None})
     without_bootstrap = book.with_spec(book.spec.model_copy(update={"options": options}))
-    return METHODS[book.spec.method].fit(without_bootstrap, seed, run_serially, progress)[0]
+    return METHODS[book.spec.method].fit(without_bootstrap, seed, run_serially, progress)[:2]
 
 
 def landmark_grid(book: SurvivalData, until: float) -> Floats:

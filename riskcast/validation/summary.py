@@ -54,12 +54,19 @@ class HorizonSummary:
     brier, baseline_brier : float
         The mean Brier score of the model and of the baseline, weighted by subjects. Lower is better.
     coverage, independent_coverage, baseline_coverage : float
-        The share of the prediction intervals that held the count: the model's, the model's without its common shock,
-        and the baseline's.
+        The share of the prediction intervals that held the count: the model's, the model's with the subjects taken as
+        independent, and the baseline's.
     interval_score, independent_interval_score, baseline_interval_score : float
         The same intervals' mean width plus a penalty for each miss. Lower is better.
     calibration : list of RiskGroup
         Predicted beside observed risk, in windows that do not overlap.
+    quantile_score, rule_quantile_score : float or None
+        The mean quantile score of log(1 + count), of the model and of the last-window rule. Lower is better. Where the
+        rule has any trials, these and the widths are over those trials alone.
+    width, rule_width : float or None
+        The median ratio of the interval's upper limit to its lower, each plus 1.
+    rule_coverage : float or None
+        The share of the rule's intervals that held the count.
     """
 
     horizon: int
@@ -76,6 +83,11 @@ class HorizonSummary:
     baseline_coverage: float
     baseline_interval_score: float
     calibration: list[RiskGroup]
+    quantile_score: float | None = None
+    width: float | None = None
+    rule_quantile_score: float | None = None
+    rule_width: float | None = None
+    rule_coverage: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,7 +155,17 @@ class Backtest(Displayed):
         return pl.DataFrame(map(asdict, self.trials), infer_schema_length=None)
 
     def _display(self) -> Display:
-        columns = ("horizon", "trials", "events", "auc", "brier", "baseline_brier", "coverage")
+        columns = (
+            "horizon",
+            "trials",
+            "events",
+            "auc",
+            "brier",
+            "coverage",
+            "width",
+            "quantile_score",
+            "rule_quantile_score",
+        )
         table = pl.DataFrame({name: [getattr(each, name) for each in self.horizons] for name in columns})
         facts = {"design": self.design, "level": self.level}
         return Display(f"Backtest of {counted(len(self.trials), 'trial')}", facts, table, self.warnings)
@@ -179,8 +201,21 @@ def summarise(results: list[TrialResult], level: float, clock: Clock) -> Horizon
             for at, (size, expected, observed) in enumerate(np.sum([each.groups for each in disjoint], axis=0).tolist())
             if size
         ],
-        **intervals("") | intervals("independent_") | intervals("baseline_"),
+        **intervals("") | intervals("independent_") | intervals("baseline_") | _beside_rule(trials),
     )
+
+
+def _beside_rule(trials: list[Trial]) -> dict[str, float]:
+    frame = pl.DataFrame(map(asdict, trials), infer_schema_length=None)
+    with_rule, found = frame.drop_nulls("rule_lower"), dict[str, float]()
+    for prefix in ("", "rule_") if with_rule.height else ("",):
+        width = (pl.col(f"{prefix}upper") + 1) / (pl.col(f"{prefix}lower") + 1)
+        measures = pl.col(f"{prefix}quantile_score").mean(), width.median().alias(f"{prefix}width")
+        found |= (with_rule if with_rule.height else frame).select(measures).row(0, named=True)
+    if with_rule.height:
+        held = pl.col("observed").round().is_between(pl.col("rule_lower").round(), pl.col("rule_upper").round())
+        found["rule_coverage"] = with_rule.select(held.mean()).item()
+    return found
 
 
 def _without_overlap(results: list[TrialResult], clock: Clock) -> list[TrialResult]:

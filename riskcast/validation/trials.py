@@ -1,6 +1,6 @@
 """One prediction of a backtest, beside what happened."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,11 @@ from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction.portfolio.assess import assess
 from riskcast.prediction.portfolio.holdings import Holdings
 from riskcast.prediction.portfolio.results import EventCount
-from riskcast.prediction.portfolio.shock import NO_SHOCK, CommonShock
+from riskcast.prediction.portfolio.shock import Shock
+from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.spec.requests import BacktestOptions, PortfolioOptions
-from riskcast.validation.metrics import IpcwOutcomes
+from riskcast.validation.metrics import SCORED_LEVELS, IpcwOutcomes, quantile_score
+from riskcast.validation.replay import Forecast
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,9 +31,9 @@ class Trial:
     expected, lower, upper : number
         The expected number of events, and its prediction interval.
     shock : bool
-        Whether that interval has a common shock.
+        Whether that interval allows for the credit cycle.
     independent_lower, independent_upper : int
-        The interval without the shock.
+        The interval with the subjects taken as independent.
     baseline_expected, baseline_lower, baseline_upper : number
         The prediction of a model with no covariates.
     events : int
@@ -40,6 +42,10 @@ class Trial:
         The events, weighted to allow for censoring (IPCW).
     auc, brier, baseline_brier : float or None
         The model's AUC and Brier score, and the baseline's Brier score, all by IPCW.
+    rule_expected, rule_lower, rule_upper : float or None
+        The last-window rule's median and interval. None on held-out subjects, or before the first whole window.
+    quantile_score, rule_quantile_score : float or None
+        The quantile score of log(1 + count), of the model and of that rule. Lower is better.
     """
 
     landmark: str | int | float
@@ -50,7 +56,7 @@ class Trial:
     lower: int
     upper: int
     shock: bool
-    """Whether the interval has a common shock."""
+    """Whether the interval allows for the credit cycle."""
     independent_lower: int
     independent_upper: int
     baseline_expected: float
@@ -63,6 +69,11 @@ class Trial:
     auc: float | None
     brier: float | None
     baseline_brier: float | None
+    quantile_score: float | None = None
+    rule_expected: float | None = None
+    rule_lower: float | None = None
+    rule_upper: float | None = None
+    rule_quantile_score: float | None = None
 
 
 @dataclass(frozen=True)
@@ -74,26 +85,29 @@ class TrialResult:
 
 
 def evaluate_trials(
-    model: tuple[Holdings, CommonShock],
-    baseline: tuple[Holdings, CommonShock],
+    model: Forecast,
+    baseline: Forecast,
+    rule: Callable[[int, Floats], Floats | None],
     ends: tuple[Floats, Ints],
     horizons: tuple[int, ...],
     options: BacktestOptions,
 ) -> Iterator[tuple[dict[str, object], list[list[float]]]]:
-    """By horizon: a trial's measures, and its risk groups."""
-    count_options = PortfolioOptions(level=options.level, seed=options.seed)
+    """By horizon: a trial's measures, and its risk groups. `rule` gives the last-window rule's quantiles of the
+    share with the event, from a horizon and their levels."""
+    count_options = PortfolioOptions(level=options.level, seed=options.seed, quantiles=SCORED_LEVELS)
+    levels = np.array([0.5, (1 - options.level) / 2, (1 + options.level) / 2, *SCORED_LEVELS])
 
-    def count(holdings: Holdings, shock: CommonShock) -> EventCount:
+    def count(holdings: Holdings, shock: Shock) -> EventCount:
         return assess(holdings, shock, horizons, count_options, eager=True)[0].events
 
-    of_model, of_baseline = count(*model), count(*baseline)
-    independent = of_model if model[1] is NO_SHOCK else count(model[0], NO_SHOCK)
+    of_model, of_baseline = count(model.holdings, model.shock), count(baseline.holdings, baseline.shock)
+    independent = of_model if model.shock is NO_SHOCK else count(model.holdings, NO_SHOCK)
     for at, horizon in enumerate(horizons):
-        probability, outcomes = model[0].probability[horizon - 1], IpcwOutcomes.within(horizon, *ends)
+        probability, outcomes = model.holdings.probability[horizon - 1], IpcwOutcomes.within(horizon, *ends)
         measures = {
             "horizon": horizon,
             "subjects": len(probability),
-            "shock": model[1] is not NO_SHOCK,
+            "shock": model.shock is not NO_SHOCK,
             **{part: getattr(of_model, part)[at].item() for part in ("expected", "lower", "upper")},
             **{f"independent_{part}": getattr(independent, part)[at].item() for part in ("lower", "upper")},
             **{f"baseline_{part}": getattr(of_baseline, part)[at].item() for part in ("expected", "lower", "upper")},
@@ -101,8 +115,15 @@ def evaluate_trials(
             "observed": outcomes and outcomes.observed,
             "auc": outcomes and outcomes.auc(probability),
             "brier": outcomes and outcomes.brier(probability),
-            "baseline_brier": outcomes and outcomes.brier(baseline[0].probability[horizon - 1]),
+            "baseline_brier": outcomes and outcomes.brier(baseline.holdings.probability[horizon - 1]),
         }
+        if outcomes:
+            quantiles = np.array([each.values[at] for each in of_model.quantiles])
+            measures["quantile_score"] = quantile_score(quantiles, outcomes.observed)
+        if (shares := rule(horizon, levels)) is not None:
+            counts = len(probability) * shares
+            measures |= dict(zip(("rule_expected", "rule_lower", "rule_upper"), counts.tolist(), strict=False))
+            measures["rule_quantile_score"] = outcomes and quantile_score(counts[3:], outcomes.observed)
         yield measures, _risk_groups(probability, outcomes, options.risk_groups) if outcomes else []
 
 

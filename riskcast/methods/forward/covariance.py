@@ -2,15 +2,20 @@
 
 On thin data B is too small, for two reasons that the `adjusted` covariance mends:
 a subject pulls the fit towards itself, and outcomes that never happened show no spread.
+
+Calendar effects are integrated out. Each term is then measured from its mean at the landmark's date, as far as the
+effects absorb that mean, and what the cycle might have been adds to the error.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from riskcast.methods.forward.likelihood import outcome_terms
-from riskcast.methods.forward.risk_sets import Steps, Tile
+from riskcast.methods.forward.likelihood import Likelihoods, outcome_terms
+from riskcast.methods.forward.newton import NewtonSearch
+from riskcast.methods.forward.risk_sets import DateBins, Steps, Tile
 from riskcast.numerics.arrays import Flags, Floats, count_within, matrix_function
 from riskcast.spec.options import Options
 
@@ -20,7 +25,7 @@ _CREDIBLE_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Optimum:
-    """Each field is by block first."""
+    """Each array is by block first. The information and its inverses are of the coefficients alone."""
 
     steps: Steps
     coefficients: Floats
@@ -29,6 +34,33 @@ class Optimum:
     """Within `spans`."""
     spans: Sequence[Floats]
     padded: Flags
+    precision: Floats
+    bins: DateBins
+    effects: Floats
+    centres: Floats
+    """Then by bin and by term: the share of the terms that the bin's effect absorbs."""
+    cycle_roots: Floats
+    """Then by term and by bin: the scores that one standard shock to the cycle would add."""
+
+    @classmethod
+    def of(cls, search: NewtonSearch, likelihoods: Likelihoods, spans: Sequence[Floats]) -> Self:
+        terms, information, precision = len(spans[0]), search.information, likelihoods.precision
+        crossed = information[:, terms:, :terms]
+        centres = np.linalg.solve(information[:, terms:, terms:], crossed)
+        roots = np.array([matrix_function(each, np.sqrt) for each in precision[:, terms:, terms:]])
+        return cls(
+            steps=likelihoods.exposure.steps,
+            coefficients=search.points[:, :terms].copy(),
+            information=information[:, :terms, :terms] - crossed.swapaxes(1, 2) @ centres,
+            inverses=search.inverses[:, :terms, :terms],
+            spans=spans,
+            padded=np.array([own.padded for own in likelihoods.outcomes]),
+            precision=precision[0, :terms, :terms],
+            bins=likelihoods.exposure.bins,
+            effects=search.points[:, terms:],
+            centres=centres,
+            cycle_roots=centres.swapaxes(1, 2) @ roots,
+        )
 
 
 def score_products(tiles: Sequence[Tile], optimum: Optimum, options: Options) -> Floats:
@@ -45,25 +77,43 @@ def _subject_scores(tile: Tile, optimum: Optimum, options: Options) -> Floats:
     counts = np.minimum(tile.landmarks, block_at.shape[1]) * (tile.cause >= 0)
     subject, step = np.repeat(np.arange(len(counts)), counts), count_within(counts)
     block = block_at[tile.cause[subject], step]
+    effects = centres = None
     predictor = np.vecdot(by_subject[subject, step], optimum.coefficients[block])
+    if optimum.effects.size:
+        bins = optimum.bins.of(tile.dates)
+        effects, centres = optimum.effects.T[bins], optimum.centres[:, bins]
+        predictor += effects[step, block]
     _, slope, curvature = outcome_terms(predictor, exact_time=options.likelihood == "exact_time")
     weight = (1 if tile.weight is None else tile.weight[subject]) / steps.weight_unit[block]
 
-    expected, struck = tile.expected(optimum.coefficients, steps), (subject, step, block)
-    as_exposed = expected[struck]
-    expected[struck] -= weight * slope
-    scores: Floats = -(expected.swapaxes(1, 2) @ by_subject)
+    def total(weights: Floats) -> Floats:
+        """Over each subject's landmarks, of the weights times the terms."""
+        sums = weights.swapaxes(1, 2) @ by_subject
+        if centres is not None:
+            sums -= (np.ascontiguousarray(weights.transpose(2, 0, 1)) @ centres).swapaxes(0, 1)
+        return sums
+
+    expected, outcomes = tile.expected(optimum.coefficients, steps, effects), (subject, step, block)
+    # A place that only pads the tile has no terms, but it has a date.
+    expected *= by_subject[:, :, :1]
+    as_exposed = expected[outcomes]
+    expected[outcomes] -= weight * slope
+    scores = -total(expected)
     if options.adjusts_covariance:
         # To first order, the score at the fit that leaves the subject out: s + H_subject H⁻¹ s.
-        expected[struck] = as_exposed + weight * curvature
-        expected *= by_subject @ (scores.swapaxes(0, 1) @ optimum.inverses).transpose(1, 2, 0)
-        scores += expected.swapaxes(1, 2) @ by_subject
+        expected[outcomes] = as_exposed + weight * curvature
+        pulls = scores.swapaxes(0, 1) @ optimum.inverses
+        moves = by_subject @ pulls.transpose(1, 2, 0)
+        if centres is not None:
+            moves -= (pulls @ centres.swapaxes(1, 2)).transpose(1, 2, 0)
+        expected *= moves
+        scores += total(expected)
     return scores
 
 
-def sandwich(optimum: Optimum, products: Floats, precision: Floats, options: Options) -> Floats:
+def sandwich(optimum: Optimum, products: Floats, options: Options) -> Floats:
     blocks, terms = optimum.coefficients.shape
-    filling = products + np.kron(np.eye(blocks), precision)
+    filling = products + np.kron(np.eye(blocks), optimum.precision) + _cycle_products(optimum)
     # One column of shortfalls per cause: its steps lack the same outcomes, so they err together.
     shortfalls = np.zeros((blocks, terms, optimum.steps.cause[-1] + 1, terms))
     for at in np.flatnonzero(optimum.padded | options.adjusts_covariance).tolist():
@@ -82,3 +132,14 @@ def _shortfall_root(shown: Floats, information: Floats) -> Floats:
     root = matrix_function(information, np.sqrt)
     shares = np.linalg.solve(root, np.linalg.solve(root, shown).T)
     return root @ matrix_function(shares, lambda share: np.sqrt(np.maximum(1 - share / _CREDIBLE_SHARE, 0)))
+
+
+def _cycle_products(optimum: Optimum) -> Floats:
+    """A cause's steps all feel the same shocks, each in the period of its outcome. So they err together."""
+    steps, (blocks, terms, bins) = optimum.steps, optimum.cycle_roots.shape
+    delays = (steps.start + steps.length // 2) // optimum.bins.width
+    roots = np.zeros((blocks, terms, bins + delays.max()))
+    for own, root, delay in zip(roots, optimum.cycle_roots, delays, strict=True):
+        own[:, delay : delay + bins] = root
+    flat, cause = roots.reshape(blocks * terms, -1), np.repeat(steps.cause, terms)
+    return np.asarray(flat @ flat.T * (cause[:, None] == cause))

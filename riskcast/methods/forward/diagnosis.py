@@ -8,16 +8,19 @@ import numpy as np
 from riskcast.errors import FitError, Notice, counted, list_some, quote
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.blocks import planned_starts
+from riskcast.methods.forward.estimate import Block
 from riskcast.methods.forward.newton import Failure
 from riskcast.methods.forward.panel import Panel
-from riskcast.methods.forward.predictor import Block
 from riskcast.spec import INTERCEPT
 
 _OUTCOMES_PER_COEFFICIENT = 5
 
 
 def explain_failure(panel: Panel, block: Block, failure: Failure) -> FitError:
-    pull = np.abs((Basis.of(panel.moments).to_user_units() @ failure.direction)[1:]) * panel.moments.spread
+    pull = (
+        np.abs((Basis.of(panel.moments).to_user_units() @ failure.direction[: len(panel.values) + 1])[1:])
+        * panel.moments.spread
+    )
     names = panel.pipeline.names
     blamed = [names[at] for at in np.argsort(-pull) if pull[at] > 0.2 * pull.max()] or [INTERCEPT]
     terms = list_some(map(quote, blamed), len(blamed), 5)

@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from riskcast.data.calendar import Calendar
 from riskcast.errors import InputError
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.blocks import plan_blocks
 from riskcast.methods.forward.covariance import Optimum, sandwich, score_products
 from riskcast.methods.forward.diagnosis import explain_failure
+from riskcast.methods.forward.estimate import Block, ForwardEstimate
 from riskcast.methods.forward.likelihood import TILES_PER_TASK, BlockOutcomes, Exposure, Likelihoods
 from riskcast.methods.forward.newton import NewtonSearch
 from riskcast.methods.forward.panel import Panel
-from riskcast.methods.forward.predictor import Block, ForwardPredictor
+from riskcast.methods.forward.period_effects import add_period_effects, count_outcomes
 from riskcast.methods.forward.risk_sets import Steps, build_tile, plan_tiles
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.progress import Progress, silent, ticker
@@ -39,7 +41,8 @@ def plan_fit(panel: Panel) -> tuple[Steps, list[Block]]:
     ]
 
 
-def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
+def fit_forward(panel: Panel, progress: Progress = silent) -> tuple[ForwardEstimate, Floats | None]:
+    """And, with calendar effects, the counts that the cycle is forecast from."""
     spec, basis, (steps, blocks) = panel.spec, Basis.of(panel.moments), plan_fit(panel)
     precision = basis.prior_precision(panel.moments) * (spec.options.penalty != "none")
     by_cause = [basis.span(used) for used in panel.used]
@@ -49,15 +52,17 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
         tiles = list(each(lambda subjects: build_tile(panel, basis, subjects), plan))
         outcomes = list(each(lambda block: BlockOutcomes.of(panel, basis, steps, block), range(len(steps))))
         likelihoods = Likelihoods(
-            Exposure(tiles, steps, each), outcomes, precision, spec.options.likelihood == "exact_time"
+            Exposure(tiles, steps, each),
+            outcomes,
+            np.array([precision] * len(steps)),
+            spec.options.likelihood == "exact_time",
         )
-        search, likelihoods = _maximise(likelihoods, spans, ticker(progress, 0, 0.7, "fitting"))
+        search, likelihoods = _maximise(likelihoods, spans, panel.calendar, ticker(progress, 0, 0.7, "fitting"))
         if search.failures:
             first = min(search.failures)
             raise explain_failure(panel, blocks[first], search.failures[first])
 
-        padded = np.array([own.padded for own in likelihoods.outcomes])
-        optimum = Optimum(steps, search.points, search.information, search.inverses, spans, padded)
+        optimum = Optimum.of(search, likelihoods, spans)
         # Each task's result is as large as the covariance, so a wide model gets longer tasks.
         size = TILES_PER_TASK * max(1, optimum.coefficients.size // 300)
         tasks = [tiles[start : start + size] for start in range(0, len(tiles), size)]
@@ -65,21 +70,27 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> ForwardPredictor:
         for done, part in enumerate(each(lambda task: score_products(task, optimum, spec.options), tasks), 1):
             products += part
             progress(0.7 + 0.3 * done / len(tasks), "covariance")
-        covariance = sandwich(optimum, products, precision, spec.options)
-    found = zip(blocks, search.iterations.tolist(), padded.tolist(), strict=True)
-    return ForwardPredictor(
+        covariance = sandwich(optimum, products, spec.options)
+        counts = None
+        if panel.calendar:
+            counts = count_outcomes(panel, basis, optimum, likelihoods.exposure, panel.calendar.periods)
+    found = zip(blocks, search.iterations.tolist(), optimum.padded.tolist(), strict=True)
+    estimate = ForwardEstimate(
         spec=spec,
         basis=basis,
         blocks=tuple(replace(block, iterations=count, padded=half) for block, count, half in found),
-        parameters=search.points,
+        parameters=optimum.coefficients,
         covariance=covariance,
     )
+    return estimate, counts
 
 
-def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None]) -> tuple[NewtonSearch, Likelihoods]:
-    """And the likelihoods with their padding."""
+def _maximise(
+    whole: Likelihoods, spans: list[Floats], calendar: Calendar | None, tick: Callable[[], None]
+) -> tuple[NewtonSearch, Likelihoods]:
+    """And the likelihoods with their padding and their priors."""
     exposure, every = whole.exposure, np.arange(len(spans))
-    stride, zeros = len(exposure.tiles) // _TILES_SAMPLED, np.zeros((len(spans), len(whole.precision)))
+    stride, zeros = len(exposure.tiles) // _TILES_SAMPLED, np.zeros((len(spans), len(spans[0])))
     sample = exposure.sample(stride) if stride > 2 else exposure
     exposed = sample.gradient(zeros)
     if sample is not exposure and not (exposed[:, 0].all() and all(own.weights.size for own in whole.outcomes)):
@@ -91,14 +102,18 @@ def _maximise(whole: Likelihoods, spans: list[Floats], tick: Callable[[], None])
     for first in [exposure] if sample is exposure else [sample, exposure]:
         search = NewtonSearch(whole.flat_start(exposed), spans, reach, tick)
         search.measure(rough := replace(whole, exposure=first), every)
-        if first is not exposure:
-            search.climb(rough, roughly=True)
-            search.measure(rough, every)
-        search.climb(whole)
-        search.measure(whole, every)
+        final = whole
+        if first is not exposure or calendar:
+            search.maximise(rough, roughly=True)
+            if calendar:
+                search, final = add_period_effects(search, whole, calendar)
+            else:
+                search.measure(rough, every)
+        search.maximise(final)
+        search.measure(final, every)
         if not search.failures:
             break
-    return search, whole
+    return search, final
 
 
 def _reaching(steps_seen: Ints) -> Ints:

@@ -9,16 +9,21 @@ from typing import Self
 
 import numpy as np
 
+from riskcast.methods.cycle.credit_cycle import CreditCycle
+from riskcast.methods.cycle.outlook import Outlook
 from riskcast.methods.forward.basis import Basis
+from riskcast.methods.forward.estimate import ForwardEstimate
 from riskcast.numerics.arrays import Floats, Ints
-from riskcast.numerics.kernels import Floats1, Floats2, Floats3, Ints1, Ints2, Kernel, decay, subroutine
-from riskcast.spec.options import Options
+from riskcast.numerics.kernels import Floats1, Floats2, Floats3, Floats4, Ints1, Ints2, Kernel, decay, subroutine
 
 # Within these bounds on a log rate nothing overflows, and past them no probability changes by 1e-30.
 LOWEST, HIGHEST = -80.0, 6.0
-_FARTHEST, _LARGEST_RATE, _TINY = 1e12, 700.0, 1e-300
+# numba's cache would miss a change in another file, so these two repeat those of `basis.py` and `outlook.py`.
+_FARTHEST, _HIGHEST_RATE = 1e12, math.exp(6)
+_LARGEST_RATE, _TINY = 700.0, 1e-300
 _EVENT_FIRST, _EXIT_FIRST, _EXACT_TIME = range(3)
 _ROWS_OF_STATE = 11
+_NO_OUTLOOK = Outlook(np.empty((4, 0, 0, 0)), np.empty(0, dtype=np.int64))
 # A batch's covariances should stay in the processor's cache.
 _CELLS_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 100_000, 16, 1024
 
@@ -31,15 +36,16 @@ class CompiledCurves:
     parameters: Floats
     block_at: Ints
     """Steps by causes."""
-    is_event: Ints
+    block_cause: Ints
     by_pairs: Floats
     """The covariance as pairs of blocks by pairs of terms, each pair once. One product then gives every z' Σ z."""
     form: int
+    cycle: CreditCycle | None
 
     @classmethod
-    def arrange(cls, basis: Basis, parameters: Floats, covariance: Floats, block_at: Ints, options: Options) -> Self:
-        """`block_at` is causes by steps."""
-        blocks, terms = parameters.shape
+    def arrange(cls, estimate: ForwardEstimate, covariance: Floats, cycle: CreditCycle | None) -> Self:
+        basis, parameters, options = estimate.basis, estimate.parameters, estimate.spec.options
+        block_at, (blocks, terms) = estimate.block_at(estimate.spec.horizon), parameters.shape
         order = np.argsort(np.unique(block_at.T, return_index=True)[1])
         (row, column), (first, second) = np.tril_indices(blocks), np.tril_indices(terms)
         paired = covariance.reshape(blocks, terms, blocks, terms)[order[row], :, order[column]]
@@ -49,9 +55,10 @@ class CompiledCurves:
             Basis(np.array(basis.mean), np.array(basis.whitener, order="C")),
             parameters[order],
             np.ascontiguousarray(np.argsort(order)[block_at.T]),
-            np.isin(order, block_at[0]).astype(np.int64),
+            estimate.block_cause[order],
             np.ascontiguousarray(by_pairs * (1 + (row != column))[:, None]),
             _EXACT_TIME if options.likelihood == "exact_time" else ties,
+            cycle,
         )
 
     @property
@@ -59,15 +66,29 @@ class CompiledCurves:
         return min(max(_CELLS_AT_ONCE // sum(self.by_pairs.shape), _FEWEST_AT_ONCE), _MOST_AT_ONCE)
 
     def of(self, values: Floats, horizon: int) -> tuple[Floats, Floats]:
-        (subjects, terms), blocks = values.shape, max(self.block_at[:horizon][-1].tolist()) + 1
+        subjects, terms, causes = len(values), len(self.basis.mean), self.block_at.shape[1]
+        blocks = max(self.block_at[:horizon][-1].tolist()) + 1
         design, rates = np.empty((terms + 1, subjects)), np.empty((blocks, subjects))
         pairs = np.empty((self.by_pairs.shape[1], subjects))
         linear_predictors(values.T, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
         covariance = self.by_pairs[: blocks * (blocks + 1) // 2] @ pairs
+        outlook = self.cycle.outlook(values[:, -1], horizon) if self.cycle else _NO_OUTLOOK
         hazard, error = np.zeros((2, horizon, subjects)), np.zeros((2, horizon, subjects))
-        state, gradients = np.zeros((_ROWS_OF_STATE, subjects)), np.zeros((4, blocks, subjects))
+        state, by_cause = np.zeros((_ROWS_OF_STATE, subjects)), np.zeros((3, causes, subjects))
+        gradients = np.zeros((5, blocks, subjects))
         accumulate_incidence(
-            rates, covariance, self.block_at, self.is_event, self.form, state, gradients, hazard, error
+            rates,
+            covariance,
+            self.block_at,
+            self.block_cause,
+            self.form,
+            outlook.summaries,
+            outlook.date,
+            state,
+            by_cause,
+            gradients,
+            hazard,
+            error,
         )
         return hazard, error
 
@@ -113,29 +134,40 @@ def accumulate_incidence(
     rates: Floats2,
     covariance: Floats2,
     block_at: Ints2,
-    is_event: Ints1,
+    block_cause: Ints1,
     form: int,
+    summaries: Floats4,
+    date: Ints1,
     state: Floats2,
+    by_cause: Floats3,
     gradients: Floats3,
     hazard: Floats3,
     error: Floats3,
 ) -> None:
-    """Step by step, with the exits as one. Gradients are in the blocks' log rates. The last four start as zeros."""
+    """Step by step, with the exits as one. Gradients are in the blocks' log rates. The last five start as zeros.
+
+    `summaries` and `date` are an `Outlook`'s, and are empty if there is no cycle.
+    """
     causes, subjects = block_at.shape[1], rates.shape[1]
     active, incidence, exited, scale, exits = state[0], state[1], state[2], state[3], state[4]
     d_cumulative, d_incidence, d_exited, slope = gradients[0], gradients[1], gradients[2], gradients[3]
-    chances, acting = state[5:], 0
+    now, now_slope, chances, acting = by_cause[0], by_cause[1], state[5:], 0
     for at in range(subjects):
         active[at] = 1
     for step in range(hazard.shape[1]):
         blocks, before = block_at[min(step, len(block_at) - 1)], max(step - 1, 0)
-        own = rates[blocks[0]]
+        for cause in range(causes):
+            _average(rates[blocks[cause]], summaries, date, cause, step, by_cause)
+            if blocks[cause] == acting:
+                if len(date):
+                    _add_cycle_error(acting, step, block_cause, summaries, date, gradients[4], covariance)
+                acting += 1
+        own = now[0]
         for at in range(subjects):
             exits[at] = 0
-        for cause in range(causes):
-            acting = max(acting, blocks[cause] + 1)
-            for at in range(subjects if cause else 0):
-                exits[at] += rates[blocks[cause], at]
+        for cause in range(1, causes):
+            for at in range(subjects):
+                exits[at] += now[cause, at]
         _chances(form, own, exits, active, chances)
 
         # A step's chances fall with every rate already passed, and have their own slopes in the step's rates.
@@ -146,9 +178,9 @@ def accumulate_incidence(
         for cause in range(causes):
             block, slopes = blocks[cause], 4 if cause else 2
             for at in range(subjects):
-                d_incidence[block, at] += chances[slopes, at] * rates[block, at]
-                d_exited[block, at] += chances[slopes + 1, at] * rates[block, at]
-                d_cumulative[block, at] += rates[block, at]
+                d_incidence[block, at] += chances[slopes, at] * now_slope[cause, at]
+                d_exited[block, at] += chances[slopes + 1, at] * now_slope[cause, at]
+                d_cumulative[block, at] += now_slope[cause, at]
         for at in range(subjects):
             incidence[at] += chances[0, at]
             exited[at] += chances[1, at]
@@ -157,7 +189,7 @@ def accumulate_incidence(
         for block in range(acting):
             for at in range(subjects):
                 slope[block, at] = d_cumulative[block, at] * scale[at]
-        _errors(slope, covariance, is_event[:acting], 1, error[1, step])
+        _errors(slope, covariance, block_cause[:acting], 0, error[1, step])
         if causes == 1:
             for at in range(subjects):
                 hazard[0, step, at], error[0, step, at] = hazard[1, step, at], error[1, step, at]
@@ -174,7 +206,35 @@ def accumulate_incidence(
             for at in range(subjects):
                 d_rest = d_exited[block, at] - active[at] * d_cumulative[block, at]
                 slope[block, at] = (-d_rest if incidence[at] > 0.5 else d_incidence[block, at]) * scale[at]
-        _errors(slope, covariance, is_event[:acting], 0, error[0, step])
+        _errors(slope, covariance, block_cause[:acting], causes, error[0, step])
+
+
+@subroutine
+def _average(rates: Floats1, summaries: Floats4, date: Ints1, cause: int, step: int, by_cause: Floats3) -> None:
+    """As `Outlook.average`. The rows of `by_cause` are the averaged rate, its slope, and the rates so far."""
+    averaged, slope, earlier = by_cause[0, cause], by_cause[1, cause], by_cause[2, cause]
+    for at in range(len(rates)):
+        averaged[at] = slope[at] = rates[at]
+    for at in range(len(date)):
+        scaled = min(rates[at] * summaries[0, cause, step, date[at]], _HIGHEST_RATE)
+        variance, thinning = summaries[1, cause, step, date[at]], 1 + summaries[2, cause, step, date[at]] * earlier[at]
+        spread = variance * scaled / thinning
+        averaged[at], slope[at] = math.log1p(spread) / variance, scaled / (thinning * thinning * (1 + spread))
+        earlier[at] += scaled
+
+
+@subroutine
+def _add_cycle_error(
+    block: int, step: int, block_cause: Ints1, summaries: Floats4, date: Ints1, errors: Floats2, covariance: Floats2
+) -> None:
+    """What is not known of the cycle's present state moves all of a cause's blocks together."""
+    for at in range(len(date)):
+        errors[block, at] = summaries[3, block_cause[block], step, date[at]]
+    for other in range(block + 1):
+        if block_cause[other] == block_cause[block]:
+            pair, times = block * (block + 1) // 2 + other, 1 if other == block else 2
+            for at in range(len(date)):
+                covariance[pair, at] += times * errors[block, at] * errors[other, at]
 
 
 @subroutine
@@ -212,11 +272,11 @@ def _chances(form: int, own: Floats1, exits: Floats1, active: Floats1, chances: 
 
 
 @subroutine
-def _errors(slope: Floats2, covariance: Floats2, is_event: Ints1, of_event_alone: int, error: Floats1) -> None:
-    """The root of slope' × covariance × slope."""
-    for block in range(len(is_event)):
+def _errors(slope: Floats2, covariance: Floats2, block_cause: Ints1, last_cause: int, error: Floats1) -> None:
+    """The root of slope' × covariance × slope, over the blocks of the causes up to the last."""
+    for block in range(len(block_cause)):
         for other in range(block + 1):
-            if min(is_event[block], is_event[other]) >= of_event_alone:
+            if max(block_cause[block], block_cause[other]) <= last_cause:
                 pair = block * (block + 1) // 2 + other
                 for at in range(len(error)):
                     error[at] += slope[block, at] * slope[other, at] * covariance[pair, at]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from riskcast.numerics.arrays import Floats, Ints
 
@@ -44,9 +45,20 @@ class NewtonSearch:
         self.iterations = np.zeros(len(points), dtype=np.int64)
         self.failures: dict[int, Failure] = {}
 
+    def with_more(self, coordinates: Floats) -> "NewtonSearch":
+        """From the same points, each extended by a row of `coordinates`."""
+        count = coordinates.shape[1]
+        spans = [block_diag(span, np.eye(count)) for span in self._spans]
+        reach = np.append(self._reach, np.ones(count))
+        return NewtonSearch(np.hstack([self.points, coordinates]), spans, reach, self._tick)
+
     def measure(self, function: Concave, chosen: Ints) -> None:
         """Take the Hessians at the present points."""
-        self.information[chosen] = function.take(chosen).information(self.points[chosen])
+        self.assume(function.take(chosen).information(self.points[chosen]), chosen)
+
+    def assume(self, information: Floats, chosen: Ints) -> None:
+        """Go on with these Hessians, less their sign."""
+        self.information[chosen] = information
         for at in chosen.tolist():
             span = self._spans[at]
             curvatures, axes = np.linalg.eigh(span.T @ self.information[at] @ span)
@@ -55,7 +67,7 @@ class NewtonSearch:
             else:
                 self.inverses[at] = (span @ axes / curvatures) @ (span @ axes).T
 
-    def climb(self, function: Concave, *, roughly: bool = False) -> None:
+    def maximise(self, function: Concave, *, roughly: bool = False) -> None:
         """From Hessians that may be a similar function's. `roughly` stops within about a standard error."""
         going, last = np.arange(len(self.points)), np.full(len(self.points), np.inf)
         values, gradients = function.value_and_gradient(self.points)

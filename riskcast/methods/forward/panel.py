@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from riskcast.data.calendar import Calendar
 from riskcast.data.landmarks import LandmarkGrid
 from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
+from riskcast.methods.cycle.credit_cycle import cycle_calendar
 from riskcast.methods.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec import Spec
@@ -36,6 +38,10 @@ class Panel:
     """By subject: periods from its first landmark to its end."""
     cause: Ints
     weights: Floats | None
+    calendar: Calendar | None
+    """If the fit has calendar effects."""
+    last_date: Ints
+    """By subject: of its last landmark, on that calendar; 0 if there is none."""
     summary: DataSummary
     notices: tuple[Notice, ...]
 
@@ -54,7 +60,8 @@ def build_panel(book: SurvivalData) -> Panel:
     histories, duration, exposed = follow_up.histories, follow_up.duration, follow_up.exposed
     check_size(np.ceil(duration).sum(), len(spec.covariates))
 
-    grid = LandmarkGrid.lay(histories.rows, follow_up.position, np.ceil(duration).astype(np.int64), follow_up.first_age)
+    landmarks = np.ceil(duration).astype(np.int64)
+    grid = LandmarkGrid.lay(histories.rows, follow_up.position, landmarks, follow_up.first_age)
     learned = learn_terms(spec.covariates, grid, book.weights)
     pipeline = follow_up.pipeline(learned.terms, grid.stalest, learned.used)
     summary = follow_up.summary(learned.blanks, learned.dropped)
@@ -63,5 +70,19 @@ def build_panel(book: SurvivalData) -> Panel:
         notices.append(_IRREGULAR)
     if spec.counts_from_first_row and any(covariate.kind == "time_since_origin" for covariate in spec.covariates):
         notices.append(ORIGIN_IS_FIRST_ROW)
-    subjects = duration[exposed], histories.cause[exposed], None if book.weights is None else book.weights[exposed]
-    return Panel(spec, pipeline, learned.values, learned.moments, learned.used, *subjects, summary, tuple(notices))
+    calendar, of_calendar = cycle_calendar(book)
+    last_date = calendar.dates(book.clock, histories.entry) + landmarks - 1 if calendar else 0 * landmarks
+    return Panel(
+        spec=spec,
+        pipeline=pipeline,
+        values=learned.values,
+        moments=learned.moments,
+        used=learned.used,
+        duration=duration[exposed],
+        cause=histories.cause[exposed],
+        weights=None if book.weights is None else book.weights[exposed],
+        calendar=calendar,
+        last_date=last_date[exposed],
+        summary=summary,
+        notices=(*notices, *of_calendar),
+    )

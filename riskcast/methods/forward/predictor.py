@@ -1,66 +1,60 @@
 """Curves and their analytic gradients from fitted intensities."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
 from riskcast.methods.curves import Curve, Curves
-from riskcast.methods.forward.basis import Basis
+from riskcast.methods.cycle.credit_cycle import CreditCycle
+from riskcast.methods.cycle.outlook import Outlook
+from riskcast.methods.forward.estimate import ForwardEstimate
 from riskcast.methods.forward.hazards import HIGHEST, LOWEST, CompiledCurves
 from riskcast.methods.forward.incidence import IncidenceStep
 from riskcast.numerics.arrays import Floats, Ints, at_start
-from riskcast.spec import INTERCEPT, Spec
 
 _CELLS_AT_ONCE = 2**17
 
 
-@dataclass(frozen=True)
-class Block:
-    """Steps of one cause that share coefficients."""
-
-    cause: str
-    first_step: int
-    last_step: int
-    outcomes: int
-    """Subjects whose outcome informs the block."""
-    iterations: int
-    padded: bool
-    """Whether half an outcome or half a survivor was added to keep the intercept finite."""
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class ForwardPredictor:
     """A subject's curves depend on the parameters only through one log rate per block.
 
-    Gradients are taken in those log rates, whose covariance is far smaller than the parameters'.
+    Gradients are taken in those log rates, whose covariance is far smaller than the parameters'. Its inputs are
+    subjects by terms. With a cycle, one more column holds the date of each landmark.
     """
 
-    spec: Spec
-    basis: Basis
-    blocks: tuple[Block, ...]
-    parameters: Floats
-    """Blocks by whitened terms, the intercept first."""
-    covariance: Floats
+    estimate: ForwardEstimate
+    cycle: CreditCycle | None = None
+
+    @property
+    def parameters(self) -> Floats:
+        return self.estimate.parameters
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.estimate.covariance_given_cycle(self.cycle.outcomes()) if self.cycle else self.estimate.covariance
 
     def curves(self, values: Floats, horizon: int) -> Iterator[Curves]:
-        block_at, (blocks, terms) = self._block_at(horizon), self.parameters.shape
+        block_at, (blocks, terms) = self.estimate.block_at(horizon), self.parameters.shape
         is_block = np.eye(blocks)[block_at]
         first, second, pair_covariance = self._pair_covariance
         size = max(1, _CELLS_AT_ONCE // max(is_block.size, blocks**2, terms**2))
         for start in range(0, len(values), size):
-            design = self.basis.design(values[start : start + size].T).T
-            rates = _rates(design @ self.parameters.T)[:, block_at]
-            covariance = (design[:, first] * design[:, second]) @ pair_covariance
-            yield self._curves(rates, is_block, covariance.reshape(-1, blocks, blocks))
+            design, outlook = self._read(values[start : start + size], horizon)
+            rates = slopes = _rates(self.parameters @ design)[block_at]
+            covariance = ((design[first] * design[second]).T @ pair_covariance).reshape(-1, blocks, blocks)
+            if outlook:
+                rates, slopes, _ = outlook.average(rates)
+                errors = outlook.errors[self.estimate.block_cause, self.estimate.first_steps].T
+                same_cause = self.estimate.block_cause[:, None] == self.estimate.block_cause
+                covariance += errors[:, :, None] * errors[:, None] * same_cause
+            yield self._curves(rates.transpose(2, 0, 1), slopes.transpose(2, 0, 1)[..., None] * is_block, covariance)
 
     @cached_property
     def fast_curves(self) -> CompiledCurves:
-        return CompiledCurves.arrange(
-            self.basis, self.parameters, self.covariance, self._fitted_block_at, self.spec.options
-        )
+        return CompiledCurves.arrange(self.estimate, self.covariance, self.cycle)
 
     def for_portfolio(self, values: Floats, horizon: int) -> Floats:
         return values
@@ -76,67 +70,52 @@ class ForwardPredictor:
 
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         """A period's chance falls with every earlier rate, and has its own dependence on those of its step."""
-        block_at = self._block_at(horizon).T
+        block_at, (blocks, terms) = self.estimate.block_at(horizon).T, self.parameters.shape
         # In order of their first steps, the blocks that have acted by any step are the first few.
         order = block_at.flat[np.sort(np.unique(block_at, return_index=True)[1])]
-        is_block = (block_at[..., None] == order).astype(np.int64)
-        place, passed = is_block.argmax(axis=2), is_block.sum(axis=1).cumsum(axis=0) - is_block.sum(axis=1)
-        earlier, (blocks, terms) = np.count_nonzero(passed, axis=1), self.parameters.shape
+        place = (block_at[..., None] == order).argmax(axis=2)
+        acted = np.maximum.accumulate(place.max(axis=1)) + 1
         probability, gradient = np.empty((horizon, len(values))), np.zeros((horizon, blocks, terms))
-        by_passed, by_own = np.zeros((horizon, len(order), terms)), np.zeros((*place.shape, terms))
         for start in range(0, len(values), size := max(256, _CELLS_AT_ONCE // (2 * len(order) + terms))):
-            design, weight = self.basis.design(values[part := slice(start, start + size)].T), weights[part]
-            rates, left = _rates(self.parameters[order] @ design), periods_left[part]
-            weighted, shortest = (design * weight).T, left.min()
-            active, total = np.ones(len(left)), np.zeros(len(left))
-            for step, acted in enumerate(earlier):
+            design, outlook = self._read(values[part := slice(start, start + size)], horizon)
+            by_block, left = _rates(self.parameters[order] @ design), periods_left[part]
+            weighted, shortest = (design * weights[part]).T, left.min()
+            active, total, passed = np.ones(len(left)), np.zeros(len(left)), np.zeros_like(by_block)
+            for step, (rates, slopes) in enumerate(_averaged(map(by_block.__getitem__, place), outlook)):
                 if step >= shortest:
                     active *= step < left
-                acting = rates[place[step]]
-                chance = active * self._step.chance(acting, 0)
-                in_own, in_rivals = self._step.log_slopes(acting, 0)
-                active = active * np.exp(-acting.sum(axis=0))
+                chance = active * self._step.chance(rates, 0)
                 total = np.add(total, chance, out=probability[step, part])
-                by_passed[step, :acted] += (rates[:acted] * chance) @ weighted
-                by_own[step, 0] += (chance * in_own) @ weighted
+                in_own, in_rivals = self._step.log_slopes(rates, 0)
+                gradient[step, order[: acted[step]]] -= (passed[: acted[step]] * chance) @ weighted
+                gradient[step, block_at[step, 0]] += (chance * in_own * slopes[0] / rates[0]) @ weighted
                 for rival in self._step.rivals[0]:
-                    by_own[step, rival] += (chance * in_rivals * acting[rival]) @ weighted
-        gradient[:, order] = is_block.swapaxes(1, 2) @ by_own - passed[..., None] * by_passed
+                    gradient[step, block_at[step, rival]] += (chance * in_rivals * slopes[rival]) @ weighted
+                active *= np.exp(-rates.sum(axis=0))
+                passed[place[step]] += slopes
         return probability, gradient.reshape(horizon, -1)
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
-        design = self.basis.design(values.T).astype(parameters.dtype)
+        design, outlook = self._read(values, horizon)
+        design = design.astype(parameters.dtype)
         by_block = parameters.reshape(len(parameters), *self.parameters.shape).swapaxes(0, 1)
         active = np.ones((len(parameters), len(values)), dtype=parameters.dtype)
         total = np.zeros_like(active)
-        for blocks in self._block_at(horizon).T:
-            rates = _rates(by_block[blocks] @ design)
+        by_step = (_rates(by_block[blocks] @ design) for blocks in self.estimate.block_at(horizon).T)
+        for rates, _ in _averaged(by_step, outlook):
             total = total + active * self._step.chance(rates, 0)
             active *= np.exp(-rates.sum(axis=0))
             yield total
 
-    def coefficients(self, terms: list[str]) -> pl.DataFrame:
-        """In the user's units, with a row for every step, shared or not."""
-        change, (blocks, size) = self.basis.to_user_units(), self.parameters.shape
-        own = self.covariance.reshape(blocks, size, blocks, size)[range(blocks), :, range(blocks)]
-        errors = np.sqrt(np.maximum(np.vecdot(change @ own, change), 0))
-        block_at = self._block_at(self.spec.horizon)
-        cause, step, term = np.indices((*block_at.shape, size)).reshape(3, -1)
-        return pl.DataFrame(
-            {
-                "cause": pl.Series([each.name for each in self.spec.causes]).gather(cause),
-                "step": step,
-                "term": pl.Series([INTERCEPT, *terms]).gather(term),
-                "estimate": (self.parameters @ change.T)[block_at].ravel(),
-                "std_error": errors[block_at].ravel(),
-            }
-        )
+    def _read(self, values: Floats, horizon: int) -> tuple[Floats, Outlook | None]:
+        """The design as terms by subjects, and the cycle's future as they face it."""
+        design = self.estimate.basis.design(values[:, : self.parameters.shape[1] - 1].T)
+        return design, self.cycle.outlook(values[:, -1], horizon) if self.cycle else None
 
-    def _curves(self, rates: Floats, is_block: Floats, covariance: Floats) -> Curves:
+    def _curves(self, rates: Floats, d_rates: Floats, covariance: Floats) -> Curves:
         """`rates` is subjects by causes by steps, and each `d_` array adds an axis of blocks."""
-        d_rates = rates[..., None] * is_block
         survival = Curve(rates[:, 0].cumsum(axis=1), d_rates[:, 0].cumsum(axis=1), rising=False)
-        if not self.spec.exits:
+        if not self.estimate.spec.exits:
             return Curves([Curve(survival.hazard, survival.gradient, rising=True)], survival, survival, covariance)
         active = Curve(rates.sum(axis=1).cumsum(axis=1), d_rates.sum(axis=1).cumsum(axis=1), rising=False)
         reached, d_log_reached = np.exp(-at_start(active.hazard)), -at_start(active.gradient)
@@ -144,24 +123,15 @@ class ForwardPredictor:
         for cause, rivals in enumerate(self._step.rivals):
             chance = reached * self._step.chance(by_cause, cause)
             in_own, in_rivals = self._step.log_slopes(by_cause, cause)
-            d_log = d_log_reached + in_own[..., None] * is_block[cause]
+            d_log = d_log_reached + (in_own / by_cause[cause])[..., None] * d_rates[:, cause]
             d_log += in_rivals[..., None] * d_rates[:, rivals].sum(axis=1)
             found[cause] = chance.cumsum(axis=1), (chance[..., None] * d_log).cumsum(axis=1)
         causes = [_incidence(found, cause, active) for cause in range(len(found))]
         return Curves(causes, survival, active, covariance)
 
-    def _block_at(self, horizon: int) -> Ints:
-        """Causes by steps. Past the fitted horizon the last step repeats."""
-        return self._fitted_block_at[:, np.minimum(np.arange(horizon), self.spec.horizon - 1)]
-
     @cached_property
     def _step(self) -> IncidenceStep:
-        return IncidenceStep(self.spec)
-
-    @cached_property
-    def _fitted_block_at(self) -> Ints:
-        lengths = [block.last_step - block.first_step + 1 for block in self.blocks]
-        return np.repeat(np.arange(len(lengths)), lengths).reshape(-1, self.spec.horizon)
+        return IncidenceStep(self.estimate.spec)
 
     @cached_property
     def _pair_covariance(self) -> tuple[Ints, Ints, Floats]:
@@ -175,6 +145,17 @@ class ForwardPredictor:
 
 def _rates(log_rates: Floats) -> Floats:
     return np.exp(np.clip(log_rates, LOWEST, HIGHEST, out=log_rates), out=log_rates)
+
+
+def _averaged(by_step: Iterable[Floats], outlook: Outlook | None) -> Iterator[tuple[Floats, Floats]]:
+    """Each step's rates, by cause first, averaged over any cycle; and their slopes in the log rates."""
+    earlier: Floats | float = 0.0
+    for step, rates in enumerate(by_step):
+        if outlook is None:
+            yield rates, rates
+        else:
+            averaged, slopes, earlier = outlook.average(rates[:, None], step, earlier)
+            yield averaged[:, 0], slopes[:, 0]
 
 
 def _incidence(found: dict[int, tuple[Floats, Floats]], cause: int, active: Curve) -> Curve:

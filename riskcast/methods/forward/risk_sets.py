@@ -1,6 +1,7 @@
 """The panel in cache-sized tiles of whole subjects, on which every block of steps is worked out at once.
 
-A subject's landmarks are laid out backwards from its end, so that the one in place j ends in step j.
+A subject's landmarks are laid out backwards from its end, so that the one in place j ends in step j. With calendar
+effects a tile's subjects all end on the same date, so that a place is also a date.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from riskcast.data.outcomes import ACTIVE
 from riskcast.data.weights import typical_weight
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.panel import Panel
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Floats, Ints, starts_group
 from riskcast.spec import Spec
 
 # Landmarks × blocks: a tile's rates and its design fit in a core's cache together.
@@ -57,6 +58,17 @@ class Steps:
 
 
 @dataclass(frozen=True)
+class DateBins:
+    """Runs of dates, each of which has one calendar effect. A stray date counts with the nearest run."""
+
+    count: int = 1
+    width: int = 1
+
+    def of(self, dates: Ints) -> Ints:
+        return np.minimum(np.maximum(dates // self.width, 0), self.count - 1)
+
+
+@dataclass(frozen=True)
 class Tile:
     design: Floats
     """Subjects by landmarks by terms. A shorter subject is padded with zeros, which add nothing to any sum."""
@@ -66,21 +78,27 @@ class Tile:
     weight: Floats | None
     ending: Ints
     last_survived: Floats
-    """Endings by causes: the share of the last period in which the cause is known not to have struck."""
+    """Endings by causes: the share of the last period in which the cause is known not to have occurred."""
     reach: Floats
     """By term: its largest size."""
+    dates: Ints
+    """By place."""
 
     @property
     def rows(self) -> Floats:
         return self.design.reshape(-1, len(self.reach))
 
-    def expected(self, coefficients: Floats, steps: Steps) -> Floats:
-        """Subjects by landmarks by blocks: weight × exposure × exp(η)."""
+    def expected(self, coefficients: Floats, steps: Steps, effects: Floats | None = None) -> Floats:
+        """Subjects by places by blocks: weight × exposure × exp(η). `effects` is places by blocks."""
         shifted = coefficients.T.copy()
         # Most landmarks survive a whole block, so that exposure goes into the intercept.
         shifted[0] += np.log(steps.length / steps.weight_unit)
         counts = (self.rows @ shifted).reshape(*self.design.shape[:2], -1)
-        counts = np.exp(counts, out=counts) if (self.reach @ np.abs(shifted)).max() < _HIGHEST else rate(counts)
+        highest = (self.reach @ np.abs(shifted)).max()
+        if effects is not None:
+            counts += effects
+            highest += effects.max()
+        counts = np.exp(counts, out=counts) if highest < _HIGHEST else rate(counts)
         last = counts[:, : len(steps.whole_periods)]
         periods = steps.whole_periods[: last.shape[1]] + self.last_survived[:, None, steps.cause]
         last *= (periods / steps.length).clip(0, 1).take(self.ending, axis=0)
@@ -101,12 +119,14 @@ def acting_order(spec: Spec) -> list[int]:
 
 
 def plan_tiles(panel: Panel, blocks: int) -> list[Ints]:
-    """Each tile's subjects, who have about as many landmarks as each other."""
-    order, tiles, done = np.argsort(-panel.landmarks, kind="stable"), [], 0
-    rows = max(_CELLS_PER_TILE // blocks, _FEWEST_PER_TILE)
-    while done < len(order):
-        tiles.append(order[done : done + max(1, rows // panel.landmarks[order[done]])])
-        done += len(tiles[-1])
+    """Each tile's subjects, who end on one date and have about as many landmarks as each other."""
+    order, rows = np.lexsort((-panel.landmarks, panel.last_date)), max(_CELLS_PER_TILE // blocks, _FEWEST_PER_TILE)
+    tiles = []
+    for subjects in np.split(order, starts_group(panel.last_date[order]).nonzero()[0][1:]):
+        while len(subjects):
+            size = max(1, rows // panel.landmarks[subjects[0]])
+            tiles.append(subjects[:size])
+            subjects = subjects[size:]
     return tiles
 
 
@@ -120,7 +140,8 @@ def build_tile(panel: Panel, basis: Basis, subjects: Ints) -> Tile:
     endings, ending = np.unique(cause + 1j * (panel.duration[subjects] - (landmarks - 1)), return_inverse=True)
     survived = _last_survived(panel.spec, endings.imag, endings.real.astype(np.int64))
     weight = None if panel.weights is None else panel.weights[subjects]
-    return Tile(design, landmarks, cause, weight, ending, survived, np.abs(terms).max(axis=1))
+    dates = panel.last_date[subjects[0]] - back
+    return Tile(design, landmarks, cause, weight, ending, survived, np.abs(terms).max(axis=1), dates)
 
 
 def _last_survived(spec: Spec, watched: Floats, cause: Ints) -> Floats:

@@ -6,9 +6,12 @@ from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from riskcast.errors import InputError
 from riskcast.methods.curves import Curve, Curves
+from riskcast.methods.cycle.credit_cycle import CreditCycle
+from riskcast.methods.joint.cycle import as_hazard, with_cycle
 from riskcast.methods.joint.draws import KEY_STRIDE, Draws
 from riskcast.methods.joint.estimate import JointEstimate
 from riskcast.methods.joint.intensities import Intensities
@@ -42,6 +45,8 @@ class JointInputs:
     rank: Ints
     """Each subject's position among the sorted ids."""
     draws: int = PREDICTION_DRAWS
+    dates: Ints | None = None
+    """Of the landmarks, if the model has a cycle."""
 
     def take(self, subjects: Ints) -> Self:
         return replace(
@@ -50,6 +55,7 @@ class JointInputs:
             horizon_points=self.horizon_points[subjects],
             latest=self.latest[subjects],
             rank=self.rank[subjects],
+            dates=None if self.dates is None else self.dates[subjects],
         )
 
 
@@ -57,6 +63,7 @@ class JointInputs:
 class JointPredictor:
     structure: Structure
     estimate: JointEstimate
+    cycle: CreditCycle | None = None
 
     @property
     def parameters(self) -> Floats:
@@ -68,13 +75,14 @@ class JointPredictor:
 
     def curves(self, inputs: JointInputs, horizon: int) -> Iterator[Curves]:
         causes = self.structure.causes
+        covariance = block_diag(self.covariance, np.eye(causes)) if self.cycle else self.covariance
         for value, gradient in self._differentiated(inputs, horizon, survival=causes > 1):
             rising = [Curve(*pair, rising=True) for pair in zip(value, gradient, strict=True)]
             falling = [Curve(*pair, rising=False) for pair in zip(value, gradient, strict=True)]
             count = rising[causes + 1] if len(self.structure.rates) > causes else None
             still_active = falling[causes]
             survival = falling[-1] if causes > 1 else still_active
-            yield Curves(rising[:causes], survival, still_active, self.covariance, count)
+            yield Curves(rising[:causes], survival, still_active, covariance, count)
 
     def for_portfolio(self, inputs: JointInputs, horizon: int) -> Floats:
         """The log of each subject's cumulative hazard of the event, as a linear function of the parameters."""
@@ -86,7 +94,7 @@ class JointPredictor:
         parts = []
         for value, gradient in self._differentiated(inputs, horizon, survival=False):
             hazard = np.maximum(value[0], _TINY)[..., None]
-            parts.append(np.concatenate([np.log(hazard), gradient[0] / hazard], axis=2))
+            parts.append(np.concatenate([np.log(hazard), gradient[0, ..., : len(self.parameters)] / hazard], axis=2))
         return np.concatenate(parts)
 
     def sort_keys(self, values: Floats) -> Floats:
@@ -97,11 +105,16 @@ class JointPredictor:
         return replace(inputs, draws=ROUGH_DRAWS, timelines=replace(inputs.timelines, key=inputs.rank * KEY_STRIDE))
 
     def probabilities(self, inputs: JointInputs, horizon: int) -> Floats:
-        def hazard(part: JointInputs, draws: Draws) -> Floats:
-            paths = Paths.draw(self.structure, part.timelines, self.parameters, draws)
-            return np.asarray(self._hazards(part, self.parameters, paths, survival=False)[0])
+        return np.asarray(-np.expm1(-self.hazards(inputs, horizon)[0]))
 
-        return np.asarray(-np.expm1(-np.concatenate(list(self._in_batches(inputs, horizon, 1, hazard)))))
+    def hazards(self, inputs: JointInputs, horizon: int) -> Floats:
+        """`_hazards` at the estimates."""
+
+        def of_batch(part: JointInputs, draws: Draws) -> Floats:
+            paths = Paths.draw(self.structure, part.timelines, self.parameters, draws)
+            return self._averaged(part, self._hazards(part, self.parameters, paths, survival=False))
+
+        return np.concatenate(list(self._in_batches(inputs, horizon, 1, of_batch)), axis=1)
 
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         hazard = np.exp(values[..., 0])
@@ -144,22 +157,31 @@ class JointPredictor:
         """`_hazards` and its gradient, by finite differences.
 
         Changing a constant's effect is the same as shifting the whole log baseline in proportion to the constant, so
-        those derivatives follow from the baseline's.
+        those derivatives follow from the baseline's. With a cycle, each cause's present state is one more parameter.
         """
         structure, timelines = self.structure, inputs.timelines
         paths = Paths.draw(structure, timelines, self.parameters, draws)
-        value = self._hazards(inputs, self.parameters, paths, survival)
-        gradient = np.zeros((*value.shape, structure.size))
+        plain = self._hazards(inputs, self.parameters, paths, survival)
+        value, states = self._averaged(inputs, plain), structure.causes if self.cycle else 0
+        gradient = np.zeros((*value.shape, structure.size + states))
+        for at, nudges in enumerate(DIFFERENCE_STEP * np.eye(states), structure.size):
+            gradient[..., at] = (self._averaged(inputs, plain, nudges) - value) / DIFFERENCE_STEP
         of_constants = structure.effects[:, structure.by_role["constant"]]
         uncertain = np.setdiff1d(np.flatnonzero(np.diag(self.covariance)), of_constants)
         for at in np.union1d(uncertain[uncertain >= structure.first_piece[-1]], timelines.piece):
             moved = self.parameters + DIFFERENCE_STEP * (np.arange(structure.size) == at)
             moves_paths = at >= structure.first_piece[-1] + structure.effects.size
             own_paths = Paths.draw(structure, timelines, moved, draws) if moves_paths else paths
-            gradient[..., at] = (self._hazards(inputs, moved, own_paths, survival) - value) / DIFFERENCE_STEP
+            found = self._averaged(inputs, self._hazards(inputs, moved, own_paths, survival))
+            gradient[..., at] = (found - value) / DIFFERENCE_STEP
         for pieces, effects in zip(structure.pieces, of_constants, strict=True):
             gradient[..., effects] = gradient[..., pieces].sum(axis=-1, keepdims=True) * timelines.constants[:, None]
         return value, gradient
+
+    def _averaged(self, inputs: JointInputs, hazards: Floats, nudges: Floats | float = 0.0) -> Floats:
+        if self.cycle is None or inputs.dates is None:
+            return hazards
+        return with_cycle(hazards, self.structure.causes, self.cycle.outlook(inputs.dates, hazards.shape[2]), nudges)
 
     def _hazards(self, inputs: JointInputs, parameters: Floats, paths: Paths, survival: bool) -> Floats:
         """Curves by subjects by horizons, each held as a cumulative hazard.
@@ -174,13 +196,7 @@ class JointPredictor:
         states = states_at(recursion, horizon_points[:, 0].copy())
         *outcomes, jumps = np.moveaxis(project(recursion, states, horizon_points, causes), 2, 0)
         rest = [np.sum(outcomes[:at] + outcomes[at + 1 :], axis=0) for at in range(causes + 1)]
-        hazards = [*map(_as_hazard, outcomes[:-1], rest), _as_hazard(rest[-1], outcomes[-1]), jumps]
+        hazards = [*map(as_hazard, outcomes[:-1], rest), as_hazard(rest[-1], outcomes[-1]), jumps]
         if survival:
-            hazards.append(_as_hazard(*np.moveaxis(project(recursion, states, horizon_points, 1), 2, 0)[:2]))
+            hazards.append(as_hazard(*np.moveaxis(project(recursion, states, horizon_points, 1), 2, 0)[:2]))
         return np.array(hazards)
-
-
-def _as_hazard(chance: Floats, rest: Floats) -> Floats:
-    """−log(1 − chance), where `rest` is 1 − chance. It uses the smaller of the two, which is the more precise."""
-    hazard = np.where(chance < 0.5, -np.log1p(-np.minimum(chance, 0.5)), -np.log(np.maximum(rest, _TINY)))
-    return np.maximum.accumulate(hazard, axis=1)

@@ -9,7 +9,7 @@ from scipy.special import gammaincc
 from riskcast.numerics.arrays import Floats, Ints, matrix_function
 from riskcast.numerics.kernels import Floats1, Floats2, Ints1, Kernel
 from riskcast.prediction.portfolio.holdings import Holdings
-from riskcast.prediction.portfolio.shock import CommonShock
+from riskcast.prediction.portfolio.shock import Shock, centred
 from riskcast.prediction.portfolio.totals import Total
 
 # Above this variance, a gamma with a count's three cumulants has its distribution function to within 0.001.
@@ -34,7 +34,8 @@ class Mixture:
     largest: float
 
     @classmethod
-    def of(cls, total: Total, shock: CommonShock, *, whole: bool) -> Self:
+    def of(cls, total: Total, shock: Shock, *, whole: bool) -> Self:
+        total = centred(total, shock)
         shifts, weights = _nodes(total, shock)
         mean, variance, third = total.cumulants(shifts)
         exact = (variance < _LARGEST_EXACT_VARIANCE) & whole
@@ -69,9 +70,14 @@ class Mixture:
         return float(np.abs(scale) * np.where(scale > 0, above, above - shape + point) @ self.weights)
 
 
-def is_close(holdings: Holdings, counts: list[Total], losses: list[Total], horizons: tuple[int, ...]) -> bool:
-    """Whether this method can stand in for resampling: the totals are near linear in the parameters, and no few
-    subjects make up the loss."""
+def is_lumpy(losses: list[Total], horizons: tuple[int, ...]) -> bool:
+    """Whether a few subjects make up the loss, so that its first three cumulants do not describe it."""
+    cumulants = (losses[horizon - 1].cumulants(0) for horizon in horizons if losses)
+    return any(abs(third) > _TOLERATED_SKEW * variance**1.5 for _, variance, third in cumulants)
+
+
+def is_linear(holdings: Holdings, counts: list[Total], horizons: tuple[int, ...]) -> bool:
+    """Whether the parameters' error acts nearly as a shift does."""
     predictor, subjects = holdings.predictor, len(holdings)
     by_risk = np.argsort(holdings.probability[-1])
     tried = holdings.take(by_risk[np.linspace(0, subjects - 1, min(subjects, _SUBJECTS_TRIED)).astype(np.int64)])
@@ -88,22 +94,20 @@ def is_close(holdings: Holdings, counts: list[Total], losses: list[Total], horiz
         spread = np.sqrt(count.cumulants(0)[1] + count.parameter_variance)
         if abs(curved.mean() - allowed) > _TOLERATED_BIAS * spread:
             return False
-        if losses and abs((cumulants := losses[step].cumulants(0))[2]) > _TOLERATED_SKEW * cumulants[1] ** 1.5:
-            return False
     return True
 
 
-def _nodes(total: Total, shock: CommonShock) -> tuple[Floats, Floats]:
+def _nodes(total: Total, shock: Shock) -> tuple[Floats, Floats]:
     """Shifts and their weights, close enough that the totals at neighbouring ones overlap."""
     scores = np.arange(-4, 4.25, 0.25)
-    mean, variance, _ = total.cumulants(total.shifts(shock, scores))
+    mean, variance, _ = total.cumulants(shock.shifts(total, scores))
     pace = (np.diff(mean) / 0.25 / np.sqrt(np.maximum(variance[1:], variance[:-1]) + 1e-200)).max()
     if pace < 1e-6:
         return np.zeros(1), np.ones(1)
     each_side = int(_FARTHEST_SCORE / np.clip(1 / pace, _FINEST_STEP, _COARSEST_STEP))
     scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 2 * each_side + 1)
     density = np.exp(-(scores**2) / 2)
-    return total.shifts(shock, scores), density / density.sum()
+    return shock.shifts(total, scores), density / density.sum()
 
 
 def _count_chances(chances: Floats, sizes: Ints, weights: Floats) -> Floats:

@@ -7,11 +7,11 @@ import numpy as np
 
 from riskcast.errors import InputError, Notice
 from riskcast.numerics.arrays import Floats
-from riskcast.prediction.portfolio.analytic import Mixture, is_close
+from riskcast.prediction.portfolio.analytic import Mixture, is_linear, is_lumpy
 from riskcast.prediction.portfolio.holdings import Holdings
 from riskcast.prediction.portfolio.resample import Sampled, resample
 from riskcast.prediction.portfolio.results import EventCount, Group, Loss, Quantile, VarianceShares
-from riskcast.prediction.portfolio.shock import CommonShock
+from riskcast.prediction.portfolio.shock import Shock, centred
 from riskcast.prediction.portfolio.totals import Total, totals
 from riskcast.spec.requests import PortfolioOptions
 
@@ -29,7 +29,7 @@ _SCORES = np.linspace(-5, 5, 101)
 
 def assess(
     holdings: Holdings,
-    shock: CommonShock,
+    shock: Shock,
     horizons: tuple[int, ...],
     options: PortfolioOptions,
     *,
@@ -46,19 +46,27 @@ def assess(
     levels = np.round([(1 - options.level) / 2, (1 + options.level) / 2, *options.quantiles], 12)
     tails = [*levels, *(1 - levels), *([1 - options.losses.tail_level] if options.losses else [])]
     thin_tail = bool(options.draws * min(tails) < _DRAWS_IN_A_TAIL)
-    wanted = eager or thin_tail or bool(losses) or points * options.draws > SLOW_WORK
+    wanted = eager or shock.HOLDS_PARAMETERS or thin_tail or bool(losses) or points * options.draws > SLOW_WORK
     tried = options.method == "analytic" or (options.method == "auto" and wanted)
-    sound = tried and is_close(holdings, counts, losses, horizons)
+    sound = (
+        tried and not is_lumpy(losses, horizons) and (shock.HOLDS_PARAMETERS or is_linear(holdings, counts, horizons))
+    )
     analytic = sound or options.method == "analytic"
-    doubts = [_ROUGH] * (analytic and not sound) + [_FEW_DRAWS] * (thin_tail and not analytic)
-    # The shock's size differs between horizons, so a shorter one's limit may be the higher, asked for or not.
-    rising = sorted({*horizons, *range(1, min(len(shock.landmarks), max(horizons)) + 1)})
+    notices = []
+    if analytic and not sound:
+        notices.append(_ROUGH)
+    if thin_tail and not analytic:
+        notices.append(_FEW_DRAWS)
+    rising = shock.horizons(horizons)
     found: Sequence[Sequence[Sampled | Mixture]]
     if analytic:
         kinds = filter(None, (counts, losses))
         found = [[Mixture.of(kind[each - 1], shock, whole=kind is counts) for each in rising] for kind in kinds]
     else:
-        found = [[kind[each - 1] for each in rising] for kind in resample(holdings, shock, options.draws, options.seed)]
+        found = [
+            [kind[each - 1] for each in rising]
+            for kind in resample(holdings, counts, shock, options.draws, options.seed)
+        ]
 
     asked = np.searchsorted(rising, horizons)
 
@@ -93,11 +101,12 @@ def assess(
     events = EventCount(**common(0, counts, np.int64))
     return Group(
         subject_count=len(holdings), events=events, losses=loss, method="analytic" if analytic else "resample"
-    ), doubts
+    ), notices
 
 
-def _shares(total: Total, shock: CommonShock) -> Floats:
+def _shares(total: Total, shock: Shock) -> Floats:
     """By the law of total variance. The parameters and the shock divide theirs as each would vary the mean alone."""
+    total = centred(total, shock)
     weights = np.exp(-(_SCORES**2) / 2)
     weights /= weights.sum()
 
@@ -105,11 +114,11 @@ def _shares(total: Total, shock: CommonShock) -> Floats:
         mean, variance, _ = total.cumulants(shifts)
         return float(variance @ weights), float((mean - mean @ weights) ** 2 @ weights)
 
-    chance, both = varies(total.shifts(shock, _SCORES))
+    chance, both = varies(shock.shifts(total, _SCORES))
     alone = np.array(
         [
             varies(each)[1]
-            for each in (np.sqrt(total.shift_variance) * _SCORES, total.shifts(shock, _SCORES, with_parameters=False))
+            for each in (np.sqrt(total.shift_variance) * _SCORES, shock.shifts(total, _SCORES, with_parameters=False))
         ]
     )
     parts = np.array([chance + 1e-300, *(both * alone / (alone.sum() + 1e-300))])

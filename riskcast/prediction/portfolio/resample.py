@@ -1,14 +1,16 @@
-"""The paper's algorithm 4: draw the parameters, and then every subject's fate. A shock is drawn with the parameters."""
+"""The paper's algorithm 4: draw the parameters, and then every subject's outcome. A shock is drawn with them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from riskcast.errors import InputError
-from riskcast.numerics.arrays import Flags, Floats, Singles, matrix_function
+from riskcast.numerics.arrays import Flags, Floats, Ints, Singles, matrix_function
 from riskcast.prediction.portfolio.holdings import Holdings, as_hazard
-from riskcast.prediction.portfolio.shock import NO_SHOCK, CommonShock
+from riskcast.prediction.portfolio.shock import Shock
+from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
+from riskcast.prediction.portfolio.totals import Total
 
 MOST_WORK = 5 * 10**9
 _CELLS_AT_ONCE = 2**14
@@ -29,7 +31,7 @@ class Sampled:
         return float(np.maximum(self.draws - threshold, 0).mean())
 
 
-def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> list[list[Sampled]]:
+def resample(holdings: Holdings, counts: list[Total], shock: Shock, draws: int, seed: int) -> list[list[Sampled]]:
     """The counts and then, if there are any, the losses; each by horizon."""
     if (work := len(holdings) * holdings.reach * draws) > MOST_WORK:
         detail = (
@@ -41,7 +43,11 @@ def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> l
     root, found = matrix_function(predictor.covariance, np.sqrt), np.zeros((2, holdings.reach, draws))
     # One score serves all horizons. It has its own stream, so the other draws are the same with no shock.
     scores = np.random.default_rng([seed, 1]).standard_normal(draws)
-    factors = np.exp([shock.shifts(step + 1, scores) for step in range(holdings.reach)]).astype(np.float32)
+    factors = np.exp([shock.draw(total, scores) for total in counts]).astype(np.float32)
+    hazards = None
+    if shock.HOLDS_PARAMETERS:
+        pairs = zip(counts, as_hazard(holdings.probability), strict=True)
+        hazards = np.array([shock.unshifted(*pair) for pair in pairs], dtype=np.float32)
     costs = holdings.costs(holdings.losses) if holdings.losses else None
     for done in range(0, draws, _DRAWS_AT_ONCE):
         batch = slice(done, min(done + _DRAWS_AT_ONCE, draws))
@@ -50,24 +56,27 @@ def resample(holdings: Holdings, shock: CommonShock, draws: int, seed: int) -> l
         parameters = parameters.astype(np.float32)
         for start in range(0, len(holdings), size := _CELLS_AT_ONCE // len(parameters)):
             part = holdings.take(slice(start, start + size))
-            fate = generator.random((len(parameters), len(part)), dtype=np.float32)
-            for step, happened in enumerate(
-                _settle(part, parameters, fate, None if shock is NO_SHOCK else factors[:, batch])
-            ):
+            uniforms = generator.random((len(parameters), len(part)), dtype=np.float32)
+            if shock is NO_SHOCK:
+                # One uniform serves all horizons, so a count never falls as the horizon grows.
+                outcomes: Iterable[Flags] = (uniforms < each for each in part.probabilities(parameters))
+            else:
+                own = (
+                    map(as_hazard, part.probabilities(parameters))
+                    if hazards is None
+                    else hazards[:, start : start + size]
+                )
+                outcomes = _with_shock(own, factors[:, batch], uniforms, part.periods_left)
+            for step, happened in enumerate(outcomes):
                 found[0, step, batch] += happened.sum(axis=1)
                 if costs is not None:
                     found[1, step, batch] += happened @ costs[step, start : start + size]
     return [[Sampled(each) for each in kind] for kind in found[: 1 + bool(holdings.losses)]]
 
 
-def _settle(part: Holdings, parameters: Floats, fate: Singles, factors: Singles | None) -> Iterator[Flags]:
-    """One uniform serves all horizons, so with no shock a count never falls as the horizon grows."""
-    happened, borne = np.zeros(fate.shape, dtype=bool), -np.log1p(-fate)
-    for step, probability in enumerate(part.probabilities(parameters)):
-        if factors is None:
-            happened = fate < probability
-        else:
-            happened = np.where(
-                step < part.periods_left, borne < as_hazard(probability) * factors[step, :, None], happened
-            )
+def _with_shock(hazards: Iterable[Floats], factors: Singles, uniforms: Singles, periods_left: Ints) -> Iterator[Flags]:
+    """For each horizon in turn, who has had the event, as draws by subjects."""
+    happened, threshold = np.zeros(uniforms.shape, dtype=bool), -np.log1p(-uniforms)
+    for step, hazard in enumerate(hazards):
+        happened = np.where(step < periods_left, threshold < hazard * factors[step, :, None], happened)
         yield happened

@@ -8,6 +8,7 @@ import polars as pl
 from riskcast.errors import Notice, counted
 from riskcast.io.display import Display, Displayed
 from riskcast.numerics.arrays import Floats, Ints
+from riskcast.spec.requests import CycleBasis
 
 
 @dataclass(frozen=True, repr=False)
@@ -186,7 +187,9 @@ class Portfolio(Group):
     draws, seed : int
         As requested. Only resampling uses them.
     shock : {"calibrated", "none"}
-        Whether the intervals allow for a shock that all subjects share.
+        Whether the intervals allow for what all subjects share: the future of the credit cycle.
+    cycle : {"current", "long_run"} or None
+        Whether the risk is point-in-time or through-the-cycle. None if the model has no credit cycle.
     segments : list of Segment
         The same results for each value of the `segment` column.
     warnings : list of Notice
@@ -206,6 +209,7 @@ class Portfolio(Group):
     draws: int
     seed: int
     shock: Literal["calibrated", "none"]
+    cycle: CycleBasis | None = None
     segments: list[Segment]
     warnings: list[Notice]
 

@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from riskcast.numerics.arrays import Floats
 from riskcast.prediction.portfolio.holdings import Holdings, LossWeights, as_hazard
-from riskcast.prediction.portfolio.shock import CommonShock
 
 _LARGEST_UNPOOLED = 1000
 # The pools span the log hazards of all chances that are this far from 0 and from 1.
@@ -27,16 +25,12 @@ class Total:
     expected: float
     parameter_variance: float
     """Of the expected total, through the error in the parameters."""
+    slope: float
+    """Of the expected total, in a shift."""
+    by_period: Floats
+    """By period from 1: its share of the expected total."""
     by_end: Floats
     """By period from 1: the share of the expected total from subjects whose window, or term, ends there."""
-
-    def shifts(self, shock: CommonShock, scores: Floats, *, with_parameters: bool = True) -> Floats:
-        """At these normal scores. A subject takes the shock of its own window's length, so this is their mean."""
-        shares = np.bincount(np.minimum(np.arange(len(self.by_end)), len(shock.weights) - 1), self.by_end)
-        ends, extra = np.flatnonzero(shares), self.shift_variance * with_parameters
-        return np.asarray(
-            logsumexp([shock.shifts(end + 1, scores, extra) for end in ends.tolist()], 0, shares[ends, None])
-        )
 
     def chances(self, shifts: Floats | float) -> Floats:
         """Shifts by pools."""
@@ -49,29 +43,16 @@ class Total:
         return once @ self.sums[0], spread @ self.sums[1], (spread * (1 - 2 * once)) @ self.sums[2]
 
     @property
-    def slope(self) -> float:
-        """Of the mean, in the shift."""
-        return max(float(self.hazard * np.exp(-self.hazard) @ self.sums[0]), 1e-150)
-
-    @property
     def shift_variance(self) -> float:
         """To first order, the error in the parameters acts as a shift with this variance."""
         return min(self.parameter_variance / self.slope**2, _LARGEST_SHIFT)
-
-    def shift_to(self, mean: float) -> float:
-        from scipy.optimize import brentq  # Slow to import.
-
-        def gap(shift: float) -> float:
-            return float(self.chances(shift) @ self.sums[0]) - mean
-
-        low, high = -_LARGEST_SHIFT, _LARGEST_SHIFT
-        return low if gap(low) >= 0 else high if gap(high) <= 0 else float(brentq(gap, low, high, xtol=1e-9))
 
 
 def totals(holdings: Holdings, stakes: LossWeights) -> Iterator[Total]:
     """For each horizon in turn."""
     gradient, left = holdings.gradient(stakes), holdings.periods_left
     variances, shortest = np.maximum(np.vecdot(gradient @ holdings.predictor.covariance, gradient), 0), left.min()
+    expected = np.zeros(holdings.reach + 1)
     for step, (now, a) in enumerate(zip(holdings.probability, holdings.costs(stakes), strict=True)):
         if len(now) > _LARGEST_UNPOOLED:
             hazard, sums = _pooled(now, None if stakes is holdings.counted else a)
@@ -82,7 +63,17 @@ def totals(holdings: Holdings, stakes: LossWeights) -> Iterator[Total]:
             if step >= shortest
             else np.eye(1, step + 1, step)[0]
         )
-        yield Total(hazard, sums, float(now @ a), float(variances[step]), by_end / by_end.sum())
+        expected[step + 1] = now @ a
+        by_period = np.maximum(np.diff(expected[: step + 2]), 1e-300)
+        yield Total(
+            hazard=hazard,
+            sums=sums,
+            expected=float(expected[step + 1]),
+            parameter_variance=float(variances[step]),
+            slope=max(float(hazard * np.exp(-hazard) @ sums[0]), 1e-150),
+            by_period=by_period / by_period.sum(),
+            by_end=by_end / by_end.sum(),
+        )
 
 
 def _pooled(probability: Floats, amount: Floats | None) -> tuple[Floats, Floats]:

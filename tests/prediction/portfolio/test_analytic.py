@@ -12,7 +12,7 @@ from scipy.stats import binom, norm, poisson_binom
 import riskcast
 from riskcast.prediction.portfolio import assess
 from riskcast.prediction.portfolio.analytic import Mixture
-from riskcast.prediction.portfolio.shock import NO_SHOCK, CommonShock
+from riskcast.prediction.portfolio.stored_shock import NO_SHOCK, CommonShock
 from riskcast.prediction.portfolio.totals import Total
 from riskcast.prediction.request import PredictionRequest
 from riskcast.spec.requests import PredictionOptions

@@ -79,9 +79,10 @@ def _check(
     now = promotion.discrimination(data, horizon, progress)
     checks = [
         promotion.check_data(live, new, rule),
-        promotion.check_outcomes(live, new, rule),
+        promotion.check_outcomes(live, new, data, rule),
         promotion.check_discrimination(before, now, rule),
         promotion.check_scores(live, new, data, old_data, rule),
+        promotion.check_cycle(live, new),
     ]
     passed = all(check.passed for check in checks)
     return Decision(

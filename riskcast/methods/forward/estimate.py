@@ -1,0 +1,89 @@
+"""What a forward-intensity fit gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from riskcast.methods.forward.basis import Basis
+from riskcast.numerics.arrays import Floats, Ints
+from riskcast.spec import INTERCEPT, Spec
+
+
+@dataclass(frozen=True)
+class Block:
+    """Steps of one cause that share coefficients."""
+
+    cause: str
+    first_step: int
+    last_step: int
+    outcomes: int
+    """Subjects whose outcome informs the block."""
+    iterations: int
+    padded: bool
+    """Whether half an outcome or half a survivor was added to keep the intercept finite."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ForwardEstimate:
+    spec: Spec
+    basis: Basis
+    blocks: tuple[Block, ...]
+    parameters: Floats
+    """Blocks by whitened terms, the intercept first."""
+    covariance: Floats
+
+    def coefficients(self, terms: list[str]) -> pl.DataFrame:
+        """In the user's units, with a row for every step, shared or not."""
+        change, (blocks, size) = self.basis.to_user_units(), self.parameters.shape
+        own = self.covariance.reshape(blocks, size, blocks, size)[range(blocks), :, range(blocks)]
+        errors = np.sqrt(np.maximum(np.vecdot(change @ own, change), 0))
+        block_at = self.block_at(self.spec.horizon)
+        cause, step, term = np.indices((*block_at.shape, size)).reshape(3, -1)
+        return pl.DataFrame(
+            {
+                "cause": pl.Series([each.name for each in self.spec.causes]).gather(cause),
+                "step": step,
+                "term": pl.Series([INTERCEPT, *terms]).gather(term),
+                "estimate": (self.parameters @ change.T)[block_at].ravel(),
+                "std_error": errors[block_at].ravel(),
+            }
+        )
+
+    def covariance_given_cycle(self, outcomes: Floats) -> Floats:
+        """The covariance for predictions that take their level from the cycle. `outcomes` is by block.
+
+        The intercepts' errors are mostly doubt about where the cycle's average lies, which the cycle's own state
+        makes up for. So only the errors of the slopes count, about the terms at which each block is best known, and
+        the error that so many outcomes would leave with no cycle at all.
+        """
+        blocks, terms = self.parameters.shape
+        own = self.covariance.reshape(blocks, terms, blocks, terms)[range(blocks), :, range(blocks)]
+        projection = np.tile(np.eye(terms), (blocks, 1, 1))
+        projection[:, 0, 0] = 0
+        projection[:, 0, 1:] = np.matvec(np.linalg.pinv(own[:, 1:, 1:], 1e-10, hermitian=True), own[:, 1:, 0])
+        projected = self.covariance
+        for _ in ("left", "right"):
+            projected = (projection @ projected.reshape(blocks, terms, -1)).reshape(self.covariance.shape).T.copy()
+        error = 1 / np.sqrt(np.maximum(outcomes, 0.5))
+        projected[::terms, ::terms] += np.outer(error, error) * (self.block_cause[:, None] == self.block_cause)
+        return projected
+
+    def block_at(self, horizon: int) -> Ints:
+        """Causes by steps. Past the fitted horizon the last step repeats."""
+        return self._fitted_block_at[:, np.minimum(np.arange(horizon), self.spec.horizon - 1)]
+
+    @cached_property
+    def _fitted_block_at(self) -> Ints:
+        lengths = [block.last_step - block.first_step + 1 for block in self.blocks]
+        return np.repeat(np.arange(len(lengths)), lengths).reshape(-1, self.spec.horizon)
+
+    @cached_property
+    def first_steps(self) -> Ints:
+        """By block, like the next."""
+        return np.array([block.first_step for block in self.blocks])
+
+    @cached_property
+    def block_cause(self) -> Ints:
+        return np.asarray((self.first_steps == 0).cumsum() - 1)
