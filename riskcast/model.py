@@ -81,10 +81,10 @@ class Model(Displayed):
         """What the fit left out, filled in or measured poorly."""
         return self._model.warnings
 
-    @cached_property
+    @property
     def diagnostics(self) -> Diagnostics:
         """What the fit used of the data, and how it went."""
-        return diagnose(self._model)
+        return self._diagnostics
 
     def summary(self) -> pl.DataFrame:
         """Each coefficient with its hazard ratio, that ratio's 95% limits, and Wald's test.
@@ -425,6 +425,10 @@ class Model(Displayed):
             "hazard ratios": "in the coming period; see summary() for all" if table.height else None,
         }
         return Display(f"Model of {spec.event.name}, fitted to {data.subjects:,} subjects", facts, table, self.warnings)
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        return diagnose(self._model)
 
     @property
     def _fitted(self) -> FittedMethod[Any]:

@@ -26,13 +26,13 @@ Regress = Callable[[Floats, Floats, Ints], Any]
 def measure(scale: float) -> Iterator[Row]:
     book, default_spec = standard_book(scale), standard_spec()
     del default_spec["options"]
-    # With no prior and no shared steps, all three estimate the same thing. The peers have no shock.
+    # With no prior and no shared steps, all three estimate the same thing. The peers have no calendar effects.
     same_spec = standard_spec(shock="none", penalty="none")
     estimates, errors = _coefficients(riskcast.fit(book, same_spec))
     default = riskcast.fit(book, default_spec)
     agree("the default fit's coefficients", _coefficients(default)[0], estimates, errors)
     if not default.diagnostics.shock:
-        raise SystemExit("The default fit calibrated no shock.")
+        raise SystemExit("The default fit has no credit cycle.")
     peers = Regressions(standard_panel(book))
     # At its default tolerance, which is what is timed, glum can stop a fifth of a standard error short.
     for key, found in zip(EVERY, peers.run(partial(_glum, gradient_tol=1e-6), EVERY)[1], strict=True):

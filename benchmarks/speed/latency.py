@@ -32,7 +32,7 @@ def measure(scale: float) -> Iterator[Row]:
                 line.ask(request)
 
         works = {
-            "a refit with shock calibration": partial(service.refit, "other"),
+            "a refit with a credit cycle": partial(service.refit, "other"),
             f"an upload of {len(text) / 1e6:.0f} MB of CSV": partial(send, upload),
             f"a request for {len(subjects):,} subjects": partial(send, batch),
         }

@@ -1,4 +1,4 @@
-"""A whole refit job on a running service, beside the fit alone, and with the shock's calibration."""
+"""A whole refit job on a running service, beside the fit alone, and with a credit cycle."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,7 +27,7 @@ def measure(scale: float) -> Iterator[Row]:
             service.refit(name)
             check_answer(service.ok("POST", f"/models/{name}/score", json={"subjects": subjects}), expected)
         if service.ok("POST", "/models/shocked/portfolio", json={"subjects": subjects})["shock"] != "calibrated":
-            raise SystemExit("The job calibrated no shock.")
+            raise SystemExit("The job has no credit cycle.")
         # A second guarded refit measures the live snapshot's discrimination, which later ones find stored.
         service.refit("guarded")
         jobs = (partial(service.refit, name) for name in names)
@@ -35,10 +35,10 @@ def measure(scale: float) -> Iterator[Row]:
 
     costs = {
         f"a refit job, for each million rows{how}": seconds(times * 1e6 / book.height)
-        for how, times in (("", plain), (", with the shock", shocked))
+        for how, times in (("", plain), (", with the cycle", shocked))
     }
-    whole, bare = "a whole refit job, stored Parquet to snapshot, without shock calibration", "the refit without it"
+    whole, bare = "a whole refit job, stored Parquet to snapshot, without a credit cycle", "the refit without it"
     yield compared(whole, "our own fit alone, from a prepared panel", plain, fit, Ratio.COST, costs)
-    yield compared("the same with shock calibration", bare, shocked, plain, Ratio.COST)
+    yield compared("the same with a credit cycle", bare, shocked, plain, Ratio.COST)
     yield compared("the same with the checks before promotion", "the refit without them", guarded, plain, Ratio.COST)
     yield compared("the same from a stored CSV", "from Parquet", text, plain, Ratio.COST)

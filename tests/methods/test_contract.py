@@ -76,7 +76,9 @@ def restored(case, change=lambda array: array):
     document, arrays = fitted.stored()
     arrays = [change(each) if np.array_equal(each, parameters) else each for each in arrays]
     text = document.model_dump_json().encode()
-    return type(fitted).restore(case.data.spec, fitted.pipeline, text, dict(zip(fitted.ARRAYS, arrays, strict=True)))
+    return type(fitted).restore(
+        case.data.spec, fitted.pipeline, text, dict(zip(fitted.ARRAYS, arrays, strict=True)), None
+    )
 
 
 def nudged(case, direction):
@@ -102,7 +104,7 @@ def test_the_registry_has_exactly_the_methods_that_a_spec_can_name():
 def test_a_method_declares_its_reference_subject_and_its_limits(case):
     method = type(case.fitted)
     assert method.REFERENCE.endswith(".")
-    assert min(method.TYPICAL_ROWS, method.MOST_CALIBRATED, method.MOST_LANDMARKS) > 0
+    assert min(method.TYPICAL_ROWS, method.MOST_CALIBRATED) > 0
 
 
 def test_a_fit_counts_the_data_and_reports_its_progress(case):

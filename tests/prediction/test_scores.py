@@ -1,7 +1,5 @@
 """Marginal probabilities, maturities and reasons."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
@@ -34,8 +32,8 @@ def test_their_errors_are_the_delta_methods():
     sizes, axes = np.linalg.eigh(predictor.covariance)
 
     def both(shift, part="estimate"):
-        moved = replace(predictor, parameters=predictor.parameters + shift.reshape(predictor.parameters.shape))
-        scores = books.with_predictor(MODEL, moved).score(LOANS, include=["marginal"])
+        moved = books.with_estimate(MODEL, parameters=predictor.parameters + shift.reshape(predictor.parameters.shape))
+        scores = moved.score(LOANS, include=["marginal"])
         return np.array([getattr(each, part) for each in (scores.marginal, scores.conditional)])
 
     slopes = [(both(1e-5 * each) - both(-1e-5 * each)) / 2e-5 for each in (axes * np.sqrt(sizes.clip(0))).T]

@@ -1,4 +1,4 @@
-"""Backtests and the shock's calibration learn only from what was known."""
+"""Backtests learn only from what was known."""
 
 from dataclasses import asdict
 from datetime import date
@@ -20,7 +20,7 @@ from tests.methods.joint import designs
 TAPE = shocked_books.tape(1500, 24, 0.5, 0.8, 0)
 SPEC = shocked_books.SPEC | {"horizon": 3}
 SPELLS = books.start_stop(subjects=400)
-OUTCOMES = ("events", "observed", "auc", "brier", "baseline_brier")
+OUTCOMES = ("quantile_score", "rule_quantile_score", "events", "observed", "auc", "brier", "baseline_brier")
 
 
 def predictions(report):
@@ -33,7 +33,7 @@ def test_data_as_of_a_time_fit_like_a_tape_truncated_there(layout):
     known = SurvivalData.read(frame, riskcast.Spec(**books.spec("x", **data))).as_of(6)
     expected = riskcast.fit(books.tape(SPELLS).filter(pl.col("t") <= 6), books.spec("x"))
     assert_allclose(
-        fit_without_bootstrap(known, 0, silent).coefficients()["estimate", "std_error"],
+        fit_without_bootstrap(known, 0, silent)[0].coefficients()["estimate", "std_error"],
         books.estimates(expected),
         rtol=1e-6,
     )
@@ -150,6 +150,22 @@ def test_days_with_no_report_are_not_taken_for_shocks():
     calm = shocked_books.tape(3000, 40, 0, 0, 0)
     weekdays = calm.with_columns(month=pl.date(2024, 1, 1).dt.add_business_days(pl.col("month")))
     assert riskcast.fit(weekdays, SPEC | {"period": "day", "horizon": 1}).diagnostics.shock[0].factor < 3
+
+
+def test_the_last_window_rule_is_the_last_rate_spread_by_its_own_errors():
+    report = riskcast.backtest(TAPE, SPEC, landmarks=[15], horizons=[3])
+    (trial,), (summary,) = report.trials, report.horizons
+    ends = TAPE.group_by("id").agg(first=pl.min("month"), last=pl.max("month"), end=pl.last("status"))
+
+    def log_rate(start):
+        at_risk = ends.filter(pl.col("first") <= start, pl.col("last") > start)
+        return np.log((at_risk.filter(pl.col("last") <= start + 3, end="default").height + 0.5) / at_risk.height)
+
+    spread = np.sqrt(np.mean([(log_rate(start) - log_rate(start - 3)) ** 2 for start in range(3, 13)]))
+    expected = trial.subjects * np.exp(log_rate(12) + spread * np.array([0, -1.959964, 1.959964]))
+    assert (trial.rule_expected, trial.rule_lower, trial.rule_upper) == pytest.approx(tuple(expected), rel=1e-5)
+    assert (summary.quantile_score, summary.rule_quantile_score) == (trial.quantile_score, trial.rule_quantile_score)
+    assert summary.width == pytest.approx((trial.upper + 1) / (trial.lower + 1))
 
 
 def test_the_summary_follows_from_the_trials():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from riskcast.validation.metrics import IpcwOutcomes, interval_score
+from riskcast.validation.metrics import IpcwOutcomes, interval_score, quantile_score
 
 AT = np.arange(60)
 WAIT = 1 + (AT**2 + 3 * AT) % 7 + (AT % 5 == 0) / 2
@@ -35,3 +35,8 @@ def test_a_subject_seen_active_at_the_horizon_got_through_it():
 
 def test_the_interval_score_is_the_width_and_a_charge_for_missing():
     assert [interval_score(10, 20, seen, 0.9) for seen in (15, 8, 21)] == pytest.approx([10, 50, 30])
+
+
+def test_the_quantile_score_of_a_point_forecast_is_its_error_on_the_log_scale():
+    assert quantile_score(np.full(7, 19), 9) == pytest.approx(np.log(2))
+    assert quantile_score(np.array([0, 9, 9, 9, 9, 9, 9]), 9) == pytest.approx(2 * 0.025 * np.log(10) / 7)

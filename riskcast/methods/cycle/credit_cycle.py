@@ -23,7 +23,7 @@ FEWEST_PERIODS = 6
 THROUGH_THE_CYCLE = -1
 """In place of a date."""
 _MOST_PERIODS = 360
-# The cycle moves by the month at the quickest.
+# Days and weeks are pooled into about a month, if the history is long enough.
 _POOLED = {"day": 30, "week": 4}
 _MOST_REMEMBERED = 1024
 
@@ -33,17 +33,18 @@ def cycle_calendar(book: SurvivalData) -> tuple[Calendar | None, list[Notice]]:
     if not book.spec.follows_cycle:
         return None, []
     calendar = Calendar.of(book)
-    if calendar.periods >= (needed := FEWEST_PERIODS * _width(book, calendar)):
+    if calendar.periods >= FEWEST_PERIODS:
         return calendar, []
     detail = (
-        f"The history spans {counted(calendar.periods, 'period')}, and a credit cycle needs {needed}. The fit has no "
-        "calendar effects, and portfolio intervals will take subjects as independent."
+        f"The history spans {counted(calendar.periods, 'period')}, and a credit cycle needs {FEWEST_PERIODS}. "
+        "The fit has no calendar effects, and portfolio intervals will take subjects as independent."
     )
     return None, [Notice("no_shock", detail)]
 
 
 def _width(book: SurvivalData, calendar: Calendar) -> int:
-    return max(_POOLED.get(str(book.spec.period), 1), -(-calendar.periods // _MOST_PERIODS))
+    pooled = min(_POOLED.get(str(book.spec.period), 1), calendar.periods // (2 * FEWEST_PERIODS))
+    return max(pooled, -(-calendar.periods // _MOST_PERIODS))
 
 
 @dataclass(frozen=True)

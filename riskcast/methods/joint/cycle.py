@@ -33,10 +33,10 @@ def count_outcomes(
         selection, sampled = found
         everyone = sampled if sample is book else (at_risk_in(book.as_of(time), time) or found)[1]
         steps = min(spacing, calendar.periods - date)
-        total, shares = _step_rates(forecast(selection, steps), causes)
+        chances = _step_chances(_step_rates(forecast(selection, steps), causes))
         exposure, outcome = _follow(book, everyone, time, steps)
         in_sample = exposure[np.searchsorted(everyone, sampled)]
-        mean_chance = (-np.expm1(-total) * shares * in_sample).sum(axis=1) / np.maximum(in_sample.sum(axis=0), _TINY)
+        mean_chance = (chances * in_sample).sum(axis=1) / np.maximum(in_sample.sum(axis=0), _TINY)
         counts[0, :, date : date + steps] = [(exposure * (outcome == at)).sum(axis=0) for at in range(causes)]
         counts[1, :, date : date + steps] = mean_chance * exposure.sum(axis=0)
     counts[0] *= counts[1] > 0
@@ -60,13 +60,11 @@ def with_cycle(hazards: Floats, causes: int, outlook: Outlook, nudges: Floats | 
 
     `nudges` moves each cause's log multiplier by so many of its standard errors.
     """
-    total, shares = _step_rates(hazards, causes)
     factors = np.exp(np.reshape(nudges, (-1, 1, 1)) * outlook.errors[:, : hazards.shape[2]])
-    rates = outlook.average((total * shares).swapaxes(1, 2) * factors)[0].swapaxes(1, 2)
-    total, found = rates.sum(axis=0), hazards.copy()
-    found[causes] = total.cumsum(axis=1)
-    leaving = np.exp(-at_start(found[causes])) * -np.expm1(-total)
-    incidence = (leaving * rates / np.maximum(total, _TINY)).cumsum(axis=2)
+    rates = outlook.average(_step_rates(hazards, causes).swapaxes(1, 2) * factors)[0].swapaxes(1, 2)
+    found = hazards.copy()
+    found[causes] = rates.sum(axis=0).cumsum(axis=1)
+    incidence = (np.exp(-at_start(found[causes])) * _step_chances(rates)).cumsum(axis=2)
     for cause in range(causes):
         rest = np.exp(-found[causes]) + np.delete(incidence, cause, axis=0).sum(axis=0)
         found[cause] = as_hazard(incidence[cause], rest)
@@ -76,11 +74,18 @@ def with_cycle(hazards: Floats, causes: int, outlook: Outlook, nudges: Floats | 
     return found
 
 
-def _step_rates(hazards: Floats, causes: int) -> tuple[Floats, Floats]:
-    """The hazard of leaving in each step, and each cause's share of it."""
+def _step_rates(hazards: Floats, causes: int) -> Floats:
+    """Causes by subjects by steps: the rates that give these curves if the causes act in turn within each step."""
     chances = np.exp(-at_start(hazards[:causes].swapaxes(1, 2))).swapaxes(1, 2)
     chances *= -np.expm1(-np.diff(hazards[:causes], prepend=0))
-    return np.diff(hazards[causes], prepend=0), chances / np.maximum(chances.sum(axis=0), _TINY)
+    total = np.diff(hazards[causes], prepend=0)
+    gone = -np.expm1(-total) * chances.cumsum(axis=0) / np.maximum(chances.sum(axis=0), _TINY)
+    return np.diff(np.minimum(-np.log1p(-np.minimum(gone, 1 - 1e-16)), total), axis=0, prepend=0)
+
+
+def _step_chances(rates: Floats) -> Floats:
+    """Of each cause in each step, for a subject who is active when it begins."""
+    return np.asarray(np.exp(rates - rates.cumsum(axis=0)) * -np.expm1(-rates))
 
 
 def as_hazard(chance: Floats, rest: Floats) -> Floats:

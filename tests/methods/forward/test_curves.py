@@ -1,7 +1,5 @@
 """Curves against classical estimators, the paper's formulas and finite differences."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
@@ -81,8 +79,7 @@ def test_standard_errors_equal_the_delta_method_by_finite_differences(options, e
     subjects = pl.DataFrame({"id": ["a", "b", "c"], "t": 0, "x": [0.3, 4.0, -9.0], "flag": [0, 1, 0]})
 
     def score(parameters):
-        nudged = replace(predictor, parameters=parameters.reshape(-1, 3))
-        moved = books.with_predictor(model, nudged)
+        moved = books.with_estimate(model, parameters=parameters.reshape(-1, 3))
         scores = moved.score(subjects, include=["rmrl", "exits"], horizons=range(1, 7), tail="flat")
         return [scores.event_probability, scores.survival, scores.rmrl, scores.still_active, *scores.exits.values()]
 
@@ -107,7 +104,7 @@ def test_the_likelihoods_gradient_and_hessian_equal_finite_differences(exact_tim
     basis, steps = Basis.of(panel.moments), Steps.of(panel, plans)
     exposure = Exposure([build_tile(panel, basis, np.arange(len(panel.cause)))], steps, map)
     outcomes = [BlockOutcomes.of(panel, basis, steps, at).padding(np.zeros(3)) for at in range(len(steps))]
-    likelihoods = Likelihoods(exposure, outcomes, np.diag([0, 0.2, 0.3]), exact_time)
+    likelihoods = Likelihoods(exposure, outcomes, np.array([np.diag([0, 0.2, 0.3])] * len(steps)), exact_time)
     points = np.random.default_rng(0).normal(-0.5, 0.4, (len(steps), 3))
     for at, step in enumerate(1e-6 * np.eye(3)):
         (high, high_slope), (low, low_slope) = (likelihoods.value_and_gradient(points + move) for move in (step, -step))

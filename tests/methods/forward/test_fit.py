@@ -45,7 +45,7 @@ def test_each_cause_and_step_is_the_glm_that_statsmodels_fits(exits, ties, likel
 
 def test_the_covariance_across_steps_and_causes_is_that_of_statsmodels_influence_functions():
     book = books.start_stop(whole_periods=False)
-    predictor = fit(book, penalty="none")._fitted.predictor
+    predictor = fit(book, penalty="none")._fitted.predictor.estimate
     influence = []
     for cause in ("default", "payoff"):
         for step in range(3):
@@ -105,11 +105,11 @@ def test_tiles_threads_and_a_start_from_a_sample_change_nothing(monkeypatch, sam
     ends within 1e-5 standard errors of the optimum."""
     book = books.start_stop(whole_periods=False).with_columns(rare=(pl.len().over("id") - 4).abs() > 2)
     spec = books.spec("x", "rare", end_time="stop", options={"penalty": "none"})
-    whole = riskcast.fit(book, spec)._fitted.predictor
+    whole = riskcast.fit(book, spec)._fitted.predictor.estimate
     monkeypatch.setattr(risk_sets, "_CELLS_PER_TILE", 1)
     monkeypatch.setattr(risk_sets, "_FEWEST_PER_TILE", 20)
     monkeypatch.setattr("riskcast.methods.forward.fit._TILES_SAMPLED", sampled)
-    chunked = riskcast.fit(book, spec)._fitted.predictor
+    chunked = riskcast.fit(book, spec)._fitted.predictor.estimate
     assert_allclose(chunked.parameters, whole.parameters, atol=1e-6)
     assert_allclose(chunked.covariance, whole.covariance, atol=1e-6)
 

@@ -1,7 +1,5 @@
 """The compiled F and S beside their NumPy twin, which is what any request for extras gets."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
@@ -49,6 +47,6 @@ def test_a_subjects_numbers_do_not_depend_on_its_batch(monkeypatch):
 @pytest.mark.parametrize("broken", ["parameters", "covariance"])
 def test_a_model_that_holds_nan_gives_no_numbers(broken):
     model = fit({}, 1)
-    predictor = replace(model._fitted.predictor, **{broken: getattr(model._fitted.predictor, broken) * np.nan})
+    model = books.with_estimate(model, **{broken: getattr(model._fitted.predictor, broken) * np.nan})
     with books.refused("not_finite"):
-        books.with_predictor(model, predictor).score(SUBJECTS)
+        model.score(SUBJECTS)

@@ -21,9 +21,7 @@ from tests.methods.joint import designs
 
 BOOK = books.start_stop(subjects=3000)
 MODEL = riskcast.fit(BOOK, books.spec("x", end_time="stop"))
-CERTAIN = books.with_predictor(
-    MODEL, replace(MODEL._fitted.predictor, covariance=0 * MODEL._fitted.predictor.covariance)
-)
+CERTAIN = books.with_estimate(MODEL, covariance=0 * MODEL._fitted.predictor.covariance)
 SHOCK = CommonShock((0.0, 0.2, 0.6), ((0.0, 0.1, 0.9), (0.3, 0.6, 0.1)), (9, 8))
 LOSSES = {"exposure": "balance", "loss_given_default": "lgd", "discount_rate": 0.5, "periods_per_year": 4}
 
@@ -62,7 +60,7 @@ def test_with_fixed_parameters_the_count_is_scipys_poisson_binomial(count, centr
 
 
 def test_a_shock_mixes_the_binomial_over_its_shifts():
-    total = Total(np.array([0.01]), np.full((3, 1), 3000.0), 0, 0, np.eye(7)[6])
+    total = Total(np.array([0.01]), np.full((3, 1), 3000.0), 0, 0, 1, np.ones(7) / 7, np.eye(7)[6])
     shifts = np.outer(SHOCK.scales, norm.ppf(np.linspace(0, 1, 8001)[1::2]))
     counts = np.arange(200)
     exact = binom.cdf(counts[:, None, None], 3000, -np.expm1(-0.01 * np.exp(shifts))).mean(axis=2) @ SHOCK.weights[1]

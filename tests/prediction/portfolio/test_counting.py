@@ -1,4 +1,3 @@
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -17,8 +16,7 @@ DATED = riskcast.fit(TAPE, books.spec("x", period="month"))
 
 
 def test_with_known_parameters_the_count_is_poisson_binomial():
-    known = replace(MODEL._fitted.predictor, covariance=0 * MODEL._fitted.predictor.covariance)
-    certain = books.with_predictor(MODEL, known)
+    certain = books.with_estimate(MODEL, covariance=0 * MODEL._fitted.predictor.covariance)
     events = certain.portfolio(BOOK, landmark=3, draws=20_000).events
     chances = MODEL.score(BOOK, landmark=3, at_risk_only=True).event_probability.estimate
     for at, column in enumerate(chances.T):
