@@ -7,7 +7,7 @@ import ast
 import inspect
 import re
 from dataclasses import MISSING, fields, is_dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import get_args, get_type_hints
 
@@ -144,9 +144,11 @@ def _attributes(path, cls, public):
         types = {name: each.annotation for name, each in cls.model_fields.items()}
     elif is_dataclass(cls):
         types = {each.name: get_type_hints(cls)[each.name] for each in fields(cls)}
-    for name, each in inspect.getmembers(cls, lambda each: isinstance(each, property)) if public else ():
-        if _is_ours(each.fget):
-            types[name] = get_type_hints(each.fget)["return"]
+    for name, each in (
+        inspect.getmembers(cls, lambda each: isinstance(each, property | cached_property)) if public else ()
+    ):
+        if _is_ours(getter := each.fget if isinstance(each, property) else each.func):
+            types[name] = get_type_hints(getter)["return"]
     types = {name: annotation for name, annotation in types.items() if name[0] != "_"}
     yield path, {name: {} for name in types}
     for name, annotation in types.items():

@@ -20,7 +20,7 @@ PATHS = 2048
 LONG_RUN = 1000
 """In periods: by then the present is forgotten."""
 # Only a cycle that moves is forecast to have outliers. One that was still but for an outlier stays still.
-_OUTLIER_CHANCE = 0.01
+_OUTLIER_CHANCE = 0.0075
 # From the median, on the log scale. It keeps the mean finite, and stops a few paths from setting it.
 _FARTHEST = 2.5
 
@@ -63,7 +63,9 @@ class CausePaths:
         known = centre[:, self._setting] + np.sqrt(variance)[:, self._setting] * _normals(self.cause, 0, 0)
         paths = known + self._future(int(leads.max()) + 1)[leads]
         middle = np.median(paths, axis=1, keepdims=True)
-        return paths.clip(middle - _FARTHEST, middle + _FARTHEST), known.std(axis=1)
+        # The settings make a mixture with long tails, whose SD would give too narrow an interval.
+        error = np.quantile(np.abs(known - known.mean(axis=1, keepdims=True)), 0.95, axis=1) / ndtri(0.975)
+        return paths.clip(middle - _FARTHEST, middle + _FARTHEST), np.maximum(error, known.std(axis=1))
 
     def _beyond_sampling(self, variance: Floats, series: Ints) -> Floats:
         """The error of a rate that never moves is in the parameters' covariance already."""
