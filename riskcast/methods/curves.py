@@ -77,6 +77,10 @@ class Predictor(Protocol[Inputs]):
     def probabilities(self, inputs: Inputs, horizon: int, /) -> Floats:
         """F alone, as subjects by horizons."""
 
+    def step_chances(self, inputs: Inputs, horizon: int, /) -> Floats:
+        """Causes by subjects by steps: each cause's chance for a subject still active, with any cycle's multiplier
+        at 1."""
+
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         """F as horizons by subjects, flat after each one's periods left. And, as periods by flattened parameters, the
         gradient of the weighted sum of the chances of the event in each period."""

@@ -92,6 +92,15 @@ class FittedMethod(ABC, Generic[Inputs]):
         """At least `cause`, `step`, `term`, `estimate` and `std_error`."""
 
     @abstractmethod
+    def contrasts(self, values: Floats, reference: Floats, step: int) -> tuple[Floats, Floats]:
+        """Each cause's log hazard ratio in a step, of some terms against others, and its standard error: both as
+        causes by points. `values` and `reference` are terms by points."""
+
+    def curve_knots(self) -> dict[int, tuple[float, ...]]:
+        """By the place of each term that the method gave a curve of its own: the values at which that curve bends."""
+        return {}
+
+    @abstractmethod
     def diagnostics(self) -> dict[str, object]:
         """Its own fields of `Diagnostics`."""
 

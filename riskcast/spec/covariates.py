@@ -11,9 +11,22 @@ from riskcast.spec.schema import WHOLE, Strict
 LONGEST_WINDOW = 400
 
 _FIELDS_OF_KIND = {
-    "number": {"column", "transform", "summary", "window", "lag", "winsorise", "spline", "missing_flag", "process"},
-    "category": {"column", "reference", "pool_below", "lag", "missing_flag", "process"},
-    "time_since_origin": {"transform", "winsorise", "spline"},
+    "number": {
+        "column",
+        "transform",
+        "summary",
+        "window",
+        "lag",
+        "winsorise",
+        "spline",
+        "missing_flag",
+        "process",
+        "shape",
+        "monotone",
+    },
+    "category": {"shape", "column", "reference", "pool_below", "lag", "missing_flag", "process"},
+    "time_since_origin": {"transform", "winsorise", "spline", "shape"},
+    "time_to_maturity": {"column", "missing_flag", "shape"},
     "interaction": {"of"},
 }
 
@@ -32,7 +45,8 @@ class Covariate(Strict):
     name: Name | None = None
     """By default the column's name."""
     column: Name | None = None
-    kind: Literal["number", "category", "time_since_origin", "interaction"] = "number"
+    kind: Literal["number", "category", "time_since_origin", "time_to_maturity", "interaction"] = "number"
+    """`time_to_maturity` is the periods from the landmark to the time in its `column`."""
     transform: Literal["log", "log1p"] | None = None
     """Applied to each value, before any summary."""
     summary: Literal["level", "trend"] | None = None
@@ -45,6 +59,11 @@ class Covariate(Strict):
     """Pull in this share of the values at each end: 0.01 cuts at the 1st and 99th percentiles of the fit."""
     spline: Annotated[StrictInt, Field(ge=2, le=10), WHOLE] | None = None
     """The degrees of freedom of a natural cubic spline."""
+    shape: Literal["auto"] | None = None
+    """`auto` lets the data choose a number's curve, shrink a category's levels, and find its interactions with other
+    such covariates. A shaped `time_since_origin` or `time_to_maturity` is read at the outcome."""
+    monotone: Literal["increasing", "decreasing"] | None = None
+    """The event's hazard moves only this way with the covariate, at every step and whatever the other values are."""
     missing_flag: StrictBool = False
     """Add a 0/1 term that is 1 where no value is known."""
     pool_below: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = None
@@ -99,6 +118,14 @@ class Covariate(Strict):
             raise ValueError('time since origin starts at 0, so use "log1p" rather than "log"')
         if (self.summary is None) != (self.window is None):
             raise ValueError("give `summary` and `window` together")
+        return self
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        for field in self.given("shape", "monotone") if self.spline else ():
+            raise ValueError(f'`{field}` cannot go with `spline`; "shape": "auto" gives a curve by itself')
+        for field in self.given("transform", "winsorise") if self.shape and self.kind == "time_since_origin" else ():
+            raise ValueError(f"a shaped time since origin finds its own curve; remove `{field}`")
         return self
 
     @model_validator(mode="after")

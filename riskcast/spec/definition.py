@@ -209,6 +209,11 @@ class Spec(Strict):
         return self.data.clock == "calendar" if self.data.clock else self.dated
 
     @property
+    def has_shapes(self) -> bool:
+        """Whether any covariate asks for the penalised model."""
+        return any(each.shape or each.monotone for each in self.covariates)
+
+    @property
     def follows_cycle(self) -> bool:
         """Whether a fit looks for a credit cycle."""
         return self.on_calendar and self.options.shock == "auto"
@@ -236,7 +241,8 @@ class Spec(Strict):
         """Those that are read as numbers and in no other way."""
         data, times = self.data, {self.data.time, self.data.end_time, self.data.origin}
         others = {data.subject, data.status, *(join.key for join in self.joins), *(times if self.dated else ())}
-        return self.columns - others - {each.column for each in self.covariates if each.kind == "category"}
+        kinds = ("category", "time_to_maturity") if self.dated else ("category",)
+        return self.columns - others - {each.column for each in self.covariates if each.kind in kinds}
 
     def __repr_args__(self) -> Iterable[tuple[str, object]]:
         """Only what differs from the defaults, written as `Spec` takes it."""
@@ -306,6 +312,22 @@ class Spec(Strict):
         steps = self.options.shared_steps
         if isinstance(steps, tuple) and (steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))):
             raise ValueError("`options.shared_steps` must start at 0, rise, and stay below `horizon`")
+        return self
+
+    @model_validator(mode="after")
+    def _check_shapes(self) -> Self:
+        for covariate in self.covariates:
+            name = quote(covariate.label)
+            if self.method != "forward_intensity" and (fields := covariate.given("shape", "monotone")):
+                raise ValueError(f'the `{fields[0]}` of {name} needs "method": "forward_intensity"; or use a `spline`')
+            if covariate.kind == "time_to_maturity" and (self.method == "joint" or self.series_of(covariate.column)):
+                raise ValueError(f"{name} needs forward intensity, and a column of each subject's own maturity")
+            for other in self.covariates if covariate.monotone else ():
+                if covariate.label in (other.of or ()) and other.acts_on(self.event.name):
+                    raise ValueError(f"an interaction could reverse the monotone {name}; remove {quote(other.label)}")
+        for field in ("penalty", "shared_steps", "covariance") if self.has_shapes else ():
+            if getattr(self.options, field) != Options.model_fields[field].default:
+                raise ValueError(f"with `shape` or `monotone` the data choose the penalties; remove `options.{field}`")
         return self
 
     @model_validator(mode="after")

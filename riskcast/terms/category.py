@@ -126,6 +126,8 @@ class CategoryTerm(MainEffect):
 
     def notes(self) -> Iterator[str]:
         yield from super().notes()
+        if self.covariate.shape:
+            yield "shrunk"
         yield f"against {', '.join(self._references)}"
 
     @property

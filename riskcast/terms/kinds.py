@@ -8,6 +8,7 @@ AnyTerm = NumberTerm | CategoryTerm | InteractionTerm
 KINDS: dict[str, type[AnyTerm]] = {
     "number": NumberTerm,
     "time_since_origin": NumberTerm,
+    "time_to_maturity": NumberTerm,
     "category": CategoryTerm,
     "interaction": InteractionTerm,
 }

@@ -50,7 +50,9 @@ def learn_terms(covariates: Iterable[Covariate], grid: LandmarkGrid, weights: Fl
 
     single_level = [term.covariate.label for term in terms if not term.names]
     notices += [Notice("dropped_term", f"Dropped {quote(name)}: it has one level.") for name in single_level]
-    notices += term_notices(names, moments, keep, {name for term in terms for name in term.plain_names()})
+    notices += term_notices(
+        names, moments, keep, {name for term in terms if not term.covariate.shape for name in term.plain_names()}
+    )
     for rate, term in np.argwhere(redundant):
         detail = (
             f"Dropped {quote(names[term])} from the rate of {quote(rates[rate])}: the terms before it determine it."

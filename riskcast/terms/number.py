@@ -108,6 +108,10 @@ class NumberTerm(MainEffect):
             yield "winsorised"
         if self.covariate.spline:
             yield "part of a spline"
+        if self.covariate.shape:
+            yield "mean slope of a curve"
+        if self.covariate.monotone:
+            yield self.covariate.monotone
 
     def _filled(self, own: CovariateValues) -> Floats:
         """And winsorised."""

@@ -55,7 +55,10 @@ class CovariateReader:
     def __init__(self, covariates: Sequence[Covariate], spec: Spec) -> None:
         self._series = [(each, join) for each in covariates if (join := spec.series_of(each.column))]
         self._ages = [each for each in covariates if each.column is None]
-        in_rows = [each for each in covariates if each.column and not spec.series_of(each.column)]
+        self._maturities = [each for each in covariates if each.kind == "time_to_maturity"]
+        in_rows = [
+            each for each in covariates if each.kind in ("number", "category") and not spec.series_of(each.column)
+        ]
         numbers = [each for each in in_rows if each.kind != "category"]
         self._in_rows = numbers + [each for each in in_rows if each.kind == "category"]
         self._labels = [each.label for each in self._in_rows]
@@ -70,6 +73,8 @@ class CovariateReader:
         found = self._read_rows(grid)
         for covariate in self._ages:
             found[covariate.label] = _time_since_origin(covariate, grid)
+        for covariate in self._maturities:
+            found[covariate.label] = _time_to_maturity(covariate, grid)
         for covariate, join in self._series:
             found[covariate.label] = read_series(covariate, SeriesReader.at(join, grid.rows, grid.row, grid.times()))
         return found
@@ -204,6 +209,14 @@ def _time_since_origin(covariate: Covariate, grid: LandmarkGrid) -> CovariateVal
             raise InputError("outside_transform", detail)
         age = np.log1p(age)
     return CovariateValues(age, np.zeros(len(age), dtype=bool), age[age.argmin()], age[age.argmax()], False)
+
+
+def _time_to_maturity(covariate: Covariate, grid: LandmarkGrid) -> CovariateValues:
+    rows = grid.rows
+    seen = rows.clock.read(rows.column(covariate.column or ""))
+    maturity = carry_forward(seen, rows.subject)[grid.row]
+    left = rows.clock.periods(grid.times(), maturity, aligned=True)
+    return CovariateValues.of(left, np.isnan(seen[grid.row]) & ~np.isnan(maturity))
 
 
 def _refuse_changes(cells: Floats, spellings: tuple[str, ...], rows: Rows, covariate: Covariate) -> None:

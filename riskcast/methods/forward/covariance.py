@@ -118,7 +118,7 @@ def sandwich(optimum: Optimum, products: Floats, options: Options) -> Floats:
     shortfalls = np.zeros((blocks, terms, optimum.steps.cause[-1] + 1, terms))
     for at in np.flatnonzero(optimum.padded | options.adjusts_covariance).tolist():
         own, span = slice(at * terms, (at + 1) * terms), optimum.spans[at]
-        root = _shortfall_root(span.T @ filling[own, own] @ span, span.T @ optimum.information[at] @ span)
+        root = shortfall_root(span.T @ filling[own, own] @ span, span.T @ optimum.information[at] @ span)
         shortfalls[at, :, optimum.steps.cause[at]] = span @ root @ span.T
     roots = shortfalls.reshape(len(filling), -1)
     filling += roots @ roots.T
@@ -127,7 +127,7 @@ def sandwich(optimum: Optimum, products: Floats, options: Options) -> Floats:
     return np.asarray((filling + filling.T) / 2)
 
 
-def _shortfall_root(shown: Floats, information: Floats) -> Floats:
+def shortfall_root(shown: Floats, information: Floats) -> Floats:
     """A root of the variance to add: none where `shown` is credible, rising to all of H where it is zero."""
     root = matrix_function(information, np.sqrt)
     shares = np.linalg.solve(root, np.linalg.solve(root, shown).T)

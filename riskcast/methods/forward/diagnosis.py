@@ -14,6 +14,7 @@ from riskcast.methods.forward.panel import Panel
 from riskcast.spec import INTERCEPT
 
 _OUTCOMES_PER_COEFFICIENT = 5
+_FEWEST_FOR_SHAPES = 20
 
 
 def explain_failure(panel: Panel, block: Block, failure: Failure) -> FitError:
@@ -63,6 +64,21 @@ def thin_data_notices(panel: Panel, blocks: Sequence[Block]) -> Iterator[Notice]
             yield Notice("no_outcomes", f"{quote(name)} never occurs at steps {steps}; half an outcome was added.")
         elif len(own) < len(planned_starts(panel.spec)):
             yield Notice("shared_steps", f"{quote(name)} has few late outcomes, so steps {steps} share coefficients.")
+    yield from _extrapolation(panel)
+
+
+def smooth_notices(panel: Panel) -> Iterator[Notice]:
+    """Its priors adapt to thin data, so only a cause with next to no outcomes is warned of."""
+    for cause, name in enumerate(quote(each.name) for each in panel.spec.causes):
+        if (outcomes := int((panel.cause == cause).sum())) == 0:
+            yield Notice("no_outcomes", f"{name} never occurs; its rate is that of half an outcome. Check its codes.")
+        elif outcomes < _FEWEST_FOR_SHAPES:
+            detail = f"{name} has {counted(outcomes, 'outcome')}, so its effects rest mostly on their priors."
+            yield Notice("few_outcomes", detail)
+    yield from _extrapolation(panel)
+
+
+def _extrapolation(panel: Panel) -> Iterator[Notice]:
     if (observed := panel.pipeline.longest_history) < panel.spec.horizon:
         detail = f"No subject was followed for over {counted(observed, 'period')}; later horizons are an extrapolation."
         yield Notice("extrapolation", detail)

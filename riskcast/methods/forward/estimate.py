@@ -34,22 +34,26 @@ class ForwardEstimate:
     """Blocks by whitened terms, the intercept first."""
     covariance: Floats
 
+    @property
+    def mean(self) -> Floats:
+        """Of the terms in the fit."""
+        return self.basis.mean
+
+    def contrasts(self, values: Floats, reference: Floats, step: int) -> tuple[Floats, Floats]:
+        """Each cause's log rate at these terms, less that at the reference, and its standard error: causes by points.
+        `values` and `reference` are terms by points."""
+        blocks, (count, terms) = self.block_at(step + 1)[:, step], self.parameters.shape
+        change = self.basis.design(values) - self.basis.design(reference)
+        own = self.covariance.reshape(count, terms, count, terms)[blocks, :, blocks]
+        return self.parameters[blocks] @ change, np.sqrt(np.maximum(((own @ change) * change).sum(axis=1), 0))
+
     def coefficients(self, terms: list[str]) -> pl.DataFrame:
         """In the user's units, with a row for every step, shared or not."""
         change, (blocks, size) = self.basis.to_user_units(), self.parameters.shape
         own = self.covariance.reshape(blocks, size, blocks, size)[range(blocks), :, range(blocks)]
         errors = np.sqrt(np.maximum(np.vecdot(change @ own, change), 0))
         block_at = self.block_at(self.spec.horizon)
-        cause, step, term = np.indices((*block_at.shape, size)).reshape(3, -1)
-        return pl.DataFrame(
-            {
-                "cause": pl.Series([each.name for each in self.spec.causes]).gather(cause),
-                "step": step,
-                "term": pl.Series([INTERCEPT, *terms]).gather(term),
-                "estimate": (self.parameters @ change.T)[block_at].ravel(),
-                "std_error": errors[block_at].ravel(),
-            }
-        )
+        return coefficient_frame(self.spec, terms, (self.parameters @ change.T)[block_at], errors[block_at])
 
     def covariance_given_cycle(self, outcomes: Floats) -> Floats:
         """The covariance for predictions that take their level from the cycle. `outcomes` is by block.
@@ -87,3 +91,17 @@ class ForwardEstimate:
     @cached_property
     def block_cause(self) -> Ints:
         return np.asarray((self.first_steps == 0).cumsum() - 1)
+
+
+def coefficient_frame(spec: Spec, terms: list[str], estimates: Floats, errors: Floats) -> pl.DataFrame:
+    """The arrays are causes by steps by terms, the intercept first."""
+    cause, step, term = np.indices(estimates.shape).reshape(3, -1)
+    return pl.DataFrame(
+        {
+            "cause": pl.Series([each.name for each in spec.causes]).gather(cause),
+            "step": step,
+            "term": pl.Series([INTERCEPT, *terms]).gather(term),
+            "estimate": estimates.ravel(),
+            "std_error": errors.ravel(),
+        }
+    )

@@ -9,6 +9,7 @@ from riskcast.data.calendar import Calendar
 from riskcast.data.landmarks import LandmarkGrid
 from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
+from riskcast.data.weights import typical_weight
 from riskcast.errors import Notice
 from riskcast.methods.cycle.credit_cycle import cycle_calendar
 from riskcast.methods.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
@@ -38,12 +39,18 @@ class Panel:
     """By subject: periods from its first landmark to its end."""
     cause: Ints
     weights: Floats | None
+    rank: Ints
+    """By subject: its place in order of id."""
     calendar: Calendar | None
     """If the fit has calendar effects."""
     last_date: Ints
     """By subject: of its last landmark, on that calendar; 0 if there is none."""
     summary: DataSummary
     notices: tuple[Notice, ...]
+
+    def weight_unit(self, cause: int) -> float:
+        """Priors, and floors under variances, are set against the outcomes that were really seen."""
+        return 1.0 if self.weights is None else typical_weight(self.weights, self.cause == cause)
 
     @cached_property
     def landmarks(self) -> Ints:
@@ -81,6 +88,7 @@ def build_panel(book: SurvivalData) -> Panel:
         duration=duration[exposed],
         cause=histories.cause[exposed],
         weights=None if book.weights is None else book.weights[exposed],
+        rank=np.argsort(np.argsort(histories.rows.ranks()[exposed])),
         calendar=calendar,
         last_date=last_date[exposed],
         summary=summary,

@@ -30,12 +30,17 @@ _SDS = np.geomspace(0.01, 2, 17)
 _LOG_PRIOR = np.log(np.append(len(_SDS) - 1, np.ones(len(_SDS) - 1)))
 
 
+def date_bins(calendar: Calendar) -> DateBins:
+    width = -(-calendar.periods // MOST_EFFECTS)
+    return DateBins(-(-calendar.periods // width), width)
+
+
 def add_period_effects(
     search: NewtonSearch, plain: Likelihoods, calendar: Calendar
 ) -> tuple[NewtonSearch, Likelihoods]:
     """From a rough fit without effects, to the start of a fit with them, under the priors that the data choose."""
-    (blocks, terms), width = search.points.shape, -(-calendar.periods // MOST_EFFECTS)
-    bins, every = DateBins(-(-calendar.periods // width), width), np.arange(blocks)
+    (blocks, terms), bins = search.points.shape, date_bins(calendar)
+    every = np.arange(blocks)
     vague = np.eye(bins.count) / FIRST_VARIANCE
     # Half an outcome, added to keep an intercept finite, has no date.
     none = np.eye(bins.count) / _SDS[0] ** 2

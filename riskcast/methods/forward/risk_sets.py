@@ -12,7 +12,6 @@ from typing import Self
 import numpy as np
 
 from riskcast.data.outcomes import ACTIVE
-from riskcast.data.weights import typical_weight
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.panel import Panel
 from riskcast.numerics.arrays import Floats, Ints, starts_group
@@ -32,14 +31,10 @@ class Steps:
     start: Ints
     length: Ints
     weight_unit: Floats
-    """The prior and the floor under the variance are set against the outcomes that were really seen."""
 
     @classmethod
     def of(cls, panel: Panel, plans: Sequence[Sequence[range]]) -> Self:
-        weights = panel.weights
-        units = np.array(
-            [1 if weights is None else typical_weight(weights, panel.cause == at) for at in range(len(plans))]
-        )
+        units = np.array([panel.weight_unit(at) for at in range(len(plans))])
         cause, start, length = np.array(
             [(at, each.start, len(each)) for at, plan in enumerate(plans) for each in plan]
         ).T
@@ -138,13 +133,14 @@ def build_tile(panel: Panel, basis: Basis, subjects: Ints) -> Tile:
     terms[:, (back >= landmarks[:, None]).ravel()] = 0
     design = np.ascontiguousarray(terms.T).reshape(len(subjects), len(back), -1)
     endings, ending = np.unique(cause + 1j * (panel.duration[subjects] - (landmarks - 1)), return_inverse=True)
-    survived = _last_survived(panel.spec, endings.imag, endings.real.astype(np.int64))
+    survived = last_survived(panel.spec, endings.imag, endings.real.astype(np.int64))
     weight = None if panel.weights is None else panel.weights[subjects]
     dates = panel.last_date[subjects[0]] - back
     return Tile(design, landmarks, cause, weight, ending, survived, np.abs(terms).max(axis=1), dates)
 
 
-def _last_survived(spec: Spec, watched: Floats, cause: Ints) -> Floats:
+def last_survived(spec: Spec, watched: Floats, cause: Ints) -> Floats:
+    """Subjects by causes: the share of the last period in which the cause is known not to have occurred."""
     # A subject survives, in its last period, only the causes that act before its own.
     turn = np.argsort(acting_order(spec))
     as_watched = (cause == ACTIVE) | (spec.options.likelihood == "exact_time")

@@ -19,7 +19,7 @@ _TINY = 1e-300
 def count_outcomes(
     book: SurvivalData, calendar: Calendar, forecast: Callable[[Selection, int], Floats], tick: Callable[[], None]
 ) -> Floats:
-    """The outcomes seen and expected, each as causes by periods. `forecast` gives the hazards of `with_cycle`.
+    """The outcomes seen and expected, each as causes by periods. `forecast` gives `step_chances`.
 
     Each landmark's forecast serves until the next. Everyone's outcomes count, but only a sample is forecast for.
     """
@@ -33,7 +33,7 @@ def count_outcomes(
         selection, sampled = found
         everyone = sampled if sample is book else (at_risk_in(book.as_of(time), time) or found)[1]
         steps = min(spacing, calendar.periods - date)
-        chances = _step_chances(_step_rates(forecast(selection, steps), causes))
+        chances = forecast(selection, steps)
         exposure, outcome = _follow(book, everyone, time, steps)
         in_sample = exposure[np.searchsorted(everyone, sampled)]
         mean_chance = (chances * in_sample).sum(axis=1) / np.maximum(in_sample.sum(axis=0), _TINY)
@@ -74,13 +74,18 @@ def with_cycle(hazards: Floats, causes: int, outlook: Outlook, nudges: Floats | 
     return found
 
 
+def step_chances(hazards: Floats, causes: int) -> Floats:
+    return _step_chances(_step_rates(hazards, causes))
+
+
 def _step_rates(hazards: Floats, causes: int) -> Floats:
     """Causes by subjects by steps: the rates that give these curves if the causes act in turn within each step."""
     chances = np.exp(-at_start(hazards[:causes].swapaxes(1, 2))).swapaxes(1, 2)
     chances *= -np.expm1(-np.diff(hazards[:causes], prepend=0))
     total = np.diff(hazards[causes], prepend=0)
     gone = -np.expm1(-total) * chances.cumsum(axis=0) / np.maximum(chances.sum(axis=0), _TINY)
-    return np.diff(np.minimum(-np.log1p(-np.minimum(gone, 1 - 1e-16)), total), axis=0, prepend=0)
+    cumulative: Floats = np.minimum(-np.log1p(-np.minimum(gone, 1 - 1e-16)), total)
+    return np.diff(cumulative, axis=0, prepend=0)
 
 
 def _step_chances(rates: Floats) -> Floats:

@@ -23,6 +23,7 @@ from riskcast.methods.joint.estimate import JointEstimate, JointFit
 from riskcast.methods.joint.kernel_estimator import build_kernel_likelihood, fit_kernel
 from riskcast.methods.joint.predictor import JointInputs, JointPredictor
 from riskcast.methods.joint.structure import Structure
+from riskcast.methods.joint.timelines import standardised
 from riskcast.methods.joint.training import build_training
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.fan_out import Executor
@@ -73,7 +74,7 @@ class JointModel(FittedMethod[JointInputs]):
 
         def forecast(selection: Selection, horizon: int) -> Floats:
             cohort = self.lenient().cohort(selection, horizon, [()] * len(selection.landmarks))
-            return self.predictor.hazards(self.predictor.rough(cohort.inputs), horizon)
+            return self.predictor.step_chances(self.predictor.rough(cohort.inputs), horizon)
 
         series_at = np.arange(len(book.spec.causes))[:, None].repeat(book.spec.horizon, axis=1)
         cycle = CreditCycle.of(book, calendar, series_at, count_outcomes(book, calendar, forecast, tick))
@@ -125,6 +126,18 @@ class JointModel(FittedMethod[JointInputs]):
             no_jumps = np.zeros_like(old.low)
             new = replace(new, start_count=np.zeros_like(old.start_count), low=no_jumps, high=no_jumps)
         return replace(inputs, timelines=new)
+
+    def contrasts(self, values: Floats, reference: Floats, step: int) -> tuple[Floats, Floats]:
+        structure, estimate = self.predictor.structure, self.predictor.estimate
+        change = np.array(
+            [
+                standardised(own, term) - standardised(other, term)
+                for own, other, term in zip(values, reference, structure.inputs, strict=True)
+            ]
+        ).reshape(values.shape)
+        effects = structure.effects[: structure.causes]
+        own = estimate.covariance[effects[:, :, None], effects[:, None]]
+        return estimate.parameters[effects] @ change, np.sqrt(np.maximum(((own @ change) * change).sum(axis=1), 0))
 
     def diagnostics(self) -> dict[str, object]:
         return {"joint": self.predictor.estimate.fit}

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from riskcast.errors import InputError
 from riskcast.methods.curves import Curve, Curves
 from riskcast.methods.cycle.credit_cycle import CreditCycle
-from riskcast.methods.joint.cycle import as_hazard, with_cycle
+from riskcast.methods.joint.cycle import as_hazard, step_chances, with_cycle
 from riskcast.methods.joint.draws import KEY_STRIDE, Draws
 from riskcast.methods.joint.estimate import JointEstimate
 from riskcast.methods.joint.intensities import Intensities
@@ -106,6 +106,9 @@ class JointPredictor:
 
     def probabilities(self, inputs: JointInputs, horizon: int) -> Floats:
         return np.asarray(-np.expm1(-self.hazards(inputs, horizon)[0]))
+
+    def step_chances(self, inputs: JointInputs, horizon: int) -> Floats:
+        return step_chances(self.hazards(replace(inputs, dates=None), horizon), self.structure.causes)
 
     def hazards(self, inputs: JointInputs, horizon: int) -> Floats:
         """`_hazards` at the estimates."""
