@@ -112,7 +112,8 @@ def test_the_loan_tutorial_runs_and_its_model_can_be_kept_current(tmp_path):
         printed = run_in_bash(commands, tmp_path)
     scores, portfolio, schedule, appended, rescheduled, _ = map(json.loads, printed.splitlines()[-6:])
     assert scores["subjects"][0]["reasons"]["contributions"][0]["value"] > 0
-    assert portfolio["shock"] == "calibrated"
+    assert (portfolio["shock"], portfolio["cycle"]) == ("calibrated", "current")
+    assert blocks("docs/tutorials/loans.md", "text")[0] in printed
     assert portfolio["losses"]["expected"][0] > 0
     assert not schedule["paused"]
     assert (appended["version"], rescheduled["timezone"]) == (2, "America/New_York")

@@ -12,8 +12,9 @@ Examples
 """
 
 from riskcast.figures.coefficient_plots import coefficients
+from riskcast.figures.cycle_plots import cycle
 from riskcast.figures.pages import report
 from riskcast.figures.result_plots import backtest, drift, portfolio
 from riskcast.figures.subjects import subject
 
-__all__ = ["backtest", "coefficients", "drift", "portfolio", "report", "subject"]
+__all__ = ["backtest", "coefficients", "cycle", "drift", "portfolio", "report", "subject"]

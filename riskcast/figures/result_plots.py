@@ -16,6 +16,7 @@ from riskcast.validation.summary import Backtest, HorizonSummary
 from riskcast.validation.trials import Trial
 
 _MAX_DRIFT_TERMS = 25
+_RULE = "last-window rule"
 
 
 def portfolio(answer: Portfolio, spec: Spec | Mapping[str, object]) -> Figures:
@@ -56,7 +57,7 @@ def portfolio(answer: Portfolio, spec: Spec | Mapping[str, object]) -> Figures:
 
 
 def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
-    """Plot a backtest: predicted against observed events, calibration, AUC and Brier score.
+    """Plot a backtest: predicted against observed events, calibration, AUC, Brier score and quantile score.
 
     Parameters
     ----------
@@ -69,7 +70,8 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
     -------
     dict of str to plotly.graph_objects.Figure
         The figures by title: the event counts and the calibration for each horizon, and then the AUC and the Brier
-        score across horizons, each beside that of a model with no covariates.
+        score across horizons, each beside that of a model with no covariates. A rolling backtest also shows the
+        last-window rule: its forecasts among the counts, and its quantile score and width beside the model's.
 
     Examples
     --------
@@ -102,7 +104,7 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
     )
     found |= style.figure("AUC by horizon", auc, x, style.axis("AUC; higher is better"))
     y = style.axis("Brier score; lower is better", rangemode="tozero")
-    return found | style.figure("Brier score by horizon", brier, x, y)
+    return found | style.figure("Brier score by horizon", brier, x, y) | _beside_rule(report.horizons, x)
 
 
 def drift(found: Drift) -> Figures:
@@ -139,6 +141,25 @@ def drift(found: Drift) -> Figures:
     )
 
 
+def _beside_rule(summaries: list[HorizonSummary], x: dict[str, Any]) -> Figures:
+    compared = [each for each in summaries if each.rule_quantile_score is not None]
+    if not compared:
+        return {}
+    found: Figures = {}
+    horizons = [each.horizon for each in compared]
+    for name, title, label in (
+        ("quantile_score", "Quantile score by horizon", "quantile score; lower is better"),
+        ("width", "Interval width by horizon", "upper limit over lower"),
+    ):
+        own, rule = ([getattr(each, field) for each in compared] for field in (name, f"rule_{name}"))
+        traces = [
+            style.line("this model", horizons, own, style.BLUE, "circle"),
+            style.line(_RULE, horizons, rule, style.GREEN, "diamond-open", "dot"),
+        ]
+        found |= style.figure(title, traces, x, style.axis(label, rangemode="tozero"))
+    return found
+
+
 def _within(spec: Spec, horizon: int) -> str:
     return f"within {counted(horizon, str(spec.period) if spec.dated else 'period')}"
 
@@ -167,6 +188,9 @@ def _event_counts(trials: list[Trial], spec: Spec, level: float, within: str) ->
         error = style.error_bars(expected, lower, upper)
         traces = [style.markers(f"predicted, {level * 100:g}%", x, expected, style.BLUE, "line-ew", error_y=error)]
         traces[0]["marker"]["line"] = {"width": 2, "color": style.BLUE}
+    if any(trial.rule_expected is not None for trial in trials):
+        rule = [trial.rule_expected for trial in trials]
+        traces.append(style.line(_RULE, x, rule, style.GREEN, "diamond-open", "dot"))
     known = [(at, trial, trial.observed) for at, trial in zip(x, trials, strict=True) if trial.observed is not None]
     for name, inside, colour, symbol in (
         ("observed", True, style.BLACK, "circle"),

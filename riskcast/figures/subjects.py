@@ -25,7 +25,7 @@ from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.scores import Scores
 from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
-from riskcast.spec.requests import Landmark, ScoreOptions
+from riskcast.spec.requests import CycleBasis, Landmark, ScoreOptions
 from riskcast.spec.schema import validated
 
 _MAX_AVERAGED = {"forward_intensity": 20_000, "joint": 200}
@@ -39,6 +39,7 @@ def subject(
     id: str | int,
     *,
     landmark: Landmark | None = None,
+    cycle: CycleBasis = "current",
     tables: Mapping[str, TableSource] | None = None,
 ) -> Figures:
     """Plot one subject's risk, the reasons for it, and the history of its covariates.
@@ -54,6 +55,8 @@ def subject(
         The subject's id.
     landmark : date, str or number, optional
         The time to predict from. By default it is that of the subject's last row before any outcome.
+    cycle : {"current", "long_run"}, default "current"
+        For a model with a credit cycle: whether the risk is point-in-time or through-the-cycle.
     tables : mapping of str to DataFrame, LazyFrame, path or File, optional
         The tables that the spec joins, by their names in its `joins`.
 
@@ -79,7 +82,7 @@ def subject(
     style.require_type(model, Model, "fit")
     frame, _ = to_frame(data, model.spec.columns)
     joined, _ = read_tables(tables, model.spec)
-    profile = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined).among(frame, joined)
+    profile = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined, cycle).among(frame, joined)
     return profile.curves() | profile.reasons() | profile.history()
 
 
@@ -112,7 +115,9 @@ class SubjectProfile:
     average: PortfolioAverage | None = None
 
     @classmethod
-    def of(cls, model: Model, frame: pl.DataFrame, landmark: Landmark | None, tables: Tables) -> Self:
+    def of(
+        cls, model: Model, frame: pl.DataFrame, landmark: Landmark | None, tables: Tables, cycle: CycleBasis
+    ) -> Self:
         """`frame` holds the rows of one subject."""
         if frame.is_empty():
             detail = f"No row has that id in column {quote(model.spec.data.subject)}. Give it as the data spell it."
@@ -130,7 +135,7 @@ class SubjectProfile:
                 if landmark is None and len(before := own.rows.time[own.rows.time < end[0]]):
                     landmark = rows.clock.show(float(before[-1]))
         include = ["bands", "reasons"] if model._fitted.pipeline.names else ["bands"]
-        options = validated(ScoreOptions, {"landmark": landmark, "include": include}, "invalid_request")
+        options = validated(ScoreOptions, {"landmark": landmark, "include": include, "cycle": cycle}, "invalid_request")
         # Only the at-risk selection handles a subject that is observed from its origin, before its first row.
         before_first_row = (
             model.spec.data.entry == "origin"
@@ -142,7 +147,7 @@ class SubjectProfile:
 
     def among(self, frame: pl.DataFrame, tables: Tables) -> Self:
         """With the mean curves of those at risk at the landmark, or of a sample of them."""
-        options = ScoreOptions(landmark=self.scores.landmarks[0])
+        options = ScoreOptions(landmark=self.scores.landmarks[0], cycle=self.scores.cycle or "current")
         try:
             request = PredictionRequest.of(self.model._model, frame, options, True, tables)
             count = len(request.scenarios)

@@ -14,17 +14,16 @@ from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import RiskcastError, quote
 from riskcast.methods.interface import FittedMethod
 from riskcast.methods.registry import METHODS
-from riskcast.numerics.arrays import Floats
+from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.fitted_model import FittedModel
-from riskcast.spec.requests import CycleBasis
 from riskcast.spec.schema import Strict
 from riskcast.validation.drift import approximate_risk, sample_landmarks
 from riskcast.validation.metrics import IpcwOutcomes
 from riskcast.validation.replay import fit_without_bootstrap
 
 _MOST_SUBJECTS = 20_000
-_LEAST_IN_CALM_TIMES = 0.1
+_LEAST_IN_CALM_TIMES, _RECENT_PERIODS = 0.1, 6
 
 
 class Thresholds(Strict):
@@ -80,36 +79,63 @@ def check_data(live: FittedModel, new: FittedModel, limits: Thresholds) -> Promo
 
 
 def check_outcomes(live: FittedModel, new: FittedModel, book: SurvivalData, limits: Thresholds) -> PromotionCheck:
-    """Lost or recoded outcomes leave the amount of data, and the ranking, much as they were."""
+    """Lost or recoded outcomes leave the amount of data, and the ranking, much as they were.
+
+    Calm times lower a rate too, but they leave the past as it was, and seldom stop outcomes altogether. So two cycles
+    are compared on the dates that both have seen, and later dates need only show a small share of the usual rate.
+    """
     places = {each.cause: at for at, each in enumerate(new.data.outcomes)}
-    least = limits.least_outcome_share
+    least, shared = limits.least_outcome_share, _shared_dates(live, new, book)
     for old in live.data.outcomes if live.spec.period == new.spec.period else ():
-        rate, at = old.count / live.data.person_periods, places.get(old.cause)
-        if at is None or not _is_short(found := new.data.outcomes[at].count, rate * new.data.person_periods, least):
+        if (at := places.get(old.cause)) is None:
             continue
-        if (shared := _shared_dates(live, new, book)) is not None:
-            # Calm times lower the rate too, but they leave the past as it was, and seldom stop outcomes altogether.
-            periods, then = int(np.ceil(shared.timing.duration).sum()), int((shared.histories.cause == at).sum())
-            since = rate * (new.data.person_periods - periods)
-            if not _is_short(then, rate * periods, least) and not _is_short(found - then, since, _LEAST_IN_CALM_TIMES):
-                continue
-        detail = (
-            f"The rate of {quote(old.cause)} is {found / (rate * new.data.person_periods):.0%} of the live snapshot's; "
-            f"the least allowed is {least:.0%}."
-        )
-        return PromotionCheck("outcomes", False, detail)
+        rate = old.count / live.data.person_periods
+        found, periods = _tally(shared, at) if shared else (new.data.outcomes[at].count, new.data.person_periods)
+        if _is_short(found, rate * periods, least):
+            detail = (
+                f"The rate of {quote(old.cause)} is {found / (rate * periods):.0%} of the live snapshot's; "
+                f"the least allowed is {least:.0%}."
+            )
+            return PromotionCheck("outcomes", False, detail)
+        if shared:
+            # A cycle would take even one period of lost outcomes as news, and lower every score.
+            later, later_periods = (_tally(book, at) - _tally(shared, at)).tolist()
+            expected = min(rate, _recent_rate(shared, at)) * later_periods
+            if _is_short(later, expected, min(least, _LEAST_IN_CALM_TIMES)):
+                detail = (
+                    f"Since the live snapshot's data end, the count of {quote(old.cause)} is {later:,} where about "
+                    f"{expected:,.0f} were due. Check that the new rows have their outcomes."
+                )
+                return PromotionCheck("outcomes", False, detail)
     return PromotionCheck("outcomes", True, f"No cause's rate is clearly under {least:.0%} of the live snapshot's.")
+
+
+def _tally(book: SurvivalData, cause: int) -> Ints:
+    """The cause's outcomes, and the person-periods."""
+    return np.array([(book.histories.cause == cause).sum(), np.ceil(book.timing.duration).sum()], dtype=np.int64)
+
+
+def _recent_rate(book: SurvivalData, cause: int) -> float:
+    """Over the last periods, since a crisis long past makes the whole history's rate too high."""
+    earlier = book.as_of(float(book.clock.after(book.span[1], np.array([-_RECENT_PERIODS]))[0]))
+    found, periods = _tally(book, cause) - (_tally(earlier, cause) if len(earlier.number) else 0)
+    return float((found + 0.5) / max(periods, 1))
 
 
 def _is_short(found: int, expected: float, least_share: float) -> bool:
     return found < least_share * expected and expected - found > 3 * expected**0.5
 
 
+def _shared_end(live: FittedModel, new: FittedModel) -> float:
+    """When the live snapshot's data end, if both follow a cycle on the same clock. Otherwise they share no date."""
+    return live.cycle.calendar.end if live.cycle and new.cycle and live.spec.period == new.spec.period else -np.inf
+
+
 def _shared_dates(live: FittedModel, new: FittedModel, book: SurvivalData) -> SurvivalData | None:
-    """The data as they stood when the live snapshot's ended, if both follow a cycle on the same clock."""
-    if not (live.cycle and new.cycle and live.spec.period == new.spec.period):
+    """The data as they stood then."""
+    if (end := _shared_end(live, new)) == -np.inf:
         return None
-    shared = book.as_of(live.cycle.calendar.end)
+    shared = book.as_of(end)
     return shared if len(shared.number) and (shared.timing.duration > 0).any() else None
 
 
@@ -143,7 +169,7 @@ def check_scores(
 ) -> PromotionCheck:
     """On the new data or, if the live snapshot cannot read those, on its own.
 
-    Two cycles are compared at the dates that both have seen, so that news of later ones holds nothing back.
+    Every row counts, but two cycles are read only at dates that both have seen, so that news holds nothing back.
     """
     if (live.spec.period, live.spec.event.name) != (new.spec.period, new.spec.event.name):
         return PromotionCheck(
@@ -153,14 +179,13 @@ def check_scores(
     for on_new_data in (True, False):
         try:
             source = book if on_new_data else old_book()
-            shared = _shared_dates(live, new, source)
-            source = shared or source
-            basis: CycleBasis = "current" if shared else "long_run"
             samples = (
                 (each, sample_landmarks(source.with_spec(each.spec), _sample_size(live, new))[0])
                 for each in (live, new)
             )
-            before, now = (_score(model.fitted, selection, horizon, basis) for model, selection in samples)
+            before, now = (
+                _score(model.fitted, selection, horizon, _shared_end(live, new)) for model, selection in samples
+            )
         except RiskcastError as error:
             failure = error.detail
             continue
@@ -197,7 +222,7 @@ def _held_out_auc(training: SurvivalData, test: SurvivalData, horizon: int, prog
     ends = test.time_to_end(numbers, selection.landmarks)
     while not (outcomes := IpcwOutcomes.within(horizon, *ends)) and horizon > 1:
         horizon //= 2
-    if not outcomes or (auc := outcomes.auc(_score(fitted, selection, horizon, "long_run"))) is None:
+    if not outcomes or (auc := outcomes.auc(_score(fitted, selection, horizon))) is None:
         return np.nan, np.nan
     cases, controls = (len(np.unique(numbers[each])) for each in (outcomes.happened, ~outcomes.happened))
     of_cases, of_controls = auc / (2 - auc) - auc**2, 2 * auc**2 / (1 + auc) - auc**2
@@ -208,7 +233,13 @@ def _sample_size(*models: FittedModel) -> int:
     return min(model.fitted.TYPICAL_ROWS for model in models)
 
 
-def _score(fitted: FittedMethod[Any], selection: Selection, horizon: int, basis: CycleBasis) -> Floats:
-    return approximate_risk(
-        fitted, fitted.lenient().cohort(selection, horizon, [()] * len(selection.landmarks), basis), horizon
-    )
+def _score(fitted: FittedMethod[Any], selection: Selection, horizon: int, until: float = -np.inf) -> Floats:
+    """Landmarks after `until` face the cycle as earlier ones did or, if there are none, at its long run."""
+    times, cycle = selection.landmarks, fitted.predictor.cycle
+    cohort = fitted.lenient().read_cohort(selection, horizon, [()] * len(times))
+    if cycle:
+        seen = times[times <= until]
+        times = np.where(times <= until, times, np.resize(seen, len(times)))
+        dates = cycle.dates(selection.rows.clock, times, "current" if len(seen) else "long_run")
+        cohort.inputs = fitted.at_dates(cohort.inputs, dates)
+    return approximate_risk(fitted, cohort, horizon)

@@ -48,6 +48,7 @@ def test_a_subject_observed_from_its_origin_is_drawn_from_there():
         lambda: figures.portfolio(MODEL, SPEC),
         lambda: figures.backtest(MODEL, SPEC),
         lambda: figures.drift(MODEL),
+        lambda: figures.cycle(SPEC),
         lambda: figures.report(MODEL, backtest=MODEL),
     ],
 )
@@ -79,7 +80,7 @@ def test_an_effect_dropped_by_selection_shows_no_limits_or_p_value(monkeypatch):
     dropped = MODEL.coefficients().with_columns(estimate=0.0, selected=False)
     unknown = dict.fromkeys(["std_error", "lower", "upper"], pl.lit(None, pl.Float64))
     monkeypatch.setattr(riskcast.Model, "coefficients", lambda self: dropped.with_columns(**unknown))
-    row = coefficient_rows(environment().get_template("parts.html").module.estimates(MODEL))[0]
+    row = coefficient_rows(environment().get_template("parts.html").module.coefficient_table(MODEL))[0]
     assert list(row.values())[-3:] == ["1", "dropped by selection", "—"]
 
 

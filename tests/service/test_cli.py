@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import riskcast
+from benchmarks import shocked_books
 from riskcast.io.reading import FileOptions
 from riskcast.spec.requests import Losses
 from riskcast_service.cli import app, flags
@@ -217,3 +218,24 @@ def test_help_imports_no_numerical_library():
     assert "serve" in result.stdout
     assert "typer" in result.stderr
     assert [name for name in ("numpy", "scipy", "polars", "numba") if name in result.stderr] == []
+
+
+def test_the_commands_show_the_credit_cycle_and_follow_its_basis(run):
+    shocked_books.tape(800, 18, 0.6, 0.9, 0).write_csv("tape.csv")
+    Path("spec.json").write_text(json.dumps(shocked_books.SPEC))
+    printed, model = run("fit tape.csv --spec spec.json")[1], riskcast.load("model.riskcast")
+    latest = next(each for each in model.diagnostics.cycle if each.time == 18)
+    assert f"{latest.estimate:.2f} ({latest.lower:.2f} to {latest.upper:.2f}) at 18" in printed.out
+    for command, predict in (("score", model.score), ("portfolio", model.portfolio)):
+        for cycle, words in (("current", "point-in-time"), ("long_run", "through-the-cycle")):
+            assert f"This is {words} risk" in run(f"{command} tape.csv --cycle {cycle} --out out.parquet")[1].out
+            assert_frame_equal(pl.read_parquet("out.parquet"), predict("tape.csv", cycle=cycle).to_frame())
+
+
+def test_a_backtest_prints_the_last_window_rule_beside_the_model(run):
+    shocked_books.tape(800, 18, 0.6, 0.9, 0).write_csv("tape.csv")
+    Path("spec.json").write_text(json.dumps(shocked_books.SPEC))
+    printed = run("backtest tape.csv --spec spec.json --landmarks 14 --horizons 3")[1]
+    (summary,) = riskcast.backtest("tape.csv", shocked_books.SPEC, landmarks=[14], horizons=[3]).horizons
+    assert f"{summary.quantile_score:.3f} ({summary.rule_quantile_score:.3f})" in printed.out
+    assert f"{summary.width:.1f} ({summary.rule_width:.1f})" in printed.out

@@ -31,7 +31,7 @@ def test_a_refit_that_passes_its_checks_goes_live(live):
     assert (decision["reason"], decision["compared_with"], len(decision["checks"]), failed(decision)) == (
         "checks_passed",
         1,
-        4,
+        5,
         {},
     )
     assert live.ok("GET", "/v1/models/m/snapshots/2")["decision"] == decision
@@ -100,7 +100,7 @@ def test_the_live_snapshot_is_scored_on_its_own_columns(live):
     checks = live.refit(SPEC | {"covariates": [{"column": "score"}, {"column": "copy"}]})["result"]["decision"][
         "checks"
     ]
-    assert "moves by 0%" in checks[-1]["detail"]
+    assert "moves by 0%" in next(each["detail"] for each in checks if each["name"] == "scores")
 
 
 def test_a_rollback_during_a_refit_is_not_undone(live, monkeypatch):

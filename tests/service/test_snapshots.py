@@ -39,7 +39,7 @@ def test_a_snapshot_records_its_provenance(client):
         "job": job["id"],
         "seed": 2**40,
         "package_version": riskcast.__version__,
-        "format_version": 1,
+        "format_version": 2,
     }
 
 

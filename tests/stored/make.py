@@ -13,6 +13,7 @@ from pathlib import Path
 import polars as pl
 
 import riskcast
+from benchmarks import shocked_books
 from tests import api, books
 from tests.methods.joint import designs
 
@@ -33,8 +34,31 @@ REQUESTS = {
 }
 
 
+CYCLE_REQUESTS = [
+    (path, body | {"cycle": cycle})
+    for cycle in ("current", "long_run")
+    for path, body in (
+        *(
+            ("cycle/score", {"subjects": books.one({"month": month, "score": -1, "strain": 1})})
+            for month in (9, 18, 40)
+        ),
+        ("cycle/portfolio", {"dataset": "tape", "losses": {"exposure": 100, "loss_given_default": 0.5}}),
+        ("cycle/portfolio", {"dataset": "tape", "landmark": 12, "shock": "none", "method": "analytic"}),
+    )
+]
+
+
+def add_model_with_a_cycle(client):
+    """Its cycle moves, so that the answers depend on the filter's settings and on its paths."""
+    client.upload(
+        shocked_books.tape(500, 18, 1, 0.8, 0).drop("economy").with_columns(pl.col(pl.Float64).round(2)), "tape"
+    )
+    client.refit(shocked_books.SPEC | {"dataset": "tape", "horizon": 3}, "cycle")
+    assert client.ok("GET", "/v1/models/cycle/snapshots/1")["diagnostics"]["cycle"]
+
+
 def add_calendar_model(client):
-    """With every kind of term, weights, both kinds of join, a shock, a guarded refit, a backtest and a schedule."""
+    """With every kind of term, weights, both kinds of join, a cycle, a guarded refit, a backtest and a schedule."""
     book = books.tape(books.start_stop(subjects=300)).with_columns(pl.when(pl.col("x") < 2).then("x"))
     loans = book.group_by("id", maintain_order=True).first().select("id", "flag", w=1 + pl.col("flag"))
     economy = pl.DataFrame({"t": range(-2, 16)}).with_columns(rate=pl.col("t").sin())
@@ -55,7 +79,7 @@ def add_calendar_model(client):
     ]
     spec = books.spec(*covariates, horizon=2, period="month", weight="w") | {"dataset": "reports", "joins": joins}
     assert [client.refit(spec, "dated")["result"]["live"] for _ in range(2)] == [True, True]
-    assert client.ok("GET", "/v1/models/dated/snapshots/2")["diagnostics"]["shock"]
+    assert client.ok("GET", "/v1/models/dated/snapshots/2")["diagnostics"]["cycle"]
     client.ok("PUT", "/v1/models/dated/schedule", json={"cron": "0 2 * * *", "paused": True})
     client.ok("PUT", "/v1/models/dated/promotion", json={"largest_auc_drop": 0.1})
     for kind, body in (("backtests", {"landmarks": ["2024-04-30"], "risk_groups": 2}), ("batches", None)):
@@ -76,9 +100,11 @@ def main(name):
         client.ok("PUT", "/v1/models/m/live", json={"snapshot": 2})
         client.refit(PLAN.spec() | {"dataset": "lives"}, "joint")
         add_calendar_model(client)
+        add_model_with_a_cycle(client)
         client.queue()
-        requests = [("POST", f"/v1/models/{path}", body) for path, body in REQUESTS.items()]
+        requests = [("POST", f"/v1/models/{path}", body) for path, body in [*REQUESTS.items(), *CYCLE_REQUESTS]]
         read = ("datasets", "jobs", "models/m/live/history", "models/m/snapshots/1", "models/joint/snapshots/1")
+        read += ("models/cycle/snapshots/1",)
         read += ("models/dated/snapshots/2", "models/dated/schedule", "models/dated/promotion", "audit")
         requests += [("GET", f"/v1/{path}", None) for path in read]
         answers = [[method, path, body, client.ok(method, path, json=body)] for method, path, body in requests]

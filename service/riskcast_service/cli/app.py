@@ -35,6 +35,10 @@ ScenarioFile = Annotated[
     typer.Option(exists=True, dir_okay=False, help="A JSON file that gives each external series its future values."),
 ]
 Maturity = Annotated[str | None, typer.Option(help="The column of each subject's maturity: the end of its term.")]
+Cycle = Annotated[
+    Literal["current", "long_run"],
+    typer.Option(help="Point-in-time risk, from the credit cycle's state at the landmark, or through-the-cycle risk."),
+]
 Number = TypeVar("Number", int, float)
 
 _DEFAULT_MODEL = Path("model.riskcast")
@@ -99,6 +103,7 @@ def score(
     ] = None,
     scenario: ScenarioFile = None,
     maturity: Maturity = None,
+    cycle: Cycle = "current",
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every score to a .csv or .parquet file.")
     ] = None,
@@ -116,6 +121,7 @@ def score(
         "include": [part.strip() for part in include.split(",")] if include else [],
         "scenario": local.read_json(scenario) if scenario else (),
         "maturity": maturity,
+        "cycle": cycle,
     }
     local.score(data, named_files(tables), model, out, options)
 
@@ -140,11 +146,13 @@ def portfolio(
     draws: Annotated[int | None, typer.Option(help="How many simulations resampling uses.")] = None,
     seed: Annotated[int, typer.Option(help="Fixes the draws.")] = 0,
     shock: Annotated[
-        Literal["auto", "none"], typer.Option(help="Use the model's common shock, or take subjects as independent.")
+        Literal["auto", "none"],
+        typer.Option(help="Allow for the credit cycle's future, or take subjects as independent."),
     ] = "auto",
     tail: Tail = "refuse",
     scenario: ScenarioFile = None,
     maturity: Maturity = None,
+    cycle: Cycle = "current",
     quantiles: Annotated[str | None, typer.Option(help="Such as 0.5,0.99, as columns in --out.")] = None,
     segment: Annotated[str | None, typer.Option(help="A column by which to break the results down.")] = None,
     exposure: Annotated[
@@ -192,6 +200,7 @@ def portfolio(
         tail=tail,
         scenario=local.read_json(scenario) if scenario else (),
         maturity=maturity,
+        cycle=cycle,
         quantiles=_numbers(quantiles, float, "--quantiles", "use numbers, such as 0.5,0.99"),
         segment=segment,
         losses=losses or None,

@@ -78,7 +78,7 @@ def _show_loans(client: httpx.Client) -> None:
         ]
         for index, horizon in enumerate(answer["horizons"])
     )
-    title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, with a common shock"
+    title = f"Defaults among the {answer['subject_count']:,} loans open on {answer['landmark']}, with the credit cycle"
     display.table(title, ["within", "expected", "95% prediction interval"], rows)
 
 

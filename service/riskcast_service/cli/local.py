@@ -37,6 +37,7 @@ def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, *, see
     display.say(f"Fitted {data.subjects:,} subjects over {data.person_periods:,} person-periods.")
     results.show_summary(model, all_steps=all_steps)
     results.show_processes(model)
+    results.show_cycle(model)
     display.warn(model.warnings)
     display.say(f"Saved the model to {out}.")
 
@@ -53,6 +54,7 @@ def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | No
         write_file(frame, out)
     title = f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals"
     results.show_scores(frame.head(_ROWS_SHOWN), title)
+    results.show_basis(scores.cycle, options["cycle"])
     display.warn([*scores.warnings, *pooled_warnings(scores.ids, scores.subject_warnings)])
     _say_where_rows_are(frame, out)
 
@@ -70,6 +72,7 @@ def portfolio(
     if out:
         write_file(frame, out)
     results.show_portfolio(prediction, frame.head(_ROWS_SHOWN))
+    results.show_basis(prediction.cycle, options["cycle"])
     display.warn(prediction.warnings)
     _say_where_rows_are(frame, out)
 

@@ -7,7 +7,9 @@ import polars as pl
 
 from riskcast import Backtest, Model, Portfolio
 from riskcast.errors import counted
+from riskcast.methods.cycle.history import CyclePoint
 from riskcast.spec.definition import INTERCEPT
+from riskcast.spec.requests import CycleBasis
 from riskcast_service.cli import display
 
 
@@ -56,6 +58,29 @@ def show_processes(model: Model) -> None:
         display.table("Random paths", ["covariate", "parameter", "estimate", "SE", "95% interval"], rows)
 
 
+def show_cycle(model: Model) -> None:
+    """The event's latest level, and the end of its forecast."""
+
+    def shown(point: CyclePoint) -> str:
+        return f"{point.estimate:.2f} ({point.lower:.2f} to {point.upper:.2f}) at {point.time}"
+
+    if points := [each for each in model.diagnostics.cycle if each.cause == model.spec.event.name]:
+        latest = [each for each in points if not each.is_forecast][-1]
+        display.say(
+            f"Credit cycle of {latest.cause}, as a multiple of its long-run average with 95% limits: {shown(latest)}, "
+            f"and a forecast of {shown(points[-1])}."
+        )
+
+
+def show_basis(used: CycleBasis | None, requested: CycleBasis) -> None:
+    if used == "current":
+        display.say("This is point-in-time risk. --cycle long_run gives through-the-cycle risk.")
+    elif used == "long_run":
+        display.say("This is through-the-cycle risk.")
+    elif requested == "long_run":
+        display.say("The model has no credit cycle, so --cycle changes nothing.")
+
+
 def show_scores(scores: pl.DataFrame, title: str) -> None:
     def limits(row: dict[str, Any], curve: str) -> str:
         return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
@@ -77,7 +102,7 @@ def show_portfolio(portfolio: Portfolio, results: pl.DataFrame) -> None:
     if portfolio.landmark is not None:
         title += f", from {portfolio.landmark}"
     if portfolio.shock == "calibrated":
-        title += ", with a common shock"
+        title += ", with the credit cycle" if portfolio.cycle else ", with a common shock"
     rows = (
         [*labels, f"{expected:,.2f}", f"{lower:,} to {upper:,}"]
         for *labels, expected, lower, upper in results[*keys, "expected", "lower", "upper"].rows()
@@ -108,6 +133,23 @@ def show_backtest(report: Backtest) -> None:
     design = "Rolling landmarks" if report.design == "rolling" else "Held-out subjects"
     header = ["τ", "trials", "AUC", "Brier", "coverage of N", "interval score"]
     display.table(f"{design}; in brackets, with no covariates", header, rows)
+    rows = (
+        [
+            each.horizon,
+            _beside_rule(each.quantile_score, each.rule_quantile_score, ".3f"),
+            _beside_rule(each.width, each.rule_width, ".1f"),
+            _beside_rule(each.coverage, each.rule_coverage, ".2f"),
+        ]
+        for each in report.horizons
+    )
+    title = "Forecasts of N"
+    if any(each.rule_quantile_score is not None for each in report.horizons):
+        title += "; in brackets, by repeating the last window's rate"
+    display.table(title, ["τ", "quantile score", "width (upper / lower)", "coverage"], rows)
+
+
+def _beside_rule(own: float | None, rule: float | None, form: str) -> str:
+    return f"{own:{form}}" if rule is None else f"{own:{form}} ({rule:{form}})"
 
 
 def _estimate(row: dict[str, Any]) -> list[str]:

@@ -9,6 +9,7 @@ from fastapi import Request, Response
 from riskcast import InputError
 from riskcast.data.survival_data import SurvivalData
 from riskcast.figures.style import horizon_ends
+from riskcast.spec.requests import CycleBasis
 from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
 from riskcast_service.console.render import Result, render_page
 from riskcast_service.console.snapshot_context import SnapshotContext
@@ -32,7 +33,11 @@ class Rankings:
 
 @router.get("/console/models/{name}/portfolio", dependencies=[requires_scope("score", "train")])
 async def portfolio_page(
-    request: Request, name: NameInPath, landmark: str = "", snapshot: OptionalVersion = ""
+    request: Request,
+    name: NameInPath,
+    landmark: str = "",
+    snapshot: OptionalVersion = "",
+    cycle: CycleBasis = "current",
 ) -> Response:
     context, viewer = SnapshotContext(request, name, int(snapshot) if snapshot else None), request.state.viewer
 
@@ -40,16 +45,19 @@ async def portfolio_page(
         model, result, rankings = context.model, Result[Any](), Result[Rankings]()
         if viewer.can("score"):
             result = Result.of(
-                lambda: model.portfolio(context.frame, landmark=_landmark(context, landmark), tables=context.tables)
+                lambda: model.portfolio(
+                    context.frame, landmark=_landmark(context, landmark), cycle=cycle, tables=context.tables
+                )
             )
         if (portfolio := result.value) and viewer.can("train"):
-            rankings = Result.of(lambda: _rankings(context, portfolio.landmark, portfolio.subject_count))
+            rankings = Result.of(lambda: _rankings(context, portfolio.landmark, portfolio.subject_count, cycle))
         return render_page(
             request,
             "portfolio.html",
             name=name,
             context=context,
             landmark=landmark,
+            cycle=cycle,
             result=result,
             ends=horizon_ends(model.spec, portfolio.landmark, portfolio.horizons) if portfolio else [],
             rankings=rankings,
@@ -67,12 +75,12 @@ def _landmark(context: SnapshotContext, given: str) -> str | float | None:
     return data.clock.show(float(np.quantile(data.histories.entry, 0.5, method="higher")))
 
 
-def _rankings(context: SnapshotContext, landmark: str | float, subjects: int) -> Rankings:
+def _rankings(context: SnapshotContext, landmark: str | float, subjects: int, cycle: CycleBasis) -> Rankings:
     spec = context.model.spec
     if subjects > (limit := _MAX_RANKED[spec.method]):
         raise InputError("too_large", f"A page ranks up to {limit:,} subjects. Score these with the API's `batches`.")
     scores = context.model.score(
-        context.frame, landmark=landmark, at_risk_only=True, horizons=[spec.horizon], tables=context.tables
+        context.frame, landmark=landmark, at_risk_only=True, horizons=[spec.horizon], cycle=cycle, tables=context.tables
     )
     parts = {part: getattr(scores.event_probability, part)[:, 0] for part in ("estimate", "lower", "upper")}
 

@@ -77,6 +77,10 @@ class SnapshotContext:
     def model(self) -> riskcast.Model:
         return riskcast.Model(self._loaded.model)
 
+    @property
+    def has_cycle(self) -> bool:
+        return self._loaded.model.cycle is not None
+
     @cached_property
     def dataset_version(self) -> DatasetVersion:
         with self._state.sessions() as session:
@@ -120,7 +124,7 @@ class SnapshotContext:
 
     def was_fitted_after(self, landmark: str | float) -> bool:
         """Whether the model is on a calendar, and its data extend at least one period past the landmark."""
-        spec, latest = self.model.spec, self.model.diagnostics.data.latest_time
+        spec, latest = self.model.spec, self._loaded.model.data.latest_time
         clock = Clock(spec)
         following = clock.after(np.array([read_landmark(landmark, clock)]), 1)[0]
         return spec.on_calendar and latest is not None and bool(following <= latest)

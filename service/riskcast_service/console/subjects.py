@@ -9,6 +9,7 @@ from riskcast import InputError
 from riskcast.figures.subjects import SubjectProfile
 from riskcast.io.files import read_file
 from riskcast.io.table import find_column
+from riskcast.spec.requests import CycleBasis
 from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
 from riskcast_service.console.render import Result, render_page
 from riskcast_service.console.snapshot_context import SnapshotContext
@@ -24,7 +25,12 @@ _IDS_OFFERED = 200
 
 @router.get(_PATH, dependencies=[requires_scope("score")])
 async def subject_page(
-    request: Request, name: NameInPath, id: str = "", landmark: str = "", snapshot: OptionalVersion = ""
+    request: Request,
+    name: NameInPath,
+    id: str = "",
+    landmark: str = "",
+    snapshot: OptionalVersion = "",
+    cycle: CycleBasis = "current",
 ) -> Response:
     context = SnapshotContext(request, name, int(snapshot) if snapshot else None)
 
@@ -34,11 +40,12 @@ async def subject_page(
                 "forbidden", "A stored history needs a key with the scope train too. Paste the rows instead."
             )
         return _with_average(
-            context, SubjectProfile.of(context.model, context.rows_of(id), landmark or None, context.tables)
+            context, SubjectProfile.of(context.model, context.rows_of(id), landmark or None, context.tables, cycle)
         )
 
     return await run_throttled(
-        request, lambda: _page(context, Result.of(stored_profile) if id else Result(), id=id, landmark=landmark)
+        request,
+        lambda: _page(context, Result.of(stored_profile) if id else Result(), id=id, landmark=landmark, cycle=cycle),
     )
 
 
@@ -49,6 +56,7 @@ async def pasted_page(
     snapshot: OptionalVersion = "",
     rows: Annotated[str, Form()] = "",
     landmark: Annotated[str, Form()] = "",
+    cycle: Annotated[CycleBasis, Form()] = "current",
 ) -> Response:
     context = SnapshotContext(request, name, int(snapshot) if snapshot else None)
 
@@ -56,9 +64,11 @@ async def pasted_page(
         frame, spec = read_file(rows.encode(errors="replace"), format="csv", encoding="utf-8")[0], context.model.spec
         if find_column(spec.data.subject, frame.columns, spec.columns) is None:
             frame = frame.with_columns(pl.lit("pasted").alias(spec.data.subject))
-        return _with_average(context, SubjectProfile.of(context.model, frame, landmark or None, context.series))
+        return _with_average(context, SubjectProfile.of(context.model, frame, landmark or None, context.series, cycle))
 
-    return await run_throttled(request, lambda: _page(context, Result.of(pasted_profile), rows=rows, landmark=landmark))
+    return await run_throttled(
+        request, lambda: _page(context, Result.of(pasted_profile), rows=rows, landmark=landmark, cycle=cycle)
+    )
 
 
 def _with_average(context: SnapshotContext, profile: SubjectProfile) -> SubjectProfile:
@@ -66,7 +76,13 @@ def _with_average(context: SnapshotContext, profile: SubjectProfile) -> SubjectP
 
 
 def _page(
-    context: SnapshotContext, result: Result[SubjectProfile], *, landmark: str, id: str = "", rows: str = ""
+    context: SnapshotContext,
+    result: Result[SubjectProfile],
+    *,
+    landmark: str,
+    cycle: CycleBasis,
+    id: str = "",
+    rows: str = "",
 ) -> Response:
     spec = context.model.spec
     columns = [
@@ -79,5 +95,5 @@ def _page(
     ids = (
         Result.of(lambda: context.first_ids(_IDS_OFFERED)).value if context.request.state.viewer.can("train") else None
     )
-    form = {"id": id, "rows": rows, "landmark": landmark, "ids": ids or [], "header": ",".join(header)}
+    form = {"id": id, "rows": rows, "landmark": landmark, "cycle": cycle, "ids": ids or [], "header": ",".join(header)}
     return render_page(context.request, "subject.html", name=context.name, context=context, result=result, form=form)

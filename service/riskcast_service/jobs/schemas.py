@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
 
 from riskcast import Backtest, Notice
-from riskcast.spec.requests import BacktestOptions, ScoreOptions, Seed
+from riskcast.spec.requests import BacktestOptions, CycleBasis, ScoreOptions, Seed
 from riskcast.spec.schema import WHOLE, Strict
 from riskcast_service.dependencies import Name, Version
 from riskcast_service.orm import Job
@@ -54,6 +54,8 @@ class JobResult(BaseModel):
     decision: Decision | None = None
     backtest: Backtest | None = None
     subject_count: int | None = None
+    cycle: CycleBasis | None = None
+    """Whether a batch's risk is point-in-time or through-the-cycle, if the snapshot has a credit cycle."""
     download: str | None = None
     """The path of a batch's scores."""
 

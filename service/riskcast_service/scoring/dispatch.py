@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from typing import Any, get_type_hints
 
 from fastapi import Request, Response
@@ -13,7 +14,7 @@ from riskcast_service.authorization import AuthorizedRoute
 from riskcast_service.dependencies import NAME_PATTERN
 from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool, stream_parts
 from riskcast_service.scoring.schemas import ScoreRequest
-from riskcast_service.scoring.service import ScoringRequest, ScoringService
+from riskcast_service.scoring.service import ScoringRequest, ScoringService, WouldBlockError
 from riskcast_service.snapshots.cache import LoadedSnapshot
 
 # The largest body that is handled on the event loop.
@@ -49,10 +50,11 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     snapshot = await state.snapshots.get(name, body.snapshot)
     if size <= _SMALL_BODY_BYTES and _is_quick(body, snapshot):
         await asyncio.sleep(0)
-        content = scoring.respond(name, snapshot, body)
-        await asyncio.sleep(0)
-    else:
-        content = await run_in_threadpool(scoring.respond, name, snapshot, body)
+        with suppress(WouldBlockError):
+            content = scoring.respond(name, snapshot, body, blocking=False)
+            await asyncio.sleep(0)
+            return Response(content, media_type="application/json")
+    content = await run_in_threadpool(scoring.respond, name, snapshot, body)
     return Response(content, media_type="application/json")
 
 

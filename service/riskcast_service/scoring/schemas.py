@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field, model_validator
 
 from riskcast import Notice
-from riskcast.spec.requests import LandmarkField, PortfolioOptions, ScoreOptions, Subject
+from riskcast.spec.requests import CycleBasis, LandmarkField, PortfolioOptions, ScoreOptions, Subject
 from riskcast.spec.schema import Strict
 from riskcast.validation.drift import Stability
 from riskcast_service.dependencies import Name, Version
@@ -98,6 +98,8 @@ class Answer(BaseModel):
     snapshot: int
     level: float
     horizons: list[int]
+    cycle: CycleBasis | None = None
+    """For a model with a credit cycle: whether the risk is point-in-time or through-the-cycle."""
     warnings: list[Notice]
     joined: list[JoinedView] | None = None
     """For a model with `joins`: the versions that were read."""

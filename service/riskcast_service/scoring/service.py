@@ -25,6 +25,10 @@ from riskcast_service.snapshots.cache import LoadedSnapshot
 ScoringRequest = ScoreRequest | PortfolioRequest | DriftRequest
 
 
+class WouldBlockError(Exception):
+    """The score needs a forecast of the credit cycle that this process has yet to make."""
+
+
 @dataclass(frozen=True)
 class ScoringService:
     settings: Settings
@@ -51,10 +55,10 @@ class ScoringService:
             self.settings.check("max_draws", body.draws, "`draws`", "Ask for fewer.")
         return body
 
-    def respond(self, name: str, snapshot: LoadedSnapshot, body: ScoringRequest) -> bytes:
-        """The response's JSON."""
+    def respond(self, name: str, snapshot: LoadedSnapshot, body: ScoringRequest, *, blocking: bool = True) -> bytes:
+        """The response's JSON. Without `blocking`, a score may raise `WouldBlockError`."""
         if isinstance(body, ScoreRequest):
-            result, joined = self._score(snapshot.model, body)
+            result, joined = self._score(snapshot.model, body, blocking)
         else:
             result, joined = self._portfolio_or_drift(snapshot.model, body)
         response = {"model": name, "snapshot": snapshot.version} | result
@@ -63,13 +67,19 @@ class ScoringService:
         # orjson writes NaN as null without complaint, so the tests check that extreme inputs give finite numbers.
         return orjson.dumps(response, option=orjson.OPT_SERIALIZE_NUMPY)
 
-    def _score(self, model: FittedModel, body: ScoreRequest) -> tuple[dict[str, Any], JoinedTables]:
+    def _score(self, model: FittedModel, body: ScoreRequest, blocking: bool) -> tuple[dict[str, Any], JoinedTables]:
         _check_size(body, model.spec.horizon, self.settings)
         joined = read_series(self.scoring_sessions, model.spec, body.columns)
-        scores = PredictionRequest.of(model, body.subjects, body, False, joined.tables).scores(body)
+        request = PredictionRequest.of(model, body.subjects, body, False, joined.tables)
+        if not blocking and _needs_new_outlook(request, body):
+            raise WouldBlockError
+        scores = request.scores(body)
         warnings = [*scores.warnings, *joined.notices]
         subjects = [_subject(scores, index, warnings) for index in range(len(scores.ids))]
-        return {"level": scores.level, "horizons": scores.horizons, "warnings": warnings, "subjects": subjects}, joined
+        result: dict[str, Any] = {"level": scores.level, "horizons": scores.horizons}
+        if scores.cycle:
+            result["cycle"] = scores.cycle
+        return result | {"warnings": warnings, "subjects": subjects}, joined
 
     def _portfolio_or_drift(
         self, model: FittedModel, body: PortfolioRequest | DriftRequest
@@ -90,6 +100,14 @@ class ScoringService:
         result = request.portfolio(body) if isinstance(body, PortfolioRequest) else measure_drift(request)
         warnings = [*result.warnings, *notices, *joined.notices]
         return {"dataset_version": dataset_version} | vars(result) | {"warnings": warnings}, joined
+
+
+def _needs_new_outlook(request: PredictionRequest, body: ScoreRequest) -> bool:
+    if (cycle := request.model.cycle) is None:
+        return False
+    dates = cycle.dates(request.selection.rows.clock, request.selection.landmarks, body.cycle)
+    steps = max(*request.horizons, request.model.spec.horizon)
+    return any((date, steps) not in cycle._summaries for date in dates.tolist())
 
 
 def _check_size(body: ScoreRequest, fitted_horizon: int, settings: Settings) -> None:

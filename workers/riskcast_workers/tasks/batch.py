@@ -44,7 +44,11 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
         outputs.add(session, job, chunks)
         warnings = [*file_notices, *request.notices, *pooled_warnings(ids, subject_warnings)]
         return JobResult(
-            snapshot=version, subject_count=len(ids), download=f"/v1/jobs/{job.id}/scores", warnings=warnings
+            snapshot=version,
+            subject_count=len(ids),
+            cycle=options.cycle if model.cycle else None,
+            download=f"/v1/jobs/{job.id}/scores",
+            warnings=warnings,
         )
 
     return save
