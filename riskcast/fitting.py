@@ -20,6 +20,7 @@ from riskcast.spec.requests import BacktestOptions, Landmark, Seeded
 from riskcast.spec.schema import validated
 from riskcast.storage import unpack
 from riskcast.validation.backtests import Backtester
+from riskcast.validation.calibration import calibration_notices
 from riskcast.validation.drift import drift_reference
 from riskcast.validation.summary import Backtest
 
@@ -51,7 +52,7 @@ def fit(
     Returns
     -------
     Model
-        Its `warnings` say what was left out, filled in or poorly measured.
+        Its `warnings` say what was left out, filled in or poorly measured, and where it is miscalibrated.
 
     Raises
     ------
@@ -181,6 +182,7 @@ def fit_data(
     progress(0.1, "preparing")
     spec = book.spec
     fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, 1))
+    notices += calibration_notices(fitted, book)
     return FittedModel(spec, summary, (*file_notices, *notices), fitted, None, drift_reference(fitted, book))
 
 
