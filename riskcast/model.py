@@ -16,6 +16,7 @@ from riskcast.io.frames import TableSource
 from riskcast.methods.interface import FittedMethod
 from riskcast.methods.summary import summarise
 from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.partial_effects import partial_effects
 from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.scores import Scores
@@ -53,7 +54,7 @@ class Model(Displayed):
     spec : Spec
         The definition that was fitted.
     warnings : tuple of Notice
-        What the fit left out, filled in or measured poorly.
+        What the fit left out, filled in or measured poorly, and where it is miscalibrated.
     diagnostics : Diagnostics
         What the fit used of the data, and how it went.
 
@@ -127,6 +128,48 @@ class Model(Displayed):
         ['intercept', 'age', 'edema', 'log_bili', 'albumin', 'log_protime']
         """
         return self._fitted.coefficients()
+
+    def partial_effects(
+        self, covariates: Sequence[str] | str | None = None, *, steps: Sequence[int] | None = None
+    ) -> pl.DataFrame:
+        """Each covariate's curve: how the hazard changes with its value, with a pointwise 95% band.
+
+        A number is compared with its median in the fit, and a category with its reference level. The other covariates
+        are held at those same references, which matters where covariates interact.
+
+        Parameters
+        ----------
+        covariates : str or sequence of str, optional
+            Their names in the spec; by default all. An interaction has no curve of its own.
+        steps : sequence of int, optional
+            Step 0 is the coming period. By default the first, the middle and the last. A joint model has one hazard
+            for all steps, so its `step` is null.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each `covariate`, `cause` that it acts on, `step` and value, with:
+
+            - `value`: a number at the landmark, in the data's units. A `transform` is undone, except under a trend.
+              An age or a time to maturity is in periods.
+            - `level`: a category's level. Both are null in the row for a missing value, if it has a `missing_flag`.
+            - `is_reference`: whether this is the value that the others are compared with.
+            - `estimate`, `std_error`: the log hazard ratio, and its standard error.
+            - `hazard_ratio`, `lower`, `upper`: the ratio and its Wald limits. One too large for a float is null.
+
+        Raises
+        ------
+        InputError
+            If the model has no such covariate or step.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> curve = model.partial_effects("log_bili", steps=[0]).filter(cause="death")
+        >>> curve.filter("is_reference")["hazard_ratio"].item(), round(curve["value"].max())
+        (1.0, 41)
+        """
+        return partial_effects(self._model, covariates, steps)
 
     def processes(self) -> pl.DataFrame:
         """The parameters of the paths that a joint model's covariates follow.

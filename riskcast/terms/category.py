@@ -1,7 +1,7 @@
 """A category's terms: one for each level but the reference, and a flag for where it is missing."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -15,7 +15,7 @@ from riskcast.io.numbers import BLANKS
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate
-from riskcast.terms.term import MainEffect, Values
+from riskcast.terms.term import Grid, MainEffect, Values
 from riskcast.terms.values import CovariateValues
 
 MOST_LEVELS = 200
@@ -105,6 +105,13 @@ class CategoryTerm(MainEffect):
                 raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
             level[unseen] = self.levels.index(self.pool)
         return self._indicators.take(level, axis=1)
+
+    def grid(self, knots: Sequence[float]) -> Grid:
+        values = np.arange(len(self.levels), dtype=np.float64)
+        if self.flags_missing:
+            values = np.append(values, np.nan)
+        named = self._places.get((self.covariate.reference or self.fill).casefold(), 0)
+        return Grid(values, np.full(len(values), np.nan), named, self.levels)
 
     def warn_of_unfamiliar(self, warnings: SubjectWarnings, own: CovariateValues) -> None:
         def detail(at: int) -> str:

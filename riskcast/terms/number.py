@@ -1,6 +1,6 @@
 """A number's terms: itself, a spline's basis, and a flag for where it is missing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Literal, Self
@@ -11,8 +11,10 @@ from riskcast.data.subject_warnings import SubjectWarnings, warn
 from riskcast.errors import Notice, quote
 from riskcast.numerics.arrays import Flags, Floats
 from riskcast.spec.covariates import Covariate
-from riskcast.terms.term import MainEffect, Values
+from riskcast.terms.term import Grid, MainEffect, Values
 from riskcast.terms.values import CovariateValues
+
+_GRID_POINTS = 41
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,20 @@ class NumberTerm(MainEffect):
     def factors(self, values: Values) -> Floats:
         """Centring leaves the other covariate's own term its effect at this one's median."""
         return self._filled(values[self.covariate.label])[None] - self.fill
+
+    def grid(self, knots: Sequence[float]) -> Grid:
+        covariate, ends = self.covariate, knots or self.bounds or (self.low, self.high)
+        values = np.linspace(ends[0], ends[-1], _GRID_POINTS)
+        values = np.unique([*(values.round() if covariate.process == "count" else values), *knots, self.fill])
+        reference = int(np.searchsorted(values, self.fill))
+        if f"{covariate.label}[missing]" in self.names:
+            values = np.append(values, np.nan)
+        # A trend in logs has no value in the data's units, and a count is learned before its transform.
+        if covariate.transform is None or covariate.summary == "trend":
+            return Grid(values, values, reference)
+        if covariate.process == "count":
+            return Grid(np.log1p(values), values, reference)
+        return Grid(values, np.exp(values) if covariate.transform == "log" else np.expm1(values), reference)
 
     def out_of_range(self, values: Floats) -> Flags:
         rounding = 1e-9 * (self.high - self.low)

@@ -9,7 +9,7 @@ import numpy as np
 
 from riskcast.data.subject_warnings import SubjectWarnings, warn
 from riskcast.errors import InputError, Notice, counted, quote
-from riskcast.numerics.arrays import Flags, Floats
+from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.values import CovariateValues
 
@@ -27,6 +27,24 @@ class Definition:
 
     def __str__(self) -> str:
         return "; ".join(self.notes)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Some values of a covariate."""
+
+    values: Floats
+    """As `CovariateValues` holds them: transformed, or places in `levels`. NaN is a missing value."""
+    shown: Floats
+    """In the data's units; NaN for a category."""
+    reference: int
+    """The place of the value that the others are compared with."""
+    levels: tuple[str, ...] = ()
+
+    def at(self, places: Ints) -> CovariateValues:
+        found = CovariateValues.of(self.values[places], np.zeros(len(places), dtype=bool))
+        found.spellings = self.levels
+        return found
 
 
 @dataclass(frozen=True)
@@ -118,6 +136,10 @@ class MainEffect(Term):
     @abstractmethod
     def factors(self, values: Values) -> Floats:
         """The columns that an interaction multiplies."""
+
+    @abstractmethod
+    def grid(self, knots: Sequence[float]) -> "Grid":
+        """The values at which to show its effect. `knots` are those of any curve that the fit gave it."""
 
     @abstractmethod
     def warn_of_unfamiliar(self, warnings: SubjectWarnings, own: CovariateValues) -> None:
