@@ -1,4 +1,4 @@
-"""Which of the columns without a role to suggest as covariates, and with what transform or coding."""
+"""Which of the columns without a role to suggest as covariates, and with what coding."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from riskcast.onboarding.profiles import ColumnProfile, read_levels
 from riskcast.onboarding.roles import MAX_STATUSES, OUTCOME_WORDS, TRAIT_WORDS, ColumnRoles
 from riskcast.onboarding.subject_column import named_as_id
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
-from riskcast.terms.moments import Moments
+from riskcast.onboarding.timers import Timer, age_timer, follows_from, maturity_timer
 
 ROW_NUMBER = "_riskcast_row"
 """The caller adds this column before it reads the histories, so that their rows can be traced to the table's."""
@@ -46,10 +46,14 @@ class CandidateCovariates:
 
     def select(self) -> tuple[list[dict[str, Any]], list[ColumnUse]]:
         """The covariates for the spec, and for every candidate the reason why it is in or out."""
-        covariates, uses = [], []
+        # The timers come first, since a fit drops a term that those before it determine.
+        covariates = [timer.covariate for timer in self._timers.values()]
+        uses = [ColumnUse(name, True, timer.reason) for name, timer in self._timers.items()]
         terms = 0
         seen: dict[bytes, str] = {}
         for name, profile in self._candidates.items():
+            if name in self._timers:
+                continue
             exclusion = next(self._exclusions(profile), None)
             if exclusion is None and (original := seen.setdefault(profile.values.tobytes(), name)) != name:
                 exclusion = f"it repeats {quote(original)}"
@@ -73,10 +77,34 @@ class CandidateCovariates:
         return {name: each for name, each in self.roles.profiles.items() if name not in taken}
 
     @cached_property
+    def _maturities(self) -> dict[str, Timer]:
+        found = {
+            name: maturity_timer(each, self._at_risk_values(each), self.outcomes)
+            for name, each in self._candidates.items()
+        }
+        return {name: timer for name, timer in found.items() if timer}
+
+    @cached_property
+    def _timers(self) -> dict[str, Timer]:
+        """The age, and the first maturity that leaks nothing and is not the same term for everyone."""
+        age = None if "time_since_origin" in self.roles.profiles else age_timer(self.outcomes)
+        timers = {"time_since_origin": age} if age else {}
+        for name, timer in self._maturities.items():
+            if not (self._leak_detector.find_leak(name) or self._has_one_term(timer)):
+                return timers | {name: timer}
+        return timers
+
+    def _has_one_term(self, maturity: Timer) -> bool:
+        age = age_timer(self.outcomes)
+        return age is not None and bool(np.ptp(age.values + maturity.values) < 1)
+
+    @cached_property
     def _leak_detector(self) -> LeakDetector:
         columns = {}
         for name, each in self._candidates.items():
-            if each.column and each.kind != "date":
+            if name in self._maturities:
+                columns[name] = ColumnValues(self.outcomes.periods_from_entry(each.values[self._source_row]))
+            elif each.column and each.kind != "date":
                 values, levels = read_levels(each.column) if _is_category(each) else (each.values, None)
                 columns[name] = ColumnValues(values[self._source_row], levels)
         return LeakDetector(self.outcomes, columns)
@@ -99,6 +127,11 @@ class CandidateCovariates:
             yield "its name is too long or empty"
         if len(profile.unique) == 0:
             yield "it is blank"
+        if maturity := self._maturities.get(profile.name):
+            if leak := self._leak_detector.find_leak(profile.name):
+                yield f"it {leak.detail}"
+            if self._has_one_term(maturity):
+                yield "every subject has the same term, so the age tells the time to maturity"
         if profile.kind == "date":
             yield "it holds dates"
         if self._is_id(profile):
@@ -114,6 +147,8 @@ class CandidateCovariates:
             yield "it never varies before a subject's end" if len(profile.unique) > 1 else "it never varies"
         if (time := roles.column("time")) and np.array_equal(values, self._at_risk_values(time)):
             yield f"it repeats the time, {quote(time.name)}"
+        if follows_from(values, list(self._timers.values())):
+            yield f"it follows from {' and '.join(map(quote, self._timers))}"
         if leak := self._leak_detector.find_leak(profile.name):
             yield f"it {leak.detail}"
         is_static = outcomes.static_values(values) is not None
@@ -149,18 +184,15 @@ class CandidateCovariates:
         """The covariate's fields, the reason for them, and the number of terms that it gives."""
         values = self._at_risk_values(profile)
         carried = carry_forward(values, self.outcomes.subject)
-        known = carried[~np.isnan(carried)]
-        fields, reason, width = self._as_category(carried) if _is_category(profile) else _as_number(profile, known)
+        fields, reason, width = self._as_category(carried) if _is_category(profile) else ({}, "a number", 1)
         if profile.name == "intercept":
             fields["name"] = "intercept_column"
-        if "transform" in fields and (label := f"log_{profile.name}"[:200]) not in self.roles.profiles:
-            fields["name"] = label
         unknown = np.isnan(carried)
         if width and unknown.mean() >= 0.01 and self.outcomes.ever(unknown).sum() >= _MIN_SUBJECTS_PER_LEVEL:
             fields["missing_flag"] = True
             width += 1
             reason += f"; unknown on {unknown.mean():.0%} of rows, so flagged"
-        return {"column": profile.name} | fields, reason, width
+        return {"column": profile.name, **fields, "shape": "auto"}, reason, width
 
     def _as_category(self, values: Floats) -> tuple[dict[str, Any], str, int]:
         known = ~np.isnan(values)
@@ -180,21 +212,3 @@ def _is_category(profile: ColumnProfile) -> bool:
     return profile.kind == "text" or (
         profile.is_integer and len(profile.unique) > 2 and profile.name_has(_CATEGORY_WORDS)
     )
-
-
-def _as_number(profile: ColumnProfile, known: Floats) -> tuple[dict[str, Any], str, int]:
-    """A transform must hold on closing rows too, since a file that is scored may have them."""
-    lowest, skew = profile.unique[0], _skew(known)
-    if lowest >= 0 and skew > 1 and len(profile.unique) > 20:
-        transform, function = ("log", np.log) if lowest > 0 else ("log1p", np.log1p)
-        if abs(_skew(function(known))) < 0.6 * skew:
-            return {"transform": transform}, f"a number, under {transform} since it is skewed ({skew:.2g})", 1
-    low, high = np.quantile(known, [0.01, 0.99])
-    if Moments.of(known[None]).outlying[0] and low < high:
-        return {"winsorise": 0.01}, "a number, winsorised since a few values are extreme", 1
-    return {}, "a number", 1
-
-
-def _skew(values: Floats) -> float:
-    deviation = values.std()
-    return float((((values - values.mean()) / deviation) ** 3).mean()) if deviation > 0 else 0.0

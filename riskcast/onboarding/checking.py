@@ -255,6 +255,9 @@ def _leak_warnings(data: SurvivalData, parsed: ParsedSpec) -> Iterator[Finding]:
                 column = outcomes.rows.column(name)
                 if each.kind == "category":
                     columns[name] = ColumnValues(*read_levels(column))
+                elif each.kind == "time_to_maturity":
+                    times = read_or_blank(column, data.clock.read)[0]
+                    columns[name] = ColumnValues(outcomes.periods_from_entry(times))
                 else:
                     columns[name] = ColumnValues(read_or_blank(column, read_numbers)[0])
         # A covariate that is declared as `observed` at the end cannot leak: a joint model does not use it earlier.

@@ -98,6 +98,10 @@ def errors_by_column(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) ->
                 else:
                     column = table.column(name, active)
                 problems += _number_errors(column, covariate, place)
+        elif covariate.kind == "time_to_maturity" and spec and (name := covariate.column or "") not in joined:
+            with suppress(InputError):
+                errors = read_or_blank(table.column(name, active), Clock(spec).read)[1]
+                problems += [Finding.of(error, place, name) for error in errors]
     return problems
 
 

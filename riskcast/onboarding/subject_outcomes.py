@@ -16,7 +16,7 @@ from riskcast.onboarding.profiles import read_levels
 
 @dataclass(frozen=True)
 class SubjectOutcomes:
-    """The subjects with any time at risk. `cause`, `entry`, `end` and `duration` have one value for each."""
+    """The subjects with any time at risk. The fields from `cause` to `duration` have one value for each."""
 
     rows: Rows
     """All their rows, including those that close a history."""
@@ -24,6 +24,7 @@ class SubjectOutcomes:
     """For each of `rows`: whether it comes before its subject's end."""
     start_stop: bool
     cause: Ints
+    origin: Floats
     entry: Floats
     end: Floats
     duration: Floats
@@ -41,6 +42,7 @@ class SubjectOutcomes:
             at_risk=time_left > 0,
             start_stop=histories.start_stop,
             cause=histories.cause[exposed],
+            origin=histories.origin[exposed],
             entry=histories.entry[exposed],
             end=histories.end[exposed],
             duration=duration[exposed],
@@ -93,6 +95,10 @@ class SubjectOutcomes:
     def ever(self, by_row: Flags) -> Flags:
         """For each subject: whether `by_row` holds on any of its at-risk rows."""
         return np.logical_or.reduceat(by_row, self.first_row)
+
+    def periods_from_entry(self, times: Floats) -> Floats:
+        """For a time on each of `rows`. A maturity is screened for leaks as this term, and not as a date."""
+        return self.rows.clock.periods(self.entry[self.rows.subject], times)
 
     def static_values(self, by_row: Floats) -> Floats | None:
         """Each subject's value of a column, or None if it varies over time for more than 1% of them."""

@@ -272,7 +272,4 @@ def _suggest_covariates(
         detail = "No history can be read with these roles, so no column was screened or offered. Correct the roles."
         return [], [], [*problems, Finding("no_covariates", detail, "covariates")]
     covariates, columns = CandidateCovariates(roles, SubjectOutcomes.of(data)).select()
-    if not data.spec.counts_from_first_row and "time_since_origin" not in frame and data.timing.duration.max() > 1:
-        covariates.append({"kind": "time_since_origin"})
-        columns.append(ColumnUse("time_since_origin", True, "not a column: it lets the rates change with age"))
     return covariates, columns, problems

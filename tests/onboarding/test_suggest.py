@@ -42,8 +42,9 @@ def test_each_layout_gives_the_fit_of_a_spec_written_by_hand(layout):
     draft = riskcast.suggest(book.sample(fraction=1, shuffle=True, seed=0)[book.columns[::-1]], **MEANINGS)
     assert (draft.ready, draft.layout, offered(draft)) == (True, layout, OWN[::-1])
     assert roles(draft) == {"subject": "id", "status": "status"} | times
-    terms = {"column": "grade", "kind": "category"}, "flag", "x", {"kind": "time_since_origin"}
-    by_hand = books.spec(*terms, horizon=draft.spec["horizon"], **times)
+    terms = {"column": "grade", "kind": "category"}, {"column": "flag"}, {"column": "x"}
+    shaped = [each | {"shape": "auto"} for each in ({"kind": "time_since_origin"}, *terms)]
+    by_hand = books.spec(*shaped, horizon=draft.spec["horizon"], **times)
     assert_allclose(books.estimates(riskcast.fit(book, draft.spec)), books.estimates(riskcast.fit(book, by_hand)))
 
 
@@ -124,7 +125,7 @@ def test_no_copy_of_an_id_an_end_or_a_status_is_offered(layout, given):
     assert offered(draft) == [*OWN, "running"]
 
 
-def test_transforms_and_codings_are_inferred_from_the_values():
+def test_codings_are_inferred_from_the_values_and_curves_are_left_to_the_fit():
     random, size = np.random.default_rng(0), TAPE.height
     book = TAPE.with_columns(
         income=np.exp(random.normal(10, 1, size)),
@@ -137,13 +138,14 @@ def test_transforms_and_codings_are_inferred_from_the_values():
         twin="x",
     )
     draft = riskcast.suggest(book, **MEANINGS)
-    assert draft.spec["covariates"][3:-1] == [
-        {"column": "income", "transform": "log", "name": "log_income"},
-        {"column": "fees", "transform": "log1p", "name": "log_fees"},
-        {"column": "change", "winsorise": 0.01},
-        {"column": "town", "kind": "category", "pool_below": 0.08},
-        {"column": "region_code", "kind": "category"},
-        {"column": "score", "missing_flag": True},
+    assert {each["shape"] for each in draft.spec["covariates"]} == {"auto"}
+    assert draft.spec["covariates"][4:] == [
+        {"column": "income", "shape": "auto"},
+        {"column": "fees", "shape": "auto"},
+        {"column": "change", "shape": "auto"},
+        {"column": "town", "kind": "category", "pool_below": 0.08, "shape": "auto"},
+        {"column": "region_code", "kind": "category", "shape": "auto"},
+        {"column": "score", "missing_flag": True, "shape": "auto"},
     ]
     reasons = {each.column: each.reason for each in draft.columns if not each.offered}
     assert "'pending' at row 8" in reasons["dirty"]
@@ -223,7 +225,7 @@ def test_a_draft_shows_its_question_first():
 def test_a_ready_draft_shows_its_choices_and_covariates():
     draft = riskcast.suggest(TAPE, **MEANINGS)
     assert repr(draft).startswith("Suggestion: ready to fit")
-    assert "covariates: x, flag, grade" in repr(draft)
+    assert "covariates: time_since_origin, x, flag, grade" in repr(draft)
     assert "<td>data.time</td><td>t</td>" in draft._repr_html_()
 
 
