@@ -115,11 +115,11 @@ def loan_spec() -> dict[str, JsonValue]:
         "horizon": 12,
         "covariates": [
             {"column": "credit_score"},
-            {"column": "missed_in_a_row"},
+            {"column": "missed_in_a_row", "transform": "log1p"},
             {"name": "log_balance", "column": "balance", "transform": "log1p"},
             {"name": "paid_level", "column": "paid_share", "summary": "level", "window": 6},
             {"name": "paid_trend", "column": "paid_share", "summary": "trend", "window": 6},
-            {"name": "loan_age", "kind": "time_since_origin"},
+            {"name": "loan_age", "kind": "time_since_origin", "transform": "log1p"},
             {"column": "vehicle", "kind": "category"},
         ],
     }
