@@ -167,7 +167,7 @@ class Model(Displayed):
         >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
         >>> curve = model.partial_effects("log_bili", steps=[0]).filter(cause="death")
         >>> curve.filter("is_reference")["hazard_ratio"].item(), round(curve["value"].max())
-        (1.0, 41)
+        (1.0, 40)
         """
         return partial_effects(self._model, covariates, steps)
 

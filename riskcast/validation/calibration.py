@@ -19,7 +19,8 @@ from riskcast.methods.interface import FittedMethod
 from riskcast.numerics.arrays import Flags, Floats, Ints, count_within
 from riskcast.spec import Spec
 
-_FALSE_ALARMS = 0.05
+# Shared out among the checks. They overlap, so false alarms are far rarer than this.
+_SIGNIFICANCE = 0.1
 # A gap matters if it is this share of the larger figure, or this much outright...
 _RELATIVE_GAP, _ABSOLUTE_GAP = 0.2, 0.05
 # ...and this share of the whole cohort's risk, so that a group with next to none raises no alarm.
@@ -27,6 +28,8 @@ _GAP_OF_COHORT = 0.1
 _AGE_LEVELS = (0.25, 0.5, 0.8)
 _SAFEST, _RISKIEST = (0.2, 0.5), (0.05, 0.2, 0.5)
 _MOST_CELLS, _FEWEST_SAMPLED = 200_000, 500
+_MOST_LEVELS = 4
+_EVERYONE = "subjects"
 _TINY = 1e-12
 
 
@@ -36,8 +39,8 @@ class Comparison:
 
     age: int | None
     """At the landmark, in periods; None for the cohort at entry."""
-    ranks: tuple[float, float]
-    """The stretch of its cohort that the group takes up, in order of predicted risk."""
+    group: str
+    """Which of the cohort's subjects, in words."""
     horizon: int
     predicted: float
     observed: float
@@ -54,10 +57,6 @@ class Comparison:
         least = min(_RELATIVE_GAP * max(self.observed, self.predicted), _ABSOLUTE_GAP)
         return self.gap > max(least, _GAP_OF_COHORT * self.cohort_risk)
 
-    @property
-    def is_whole_cohort(self) -> bool:
-        return self.ranks == (0, 1)
-
 
 @dataclass(frozen=True)
 class _Group:
@@ -69,12 +68,15 @@ class _Group:
     outcomes: Flags
     """Causes by subjects by steps, like the next."""
     chances: Floats
-    risk: Floats
-    """By subject: F at the last step, with no cycle, since the cycle's ratios come from the outcomes."""
 
     def take(self, chosen: Flags) -> Self:
         outcomes, chances = self.outcomes[:, chosen], self.chances[:, chosen]
-        return type(self)(self.weights[chosen], self.exposure[chosen], outcomes, chances, self.risk[chosen])
+        return type(self)(
+            self.weights[chosen],
+            self.exposure[chosen],
+            outcomes,
+            chances,
+        )
 
     def compare(self, horizons: Ints) -> Floats:
         """F as predicted, F by Aalen-Johansen, and the standard error of their difference, each by horizon."""
@@ -101,16 +103,16 @@ class _Group:
 def calibration_notices(fitted: FittedMethod[Any], book: SurvivalData) -> list[Notice]:
     """A warning of the clearest miss, if any is beyond chance and large enough to matter."""
     comparisons = list(compare_cohorts(fitted, book))
-    critical = -ndtri(_FALSE_ALARMS / 2 / len(comparisons))
+    critical = -ndtri(_SIGNIFICANCE / 2 / len(comparisons))
     misses = [each for each in comparisons if each.matters and each.gap > critical * each.std_error > 0]
     if not misses:
         return []
-    worst = max(misses, key=lambda each: (each.is_whole_cohort, each.gap / each.std_error))
+    worst = max(misses, key=lambda each: (each.group == _EVERYONE, each.gap / each.std_error))
     detail = (
         f"For {_place(worst, book.spec)}, the model gives {quote(book.spec.event.name)} a probability of "
         f"{100 * worst.predicted:.3g}% within {counted(worst.horizon, 'period')}, and its own data show "
         f"{100 * worst.observed:.3g}%. It misses in {len(misses)} of {len(comparisons)} checks by age, horizon and "
-        f"risk. {_repair(book.spec)}"
+        f"group. {_repair(book.spec)}"
     )
     return [Notice("miscalibrated", detail)]
 
@@ -125,11 +127,15 @@ def compare_cohorts(fitted: FittedMethod[Any], book: SurvivalData) -> Iterator[C
         waits = np.zeros(len(duration)) if age is None else np.ceil(age - first_age)
         at_risk = (waits >= 0) & (waits < duration)
         if at_risk.any() and (age is None or waits[at_risk].any()):
-            yield from _by_risk(_follow(fitted, book, np.flatnonzero(at_risk), waits.astype(np.int64), luck[1]), age)
+            cohort, groups = _follow(fitted, book, np.flatnonzero(at_risk), waits.astype(np.int64), luck[1])
+            yield from _by_group(cohort, groups, age)
 
 
-def _follow(fitted: FittedMethod[Any], book: SurvivalData, subjects: Ints, waits: Ints, luck: Floats) -> _Group:
-    """A sample of the subjects, each from so many periods after its entry. `waits` and `luck` cover the book."""
+def _follow(
+    fitted: FittedMethod[Any], book: SurvivalData, subjects: Ints, waits: Ints, luck: Floats
+) -> tuple[_Group, dict[str, Flags]]:
+    """A sample of the subjects, each from so many periods after its entry, and the groups to check among them.
+    `waits` and `luck` cover the whole book."""
     spec, cause, left = book.spec, book.histories.cause, book.timing.duration - waits
     # Past its first period, a forecast with an external covariate rests on a scenario and not on the model alone.
     steps = 1 if spec.following("external") else min(spec.horizon, int(np.ceil(left[subjects].max())))
@@ -146,11 +152,12 @@ def _follow(fitted: FittedMethod[Any], book: SurvivalData, subjects: Ints, waits
     left, cause = left[subjects, None] - np.arange(steps), cause[subjects, None]
     exposure = np.where(cause == ACTIVE, left.clip(0, 1), left > 0)
     outcomes = (cause == np.arange(len(chances))[:, None, None]) & (left > 0) & (left <= 1)
-    risk = _incidence(chances)[:, -1]
+    # Risk is ranked with no cycle, since the cycle's ratios come from the outcomes.
+    groups = dict(_risk_groups(_incidence(chances)[:, -1], weights)) | dict(_levels(fitted, inputs))
     if cycle := fitted.predictor.cycle:
         dates = cycle.calendar.dates(book.clock, book.histories.entry[subjects]) + waits[subjects]
         chances = _as_the_cycle_went(chances, cycle, dates)
-    return _Group(weights, exposure, outcomes, chances, risk)
+    return _Group(weights, exposure, outcomes, chances), groups
 
 
 def _sampling_shares(has_event: Flags, size: float) -> Floats:
@@ -189,20 +196,30 @@ def _as_the_cycle_went(chances: Floats, cycle: CreditCycle, dates: Ints) -> Floa
     return np.asarray(np.exp(rates - rates.cumsum(axis=0)) * -np.expm1(-rates))
 
 
-def _by_risk(cohort: _Group, age: int | None) -> Iterator[Comparison]:
-    steps, weights, risk = cohort.exposure.shape[1], cohort.weights, cohort.risk
+def _risk_groups(risk: Floats, weights: Floats) -> Iterator[tuple[str, Flags]]:
+    for word, keys, shares in (("safest", risk, _SAFEST), ("riskiest", -risk, _RISKIEST)):
+        for cut in np.quantile(keys, shares, weights=weights, method="inverted_cdf"):
+            yield f"the {word} {np.average(keys <= cut, weights=weights):.0%} of subjects", keys <= cut
+
+
+def _levels(fitted: FittedMethod[Any], inputs: Any) -> list[tuple[str, Flags]]:
+    """The commonest of the categories' levels that have a term."""
+    values = dict(zip(fitted.pipeline.names, fitted.term_values(inputs).T, strict=True))
+    names = (name for term in fitted.pipeline.terms for name in term.level_names()[0])
+    levels = [(f"subjects with {quote(name)}", values[name] > 0.5) for name in names]
+    return sorted(levels, key=lambda each: -each[1].sum())[:_MOST_LEVELS]
+
+
+def _by_group(cohort: _Group, groups: dict[str, Flags], age: int | None) -> Iterator[Comparison]:
+    steps = cohort.exposure.shape[1]
     horizons = np.unique([1, -(-steps // 4), -(-steps // 2), steps])
-    whole = cohort.compare(horizons)
-    found = {(0.0, 1.0): whole}
-    for cut in np.quantile(risk, _SAFEST, weights=weights, method="inverted_cdf"):
-        if not (chosen := risk <= cut).all():
-            found[0.0, float(np.average(chosen, weights=weights))] = cohort.take(chosen).compare(horizons)
-    for cut in -np.quantile(-risk, _RISKIEST, weights=weights, method="inverted_cdf"):
-        if not (chosen := risk >= cut).all():
-            found[float(np.average(~chosen, weights=weights)), 1.0] = cohort.take(chosen).compare(horizons)
-    for ranks, figures in found.items():
-        for horizon, own, cohort_risk in zip(horizons.tolist(), figures.T.tolist(), whole[1].tolist(), strict=True):
-            yield Comparison(age, ranks, horizon, own[0], own[1], own[2], cohort_risk)
+    found = {_EVERYONE: cohort.compare(horizons)}
+    found |= {name: cohort.take(own).compare(horizons) for name, own in groups.items() if own.any() and not own.all()}
+    for name, (predicted, observed, error) in found.items():
+        for figures in zip(
+            *(each.tolist() for each in (horizons, predicted, observed, error, found[_EVERYONE][1])), strict=True
+        ):
+            yield Comparison(age, name, *figures)
 
 
 def _incidence(chances: Floats) -> Floats:
@@ -215,12 +232,7 @@ def _incidence(chances: Floats) -> Floats:
 def _place(miss: Comparison, spec: Spec) -> str:
     start = "entry" if spec.counts_from_first_row else "their origin"
     when = "at entry" if miss.age is None else f"{counted(miss.age, 'period')} after {start}"
-    low, high = miss.ranks
-    if miss.is_whole_cohort:
-        return f"subjects {when}"
-    if low == 0:
-        return f"the safest {high:.0%} of subjects {when}"
-    return f"the riskiest {1 - low:.0%} of subjects {when}"
+    return f"{miss.group} {when}"
 
 
 def _repair(spec: Spec) -> str:
