@@ -14,7 +14,8 @@ from riskcast.methods.forward.panel import Panel
 from riskcast.methods.forward.risk_sets import last_survived
 from riskcast.numerics.arrays import Flags, Floats, Ints, count_within
 
-MOST_OUTCOMES, MOST_EXPOSED = 60_000, 120_000
+MOST_OUTCOMES, FEWEST_EXPOSED, MOST_EXPOSED = 60_000, 30_000, 150_000
+_EXPOSED_PER_OUTCOME = 12
 _SAMPLED, _BINS = 50_000, 16
 _LEVELS = np.arange(1, 8) / 8
 # A step's share of the sample falls as 1 / (this + step), so that a long horizon does not crowd out the first steps.
@@ -86,10 +87,11 @@ class Pairs:
         random, parts = np.random.default_rng(cause), []
         sizes = [size(*run) for run in runs]
         total = sum(own @ (left.clip(*run) - run[0]) for own, run in zip(sizes, runs, strict=True))
-        is_small = np.minimum(left, panel.spec.horizon).sum() <= MOST_EXPOSED
+        wanted = np.clip(_EXPOSED_PER_OUTCOME * len(cases), FEWEST_EXPOSED, MOST_EXPOSED)
+        is_small = np.minimum(left, panel.spec.horizon).sum() <= wanted
         survived = last_survived(panel.spec, panel.duration - (panel.landmarks - 1), panel.cause)[:, cause]
         for own, (start, stop) in zip(sizes, runs, strict=True):
-            chance = np.ones(len(own)) if is_small else np.minimum(own * MOST_EXPOSED / total, 1)
+            chance = np.ones(len(own)) if is_small else np.minimum(own * wanted / total, 1)
             at, offset = _draw(chance, left.clip(start, stop) - start, random)
             landmark, step = lifts.order[at], start + offset
             exposure = np.where(step == left[at] - 1, survived[owner[landmark]], 1) / chance[at]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from riskcast.methods.forward.likelihood import outcome_terms
 from riskcast.methods.forward.risk_sets import rate
@@ -13,7 +12,7 @@ from riskcast.methods.forward.smooth.pairs import Pairs
 from riskcast.numerics.arrays import Floats, Ints, starts_group
 from riskcast.numerics.threads import Mapper
 
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -71,16 +70,19 @@ class Regression:
             counts = np.diff(np.floor(curvatures.cumsum() / unit + 0.5), prepend=0)
             chosen, weights = counts.nonzero()[0], counts * unit
 
-        def of_part(part: slice) -> tuple[Floats, Floats]:
-            own = chosen[part]
+        def of_part(part: slice) -> tuple[Floats, Ints, Floats]:
+            own = chosen[part][np.argsort(self.effect[chosen[part]], kind="stable")]
             roots: Floats = np.sqrt(weights[own], dtype=self.features.dtype)
             design = self._design(own, roots)
-            return design @ design.T, _sums(self.effect[own], max(self.effects, 1), design.T, roots)
+            products = design @ design.T
+            design *= roots
+            return products, *_sums(self.effect[own], design)
 
         size, information = self.size, np.zeros((self.size + self.effects,) * 2)
-        for products, crossed in self.mapper(of_part, self._parts(len(chosen))):
+        for products, effects, crossed in self.mapper(of_part, self._parts(len(chosen))):
             information[:size, :size] += products
-            information[size:, :size] += crossed[: self.effects]
+            if self.effects:
+                information[size + effects, :size] += crossed
         information[:size, size:] = information[size:, :size].T
         information[size:, size:] = np.diag(information[size:, 0])
         return information
@@ -89,9 +91,8 @@ class Regression:
         """Clusters by the point's coordinates."""
 
         def of_part(part: slice) -> tuple[Ints, Floats]:
-            firsts = starts_group(self.cluster[part]).nonzero()[0]
-            design = self._design(part, slopes[part].astype(np.float32))
-            return self.cluster[part][firsts], np.add.reduceat(design, firsts, axis=1).T
+            own = np.arange(*part.indices(len(slopes)))
+            return _sums(self.cluster[own], self._design(own, slopes[own].astype(self.features.dtype)))
 
         scores = np.zeros((self.clusters, self.size + self.effects))
         for clusters, sums in self.mapper(of_part, self._parts(len(slopes))):
@@ -100,11 +101,11 @@ class Regression:
             np.add.at(scores, (self.cluster, self.size + self.effect), slopes)
         return scores
 
-    def _design(self, chosen: Ints | slice, weights: Floats) -> Floats:
+    def _design(self, chosen: Ints, weights: Floats) -> Floats:
         """Coefficients by these pairs, times their weights."""
-        design: Floats = self.features[:, chosen][self.places[1]]
+        design: Floats = self.features.take(chosen, axis=1).take(self.places[1], axis=0)
         for loading, start, stop in zip(
-            self.loadings[:, chosen] * weights, self._bounds, self._bounds[1:], strict=False
+            self.loadings.take(chosen, axis=1) * weights, self._bounds, self._bounds[1:], strict=False
         ):
             design[start:stop] *= loading
         return design
@@ -122,6 +123,7 @@ class Regression:
         return self.pairs.is_outcome.nonzero()[0]
 
 
-def _sums(group: Ints, groups: int, rows: Floats, weights: Floats) -> Floats:
-    """Of the weighted rows, by group."""
-    return np.asarray(csr_array((weights, (group, np.arange(len(group)))), (groups, len(group))) @ rows)
+def _sums(group: Ints, columns: Floats) -> tuple[Ints, Floats]:
+    """The groups that occur, and a row for each with the sum of its columns. `group` is sorted."""
+    firsts = starts_group(group).nonzero()[0]
+    return group[firsts], np.add.reduceat(columns, firsts, axis=1).T
