@@ -16,7 +16,7 @@ from benchmarks.studies import print_table
 from riskcast.numerics.threads import budget_environment, cores
 
 # Each is a module here, with a `measure(scale)` that yields rows.
-NAMES = ("fit", "refit", "growth", "subject", "throughput", "latency", "batch", "portfolio", "joint")
+NAMES = ("fit", "shapes", "refit", "growth", "subject", "throughput", "latency", "batch", "portfolio", "joint")
 _PACKAGES = ("numpy", "numba", "polars", "fastapi", "glum", "statsmodels", "lifelines", "jmstate")
 
 

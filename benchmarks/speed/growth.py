@@ -36,31 +36,31 @@ def measure(scale: float) -> Iterator[Row]:
     millions = 10 * book.height / 1e6
     costs = {
         f"`riskcast.fit` at {figure(millions)} million rows, for each million": seconds(tenfold / millions),
-        "its peak memory with the frame, for each million": _bytes((beyond + frame) / millions),
+        "its peak memory with the frame, for each million": show_bytes((beyond + frame) / millions),
     }
     work = f"`riskcast.fit` on {figure(millions)} million rows"
     yield compared(work, f"on {figure(millions / 10)} million", tenfold, once, Ratio.COST, costs)
-    measured = f"{_bytes(beyond)}; {_bytes(design)}"
+    measured = f"{show_bytes(beyond)}; {show_bytes(design)}"
     yield Row("its peak memory, beyond the caller's frame", "the design matrix", beyond / design, Ratio.COST, measured)
 
 
 def _fit_alone(path: Path) -> tuple[tuple[float, ...], pl.DataFrame]:
     """In a new process: the seconds, and the bytes of the fit's peak, the frame and the design matrix."""
     standard_model(standard_book(0.02))
-    idle, models = _memory("VmRSS"), []
+    idle, models = memory("VmRSS"), []
     book = pl.read_ipc(path)
     # Polars' own estimate counts a text's characters. These are short enough to lie within their cells' 16 bytes.
     frame = sum(16 * len(column) if column.dtype == pl.String else column.estimated_size() for column in book)
     spent = timed(lambda: models.append(standard_model(book)))()
-    beyond, table = _memory("VmHWM") - idle - frame, models[0].coefficients()
+    beyond, table = memory("VmHWM") - idle - frame, models[0].coefficients()
     landmarks = book.height - book["loan_id"].n_unique()
     return (spent, beyond, frame, 8 * landmarks * table["term"].n_unique()), table
 
 
-def _memory(name: str) -> int:
+def memory(name: str) -> int:
     """Linux's count of resident bytes: now, or at their peak."""
     return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def _bytes(sizes: np.ndarray) -> str:
+def show_bytes(sizes: np.ndarray) -> str:
     return f"{figure(float(np.median(sizes)) / 1e9)} GB"

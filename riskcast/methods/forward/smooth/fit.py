@@ -1,6 +1,7 @@
 """Fit each cause's smooth model, then their joint covariance."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,22 +11,24 @@ from riskcast.errors import FitError, InputError, quote
 from riskcast.methods.forward.blocks import SEPARATE_STEPS
 from riskcast.methods.forward.covariance import shortfall_root
 from riskcast.methods.forward.estimate import Block
-from riskcast.methods.forward.likelihood import outcome_terms
+from riskcast.methods.forward.fit import MOST_PARAMETERS
 from riskcast.methods.forward.panel import Panel
 from riskcast.methods.forward.period_effects import date_bins
-from riskcast.methods.forward.risk_sets import DateBins, last_survived, rate
+from riskcast.methods.forward.risk_sets import DateBins
 from riskcast.methods.forward.smooth.design import SmoothDesign
 from riskcast.methods.forward.smooth.estimate import SmoothEstimate
 from riskcast.methods.forward.smooth.layout import Coefficient, Layout, plan_layout
 from riskcast.methods.forward.smooth.pairs import Lifts, Pairs
 from riskcast.methods.forward.smooth.penalties import Priors
+from riskcast.methods.forward.smooth.period_counts import count_outcomes
 from riskcast.methods.forward.smooth.regression import Regression
 from riskcast.methods.forward.smooth.search import CauseOptimum, SmoothSearch
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Floats
 from riskcast.numerics.progress import Progress, ticker
 from riskcast.numerics.threads import Mapper, cores, thread_map
 
-MOST_PARAMETERS = 5000
+# A model that would be too large does without these kinds of coefficient: first in its exits, and then in its event.
+_FINEST_KINDS = ("bend by step", "by timer ramp", "pair", "bend")
 # Subjects are pooled into so many clusters at most, which adds about 1% of noise to a standard error.
 _MOST_CLUSTERS = 4096
 _LANDMARKS_AT_ONCE = 2**13
@@ -47,6 +50,9 @@ def plan_smooth(panel: Panel, lifts: Lifts) -> tuple[Layout, list[list[Coefficie
         layout.coefficients(panel, cause)[: None if (panel.cause == cause).any() else 1]
         for cause in range(len(panel.used))
     ]
+    for first_cause, kind in product((1, 0), _FINEST_KINDS):
+        if sum(map(len, by_cause)) > MOST_PARAMETERS:
+            by_cause[first_cause:] = [[each for each in own if each.kind != kind] for own in by_cause[first_cause:]]
     if (count := sum(map(len, by_cause))) > MOST_PARAMETERS:
         detail = (
             f"The model has {count:,} coefficients; the limit is {MOST_PARAMETERS:,}. Use fewer covariates or exits."
@@ -80,7 +86,7 @@ def fit_smooth(panel: Panel, progress: Progress) -> tuple[SmoothEstimate, Floats
             covariance=covariance,
         )
         effects = [each.point[len(own) :] for each, own in zip(optima, by_cause, strict=True)]
-        return estimate, _count_outcomes(panel, estimate, bins, effects, mapper) if bins else None
+        return estimate, count_outcomes(panel, estimate, bins, effects, mapper) if bins else None
 
 
 def _fit_cause(
@@ -172,42 +178,3 @@ def _blocks(panel: Panel, design: SmoothDesign, cause: int, optimum: CauseOptimu
         Block(name, own[0], own[-1], int((reached > own[0]).sum()), optimum.iterations, not len(reached))
         for own in steps
     ]
-
-
-def _count_outcomes(
-    panel: Panel, estimate: SmoothEstimate, bins: DateBins, effects: list[Floats], mapper: Mapper
-) -> Floats:
-    """As `period_effects.count_outcomes`, at each step knot and over every landmark."""
-    assert panel.calendar
-    knots, periods, causes = estimate.design.step_knots, panel.calendar.periods, len(effects)
-    owner, by_date = np.repeat(np.arange(len(panel.cause)), panel.landmarks), DateBins(periods + 1)
-    survived = last_survived(panel.spec, panel.duration - (panel.landmarks - 1), panel.cause)
-    exact_time, weights = panel.spec.options.likelihood == "exact_time", panel.weights
-
-    def of_part(start: int) -> Floats:
-        subject, counts = owner[start : start + _LANDMARKS_AT_ONCE], np.zeros((2, causes, len(knots), periods + 1))
-        back: Ints = panel.last_landmark[subject] - np.arange(start, start + len(subject))
-        values, weight = panel.values[:, start : start + len(subject)], 1 if weights is None else weights[subject]
-        parts = estimate.components(
-            estimate.design.features(values, np.float32), estimate.parameters.astype(np.float32)
-        )
-        for run, step in enumerate(knots):
-            period = by_date.of(panel.last_date[subject] - back + step)
-            log_rates = np.einsum("cls,ls->cs", parts, estimate.design.loadings(values, step, np.float32))
-            for cause, own in enumerate(log_rates.astype(np.float64)):
-                if not effects[cause].size:
-                    continue
-                cases = ((back == step) & (panel.cause[subject] == cause)).nonzero()[0]
-                effect = effects[cause][run * bins.count + bins.of(period[cases])]
-                _, slope, curvature = outcome_terms(own[cases] + effect, exact_time=exact_time)
-                seen, expected = (
-                    np.zeros(len(own)),
-                    rate(own) * np.where(back == step, survived[subject, cause], back > step),
-                )
-                seen[cases], expected[cases] = slope + curvature, expected[cases] + curvature * np.exp(-effect)
-                counts[:, cause, run] = [np.bincount(period, each * weight, periods + 1) for each in (seen, expected)]
-        return counts
-
-    counts = np.sum(list(mapper(of_part, range(0, len(owner), _LANDMARKS_AT_ONCE))), axis=0)
-    counts /= np.array([panel.weight_unit(cause) for cause in range(causes)])[:, None, None]
-    return np.asarray(counts[..., :periods].reshape(2, -1, periods))

@@ -9,18 +9,16 @@ import numpy as np
 
 from riskcast.methods.forward.panel import Panel
 from riskcast.methods.forward.smooth.design import CurveBasis, SmoothDesign, Timer
+from riskcast.methods.forward.smooth.knots import learn_curve, learn_step_knots, learn_timer
 from riskcast.methods.forward.smooth.pairs import Lifts
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Floats
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.term import Term
 
 # Only so many covariates, those that alone tell most of the event, interact and change their bends with the step.
 MOST_INTERACTING = 12
 _INTERACTING_LEVELS = 4
-_WAVES = 4
-_CURVE_LEVELS = np.linspace(0.002, 0.998, 33)
-_STEP_KNOTS = (0, 1, 2, 5, 11, 23, 59, 179)
-_OUTCOMES_AT_A_KNOT = 20
-_TIMER_LEVELS, _FIRST_PERIODS = np.linspace(0, 0.975, 9), (0, 1, 2, 4)
+_FIRST_PERIODS = 4
 _DIRECTIONS = {"time_since_origin": 1, "time_to_maturity": -1}
 
 
@@ -85,42 +83,61 @@ class Layout:
                 yield sign * rows.reshape(-1, len(coefficients)), places[0, features[0]]
 
 
-def plan_layout(panel: Panel, lifts: Lifts) -> Layout:
-    moments, names, step_knots = panel.moments, panel.pipeline.names, _step_knots(panel)
-    scale = np.where(moments.two_valued, moments.high - moments.low, np.sqrt(np.diag(moments.typical_covariance)))
-    shaped = [term for term in panel.pipeline.terms if term.covariate.shape]
-    levels = [[names.index(name) for name in term.level_names()[0]] for term in shaped]
-    categories = [(own[0], own[-1] + 1) for own in levels if len(own) > 1]
-    effects, curves, timers, owners = list[_Effect](), list[CurveBasis](), list[Timer](), list[str]()
-    next_feature = 1 + len(names) + len(categories)
-    for term in panel.pipeline.terms:
-        covariate, own = term.covariate, [names.index(name) for name in term.names]
-        is_number = term.names[:1] == term.plain_names()[:1] != []
-        if covariate.shape and (start := (own[0], own[0] + len(term.level_names()[0])) if own else None) in categories:
-            assert start
-            flagged = list(range(1 + start[0], 1 + start[1]))
-            main = [(each, "level") for each in (*flagged, 1 + len(names) + categories.index(start))]
-            commonest = sorted(flagged, key=lambda each: -moments.mean[each - 1])[:_INTERACTING_LEVELS]
-            effects.append(_Effect(covariate, own[0], main, factors=commonest))
-            own = own[len(flagged) :]
-        elif covariate.shape and is_number and (direction := _DIRECTIONS.get(covariate.kind)):
-            if timer := _timer(panel, own[0], direction, lifts.sample):
-                timers.append(timer)
-                owners.append(covariate.label)
-                own = own[1:]
-        elif covariate.shape and is_number and (curve := _curve(panel, own[0], lifts)):
-            raw, rank, *bends = range(next_feature, next_feature := next_feature + len(curve.table))
-            steps = np.diff(curve.table) / np.diff(curve.table[0])
-            effects.append(_Effect(covariate, own[0], [(raw, "line"), (rank, "rank")], bends, [rank], steps))
-            curves.append(curve)
-            own = own[1:]
-        for at in own:
-            is_own = at == names.index(term.names[0])
-            line = np.ones((1, 1)) if is_own and is_number else None
-            factors = [1 + at] if covariate.shape and is_own and moments.two_valued[at] else []
-            main = [(1 + at, "line" if covariate.shape else "fixed")]
-            effects.append(_Effect(covariate, at, main, factors=factors, steps=line))
+class _Features:
+    """Gives each term of the pipeline its features, numbered as `SmoothDesign.features` has them."""
 
+    def __init__(self, panel: Panel, lifts: Lifts) -> None:
+        self._panel, self._lifts, self._names = panel, lifts, panel.pipeline.names
+        self.effects: list[_Effect] = []
+        self.curves: list[CurveBasis] = []
+        self.timers: dict[str, Timer] = {}
+        shrunk = [self._levels(term) for term in panel.pipeline.terms if term.covariate.shape]
+        self.categories = [(levels[0], levels[-1] + 1) for levels in shrunk if len(levels) > 1]
+        self.count = 1 + len(self._names) + len(self.categories)
+        for term in panel.pipeline.terms:
+            places = [self._names.index(name) for name in term.names]
+            is_number = bool(places) and term.names[0] in term.plain_names()
+            shaped = self._shape(term, places, is_number) if term.covariate.shape else 0
+            for place in places[shaped:]:
+                self._add_line(term.covariate, place, is_first=place == places[0], is_number=is_number)
+
+    def _shape(self, term: Term, places: list[int], is_number: bool) -> int:
+        """How many of the term's first columns this took. A flag, or a number with two values, stays a line."""
+        covariate, levels = term.covariate, self._levels(term)
+        if len(levels) > 1:
+            reference = 1 + len(self._names) + self.categories.index((levels[0], levels[-1] + 1))
+            flags = [1 + level for level in sorted(levels, key=lambda level: -self._panel.moments.mean[level])]
+            main = [(feature, "level") for feature in (*flags, reference)]
+            self.effects.append(_Effect(covariate, levels[0], main, factors=flags[:_INTERACTING_LEVELS]))
+            return len(levels)
+        if is_number and covariate.kind in _DIRECTIONS:
+            if timer := learn_timer(self._panel, places[0], _DIRECTIONS[covariate.kind], self._lifts.sample):
+                self.timers[covariate.label] = timer
+                return 1
+        elif is_number and (curve := learn_curve(self._panel, places[0], self._lifts)):
+            line, rank, *bends = range(self.count, self.count + len(curve.table))
+            steps = np.diff(curve.table) / np.diff(curve.table[0])
+            self.effects.append(_Effect(covariate, places[0], [(line, "line"), (rank, "rank")], bends, [rank], steps))
+            self.curves.append(curve)
+            self.count += len(curve.table)
+            return 1
+        return 0
+
+    def _add_line(self, covariate: Covariate, place: int, *, is_first: bool, is_number: bool) -> None:
+        effect = _Effect(covariate, place, [(1 + place, "line" if covariate.shape else "fixed")])
+        if is_first and is_number:
+            effect.steps = np.ones((1, 1))
+        if is_first and covariate.shape and self._panel.moments.two_valued[place]:
+            effect.factors = [1 + place]
+        self.effects.append(effect)
+
+    def _levels(self, term: Term) -> list[int]:
+        return [self._names.index(name) for name in term.level_names()[0]]
+
+
+def plan_layout(panel: Panel, lifts: Lifts) -> Layout:
+    features, step_knots, moments = _Features(panel, lifts), learn_step_knots(panel), panel.moments
+    effects = features.effects
     strongest = sorted(effects, key=lambda each: -lifts.strength[each.term])
     interacting = [each for each in strongest if each.factors][:MOST_INTERACTING]
     coefficients = list(_main_effects(effects, interacting, len(step_knots)))
@@ -128,14 +145,22 @@ def plan_layout(panel: Panel, lifts: Lifts) -> Layout:
     for first, second in combinations(interacting, 2):
         for pair in ((one, other) for one in first.factors for other in second.factors):
             owner = f"{first.covariate.label}:{second.covariate.label}"
-            coefficients.append(Coefficient(0, next_feature + len(products), "pair", owner, first.term, second.term))
+            coefficients.append(Coefficient(0, features.count + len(products), "pair", owner, first.term, second.term))
             products.append(pair)
     loading = len(step_knots)
-    for timer, owner in zip(timers, owners, strict=True):
+    for owner, timer in features.timers.items():
         coefficients += _timer_effects(timer, owner, loading, interacting)
         loading += len(timer.knots)
-    standard = tuple(moments.mean.tolist()), tuple(scale.tolist())
-    design = SmoothDesign(*standard, tuple(categories), tuple(curves), tuple(products), step_knots, tuple(timers))
+    scale = np.where(moments.two_valued, moments.high - moments.low, np.sqrt(np.diag(moments.typical_covariance)))
+    design = SmoothDesign(
+        mean=tuple(moments.mean.tolist()),
+        scale=tuple(scale.tolist()),
+        categories=tuple(features.categories),
+        curves=tuple(features.curves),
+        products=tuple(products),
+        step_knots=step_knots,
+        timers=tuple(features.timers.values()),
+    )
     return Layout(design, effects, coefficients)
 
 
@@ -154,51 +179,9 @@ def _main_effects(effects: list[_Effect], interacting: list[_Effect], knots: int
 
 def _timer_effects(timer: Timer, owner: str, first: int, interacting: list[_Effect]) -> Iterator[Coefficient]:
     for at in range(len(timer.knots)):
-        yield Coefficient(first + at, 0, "timer ramp" if at else "fixed", owner, timer.term)
+        # A hazard can change severalfold in a life's first or last periods, so each ramp has a prior of its own.
+        kind = "first ramp" if timer.knots[at] <= _FIRST_PERIODS else "timer ramp"
+        yield Coefficient(first + at, 0, kind if at else "fixed", f"{owner}[{at}]", timer.term)
         for effect in interacting:
             kind, label = "by timer ramp" if at else "by timer", f"{effect.covariate.label}:{owner}"
             yield from (Coefficient(first + at, each, kind, label, effect.term, timer.term) for each in effect.factors)
-
-
-def _curve(panel: Panel, term: int, lifts: Lifts) -> CurveBasis | None:
-    """Ranks are among the landmarks and those of the events in equal parts, so the curve has detail where risk is."""
-    parts = [panel.values[term, each] for each in (lifts.sample, lifts.events)]
-    values = np.concatenate(parts)
-    weights = np.concatenate([np.full(len(each), 0.5 / len(each)) for each in parts])
-    knots = np.unique(np.quantile(values, _CURVE_LEVELS, weights=weights, method="inverted_cdf"))
-    if len(knots) < 3:
-        return None
-    order = np.argsort(values)
-    below = np.append(0, weights[order].cumsum())
-    rank = sum(below[np.searchsorted(values[order], knots, side)] for side in ("left", "right")) / 2
-    waves = [np.cos(np.pi * wave * rank) * 2 / wave for wave in range(2, min(len(knots) - 1, _WAVES + 1) + 1)]
-    table = np.array([knots, rank, *waves])
-    at_values = np.array([np.interp(values, knots, each) for each in table])
-    table -= (mean := at_values @ weights)[:, None]
-    table[:2] /= np.sqrt((at_values[:2] - mean[:2, None]) ** 2 @ weights)[:, None]
-    return CurveBasis(term, tuple(knots.tolist()), tuple(map(tuple, table.tolist())))
-
-
-def _timer(panel: Panel, term: int, direction: int, sample: Ints) -> Timer | None:
-    """Knots are where outcomes are, and in a life's first or last periods. The last has outcomes beyond it, so that
-    the flat tail past it rests on more than a few."""
-    ends = [panel.values[term, panel.last_landmark[panel.cause == at]] for at in range(len(panel.used))]
-    at_outcomes = np.concatenate(ends)
-    weights = np.concatenate([np.full(len(each), 1 / max(len(each), _OUTCOMES_AT_A_KNOT)) for each in ends])
-    knots = np.quantile(at_outcomes, _TIMER_LEVELS, weights=weights, method="inverted_cdf")
-    values = panel.values[term, sample]
-    early = [each for each in np.add(_FIRST_PERIODS, direction < 0) if values.min() <= each < knots[-1]]
-    knots = np.unique(np.rint([*knots, *early]))
-    if len(knots) < 2:
-        return None
-    uncentred = Timer(term, direction, tuple(knots.tolist()), (0.0,) * len(knots))
-    centres = uncentred.loadings(panel.values[:, sample], 0).mean(axis=1)
-    return Timer(term, direction, uncentred.knots, tuple(centres.tolist()))
-
-
-def _step_knots(panel: Panel) -> tuple[int, ...]:
-    """Only as far as the outcomes can tell. Past the last knot, an effect stays as it is there."""
-    reached = np.sort(panel.landmarks[panel.cause >= 0])
-    last = min(int(reached[-min(_OUTCOMES_AT_A_KNOT, len(reached))]), panel.spec.horizon) - 1
-    knots = [each for each in _STEP_KNOTS if 1.3 * each < last]
-    return (*knots, last)

@@ -28,6 +28,7 @@ _TYPICAL_SDS = {
     "level by step": 0.2,
     "by step": 0.05,
     "bend by step": 0.03,
+    "first ramp": 1.0,
     "timer ramp": 0.2,
     "by timer": 0.1,
     "by timer ramp": 0.03,
