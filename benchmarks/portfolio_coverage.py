@@ -1,6 +1,6 @@
 """Forecasts from the end of simulated books, beside many true futures of each.
 
-python -m benchmarks.portfolio_coverage [--books 60] [--first-seed 2000]
+python -m benchmarks.portfolio_coverage [--books 60] [--first-seed 3000]
 """
 
 import argparse
@@ -54,16 +54,16 @@ def one_book(factor: Factor, first_seed: int, run: int, loans: int = 6000, month
         "off_mean": np.abs(events.expected / np.mean([each.values for each in events.quantiles], axis=0) - 1),
     }
     if factor.sd:
-        measures |= _economy_coverage(tape, steps)
+        measures |= _economy_coverage(tape)
     return pl.DataFrame(measures)
 
 
-def _economy_coverage(tape: pl.DataFrame, steps: np.ndarray) -> dict[str, np.ndarray]:
-    """Whether the interval for an economy-wide covariate with no effect holds 0, at each horizon's last step."""
+def _economy_coverage(tape: pl.DataFrame) -> dict[str, float]:
+    """The share of the steps at which the interval for an economy-wide covariate with no effect holds 0."""
     spec, found = SPEC | {"covariates": [*SPEC["covariates"], {"column": "economy"}]}, {}
     for name, shock in (("economy_coverage", "auto"), ("paper_economy_coverage", "none")):
         summary = riskcast.fit(tape, spec | {"options": {"shock": shock}}).summary()
-        found[name] = summary.filter(cause="default", term="economy")["p_value"].to_numpy()[steps] > 0.05
+        found[name] = (summary.filter(cause="default", term="economy")["p_value"] > 0.05).mean()
     return found
 
 
@@ -76,7 +76,7 @@ def over_books(books: list[pl.DataFrame]) -> pl.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--books", type=int, default=60)
-    parser.add_argument("--first-seed", type=int, default=2000, help="the settings were tuned on seeds below 2000")
+    parser.add_argument("--first-seed", type=int, default=3000, help="the settings were tuned on seeds below 3000")
     asked = parser.parse_args()
     tables = [
         over_books(repeat(partial(one_book, factor, asked.first_seed), asked.books)).select(pl.lit(name), pl.all())

@@ -18,7 +18,7 @@ from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
 from riskcast.methods.curves import Inputs, Predictor
-from riskcast.methods.cycle.credit_cycle import CreditCycle
+from riskcast.methods.cycle.credit_cycle import THROUGH_THE_CYCLE, CreditCycle
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
@@ -127,7 +127,7 @@ class FittedMethod(ABC, Generic[Inputs]):
     def prepare(self) -> None:
         """Do now what the first score would otherwise wait for."""
         if cycle := self.predictor.cycle:
-            cycle.outlook(cycle.calendar.last + np.arange(2), 1)
+            cycle.outlook(np.array([THROUGH_THE_CYCLE, cycle.calendar.last, cycle.calendar.last + 1]), 1)
 
     def lenient(self) -> Self:
         """For judging a fit on other data: a new level is taken as the commonest, and warnings may be left out."""

@@ -115,6 +115,10 @@ class CreditCycle:
             return Outlook(summaries[0], np.zeros(len(dates), dtype=np.int64))
         return Outlook(np.concatenate(summaries, axis=-1), np.searchsorted(distinct, dates))
 
+    def remembers(self, date: int, horizon: int) -> bool:
+        """Whether the outlook from this date is ready, and needs no new paths."""
+        return (date, max(horizon, len(self.series_at[0]))) in self._summaries
+
     def futures(self, dates: Collection[int], steps: int) -> Iterator[tuple[int, list[tuple[Floats, Floats]]]]:
         """For each date in rising order, and each cause: the log multipliers as steps by paths, and their centre's
         standard error by step."""

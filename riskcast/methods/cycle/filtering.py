@@ -14,7 +14,7 @@ import numpy as np
 from riskcast.numerics.arrays import Floats
 
 JUMP_SD, LARGE_SPIKE_MEAN, LARGE_SPIKE_SD = 0.7, 0.7, 1.2
-_JUMP_CHANCE, _LARGE_SPIKE_CHANCE = 0.008, 0.04
+_JUMP_CHANCE, _LARGE_SPIKE_CHANCE = 0.008, 0.03
 _LARGEST_LASTING_SD = 2.0
 _NEWTON_STEPS = 5
 
@@ -50,12 +50,12 @@ class Settings(NamedTuple):
 
 
 def _settings() -> Settings:
-    """Of the prior, 25% is on no cycle, 35% on none but for outliers, and 40% on one that moves."""
+    """Of the prior, 25% is on no cycle, 45% on none but for outliers, and 30% on one that moves."""
     grid = product((0.7, 0.9, 0.98), (0, 0.6), (0.03, 0.06, 0.12, 0.24, 0.48), (0.02, 0.2))
     moving = np.array([(rho, phi, sd * (1 - phi) ** 0.5, spike, 1, sd) for rho, phi, sd, spike in grid])
     moving = moving[Settings(*moving.T).lasting_covariance()[:, 1, 1] <= _LARGEST_LASTING_SD**2]
-    moving[:, -1] *= 0.4 / moving[:, -1].sum()
-    return Settings(*np.vstack([moving, (1, 0, 0, 0, 0, 0.25), (1, 0, 0, 0, 1, 0.35)]).T)
+    moving[:, -1] *= 0.3 / moving[:, -1].sum()
+    return Settings(*np.vstack([moving, (1, 0, 0, 0, 0, 0.25), (1, 0, 0, 0, 1, 0.45)]).T)
 
 
 SETTINGS = _settings()

@@ -19,8 +19,10 @@ from riskcast.numerics.arrays import Floats, Ints
 PATHS = 2048
 LONG_RUN = 1000
 """In periods: by then the present is forgotten."""
-# Only a cycle that moves is forecast to have outliers. One that was still but for an outlier stays still.
-_OUTLIER_CHANCE = 0.0075
+# A cycle is forecast to have outliers as far as it moves: one that was still but for an outlier stays still.
+_OUTLIER_CHANCE, _MOVING_SD = 0.015, 0.25
+# The settings make a mixture with long tails, so its SD alone would give too narrow an interval.
+_TAIL_LEVELS = np.array([0.95, 0.99])
 # From the median, on the log scale. It keeps the mean finite, and stops a few paths from setting it.
 _FARTHEST = 2.5
 
@@ -63,8 +65,8 @@ class CausePaths:
         known = centre[:, self._setting] + np.sqrt(variance)[:, self._setting] * _normals(self.cause, 0, 0)
         paths = known + self._future(int(leads.max()) + 1)[leads]
         middle = np.median(paths, axis=1, keepdims=True)
-        # The settings make a mixture with long tails, whose SD would give too narrow an interval.
-        error = np.quantile(np.abs(known - known.mean(axis=1, keepdims=True)), 0.95, axis=1) / ndtri(0.975)
+        tails = np.quantile(np.abs(known - known.mean(axis=1, keepdims=True)), _TAIL_LEVELS, axis=1)
+        error = (tails.T / ndtri((1 + _TAIL_LEVELS) / 2)).max(axis=1)
         return paths.clip(middle - _FARTHEST, middle + _FARTHEST), np.maximum(error, known.std(axis=1))
 
     def _beyond_sampling(self, variance: Floats, series: Ints) -> Floats:
@@ -74,7 +76,7 @@ class CausePaths:
     def _future(self, periods: int) -> Floats:
         """What is yet to happen, as periods by paths."""
         persistence, momentum, level_sd, spike_sd = (each[self._setting] for each in SETTINGS[:4])
-        threshold = np.where(level_sd > 0, ndtri(1 - _OUTLIER_CHANCE), np.inf)
+        threshold = ndtri(1 - _OUTLIER_CHANCE * np.minimum(level_sd / (1 - momentum) / _MOVING_SD, 1) ** 2)
         level, change, future = np.zeros(PATHS), np.zeros(PATHS), np.empty((periods, PATHS))
         for period in range(periods):
             step, spike, luck, size = (_normals(self.cause, period + 1, use) for use in range(4))

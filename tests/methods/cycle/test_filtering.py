@@ -47,7 +47,7 @@ def test_the_filter_agrees_with_a_particle_filter_of_the_same_model():
         luck, noise = random.random(size), random.normal(size=(4, size))
         state[2] = SETTINGS.momentum[at] * state[2] + SETTINGS.level_sd[at] * noise[0]
         state[1] = SETTINGS.persistence[at] * state[1] + state[2] + (luck < 0.008) * filtering.JUMP_SD * noise[1]
-        spike = SETTINGS.spike_sd[at] * noise[2] + (luck > 0.96) * (0.7 + filtering.LARGE_SPIKE_SD * noise[3])
+        spike = SETTINGS.spike_sd[at] * noise[2] + (luck > 0.97) * (0.7 + filtering.LARGE_SPIKE_SD * noise[3])
         weights = poisson.pmf(observed, EXPECTED * np.exp(state[0] + state[1] + spike))
         log_likelihood += np.log(weights.mean()) - poisson.logpmf(observed, EXPECTED) - EXPECTED
         state = state[:, random.choice(size, size, p=weights / weights.sum())]
