@@ -23,12 +23,17 @@ class Strict(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """Without the cached properties, which an update would make stale."""
-        copy = super().model_copy(update=update, deep=deep)
-        for name in vars(copy).keys() - type(self).model_fields.keys():
-            del vars(copy)[name]
-        return copy
+    # `model_copy` goes through these two, and its update would make a cached property stale.
+    def __copy__(self) -> Self:
+        return super().__copy__()._uncached()
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        return super().__deepcopy__(memo)._uncached()
+
+    def _uncached(self) -> Self:
+        for name in vars(self).keys() - type(self).model_fields.keys():
+            del vars(self)[name]
+        return self
 
     def __iter__(self) -> Generator[tuple[str, Any], None, None]:
         return ((name, getattr(self, name)) for name in type(self).model_fields)
