@@ -20,7 +20,7 @@ from riskcast.prediction.scores import Interval, Scores
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.validation.drift import Drift
-from riskcast.validation.summary import Backtest
+from riskcast.validation.report import Backtest
 
 __version__ = PACKAGE_VERSION
 __all__ = [

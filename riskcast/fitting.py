@@ -1,11 +1,14 @@
 """Fit a spec, backtest it, or load what was fitted."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
+import polars as pl
+
+from riskcast.data.reading import Tables
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice
 from riskcast.io.frames import TableSource, to_frame
@@ -22,7 +25,7 @@ from riskcast.storage import unpack
 from riskcast.validation.backtests import Backtester
 from riskcast.validation.calibration import calibration_notices
 from riskcast.validation.drift import drift_reference
-from riskcast.validation.summary import Backtest
+from riskcast.validation.report import Backtest
 
 
 def fit(
@@ -68,7 +71,9 @@ def fit(
     312
     """
     seed = validated(Seeded, {"seed": seed}, "invalid_request").seed
-    return Model(fit_data(*_read(data, spec, tables, progress), seed, run_serially, progress))
+    spec = validated(Spec, spec, "invalid_spec")
+    frame, joined, file_notices = _read(data, spec, tables, progress)
+    return Model(fit_data(SurvivalData.read(frame, spec, joined), file_notices, seed, run_serially, progress))
 
 
 def backtest(
@@ -82,6 +87,8 @@ def backtest(
     level: float = 0.95,
     folds: int = 5,
     risk_groups: int = 10,
+    segment: str | None = None,
+    compare_with: Spec | Mapping[str, object] | None = None,
     seed: int = 0,
     progress: Progress = silent,
 ) -> Backtest:
@@ -94,7 +101,7 @@ def backtest(
     spec : Spec or mapping
         The model's definition. `suggest` drafts one from the data.
     tables : mapping of str to frame, path or File, optional
-        The tables of the spec's `joins`, by their `dataset` names.
+        The tables of the spec's `joins`, and of those of `compare_with`, by their `dataset` names.
     design : {"auto", "held_out"}, default "auto"
         On a calendar, "auto" refits at each landmark to what was known by then. On an age clock, and with
         "held_out", it cross-validates over subjects.
@@ -104,11 +111,15 @@ def backtest(
     horizons : sequence of int, optional
         In periods, and at most 12 of them. By default 1, and a quarter, half and all of the spec's horizon.
     level : float, default 0.95
-        The level of the prediction intervals for the number of events.
+        The level of the prediction intervals for the number of events, and of the measures' confidence intervals.
     folds : int, default 5
         The number of folds for held-out subjects, from 2 to 20.
     risk_groups : int, default 10
         The number of groups in the calibration table, from 1 to 50.
+    segment : str, optional
+        A column by which to break the results down, with up to 100 values. Each is read as of the landmark.
+    compare_with : Spec or mapping, optional
+        Another spec to put through the same trials. It must have the same `data`, `period`, event and exits.
     seed : int, default 0
         Fixes the folds and every random draw.
     progress : callable, optional
@@ -139,11 +150,14 @@ def backtest(
         "level": level,
         "folds": folds,
         "risk_groups": risk_groups,
+        "segment": segment,
+        "compare_with": compare_with,
         "seed": seed,
     }
     options = validated(BacktestOptions, fields, "invalid_request")
-    book, file_notices = _read(data, spec, tables, progress)
-    report = Backtester(book, options).report(run_serially, progress)
+    spec = validated(Spec, spec, "invalid_spec")
+    frame, joined, file_notices = _read(data, options.with_all_joins(spec), tables, progress, options.columns)
+    report = Backtester.read(frame, spec, joined, options).report(run_serially, progress)
     return replace(report, warnings=[*file_notices, *report.warnings])
 
 
@@ -187,10 +201,14 @@ def fit_data(
 
 
 def _read(
-    data: TableSource, spec: Spec | Mapping[str, object], tables: Mapping[str, TableSource] | None, progress: Progress
-) -> tuple[SurvivalData, list[Notice]]:
-    spec = validated(Spec, spec, "invalid_spec")
+    data: TableSource,
+    spec: Spec,
+    tables: Mapping[str, TableSource] | None,
+    progress: Progress,
+    more: Collection[str] = (),
+) -> tuple[pl.DataFrame, Tables, list[Notice]]:
+    """`more` are columns to read besides the spec's."""
     progress(0.0, "reading")
-    frame, notices = to_frame(data, spec.columns)
-    joined, table_notices = read_tables(tables, spec)
-    return SurvivalData.read(frame, spec, joined), notices + table_notices
+    frame, notices = to_frame(data, spec.columns.union(more))
+    joined, table_notices = read_tables(tables, spec, more)
+    return frame, joined, notices + table_notices

@@ -18,7 +18,7 @@ from riskcast.model import Model
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.validation.drift import Drift
-from riskcast.validation.summary import Backtest
+from riskcast.validation.report import Backtest
 
 ASSETS = {
     "plotly.js": files("plotly") / "package_data" / "plotly.min.js",

@@ -12,7 +12,8 @@ from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.spec import Spec
 from riskcast.spec.schema import validated
 from riskcast.validation.drift import Drift
-from riskcast.validation.summary import Backtest, HorizonSummary
+from riskcast.validation.report import Backtest
+from riskcast.validation.summary import HorizonSummary
 from riskcast.validation.trials import Trial
 
 _MAX_DRIFT_TERMS = 25

@@ -212,3 +212,21 @@ class BacktestOptions(Seeded):
     level: Level = 0.95
     folds: Annotated[StrictInt, Field(ge=2, le=20), WHOLE] = 5
     risk_groups: Annotated[StrictInt, Field(ge=1, le=50), WHOLE] = 10
+    segment: Name | None = None
+    """A column by which to break the results down."""
+    compare_with: Spec | None = None
+    """Another spec to put through the same trials. It has the same `data`, `period`, event and exits."""
+
+    @property
+    def columns(self) -> set[str]:
+        """Those that the request reads besides the spec's, from whichever table."""
+        names = {self.segment} if self.segment else set()
+        if other := self.compare_with:
+            names = names.union(other.columns, *(join.names for join in other.joins))
+        return names
+
+    def with_all_joins(self, spec: Spec) -> Spec:
+        """A spec to read the tables by, which also joins those that only the other spec does."""
+        joins = (*spec.joins, *(self.compare_with.joins if self.compare_with else ()))
+        first_of_each = {join.dataset: join for join in reversed(joins)}
+        return spec.model_copy(update={"joins": tuple(reversed(first_of_each.values()))})

@@ -62,6 +62,17 @@ def auc(score: Floats, is_case: Flags, weight: Floats | float = 1.0) -> float | 
     return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else None
 
 
+def auc_influence(score: Floats, is_case: Flags, weight: Floats) -> Floats:
+    """Each subject's share of the AUC's error, from DeLong's placements. There must be cases and controls."""
+    _, rank = np.unique(score, return_inverse=True)
+    cases, controls = weight * is_case / (weight @ is_case), weight * ~is_case / (weight @ ~is_case)
+    cases_at, controls_at = np.bincount(rank, cases), np.bincount(rank, controls)
+    controls_below = (np.cumsum(controls_at) - controls_at / 2)[rank]
+    cases_above = 1 - (np.cumsum(cases_at) - cases_at / 2)[rank]
+    estimate = cases @ controls_below
+    return np.asarray(cases * (controls_below - estimate) + controls * (cases_above - estimate))
+
+
 def interval_score(lower: float, upper: float, observed: float, level: float) -> float:
     """The interval's width, plus a penalty if it misses. Lower is better."""
     return upper - lower + 2 / (1 - level) * (max(lower - observed, 0) + max(observed - upper, 0))

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from riskcast.data.rows import Rows
 from riskcast.data.selection import at_risk_in
 from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
@@ -30,6 +31,10 @@ class Forecast:
     numbers: Ints
     holdings: Holdings
     shock: Shock
+    rows: Rows
+    """Up to the landmark."""
+    subject: Ints
+    """Each one's subject in `rows`."""
 
     @classmethod
     def make(
@@ -42,14 +47,15 @@ class Forecast:
         cohort = fitted.lenient().cohort(selection, horizon, [()] * len(numbers))
         predictor: Predictor[Any] = fitted.predictor
         values = predictor.for_portfolio(predictor.rough(cohort.inputs), horizon)
+        subject = np.arange(len(numbers))
         if known.weights is not None:
-            copies = known.copies(known.weights)[np.searchsorted(known.number, numbers)]
-            numbers, values = np.repeat(numbers, copies), np.repeat(values, copies, axis=0)
+            subject = np.repeat(subject, known.copies(known.weights)[np.searchsorted(known.number, numbers)])
+            numbers, values = numbers[subject], values[subject]
         holdings = Holdings(predictor, values, horizon, np.full(len(numbers), LONGEST_HORIZON))
         shock: Shock = NO_SHOCK
         if cycle := predictor.cycle:
             shock = CycleShock.of(cycle, int(cycle.dates(known.clock, np.array([time]), "current")[0]), horizon, data)
-        return cls(numbers, holdings, shock) if len(numbers) else None
+        return cls(numbers, holdings, shock, selection.rows, subject) if len(numbers) else None
 
 
 def fit_without_bootstrap(book: SurvivalData, seed: int, progress: Progress) -> tuple[FittedMethod[Any], DataSummary]:

@@ -1,16 +1,15 @@
-"""A backtest's report."""
+"""A backtest's results at one horizon."""
 
 from dataclasses import asdict, dataclass
-from typing import Literal
+from typing import Any
 
 import numpy as np
 import polars as pl
 from scipy.special import betainc
 
 from riskcast.data.clock import Clock
-from riskcast.errors import Notice, counted
-from riskcast.io.display import Display, Displayed
 from riskcast.validation.metrics import interval_score
+from riskcast.validation.tallies import Tally, named
 from riskcast.validation.trials import Trial, TrialResult
 
 
@@ -67,6 +66,11 @@ class HorizonSummary:
         The median ratio of the interval's upper limit to its lower, each plus 1.
     rule_coverage : float or None
         The share of the rule's intervals that held the count.
+    calibration_slope : float or None
+        The slope of a logistic regression of the outcome on the predicted log odds, with an intercept for each trial.
+        It should be 1, and is lower where the predictions are too far apart. None if the data do not settle it.
+    auc_lower, auc_upper, brier_lower, brier_upper, calibration_slope_lower, calibration_slope_upper : float or None
+        Confidence limits, clustered by subject. None where there are too few events.
     """
 
     horizon: int
@@ -88,90 +92,16 @@ class HorizonSummary:
     rule_quantile_score: float | None = None
     rule_width: float | None = None
     rule_coverage: float | None = None
+    auc_lower: float | None = None
+    auc_upper: float | None = None
+    brier_lower: float | None = None
+    brier_upper: float | None = None
+    calibration_slope: float | None = None
+    calibration_slope_lower: float | None = None
+    calibration_slope_upper: float | None = None
 
 
-@dataclass(frozen=True, repr=False)
-class Backtest(Displayed):
-    """How a spec did on data that its fits did not see.
-
-    Attributes
-    ----------
-    design : {"rolling", "held_out"}
-        Whether the model was refitted at each landmark of a calendar, or cross-validated over subjects.
-    level : float
-        The level of the prediction intervals.
-    horizons : list of HorizonSummary
-        Discrimination, calibration and coverage at each horizon.
-    trials : list of Trial
-        Each prediction, by landmark, fold and horizon, beside what happened.
-    warnings : list of Notice
-        What was left out, and why.
-
-    Examples
-    --------
-    >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
-    >>> len(report.trials), report.horizons[0].brier < report.horizons[0].baseline_brier
-    (2, True)
-    """
-
-    design: Literal["rolling", "held_out"]
-    level: float
-    horizons: list[HorizonSummary]
-    trials: list[Trial]
-    warnings: list[Notice]
-
-    def to_frame(self) -> pl.DataFrame:
-        """The summaries as a table.
-
-        Returns
-        -------
-        polars.DataFrame
-            A row for each of `horizons`, with every attribute but `calibration`.
-
-        Examples
-        --------
-        >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
-        >>> report.to_frame().columns[:5]
-        ['horizon', 'trials', 'events', 'auc', 'brier']
-        """
-        return pl.DataFrame([vars(each) | {"calibration": None} for each in self.horizons]).drop(
-            "calibration", strict=False
-        )
-
-    def trials_frame(self) -> pl.DataFrame:
-        """The trials as a table.
-
-        Returns
-        -------
-        polars.DataFrame
-            A row for each of `trials`, with every attribute.
-
-        Examples
-        --------
-        >>> report = riskcast.backtest(examples.pbc(), examples.pbc_spec(), landmarks=[365], horizons=[4], folds=2)
-        >>> report.trials_frame()["fold", "horizon"].rows()
-        [(0, 4), (1, 4)]
-        """
-        return pl.DataFrame(map(asdict, self.trials), infer_schema_length=None)
-
-    def _display(self) -> Display:
-        columns = (
-            "horizon",
-            "trials",
-            "events",
-            "auc",
-            "brier",
-            "coverage",
-            "width",
-            "quantile_score",
-            "rule_quantile_score",
-        )
-        table = pl.DataFrame({name: [getattr(each, name) for each in self.horizons] for name in columns})
-        facts = {"design": self.design, "level": self.level}
-        return Display(f"Backtest of {counted(len(self.trials), 'trial')}", facts, table, self.warnings)
-
-
-def summarise(results: list[TrialResult], level: float, clock: Clock) -> HorizonSummary:
+def summarise(results: list[TrialResult], tally: Tally | None, level: float, clock: Clock) -> HorizonSummary:
     """`results` are of one horizon, with known outcomes, in order of fold and time."""
     trials = [each.trial for each in results]
     disjoint = _without_overlap(results, clock)
@@ -202,7 +132,19 @@ def summarise(results: list[TrialResult], level: float, clock: Clock) -> Horizon
             if size
         ],
         **intervals("") | intervals("independent_") | intervals("baseline_") | _beside_rule(trials),
+        # Parts that an earlier version made have no tallies, and the others alone would give the wrong limits.
+        **_from_tally(tally, level) if tally and tally.total("subjects") == sum(sizes) else {},
     )
+
+
+def _from_tally(tally: Tally, level: float) -> dict[str, Any]:
+    slope = tally.slope
+    return {
+        "calibration_slope": slope.estimate if slope else None,
+        **named("calibration_slope", tally.limits(slope, level)),
+        **named("auc", tally.share_limits(tally.auc, level)),
+        **named("brier", tally.share_limits(tally.brier, level)),
+    }
 
 
 def _beside_rule(trials: list[Trial]) -> dict[str, float]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.prediction.portfolio.assess import assess
 from riskcast.prediction.portfolio.holdings import Holdings
 from riskcast.prediction.portfolio.results import EventCount
@@ -14,6 +14,7 @@ from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.spec.requests import BacktestOptions, PortfolioOptions
 from riskcast.validation.metrics import SCORED_LEVELS, IpcwOutcomes, quantile_score
 from riskcast.validation.replay import Forecast
+from riskcast.validation.tallies import Tally
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +126,18 @@ def evaluate_trials(
             measures |= dict(zip(("rule_expected", "rule_lower", "rule_upper"), counts.tolist(), strict=False))
             measures["rule_quantile_score"] = outcomes and quantile_score(counts[3:], outcomes.observed)
         yield measures, _risk_groups(probability, outcomes, options.risk_groups) if outcomes else []
+
+
+def tally_trial(
+    model: Forecast, horizon: int, ends: tuple[Floats, Ints], clusters: Ints, segments: dict[str, Ints]
+) -> Iterator[Tally]:
+    """For all subjects and for each segment, which has weights of its own since its censoring may differ."""
+    probability, cluster = model.holdings.probability[horizon - 1], clusters[model.numbers]
+    groups: dict[str | None, Flags] = {None: np.ones(len(cluster), dtype=bool)}
+    groups |= {name: np.isin(model.subject, subjects) for name, subjects in segments.items()}
+    for name, own in groups.items():
+        if own.any() and (outcomes := IpcwOutcomes.within(horizon, ends[0][own], ends[1][own])):
+            yield Tally.of(horizon, name, probability[own], outcomes, cluster[own])
 
 
 def _risk_groups(probability: Floats, outcomes: IpcwOutcomes, count: int) -> list[list[float]]:
