@@ -13,8 +13,9 @@ Examples
 
 from riskcast.figures.coefficient_plots import coefficients
 from riskcast.figures.cycle_plots import cycle
+from riskcast.figures.effect_plots import partial_effects
 from riskcast.figures.pages import report
 from riskcast.figures.result_plots import backtest, drift, portfolio
 from riskcast.figures.subjects import subject
 
-__all__ = ["backtest", "coefficients", "cycle", "drift", "portfolio", "report", "subject"]
+__all__ = ["backtest", "coefficients", "cycle", "drift", "partial_effects", "portfolio", "report", "subject"]

@@ -6,6 +6,7 @@ import polars as pl
 from riskcast.figures import style
 from riskcast.figures.style import Figures, Trace
 from riskcast.methods import summary
+from riskcast.methods.forward.smooth.predictor import SmoothPredictor
 from riskcast.model import Model
 from riskcast.spec import INTERCEPT
 from riskcast.terms.term import Definition
@@ -16,6 +17,11 @@ _COMPARED = "compared"
 def summary_table(model: Model) -> pl.DataFrame:
     """`Model.summary()`, with how each term is `defined` and whether it was `selected`."""
     return model.summary().hstack(_with_limits(model).select("defined", "selected"))
+
+
+def is_penalised(model: Model) -> bool:
+    """Then its coefficients are read with the other terms at their means, and so is its intercept."""
+    return isinstance(model._fitted.predictor, SmoothPredictor)
 
 
 def _with_limits(model: Model) -> pl.DataFrame:
@@ -33,7 +39,9 @@ def _comparable_coefficients(model: Model, other: Model) -> pl.DataFrame:
     if not comparable(model, other):
         return table.clear()
     changed = [cause.name for cause in other.spec.causes if cause not in model.spec.causes]
-    same = [INTERCEPT, *(name for name in own if own[name] == theirs.get(name))]
+    same = [name for name in own if own[name] == theirs.get(name)]
+    if is_penalised(model) == is_penalised(other):
+        same.append(INTERCEPT)
     return table.filter(pl.col("term").is_in(same), ~pl.col("cause").is_in(changed))
 
 

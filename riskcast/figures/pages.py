@@ -13,7 +13,7 @@ from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictU
 
 from riskcast.data.clock import Clock
 from riskcast.errors import counted
-from riskcast.figures import coefficient_plots, cycle_plots, result_plots, style
+from riskcast.figures import coefficient_plots, cycle_plots, effect_plots, result_plots, style
 from riskcast.model import Model
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
@@ -37,8 +37,8 @@ def report(
 ) -> str:
     """Write a model's validation report as a page of HTML, which needs no other file and no network.
 
-    The report has the data's counts, the fit's warnings, the coefficients and hazard ratios, any credit cycle, and
-    the spec.
+    The report has the data's counts, the fit's warnings, each covariate's curve, the coefficients and hazard ratios,
+    any credit cycle, and the spec.
 
     Parameters
     ----------
@@ -96,6 +96,7 @@ def environment(*loaders: BaseLoader) -> Environment:
     found.globals |= {
         "coefficient_plots": coefficient_plots,
         "cycle_plots": cycle_plots,
+        "effect_plots": effect_plots,
         "result_plots": result_plots,
         "periods": style.period_unit,
         "Clock": Clock,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from riskcast.errors import counted
-from riskcast.figures import style
+from riskcast.figures import comparison_plots, style
 from riskcast.figures.style import Figures, Trace
 from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.spec import Spec
@@ -70,9 +70,10 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
     Returns
     -------
     dict of str to plotly.graph_objects.Figure
-        The figures by title: the event counts and the calibration for each horizon, and then the AUC and the Brier
-        score across horizons, each beside that of a model with no covariates. A rolling backtest also shows the
-        last-window rule: its forecasts among the counts, and its quantile score and width beside the model's.
+        The figures by title: the event counts, the calibration and any segments for each horizon, and then the AUC,
+        the Brier score and the calibration slope across horizons, with their intervals. A rolling backtest also shows
+        the last-window rule: its forecasts among the counts, and its quantile score and width beside the model's. A
+        comparison adds the other spec's measures, and the differences.
 
     Examples
     --------
@@ -80,7 +81,8 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
     >>> visits, spec = examples.pbc(), examples.pbc_spec()
     >>> report = riskcast.backtest(visits, spec, horizons=[4], folds=2)
     >>> list(figures.backtest(report, spec))
-    ['Events within 4 periods', 'Calibration within 4 periods', 'AUC by horizon', 'Brier score by horizon']
+    ['Events within 4 periods', 'Calibration within 4 periods', 'AUC by horizon', 'Brier score by horizon',
+     'Calibration slope by horizon']
     """
     style.require_type(report, Backtest, "backtest")
     spec = validated(Spec, spec, "invalid_spec")
@@ -90,22 +92,12 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
         found |= _event_counts(trials, spec, report.level, _within(spec, horizon))
         for summary in (each for each in report.horizons if each.horizon == horizon):
             found |= _calibration(summary, _within(spec, horizon))
+        segments = [each for each in report.segments if each.horizon == horizon]
+        found |= comparison_plots.by_segment(segments, _within(spec, horizon))
     horizons = [each.horizon for each in report.horizons]
     x = style.axis(f"{style.period_unit(spec)} ahead", tickvals=horizons)
-
-    def against_baseline(own: list[float | None], baseline: list[float]) -> list[Trace]:
-        return [
-            style.line("this model", horizons, own, style.BLUE, "circle"),
-            style.line("no covariates", horizons, baseline, style.GREY, "square-open", "dash"),
-        ]
-
-    auc = against_baseline([each.auc for each in report.horizons], [0.5] * len(horizons))
-    brier = against_baseline(
-        [each.brier for each in report.horizons], [each.baseline_brier for each in report.horizons]
-    )
-    found |= style.figure("AUC by horizon", auc, x, style.axis("AUC; higher is better"))
-    y = style.axis("Brier score; lower is better", rangemode="tozero")
-    return found | style.figure("Brier score by horizon", brier, x, y) | _beside_rule(report.horizons, x)
+    found |= comparison_plots.by_horizon(report, x) | _beside_rule(report.horizons, x)
+    return found | comparison_plots.differences(report, x)
 
 
 def drift(found: Drift) -> Figures:

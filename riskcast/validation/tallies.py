@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit, stdtrit
 
 from riskcast.data.survival_data import SurvivalData
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.validation.metrics import IpcwOutcomes, auc_influence
 
 CLUSTERS = 100
@@ -55,7 +55,7 @@ class Tally:
     @classmethod
     def of(cls, horizon: int, segment: str | None, probability: Floats, outcomes: IpcwOutcomes, cluster: Ints) -> Self:
         happened, weight = outcomes.happened, outcomes.weight
-        by_subject = {
+        by_subject: dict[str, Floats | Flags] = {
             "subjects": np.ones(len(weight)),
             "weight": weight,
             "events": happened,
@@ -138,7 +138,7 @@ def named(name: str, limits: Limits) -> dict[str, float | None]:
     return {f"{name}_lower": limits[0], f"{name}_upper": limits[1]}
 
 
-def _by_cluster(values: Floats, cluster: Ints) -> Floats:
+def _by_cluster(values: Floats | Flags, cluster: Ints) -> Floats:
     return np.bincount(cluster, values, CLUSTERS).astype(np.float64)
 
 
@@ -148,7 +148,7 @@ def _slope_scores(probability: Floats, outcomes: IpcwOutcomes, cluster: Ints) ->
     # Rounding leaves a few hundred distinct values, however many subjects there are.
     bounded = np.clip(probability, _SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
     log_odds, at = np.unique(logit(bounded).round(2), return_inverse=True)
-    weights, events = np.bincount(at, outcomes.weight), outcomes.observed
+    weights, events = np.bincount(at, outcomes.weight).astype(np.float64), outcomes.observed
     scores = np.zeros((len(_SLOPES), CLUSTERS))
     if np.count_nonzero(weights) < 2 or not outcomes.weight[~outcomes.happened].any() or not events:
         return scores

@@ -171,6 +171,25 @@ def test_a_backtest_needs_no_server(run):
     assert_allclose(pl.read_csv("trials.csv")["expected"], report.trials_frame()["expected"])
 
 
+def test_a_backtest_prints_its_segments_and_its_differences_from_another_spec(run):
+    Path("other.json").write_text(json.dumps(other := SPEC | {"covariates": []}))
+    printed = run(
+        "backtest book.csv --spec spec.json --landmarks 2 --horizons 2 --segment grade --compare-with other.json"
+    )[1]
+    report = riskcast.backtest("book.csv", SPEC, landmarks=[2], horizons=[2], segment="grade", compare_with=other)
+    gap, segment = report.comparison.differences[0], report.segments[0]
+    assert f"{gap.difference:.3g} ({gap.lower:.3g}, {gap.upper:.3g})" in printed.out
+    assert f"{segment.observed:.3g} ({segment.observed_lower:.3g}, {segment.observed_upper:.3g})" in printed.out
+
+
+def test_a_saved_models_partial_effects_are_printed_and_written(run):
+    run("fit book.csv --spec spec.json")
+    printed = run("effects --covariate x --steps 0,1 --out curves.parquet")[1]
+    expected = riskcast.load("model.riskcast").partial_effects("x", steps=[0, 1])
+    assert_frame_equal(pl.read_parquet("curves.parquet"), expected)
+    assert "{:.3g} ({:.3g}, {:.3g})".format(*expected["hazard_ratio", "lower", "upper"].row(0)) in printed.out
+
+
 def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
     plan = designs.design("price", "walk", "late", at_end=["late"], periods=6)
     Path("design.json").write_text(plan.model_dump_json())

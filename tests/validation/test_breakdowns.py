@@ -53,7 +53,7 @@ def test_a_segment_is_read_as_of_the_landmark_and_matches_its_scores():
 
 
 def test_one_segment_for_all_repeats_the_summary_on_weighted_held_out_subjects():
-    spells = books.start_stop(subjects=400).with_columns(all=pl.lit("all"), weight=1 + pl.col("id") % 3)
+    spells = books.start_stop(subjects=400).with_columns(all=pl.lit("all"), weight=pl.col("id").str.len_chars())
     spec = books.spec("x", end_time="stop", weight="weight")
     report = riskcast.backtest(spells, spec, horizons=[2], folds=2, segment="all")
     names = ["auc", "auc_lower", "auc_upper", "brier", "brier_lower", "brier_upper"]
@@ -61,10 +61,12 @@ def test_one_segment_for_all_repeats_the_summary_on_weighted_held_out_subjects()
 
 
 def test_the_other_spec_gets_its_own_backtest_from_its_own_columns_and_tables():
-    noise = TAPE.select("id").unique().sort("id").with_columns(noise=(pl.col("id") * 1.7).sin())
+    # Enough events to tell a real covariate from noise.
+    tape = shocked_books.tape(8000, 24, 0.5, 0.8, 0).with_columns(parity=pl.col("id") % 2)
+    noise = tape.select("id").unique().sort("id").with_columns(noise=(pl.col("id") * 1.7).sin())
     joins = [{"dataset": "extra", "subject": "id", "columns": ["noise"]}]
     other = SPEC | {"joins": joins, "covariates": [{"column": "noise"}, {"column": "parity"}]}
-    tape, tables = TAPE.with_columns(parity=pl.col("id") % 2), {"extra": noise}
+    tables = {"extra": noise}
     report = riskcast.backtest(tape, SPEC, tables=tables, compare_with=other, **TRIALS)
     alone = riskcast.backtest(tape, other, tables=tables, **TRIALS)
     assert report.comparison.horizons == alone.horizons

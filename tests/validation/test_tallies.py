@@ -79,16 +79,16 @@ def estimates_and_limits(own, other):
     return {name: (measure.estimate, *limits(measure, 0.95)) for name, (measure, limits) in found.items()}
 
 
-def coverage(subjects, censoring, runs):
-    truth = estimates_and_limits(*overlapping_trials(1_000_000, runs, 1e-9))
-    found = [estimates_and_limits(*overlapping_trials(subjects, seed, censoring)) for seed in range(runs)]
-    return {name: np.mean([each[name][1] < truth[name][0] < each[name][2] for each in found]) for name in truth}
+@pytest.fixture(scope="module")
+def truth():
+    return {name: each[0] for name, each in estimates_and_limits(*overlapping_trials(1_000_000, 400, 1e-9)).items()}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("subjects", [250, 2000])
-def test_intervals_cover_the_truth_when_windows_overlap_and_subjects_are_censored(subjects):
-    covered = coverage(subjects, 0.05, 400)
+def test_intervals_cover_the_truth_when_windows_overlap_and_subjects_are_censored(truth, subjects):
+    found = [estimates_and_limits(*overlapping_trials(subjects, seed, 0.05)) for seed in range(400)]
+    covered = {name: np.mean([each[name][1] < truth[name] < each[name][2] for each in found]) for name in truth}
     print(covered)
     # Three standard errors of a share of 400 are 0.033.
     assert all(0.917 < share < 0.983 for share in covered.values()), covered

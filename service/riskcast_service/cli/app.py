@@ -35,6 +35,7 @@ ScenarioFile = Annotated[
     typer.Option(exists=True, dir_okay=False, help="A JSON file that gives each external series its future values."),
 ]
 Maturity = Annotated[str | None, typer.Option(help="The column of each subject's maturity: the end of its term.")]
+Segment = Annotated[str | None, typer.Option(help="A column by which to break the results down.")]
 Cycle = Annotated[
     Literal["current", "long_run"],
     typer.Option(help="Point-in-time risk, from the credit cycle's state at the landmark, or through-the-cycle risk."),
@@ -82,6 +83,26 @@ def fit(
     from riskcast_service.cli import local
 
     local.fit(data, named_files(tables), spec, out, seed=seed, all_steps=all_steps)
+
+
+@app.command()
+def effects(
+    model: ModelFile = _DEFAULT_MODEL,
+    covariate: Annotated[
+        list[str] | None, typer.Option(help="Its name in the spec. Repeat it; by default all.")
+    ] = None,
+    steps: Annotated[
+        str | None, typer.Option(help="Such as 0,11, where 0 is the coming period; by default first, middle and last.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(dir_okay=False, help="Write every point, for every cause, to a .csv or .parquet file."),
+    ] = None,
+) -> None:
+    """Print a saved model's partial effects: each covariate's curve, with its band."""
+    from riskcast_service.cli import local
+
+    local.effects(model, covariate or None, _numbers(steps, int, "--steps", "use whole numbers, such as 0,11"), out)
 
 
 @app.command()
@@ -154,7 +175,7 @@ def portfolio(
     maturity: Maturity = None,
     cycle: Cycle = "current",
     quantiles: Annotated[str | None, typer.Option(help="Such as 0.5,0.99, as columns in --out.")] = None,
-    segment: Annotated[str | None, typer.Option(help="A column by which to break the results down.")] = None,
+    segment: Segment = None,
     exposure: Annotated[
         str | None, typer.Option(help="EAD: a column, or one amount for every subject.", rich_help_panel=_LOSSES)
     ] = None,
@@ -216,6 +237,10 @@ def backtest(
     horizons: Annotated[str | None, typer.Option(help="In periods, such as 3,6,12.")] = None,
     landmarks: Annotated[str | None, typer.Option(help="Times to predict from, with commas between.")] = None,
     seed: Annotated[int, typer.Option(help="Fixes the folds, and a joint model's draws.")] = 0,
+    segment: Segment = None,
+    compare_with: Annotated[
+        Path | None, typer.Option(exists=True, dir_okay=False, help="Another spec, to put through the same trials.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(dir_okay=False, help="Write every trial to a .csv or .parquet file.")
     ] = None,
@@ -225,7 +250,7 @@ def backtest(
     from riskcast_service.cli import local
 
     options = {"horizons": _horizons(horizons), "landmarks": landmarks.split(",") if landmarks else None, "seed": seed}
-    local.backtest(data, named_files(tables), spec, out, options)
+    local.backtest(data, named_files(tables), spec, compare_with, out, options | {"segment": segment})
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""`riskcast fit`, `score`, `portfolio`, `backtest` and `simulate`."""
+"""`riskcast fit`, `effects`, `score`, `portfolio`, `backtest` and `simulate`."""
 
 import json
 from pathlib import Path
@@ -42,6 +42,19 @@ def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, *, see
     display.say(f"Saved the model to {out}.")
 
 
+def effects(model_path: Path, covariates: list[str] | None, steps: list[int] | None, out: Path | None) -> None:
+    if out:
+        _check_table_target(out, model_path)
+    model = riskcast.load(model_path)
+    frame = model.partial_effects(covariates, steps=steps)
+    results.show_effects(frame, model.spec.event.name)
+    if out:
+        write_file(frame, out)
+        display.say(f"Wrote {counted(frame.height, 'row')} to {out}.")
+    else:
+        display.say("--out writes every point of the curves, for every cause.")
+
+
 def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
     if out:
         _check_table_target(out, *_paths(source, tables), model_path)
@@ -77,11 +90,19 @@ def portfolio(
     _say_where_rows_are(frame, out)
 
 
-def backtest(source: riskcast.File, tables: Files, spec_path: Path, out: Path | None, options: dict[str, Any]) -> None:
+def backtest(
+    source: riskcast.File,
+    tables: Files,
+    spec_path: Path,
+    other_path: Path | None,
+    out: Path | None,
+    options: dict[str, Any],
+) -> None:
     if out:
-        _check_table_target(out, *_paths(source, tables), spec_path)
+        _check_table_target(out, *_paths(source, tables), spec_path, other_path or spec_path)
+    spec, other = read_json(spec_path), read_json(other_path) if other_path else None
     with display.progress_bar() as progress:
-        report = riskcast.backtest(source, read_json(spec_path), tables=tables, progress=progress, **options)
+        report = riskcast.backtest(source, spec, tables=tables, compare_with=other, progress=progress, **options)
     results.show_backtest(report)
     display.warn(report.warnings)
     if out:

@@ -12,6 +12,8 @@ from riskcast.spec.definition import INTERCEPT
 from riskcast.spec.requests import CycleBasis
 from riskcast_service.cli import display
 
+_POINTS_SHOWN = 8
+
 
 def show_summary(model: Model, *, all_steps: bool) -> None:
     """`Model.summary()`, one table for each cause. A joint model has no steps."""
@@ -33,6 +35,35 @@ def show_summary(model: Model, *, all_steps: bool) -> None:
             f"These are steps {', '.join(map(str, shown))} of {steps[0]} to {steps[-1]}, where step 0 is the first "
             "period after the landmark. --all-steps prints them all."
         )
+    if model.spec.has_shapes:
+        display.say(
+            "With shapes these are only summaries, with the other terms at their means: a curve is given by its mean "
+            "slope. `riskcast effects` prints the curves."
+        )
+
+
+def show_effects(effects: pl.DataFrame, cause: str) -> None:
+    """`Model.partial_effects()` for one cause: a table for each covariate, with a column for each step."""
+    for (label,), points in effects.filter(cause=cause).group_by("covariate", maintain_order=True):
+        place, last = pl.int_range(pl.len()), pl.len() - 1
+        is_shown = (place % (last // _POINTS_SHOWN + 1) == 0) | (place == last) | pl.col("value").is_null()
+        steps = [each.filter(is_shown | pl.col("is_reference")).to_dicts() for each in points.partition_by("step")]
+        header = [
+            "value",
+            *("hazard ratio" if each[0]["step"] is None else f"step {each[0]['step']}" for each in steps),
+        ]
+        rows = ([_point(row[0]), *map(_ratio, row)] for row in zip(*steps, strict=True))
+        display.table(f"{label}: hazard ratios of {cause}, with 95% limits", header, rows)
+
+
+def _point(row: dict[str, Any]) -> str:
+    return str(row["level"] or ("(missing)" if row["value"] is None else f"{row['value']:,.6g}"))
+
+
+def _ratio(row: dict[str, Any]) -> str:
+    if row["is_reference"]:
+        return "reference"
+    return "{} ({}, {})".format(*(_number(row[name], 3) for name in ("hazard_ratio", "lower", "upper")))
 
 
 def _summary_rows(summary: pl.DataFrame) -> Iterator[list[object]]:
@@ -146,6 +177,62 @@ def show_backtest(report: Backtest) -> None:
     if any(each.rule_quantile_score is not None for each in report.horizons):
         title += "; in brackets, by repeating the last window's rate"
     display.table(title, ["τ", "quantile score", "width (upper / lower)", "coverage"], rows)
+    limits = f"{report.level * 100:g}% limits"
+    measures = ("auc", "brier", "calibration_slope")
+    rows = ([each.horizon, *(_with_limits(each, name) for name in measures)] for each in report.horizons)
+    display.table(f"With {limits}, clustered by subject", ["τ", "AUC", "Brier", "calibration slope"], rows)
+    _show_segments(report, limits)
+    _show_comparison(report, limits)
+
+
+def _show_segments(report: Backtest, limits: str) -> None:
+    if not (segments := report.segments):
+        return
+    rates = (
+        [
+            each.segment or "(blank)",
+            each.horizon,
+            f"{each.predictions:,}",
+            f"{each.events:,}",
+            f"{each.predicted:.3g}",
+            _with_limits(each, "observed"),
+        ]
+        for each in segments
+    )
+    header = ["segment", "τ", "predictions", "events", "predicted", "observed"]
+    display.table(f"Event rates by segment, over all trials, with {limits}", header, rates)
+    measures = (
+        [each.segment or "(blank)", each.horizon, _with_limits(each, "auc"), _with_limits(each, "brier")]
+        for each in segments
+    )
+    display.table(f"Measures by segment, with {limits}", ["segment", "τ", "AUC", "Brier"], measures)
+
+
+def _show_comparison(report: Backtest, limits: str) -> None:
+    if not report.comparison:
+        return
+    names = {"auc": "AUC", "brier": "Brier", "quantile_score": "quantile score"}
+    rows = (
+        [
+            names[each.measure],
+            each.horizon,
+            _number(each.own),
+            _number(each.other),
+            _in_limits(each.difference, each.lower, each.upper),
+        ]
+        for each in sorted(report.comparison.differences, key=lambda each: each.measure)
+    )
+    display.table(f"Beside the other spec, with {limits}", ["measure", "τ", "this", "other", "difference"], rows)
+
+
+def _with_limits(summary: object, name: str) -> str:
+    return _in_limits(*(getattr(summary, name + part) for part in ("", "_lower", "_upper")))
+
+
+def _in_limits(estimate: float | None, lower: float | None, upper: float | None) -> str:
+    if estimate is None:
+        return ""
+    return f"{estimate:.3g}" if lower is None else f"{estimate:.3g} ({lower:.3g}, {upper:.3g})"
 
 
 def _beside_rule(own: float | None, rule: float | None, form: str) -> str:
@@ -160,9 +247,9 @@ def _interval(row: dict[str, Any]) -> str:
     return f"{_number(row['lower'])} to {_number(row['upper'])}"
 
 
-def _number(value: float | None) -> str:
+def _number(value: float | None, digits: int = 4) -> str:
     """A hazard ratio is null where it is too large for a float."""
-    return "inf" if value is None else f"{value:.4g}"
+    return "inf" if value is None else f"{value:.{digits}g}"
 
 
 def _p_value(value: float | None) -> str:

@@ -1,16 +1,19 @@
 """Starting a job, and watching it."""
 
-from fastapi import Request, Response
+from typing import Annotated
+
+from fastapi import Form, Request, Response
 from fastapi.responses import JSONResponse
 
 from riskcast import Spec
+from riskcast.spec.schema import validated
 from riskcast_service import health
 from riskcast_service.console.authorization import page_router, redirect, requires_scope
 from riskcast_service.console.render import render_page
 from riskcast_service.console.snapshot_context import BacktestRun
 from riskcast_service.dependencies import Transaction
 from riskcast_service.jobs import routes, store, submission
-from riskcast_service.jobs.schemas import UNFINISHED, JobView
+from riskcast_service.jobs.schemas import UNFINISHED, BacktestRequest, JobView
 
 router = page_router()
 router.dependencies.append(requires_scope("train"))
@@ -26,8 +29,11 @@ def start_refit(submit: submission.Submit) -> Response:
 
 
 @router.post("/console/models/{name}/backtests")
-def start_backtest(submit: submission.Submit) -> Response:
-    return redirect_to_job(submission.backtest(submit))
+def start_backtest(
+    submit: submission.Submit, segment: Annotated[str, Form()] = "", compare_with_model: Annotated[str, Form()] = ""
+) -> Response:
+    fields = {"segment": segment.strip() or None, "compare_with_model": compare_with_model or None}
+    return redirect_to_job(submission.backtest(submit, validated(BacktestRequest, fields, "invalid_request")))
 
 
 @router.post("/console/jobs/{id}/cancel")

@@ -16,7 +16,7 @@ from riskcast_service.jobs.routes import list_jobs
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models import store
 from riskcast_service.models.routes import list_models
-from riskcast_service.orm import Job, Promotion, Schedule
+from riskcast_service.orm import Job, Model, Promotion, Schedule
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 from riskcast_service.snapshots.routes import list_snapshots, set_live
@@ -56,12 +56,15 @@ def models_page(request: Request, session: Transaction, paging: Paging) -> Respo
 
 @router.get("/console/models/{name}", dependencies=[requires_scope("train")])
 def model_page(request: Request, session: Transaction, paging: Paging, name: NameInPath) -> Response:
+    model = store.get(session, name=name)
+    rivals = select(Model.name).where(Model.dataset == model.dataset, Model.name != name).order_by(Model.name)
     return render_page(
         request,
         "model.html",
         name=name,
         overview=ModelOverview.of(request, session, name),
-        spec=riskcast.Spec.model_validate(store.get(session, name=name).spec),
+        spec=riskcast.Spec.model_validate(model.spec),
+        rivals=session.scalars(rivals).all(),
         snapshots=list_snapshots(session, name, paging),
         jobs=list_jobs(session, Pagination(limit=10), name),
     )

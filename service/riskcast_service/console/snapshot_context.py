@@ -44,7 +44,7 @@ class BacktestRun:
     job: JobView
     data: str
     same_data: bool
-    """Whether it read the dataset versions that the snapshot was fitted to."""
+    """Whether it read the dataset versions that the snapshot was fitted to. A comparison may have read more."""
 
     @classmethod
     def of(cls, session: Session, job: Job, *, same_data: bool = True) -> Self:
@@ -54,8 +54,8 @@ class BacktestRun:
         return cls(JobView.of(job), data if main else "a version that has been deleted", same_data)
 
 
-def _inputs(session: Session, job_id: str, version_id: int | None) -> list[int | None]:
-    return [version_id, *(each.id for each in joins.pinned(session, job_id=job_id))]
+def _inputs(session: Session, job_id: str, version_id: int | None) -> set[int | None]:
+    return {version_id, *(each.id for each in joins.pinned(session, job_id=job_id))}
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class SnapshotContext:
             jobs = session.scalars(succeeded.order_by(Job.created_at.desc()).limit(_BACKTESTS_SEARCHED))
             inputs = _inputs(session, snapshot.job_id, snapshot.dataset_version_id)
             runs = [
-                BacktestRun.of(session, job, same_data=_inputs(session, job.id, job.dataset_version_id) == inputs)
+                BacktestRun.of(session, job, same_data=_inputs(session, job.id, job.dataset_version_id) >= inputs)
                 for job in jobs
                 if riskcast.Spec.model_validate(job.arguments["spec"]) == self.model.spec
             ]

@@ -30,6 +30,7 @@ async def snapshot_page(
     version: VersionInPath,
     beside: OptionalVersion = "",
     landmark: str = "",
+    cause: str = "",
 ) -> Response:
     context = SnapshotContext(request, name, version)
 
@@ -44,6 +45,7 @@ async def snapshot_page(
             history=routes.list_promotions(session, name, Pagination(limit=2)).items,
             other=SnapshotContext(request, name, int(beside)) if beside else None,
             landmark=landmark,
+            cause=cause,
             drift=_drift(context, landmark),
         )
 

@@ -1,7 +1,7 @@
 from datetime import datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, model_validator
 
 from riskcast import Backtest, Notice
 from riskcast.spec.requests import BacktestOptions, CycleBasis, ScoreOptions, Seed
@@ -31,7 +31,14 @@ class RefitRequest(JobRequest):
 
 
 class BacktestRequest(JobRequest, BacktestOptions):
-    pass
+    compare_with_model: Name | None = None
+    """Another model of the same dataset, whose spec as it stands now is taken as `compare_with`."""
+
+    @model_validator(mode="after")
+    def _check_comparison(self) -> Self:
+        if self.compare_with and self.compare_with_model:
+            raise ValueError("give `compare_with` or `compare_with_model`, not both")
+        return self
 
 
 class BatchRequest(JobRequest, ScoreOptions):

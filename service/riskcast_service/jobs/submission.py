@@ -8,6 +8,7 @@ from fastapi import Depends, Response
 from pydantic import BaseModel
 
 import riskcast
+from riskcast.errors import quote
 from riskcast.spec.requests import BacktestOptions, ScoreOptions
 from riskcast.validation.backtests import backtest_horizons
 from riskcast_service.authorization import api_router, requires_scope
@@ -23,7 +24,7 @@ from riskcast_service.snapshots import store as snapshots
 router = api_router("jobs")
 
 _Plan = tuple[riskcast.Spec, dict[str, Any]]
-"""The spec that a job follows, and its arguments."""
+"""The spec whose joined tables a job reads, and its arguments."""
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,15 @@ def backtest(submit: Submit, body: BacktestRequest | None = None) -> JobView:
     request = body or BacktestRequest()
 
     def plan(model: Model) -> _Plan:
-        backtest_horizons(spec := riskcast.Spec.model_validate(model.spec), request)
-        return spec, {"spec": model.spec, "options": _dump_fields(BacktestOptions, request)}
+        spec, other = riskcast.Spec.model_validate(model.spec), request.compare_with
+        if request.compare_with_model:
+            other = riskcast.Spec.model_validate(models.get(submit.session, name=request.compare_with_model).spec)
+        if other and other.dataset not in (None, model.dataset):
+            detail = f"The other spec is for dataset {quote(other.dataset)}. Compare with one for {model.dataset!r}."
+            raise riskcast.InputError("invalid_request", detail)
+        options = request.model_copy(update={"compare_with": other})
+        backtest_horizons(spec, options)
+        return options.with_all_joins(spec), {"spec": model.spec, "options": _dump_fields(BacktestOptions, options)}
 
     return submit("backtest", request, plan)
 

@@ -1,5 +1,7 @@
 from functools import partial
+from typing import Annotated
 
+from fastapi import Query
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -16,6 +18,8 @@ from riskcast_service.snapshots.schemas import (
     Coefficient,
     HazardRatio,
     LiveRequest,
+    PartialEffect,
+    PartialEffects,
     ProcessParameter,
     PromotionView,
     Provenance,
@@ -48,6 +52,22 @@ def get_snapshot(session: Transaction, name: NameInPath, version: VersionInPath)
         processes=[ProcessParameter(**row) for row in fitted.processes().iter_rows(named=True)],
         baselines=[BaselinePoint(**row) for row in fitted.baselines().iter_rows(named=True)],
     )
+
+
+@router.get("/models/{name}/snapshots/{version}/partial-effects", openapi_extra=requires_scope("train"))
+def get_partial_effects(
+    session: Transaction,
+    name: NameInPath,
+    version: VersionInPath,
+    covariate: Annotated[list[str] | None, Query(max_length=300, description="Repeatable; by default all.")] = None,
+    step: Annotated[
+        list[int] | None, Query(max_length=12, description="Repeatable; by default the first, middle and last.")
+    ] = None,
+) -> PartialEffects:
+    """Each covariate's curve, with the others at their references. Step 0 is the coming period."""
+    fitted = riskcast.load(store.get(session, models.get(session, name=name), version=version).content)
+    rows = fitted.partial_effects(covariate, steps=step).iter_rows(named=True)
+    return PartialEffects(points=[PartialEffect(**row) for row in rows])
 
 
 @router.delete(

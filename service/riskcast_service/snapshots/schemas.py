@@ -83,6 +83,30 @@ class HazardRatio(BaseModel):
     p_value: float | None
 
 
+class PartialEffect(BaseModel):
+    """A point on a covariate's curve: the hazard ratio against its reference, with pointwise 95% limits.
+
+    A number has a `value` and a category a `level`; both are null for a missing value. `estimate` is the ratio's
+    logarithm. `step` is null for a joint model. A ratio or limit that is too large for a float is null.
+    """
+
+    covariate: str
+    cause: str
+    step: int | None
+    value: float | None
+    level: str | None
+    is_reference: bool
+    estimate: float
+    std_error: float | None
+    hazard_ratio: float | None
+    lower: float | None
+    upper: float | None
+
+
+class PartialEffects(BaseModel):
+    points: list[PartialEffect]
+
+
 class Measure(BaseModel):
     """With 95% limits."""
 

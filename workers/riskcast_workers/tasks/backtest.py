@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 
+from riskcast import Notice, Spec
 from riskcast.numerics.fan_out import Executor, RunPart
 from riskcast.numerics.progress import Progress
 from riskcast.spec.requests import BacktestOptions
@@ -9,16 +10,21 @@ from riskcast.validation.backtests import Backtester
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.orm import Job
 from riskcast_workers.context import WorkerContext
-from riskcast_workers.tasks.task import SaveResult, read_survival_data
+from riskcast_workers.tasks.task import SaveResult, read_data
 
 
 def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
-    data, file_notices = read_survival_data(context, job)
-    report = Backtester(data, BacktestOptions.model_validate(job.arguments["options"])).report(executor, progress)
+    backtester, file_notices = _read(context, job)
+    report = backtester.report(executor, progress)
     return lambda _: JobResult(backtest=report, warnings=[*file_notices, *report.warnings])
 
 
 def prepare_parts(context: WorkerContext, job: Job, shared: bytes) -> AbstractContextManager[RunPart]:
-    return nullcontext(
-        Backtester(read_survival_data(context, job)[0], BacktestOptions.model_validate(job.arguments["options"])).run
-    )
+    return nullcontext(_read(context, job)[0].run)
+
+
+def _read(context: WorkerContext, job: Job) -> tuple[Backtester, list[Notice]]:
+    spec, options = Spec.model_validate(job.arguments["spec"]), BacktestOptions.model_validate(job.arguments["options"])
+    joining, numbers = options.with_all_joins(spec), spec.number_columns - options.columns
+    frame, tables, notices = read_data(context, job.id, job.dataset_version_id, joining, options.columns, numbers)
+    return Backtester.read(frame, spec, tables, options), notices
