@@ -1,6 +1,6 @@
 """Forecasts from the end of simulated books, beside many true futures of each.
 
-python -m benchmarks.portfolio_coverage [--books 60] [--first-seed 3000]
+python -m benchmarks.portfolio_coverage [--books 60] [--first-seed 4000]
 """
 
 import argparse
@@ -76,7 +76,7 @@ def over_books(books: list[pl.DataFrame]) -> pl.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--books", type=int, default=60)
-    parser.add_argument("--first-seed", type=int, default=3000, help="the settings were tuned on seeds below 3000")
+    parser.add_argument("--first-seed", type=int, default=4000, help="the settings were tuned on seeds below 4000")
     asked = parser.parse_args()
     tables = [
         over_books(repeat(partial(one_book, factor, asked.first_seed), asked.books)).select(pl.lit(name), pl.all())

@@ -96,7 +96,7 @@ class Model(Displayed):
             The rows of `coefficients`, with `cause`, `step`, `term`, `estimate` and `std_error`, and then:
 
             - `hazard_ratio`: exp(`estimate`), for one unit of the term. The intercept's is the hazard per period with
-              every term at 0.
+              every term at 0. A shaped model's is with every term at its mean, and its curves give their mean slopes.
             - `lower`, `upper`: the ratio's 95% limits. They are Wald's, or a bootstrap's percentiles.
             - `p_value`: two-sided, from `estimate` / `std_error`.
 

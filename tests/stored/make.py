@@ -30,6 +30,7 @@ REQUESTS = {
         "include": ["reasons"],
     },
     "dated/portfolio": {"dataset": "reports", "landmark": "2024-04-30", "method": "analytic"},
+    "shaped/score": {"subjects": books.one({"month": 9, "score": -1, "strain": 1}), "include": ["reasons"]},
     "dated/drift": {"dataset": "reports", "landmark": "2024-04-30"},
 }
 
@@ -55,6 +56,12 @@ def add_model_with_a_cycle(client):
     )
     client.refit(shocked_books.SPEC | {"dataset": "tape", "horizon": 3}, "cycle")
     assert client.ok("GET", "/v1/models/cycle/snapshots/1")["diagnostics"]["cycle"]
+
+
+def add_shaped_model(client):
+    covariates = [{"column": name, "shape": "auto"} for name in ("score", "strain")]
+    covariates += [{"kind": "time_since_origin", "shape": "auto"}]
+    client.refit(shocked_books.SPEC | {"dataset": "tape", "horizon": 3, "covariates": covariates}, "shaped")
 
 
 def add_calendar_model(client):
@@ -101,6 +108,7 @@ def main(name):
         client.refit(PLAN.spec() | {"dataset": "lives"}, "joint")
         add_calendar_model(client)
         add_model_with_a_cycle(client)
+        add_shaped_model(client)
         client.queue()
         requests = [("POST", f"/v1/models/{path}", body) for path, body in [*REQUESTS.items(), *CYCLE_REQUESTS]]
         read = ("datasets", "jobs", "models/m/live/history", "models/m/snapshots/1", "models/joint/snapshots/1")

@@ -21,6 +21,8 @@ from riskcast.spec.options import Options
 
 # Scores are trusted where they show at least this share of the variance that the model implies.
 _CREDIBLE_SHARE = 0.5
+# The cycle's size is itself estimated from few periods. This is the variance of Student's t with 12 degrees of freedom.
+_CYCLE_INFLATION = 1.2
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,13 @@ class Optimum:
     centres: Floats
     """Then by bin and by term: the share of the terms that the bin's effect absorbs."""
     cycle_roots: Floats
-    """Then by term and by bin: the scores that one standard shock to the cycle would add."""
+    """Each as `cycle_root` gives it."""
 
     @classmethod
     def of(cls, search: NewtonSearch, likelihoods: Likelihoods, spans: Sequence[Floats]) -> Self:
         terms, information, precision = len(spans[0]), search.information, likelihoods.precision
         crossed = information[:, terms:, :terms]
         centres = np.linalg.solve(information[:, terms:, terms:], crossed)
-        roots = np.array([matrix_function(each, np.sqrt) for each in precision[:, terms:, terms:]])
         return cls(
             steps=likelihoods.exposure.steps,
             coefficients=search.points[:, :terms].copy(),
@@ -59,8 +60,13 @@ class Optimum:
             bins=likelihoods.exposure.bins,
             effects=search.points[:, terms:],
             centres=centres,
-            cycle_roots=centres.swapaxes(1, 2) @ roots,
+            cycle_roots=np.array(list(map(cycle_root, centres, precision[:, terms:, terms:]))),
         )
+
+
+def cycle_root(centres: Floats, precision: Floats) -> Floats:
+    """Terms by bins: the scores that one standard shock to the cycle would add."""
+    return centres.T @ matrix_function(_CYCLE_INFLATION * precision, np.sqrt)
 
 
 def score_products(tiles: Sequence[Tile], optimum: Optimum, options: Options) -> Floats:

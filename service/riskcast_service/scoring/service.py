@@ -106,8 +106,7 @@ def _needs_new_outlook(request: PredictionRequest, body: ScoreRequest) -> bool:
     if (cycle := request.model.cycle) is None:
         return False
     dates = cycle.dates(request.selection.rows.clock, request.selection.landmarks, body.cycle)
-    steps = max(*request.horizons, request.model.spec.horizon)
-    return any((date, steps) not in cycle._summaries for date in dates.tolist())
+    return not all(cycle.remembers(date, max(request.horizons)) for date in dates.tolist())
 
 
 def _check_size(body: ScoreRequest, fitted_horizon: int, settings: Settings) -> None:

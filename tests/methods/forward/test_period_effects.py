@@ -32,7 +32,7 @@ def test_estimates_and_errors_equal_those_of_a_penalised_regression_on_dummies(m
         information = (x.T * np.where(y, slope * (slope + rate - 1), rate)) @ x + prior
         point += np.linalg.solve(information, slope @ x - prior @ point)
     scores = np.array([np.bincount(rows["id"], each * slope) for each in x.T])
-    covariance = np.linalg.solve(information, np.linalg.solve(information, scores @ scores.T + prior).T)
+    covariance = np.linalg.solve(information, np.linalg.solve(information, scores @ scores.T + 1.2 * prior).T)
     assert_allclose(found["estimate"], point[:4], atol=1e-6)
     assert_allclose(found["std_error"], np.sqrt(np.diag(covariance))[:4], rtol=1e-5)
 

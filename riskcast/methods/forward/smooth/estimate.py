@@ -31,11 +31,12 @@ class SmoothEstimate:
         return np.array(self.design.mean)
 
     def coefficients(self, terms: list[str]) -> pl.DataFrame:
-        """With the other terms at their means. A curve's is its mean slope over the middle half of its knots, and the
-        intercept is the log rate with every term at its mean."""
-        low, high = self.mean, self.mean + self.design.scale
+        """With the other terms at their means. A curve's is its mean slope within a standard deviation of the term's
+        mean, and the intercept is the log rate with every term at its mean."""
+        low, high = self.mean - self.design.scale, self.mean + self.design.scale
         for term, knots in self.design.knots().items():
-            low[term], high[term] = np.quantile(knots, [0.25, 0.75])
+            if low[term] < knots[-1] and knots[0] < high[term]:
+                low[term], high[term] = max(low[term], knots[0]), min(high[term], knots[-1])
         below, above = (np.where(np.eye(len(terms), dtype=bool), each, self.mean[:, None]) for each in (low, high))
         by_step = [
             np.concatenate([self.contrasts(self.mean[:, None], None, step), self.contrasts(above, below, step)], axis=2)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
 
+from riskcast.methods.forward.covariance import cycle_root
 from riskcast.methods.forward.period_effects import FIRST_VARIANCE, choose_precision
 from riskcast.methods.forward.smooth.penalties import Priors, solve
 from riskcast.methods.forward.smooth.regression import Regression
-from riskcast.numerics.arrays import Floats, matrix_function
+from riskcast.numerics.arrays import Floats
 
 _MOST_ITERATIONS, _HALVINGS, _TUNINGS = 100, 30, 2
 _PAIRS_FOR_A_STEP = 15_000
@@ -66,7 +67,7 @@ class SmoothSearch:
             # The projection leaves rounding, and a promise must hold exactly.
             self.point[line] += rows[0, line] * max(1e-12 - (rows @ self.point[:size]).min(), 0)
         centres, own = self._profile(information)
-        roots = [centres[run].T @ matrix_function(self._effect_precision[run, run], np.sqrt) for run in self._runs]
+        roots = [cycle_root(centres[run], self._effect_precision[run, run]) for run in self._runs]
         # Every run of steps feels the same shocks to the cycle.
         root = np.sum(roots, axis=0) if roots else np.zeros((size, 0))
         return CauseOptimum(
