@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import riskcast
 from benchmarks import shapes, shocked_books
+from riskcast import examples
 from riskcast.methods.forward.smooth import pairs, penalties
 from riskcast.prediction.request import PredictionRequest
 from riskcast.spec.requests import PredictionOptions
@@ -221,3 +222,12 @@ def test_a_model_that_would_be_too_large_loses_its_exits_finest_parts_first(monk
     monkeypatch.setattr("riskcast.methods.forward.smooth.fit.MOST_PARAMETERS", whole.sum() - 1)
     event, exit_ = np.bincount(riskcast.fit(BOOK, shapes.spec("auto"))._fitted.predictor.estimate.places[0])
     assert (event, exit_ < whole[1]) == (whole[0], True)
+
+
+def test_a_curves_summary_follows_it_where_the_data_are():
+    """Most loans pay in full, and risk falls towards that. Among the few that pay little, it rises."""
+    covariates = [{"column": name, "shape": "auto"} for name in ("credit_score", "paid_share")]
+    model = riskcast.fit(
+        examples.synthetic_loans(1200), examples.loan_spec() | {"horizon": 6, "covariates": covariates}
+    )
+    assert model.summary().filter(cause="default", term="paid_share")["upper"].max() < 1
