@@ -102,7 +102,7 @@ def parquet(frame):
 
 
 def with_estimate(model, **changes):
-    """A forward-intensity model with other parameters or another covariance."""
+    """A model with other parameters or another covariance."""
     predictor = replace(model._fitted.predictor, estimate=replace(model._fitted.predictor.estimate, **changes))
     return riskcast.Model(replace(model._model, fitted=replace(model._fitted, predictor=predictor)))
 

@@ -16,6 +16,8 @@ from tests.books import codes, refused
 BOOK = books.start_stop()
 TAPE = books.tape(BOOK)
 CLEAN = books.estimates(riskcast.fit(TAPE, books.spec("x")))
+# Dates bring a credit cycle, which the same tape on an age clock does not have.
+NO_CYCLE = {"shock": "none"}
 VISITS = [("b", day, 5, "default", 1) for day in range(3)]
 OTHER = ("other", 0, 1, "default", 7)
 
@@ -131,7 +133,7 @@ def first_weekday(day):
     ],
 )
 def test_monthly_reports_are_consecutive_months_however_they_are_dated(spell):
-    spec = books.spec("x", {"name": "trend", "column": "x", "summary": "trend", "window": 3})
+    spec = books.spec("x", {"name": "trend", "column": "x", "summary": "trend", "window": 3}, options=NO_CYCLE)
     dated = books.month_ends(TAPE, start=(2022, 11))
     dated = dated.with_columns(t=pl.Series([spell(day) for day in dated["t"]]))
     model, plain = riskcast.fit(dated, spec | {"period": "month"}), riskcast.fit(TAPE, spec)
@@ -143,7 +145,7 @@ def test_monthly_reports_are_consecutive_months_however_they_are_dated(spell):
 def test_the_other_calendar_periods(period, step):
     days = pl.date_range(date(2000, 3, 31), date(2020, 1, 1), step, eager=True)
     dated = TAPE.with_columns(t=days.gather(TAPE["t"]))
-    assert_allclose(books.estimates(riskcast.fit(dated, books.spec("x", period=period))), CLEAN)
+    assert_allclose(books.estimates(riskcast.fit(dated, books.spec("x", period=period, options=NO_CYCLE))), CLEAN)
 
 
 def test_times_rounded_to_a_few_decimals_stay_on_their_grid():
@@ -213,7 +215,7 @@ def test_one_cause_dated_to_the_day_does_not_unsettle_the_others():
         day - timedelta(days=10 + at % 8) if status == "payoff" else last_weekday(day)
         for at, (day, status) in enumerate(dated["t", "status"].rows())
     ]
-    model = riskcast.fit(dated.with_columns(t=pl.Series(days)), books.spec("x", period="month"))
+    model = riskcast.fit(dated.with_columns(t=pl.Series(days)), books.spec("x", period="month", options=NO_CYCLE))
     assert_allclose(books.estimates(model), CLEAN)
 
 

@@ -122,4 +122,5 @@ def test_later_steps_with_no_outcomes_do_not_dilute_the_step_that_has_them(rule)
     event = model.score(books.one({"t": 0})).event_probability.estimate[0]
     assert event[0] == pytest.approx(200 / (200 + 12 * 800))
     assert event[-1] == pytest.approx(event[0], rel=0.01)
-    assert codes(model.warnings) == ["no_outcomes"]
+    # A fifth of the subjects default on entry, which no model without the age can say.
+    assert codes(model.warnings) == ["no_outcomes", "miscalibrated"]

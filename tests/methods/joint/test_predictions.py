@@ -1,6 +1,5 @@
 """A joint model's curves against the simulator, and what must not change them."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -139,12 +138,8 @@ def test_standard_errors_are_the_delta_methods():
     sizes, axes = np.linalg.eigh(predictor.covariance)
 
     def moved(shift):
-        estimate = replace(predictor.estimate, parameters=predictor.parameters + shift, covariance=0 * axes)
-        return curves(
-            books.with_predictor(model(), replace(predictor, estimate=estimate)).score(
-                [SUBJECT], horizons=[1, 3, 5], include=EXTRAS
-            )
-        )
+        other = books.with_estimate(model(), parameters=predictor.parameters + shift, covariance=0 * axes)
+        return curves(other.score([SUBJECT], horizons=[1, 3, 5], include=EXTRAS))
 
     slopes = [(moved(1e-4 * each) - moved(-1e-4 * each)) / 2e-4 for each in (axes * np.sqrt(sizes.clip(0))).T]
     assert_allclose(curves(score([SUBJECT]), "std_error"), np.linalg.norm(slopes, axis=0), rtol=1e-3)
