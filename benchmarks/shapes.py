@@ -1,6 +1,6 @@
 """Shaped fits beside a known truth: coverage where it is curved, and log loss where it is straight and events are few.
 
-python -m benchmarks.shapes [--runs 60] [--first-seed 1000]
+python -m benchmarks.shapes [--runs 60] [--first-seed 2000]
 """
 
 import argparse
@@ -95,7 +95,7 @@ def study(truth: Truth, count: int, runs: int, first_seed: int) -> pl.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=60)
-    parser.add_argument("--first-seed", type=int, default=1000, help="the settings were tuned on seeds below 1000")
+    parser.add_argument("--first-seed", type=int, default=2000, help="the settings were tuned on seeds below 2000")
     asked = parser.parse_args()
     cases = ((curved, 1000), (curved, 5000), (straight, 700))
     found = pl.concat(study(*case, asked.runs, asked.first_seed) for case in cases)

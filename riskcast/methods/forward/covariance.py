@@ -21,8 +21,8 @@ from riskcast.spec.options import Options
 
 # Scores are trusted where they show at least this share of the variance that the model implies.
 _CREDIBLE_SHARE = 0.5
-# The cycle's size is itself estimated from few periods. This is the variance of Student's t with 12 degrees of freedom.
-_CYCLE_INFLATION = 1.2
+PRIOR_INFLATION = 1.2
+"""On the variance that a prior adds, if its own size is estimated: as for Student's t with 12 degrees of freedom."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Optimum:
 
 def cycle_root(centres: Floats, precision: Floats) -> Floats:
     """Terms by bins: the scores that one standard shock to the cycle would add."""
-    return centres.T @ matrix_function(_CYCLE_INFLATION * precision, np.sqrt)
+    return centres.T @ matrix_function(PRIOR_INFLATION * precision, np.sqrt)
 
 
 def score_products(tiles: Sequence[Tile], optimum: Optimum, options: Options) -> Floats:

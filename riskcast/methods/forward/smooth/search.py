@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, solve_triangular
 
-from riskcast.methods.forward.covariance import cycle_root
+from riskcast.methods.forward.covariance import PRIOR_INFLATION, cycle_root
 from riskcast.methods.forward.period_effects import FIRST_VARIANCE, choose_precision
 from riskcast.methods.forward.smooth.penalties import Priors, solve
 from riskcast.methods.forward.smooth.regression import Regression
@@ -74,7 +74,7 @@ class SmoothSearch:
             point=self.point,
             information=own + np.diag(self._priors.penalties),
             scores=regression.scores(regression.terms(self.point)[1]) @ np.vstack([np.eye(size), -centres]),
-            prior_products=np.diag(self._priors.spreads) + root @ root.T,
+            prior_products=PRIOR_INFLATION * np.diag(self._priors.spreads) + root @ root.T,
             iterations=self.iterations,
         )
 
