@@ -104,9 +104,11 @@ def see_coefficients(page, client):
     rows = pl.DataFrame(client.ok("GET", "/v1/models/m/snapshots/1")["coefficients"]).filter(
         term=COLUMN, cause="default"
     )
-    traces = plotted(page, COLUMN)
+    traces = plotted(page, f"{COLUMN} (mean slope of a curve)")
     assert_allclose(traces["default"]["y"], rows["estimate"])
     assert_allclose(traces["default, 95%"]["y"], rows["estimate"] + 1.959964 * rows["std_error"], rtol=1e-6)
+    curve = plotted(page, COLUMN)
+    assert all(min(trace["y"]) > 0 for trace in curve.values())
     plotted(page, "Drift since the fit")
     expect(page.locator("svg text", has_text=COLUMN)).to_have_count(1)
     assert_safe_and_accessible(page)
@@ -185,7 +187,7 @@ def refit_and_roll_back(page, client):
     press(page, "See snapshot 2", "link")
     page.get_by_label("Compare with").select_option("1")
     press(page, "Compare")
-    assert [len(plotted(page, COLUMN)[name]["y"]) for name in ("default", "default, compared")] == [2, 3]
+    assert [len(plotted(page, f"{COLUMN} (mean slope of a curve)")[name]["y"]) for name in ("default", "default, compared")] == [2, 3]
     assert (
         len(
             client.score(subjects=books.one(BOOK.drop("month").row(0, named=True) | {"month": LANDMARK})).json()[

@@ -91,7 +91,8 @@ def test_the_cycle_is_forecast_once_for_a_date_and_never_on_the_event_loop(live,
         watch(name, getattr(CreditCycle, name))
     for fields in ({}, {"cycle": "long_run"}, {"horizons": [9], "tail": "flat"}):
         assert live.score(subjects=at(10), **fields).json() == live.score(subjects=at(10), **fields).json()
-    assert on_loop == {"futures": [False] * 3, "outlook": [False, True] * 3}
+    # The long run is forecast as the snapshot loads.
+    assert on_loop == {"futures": [False] * 2, "outlook": [False, True, True, True, False, True]}
 
 
 @pytest.mark.parametrize(("cycle", "words"), BASES)

@@ -43,7 +43,7 @@ def test_logs_are_json_with_request_ids_and_hold_no_value_or_key(tmp_path):
 
 
 def test_an_unexpected_error_is_logged_without_its_message(fitted, monkeypatch, capsys):
-    def score(self, model, request):
+    def score(self, model, request, blocking):
         raise ValueError(request.subjects[0].history) from KeyError(request)
 
     monkeypatch.setattr(service.ScoringService, "_score", score)
