@@ -110,7 +110,8 @@ def see_coefficients(page, client):
     curve = plotted(page, COLUMN)
     assert all(min(trace["y"]) > 0 for trace in curve.values())
     plotted(page, "Drift since the fit")
-    expect(page.locator("svg text", has_text=COLUMN)).to_have_count(1)
+    # On its curve's axis, and beside its drift.
+    expect(page.locator("svg text", has_text=COLUMN)).to_have_count(2)
     assert_safe_and_accessible(page)
 
 
