@@ -121,6 +121,7 @@ def test_the_loan_tutorial_runs_and_its_model_can_be_kept_current(tmp_path):
 
 
 @needs_shell
+@pytest.mark.slow
 def test_the_example_commands_run_on_the_example_spec(tmp_path):
     examples.synthetic_loans(500).write_csv(tmp_path / "loans.csv")
     (tmp_path / "spec.json").write_text(blocks("docs/reference/spec.md", "json")[0])

@@ -4,12 +4,15 @@ from functools import cache
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
 from tests import books
+
+pytestmark = pytest.mark.slow
 
 COVARIATES = (
     "x",

@@ -188,7 +188,9 @@ def refit_and_roll_back(page, client):
     press(page, "See snapshot 2", "link")
     page.get_by_label("Compare with").select_option("1")
     press(page, "Compare")
-    assert [len(plotted(page, f"{COLUMN} (mean slope of a curve)")[name]["y"]) for name in ("default", "default, compared")] == [2, 3]
+    assert [
+        len(plotted(page, f"{COLUMN} (mean slope of a curve)")[name]["y"]) for name in ("default", "default, compared")
+    ] == [2, 3]
     assert (
         len(
             client.score(subjects=books.one(BOOK.drop("month").row(0, named=True) | {"month": LANDMARK})).json()[

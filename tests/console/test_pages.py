@@ -21,6 +21,8 @@ from tests.api import BOOK, SPEC, make_key
 from tests.methods.joint import designs
 from tests.service.test_access import revoke
 
+pytestmark = pytest.mark.slow
+
 # Written out here, so that a page cannot change its scope, or be added, unnoticed.
 FOR_ANYONE = {"sign_in_page", "sign_in", "sign_out", "parent_page"}
 FOR_SCORING = {"subject_page", "pasted_page"}
@@ -219,7 +221,6 @@ def test_the_subject_page_reads_a_dataset_that_it_can_hold_only_once(local, monk
     assert read_rows.call_count == reads
 
 
-@pytest.mark.slow
 def test_pages_render_for_both_methods(local):
     plan = designs.design("x", "late", at_end=["late"], periods=4)
     local.upload(frame := riskcast.simulate(plan, 150))
@@ -237,7 +238,6 @@ def test_pages_render_for_both_methods(local):
     assert "Riskiest" in page_text(local.get("/console/models/m/portfolio?snapshot=2"))
 
 
-@pytest.mark.slow
 def test_console_requests_in_the_process_pool_are_still_authorized(tmp_path):
     environment = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/served.db", "RISKCAST_API_KEY": "sesame"}
     with api.in_process("serve", **environment) as (client, _, _):

@@ -9,6 +9,8 @@ import riskcast
 from tests.api import BOOK, SPEC, assert_problem
 from tests.console.test_pages import page_text, submit_form
 
+pytestmark = pytest.mark.slow
+
 EXTRA = BOOK.select("id").unique().sort("id").with_columns(noise=pl.int_range(pl.len()).sin())
 OTHER = SPEC | {
     "covariates": [{"column": "noise"}],

@@ -18,6 +18,8 @@ from riskcast_service.scoring.schemas import PortfolioAnswer, ScoreAnswer
 from tests import api, books
 from tests.console.test_pages import page_text, submit_form
 
+pytestmark = pytest.mark.slow
+
 TAPE = shocked_books.tape_under(np.log(np.repeat([1, 4], [19, 6])), 1500, np.random.default_rng(0))
 SPEC = shocked_books.SPEC | {"dataset": "book"}
 MODEL = riskcast.fit(TAPE, SPEC)

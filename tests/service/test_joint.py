@@ -1,10 +1,13 @@
 """A joint model behind the same routes."""
 
+import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
 from tests.api import assert_problem
 from tests.methods.joint import designs
+
+pytestmark = pytest.mark.slow
 
 PLAN = designs.design("x", "price", "marker", "late", at_end=["late"], visit_chance=0.3, periods=6)
 BOOK = riskcast.simulate(PLAN, 300)

@@ -16,6 +16,8 @@ from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks import batch
 from tests.api import BOOK, REQUEST, SPEC, assert_problem
 
+pytestmark = pytest.mark.slow
+
 MODEL = riskcast.fit(BOOK, SPEC)
 
 

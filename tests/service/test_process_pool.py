@@ -14,7 +14,7 @@ from riskcast_service.process_pool.pool import LARGE_BODY_BYTES
 from tests import api
 from tests.api import BOOK, REQUEST, SPEC, assert_problem, bearer, until
 
-pytestmark = pytest.mark.xdist_group("process_pool")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("process_pool")]
 JSON = {"content-type": "application/json"}
 LARGE_CSV = b"id,t\n" + b"a,1\n" * (LARGE_BODY_BYTES // 2)
 
@@ -43,7 +43,6 @@ def post_score(client, body, padding, **headers):
     return answer.status_code, answer.headers["content-type"], answer.content
 
 
-@pytest.mark.slow
 def test_a_large_request_gets_the_same_response_as_a_small_one(served):
     client, children = served
     others = children()
@@ -55,7 +54,6 @@ def test_a_large_request_gets_the_same_response_as_a_small_one(served):
     assert api.metrics(client)["riskcast_requests_total", "POST", "/v1/models/{name}/score", "404"] == 2
 
 
-@pytest.mark.slow
 def test_a_killed_pool_process_is_replaced(served):
     client, children = served
     assert post_score(client, REQUEST, LARGE_BODY_BYTES)[0] == 200
@@ -73,7 +71,6 @@ def test_a_killed_pool_process_is_replaced(served):
     assert_allclose(counted["events"]["expected"], expected, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_large_upload_is_stored_once_and_only_if_complete(served):
     client, children = served
     others, once = children(), {"idempotency-key": "first", "x-request-id": "upload-1"}

@@ -7,6 +7,8 @@ from benchmarks import shocked_books
 from riskcast_workers.tasks import refit
 from tests.api import assert_problem
 
+pytestmark = pytest.mark.slow
+
 TAPE = shocked_books.tape(5000, 24, 0, 0, 0)
 SPEC = shocked_books.SPEC | {"dataset": "book", "options": {"shock": "none"}}
 LAST_MONTH = TAPE.filter(pl.col("month") < 24)

@@ -7,6 +7,8 @@ import pytest
 from benchmarks import shocked_books
 from tests.service.test_promotion import failed
 
+pytestmark = pytest.mark.slow
+
 SPEC = shocked_books.SPEC | {"dataset": "book"}
 MONTH, STATUS = pl.col("month"), pl.col("status")
 

@@ -6,10 +6,13 @@ by patient, no small-sample factor). The curves follow from them, and the portfo
 
 import numpy as np
 import polars as pl
+import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 from riskcast import examples
+
+pytestmark = pytest.mark.slow
 
 TERMS = ["intercept", "age", "edema", "log_bili", "albumin", "log_protime"]
 # One row for each of death's four steps, then transplant's.

@@ -13,6 +13,8 @@ from riskcast_workers import fan_out
 from riskcast_workers.maintenance import Maintenance
 from tests.methods.joint import designs
 
+pytestmark = pytest.mark.slow
+
 PLAN = designs.design("x", "line", "late", at_end=["line", "late"], exits=False, periods=6)
 BOOK = riskcast.simulate(PLAN, 150)
 SPEC = designs.spec(PLAN, bootstrap=50, draws=8, baseline=1) | {"dataset": "book"}

@@ -11,12 +11,13 @@ from riskcast import examples
 from tests import api, books
 from tests.api import alive, until
 
+pytestmark = pytest.mark.slow
+
 
 def runner_of(process):
     return until(lambda: [child for child in psutil.Process(process.pid).children() if alive(child)])[0]
 
 
-@pytest.mark.slow
 def test_refits_run_in_a_supervised_child_and_survive_a_restart(database_url):
     with api.in_process("serve", RISKCAST_DATABASE_URL=database_url) as (client, process, _):
         first = runner_of(process)
@@ -44,7 +45,6 @@ def test_a_busy_port_or_an_open_address_without_a_key_is_refused(host, phrase, t
     assert "Traceback" not in result.stderr
 
 
-@pytest.mark.slow
 def test_a_running_job_outlives_any_number_of_clean_stops_and_a_killed_runner(tmp_path):
     environment = {"RISKCAST_DATABASE_URL": f"sqlite:///{tmp_path}/jobs.db"}
     long_fit = examples.loan_spec() | {"horizon": 36, "options": {"shared_steps": "none", "shock": "none"}}

@@ -8,8 +8,9 @@ import riskcast
 from benchmarks import joint_book, joint_coverage, joint_example, joint_real
 from tests.methods.joint import designs
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_the_papers_example():
     effects = pl.concat(joint_example.one_run(200, run) for run in range(4)).filter("is_effect")
     error = effects["estimate"] - effects["truth"]
@@ -18,7 +19,6 @@ def test_the_papers_example():
     assert (error.abs() < 1.96 * effects["std_error"]).mean() > 0.85
 
 
-@pytest.mark.slow
 def test_intervals_cover_the_event_probability_and_a_hidden_counts_effects():
     cases = (joint_coverage.Case("new", {"x": 1}), joint_coverage.Case("at 5, count of 2", {"x": 0}, 5, 2))
     design = designs.design("x", "late", at_end=["late"]).model_dump_json().replace('"late"', '"count"')
