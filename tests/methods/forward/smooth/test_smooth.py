@@ -63,9 +63,10 @@ def test_with_negligible_penalties_and_one_step_it_is_the_clustered_cloglog_regr
 
 
 def test_a_sample_of_the_pairs_gives_nearly_the_fit_to_all_of_them(monkeypatch):
+    sampled = model().score(NEW).event_probability
     monkeypatch.setattr(pairs, "FEWEST_EXPOSED", 10**6)
     monkeypatch.setattr(pairs, "MOST_EXPOSED", 10**6)
-    whole, sampled = (each.score(NEW).event_probability for each in (riskcast.fit(BOOK, shapes.spec("auto")), model()))
+    whole = riskcast.fit(BOOK, shapes.spec("auto")).score(NEW).event_probability
     assert 0 < np.sqrt(np.mean(((sampled.estimate - whole.estimate) / whole.std_error) ** 2)) < 0.3
 
 
