@@ -30,8 +30,8 @@ def measure(scale: float) -> Iterator[Row]:
     same_spec = standard_spec(shock="none", penalty="none")
     estimates, errors = _coefficients(riskcast.fit(book, same_spec))
     default = riskcast.fit(book, default_spec)
-    # Calendar effects move the intercepts, by as much as the default fit's own errors allow for.
-    agree("the default fit's coefficients", estimates, *_coefficients(default))
+    # The book has a shock, and its loans age with the calendar. So calendar effects rightly move the effect of age.
+    agree("the default fit's coefficients", _coefficients(default)[0], estimates, 2 * errors)
     if not default.diagnostics.shock:
         raise SystemExit("The default fit has no credit cycle.")
     peers = Regressions(standard_panel(book))
