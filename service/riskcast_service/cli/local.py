@@ -43,8 +43,7 @@ def fit(source: riskcast.File, tables: Files, spec_path: Path, out: Path, *, see
 
 
 def effects(model_path: Path, covariates: list[str] | None, steps: list[int] | None, out: Path | None) -> None:
-    if out:
-        _check_table_target(out, model_path)
+    _check_table_target(out, model_path)
     model = riskcast.load(model_path)
     frame = model.partial_effects(covariates, steps=steps)
     results.show_effects(frame, model.spec.event.name)
@@ -56,8 +55,7 @@ def effects(model_path: Path, covariates: list[str] | None, steps: list[int] | N
 
 
 def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | None, options: dict[str, Any]) -> None:
-    if out:
-        _check_table_target(out, *_paths(source, tables), model_path)
+    _check_table_target(out, *_paths(source, tables), model_path)
     model = riskcast.load(model_path)
     with display.progress_bar() as progress:
         progress(0, "scoring")
@@ -75,8 +73,7 @@ def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | No
 def portfolio(
     source: riskcast.File, tables: Files, model_path: Path, out: Path | None, options: dict[str, Any]
 ) -> None:
-    if out:
-        _check_table_target(out, *_paths(source, tables), model_path)
+    _check_table_target(out, *_paths(source, tables), model_path)
     model = riskcast.load(model_path)
     with display.progress_bar() as progress:
         progress(0, "predicting")
@@ -98,8 +95,7 @@ def backtest(
     out: Path | None,
     options: dict[str, Any],
 ) -> None:
-    if out:
-        _check_table_target(out, *_paths(source, tables), spec_path, other_path or spec_path)
+    _check_table_target(out, *_paths(source, tables), spec_path, other_path or spec_path)
     spec, other = read_json(spec_path), read_json(other_path) if other_path else None
     with display.progress_bar() as progress:
         report = riskcast.backtest(source, spec, tables=tables, compare_with=other, progress=progress, **options)
@@ -145,7 +141,9 @@ def _paths(source: riskcast.File, tables: Files) -> list[Path]:
     return [Path(file.path) for file in (source, *tables.values())]
 
 
-def _check_table_target(out: Path, *inputs: Path) -> None:
+def _check_table_target(out: Path | None, *inputs: Path) -> None:
+    if out is None:
+        return
     check_target(out, *inputs)
     if out.suffix.lower() not in (".csv", ".parquet"):
         raise InputError("invalid_request", "--out must end in .csv or .parquet.")
