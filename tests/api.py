@@ -22,6 +22,7 @@ from riskcast_service.settings import Settings
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.runner import work_once
 from tests import books
+from tests.shared_pool import SharedPool
 
 BOOK = books.tape(books.start_stop())
 SPEC = books.spec("x", {"column": "grade", "kind": "category"}) | {"dataset": "book"}
@@ -121,13 +122,15 @@ def assert_problem(response, status, code, *phrases):
 
 
 @contextmanager
-def in_thread(database_url, migrated=True, **settings):
-    """The app that `riskcast serve` runs, with no job runner. Its pool processes start when first needed."""
+def in_thread(database_url, migrated=True, own_pool=False, **settings):
+    """The app that `riskcast serve` runs, with no job runner. Unless `own_pool`, tests share its pool processes."""
     if migrated:
         engine = connect(database_url)
         migrate(engine)
         engine.dispose()
     app = create_app(Settings(database_url=database_url, **settings))
+    if not own_pool:
+        app.state.process_pool, app.state.upload_pool = (SharedPool(app.state.settings) for _ in range(2))
     server = uvicorn.Server(uvicorn.Config(app, **UVICORN_OPTIONS))
     with listen("127.0.0.1", 0, has_key=False) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from sqlalchemy import create_engine, make_url
 
 pytest.register_assert_rewrite("tests.api", "tests.books")
-from tests import api  # noqa: E402
+from tests import api, shared_pool  # noqa: E402
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
@@ -27,6 +27,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("slow"):
             item.add_marker(api.needs("SLOW"))
+
+
+def pytest_sessionfinish():
+    shared_pool.stop()
 
 
 @pytest.fixture(autouse=True)

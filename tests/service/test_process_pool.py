@@ -99,7 +99,7 @@ def test_a_test_server_starts_a_pool_process_when_first_needed_and_stops_it(tmp_
         return {child for child in psutil.Process().children() if api.alive(child)} - before
 
     before = set(psutil.Process().children())
-    with api.in_thread(f"sqlite:///{tmp_path}/test.db") as client:
+    with api.in_thread(f"sqlite:///{tmp_path}/test.db", own_pool=True) as client:
         assert (client.upload().status_code, children()) == (201, set())
         assert (client.upload(LARGE_CSV).status_code, len(children())) == (201, 1)
     assert children() == set()
