@@ -1,13 +1,14 @@
 """Reads request bodies, and enforces the limits on their size."""
 
 import codecs
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import orjson
 from fastapi import Request
 from python_multipart.multipart import parse_options_header
-from starlette.types import Message
+from starlette.types import Message, Receive
 
 from riskcast import InputError
 from riskcast_service.errors import HttpError
@@ -19,29 +20,39 @@ _DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(25
 _BLOCK_BYTES, _TAIL_BYTES = 2**20, 1024
 
 
+@dataclass(slots=True)
+class _CountingReceive:
+    """A chunked body declares no length, so its bytes are counted as they come. It must not refer to its request:
+    the cycle would keep every body alive until the next garbage collection."""
+
+    receive: Receive
+    settings: Settings
+    limit: str
+    received: int = 0
+    tail: bytes = b""
+
+    async def __call__(self) -> Message:
+        message = await self.receive()
+        self.received += len(part := message.get("body", b""))
+        self.check(self.received)
+        self.tail = (self.tail + part[-_TAIL_BYTES:])[-_TAIL_BYTES:]
+        return message
+
+    def check(self, size: int) -> None:
+        self.settings.check(self.limit, size, "The body's size in bytes", "Send it in smaller parts.")
+
+
 class BoundedRequest(Request):
     def __init__(self, request: Request, settings: Settings, limit: str) -> None:
         """`limit` names the setting that bounds the body's size."""
-        self._settings, self._tail, received = settings, b"", 0
-
-        def check(size: int) -> None:
-            settings.check(limit, size, "The body's size in bytes", "Send it in smaller parts.")
-
-        # A chunked body declares no length, so its bytes are counted as they come.
-        async def counting_receive() -> Message:
-            nonlocal received
-            message = await request.receive()
-            check(received := received + len(part := message.get("body", b"")))
-            self._tail = (self._tail + part[-_TAIL_BYTES:])[-_TAIL_BYTES:]
-            return message
-
-        check(int(request.headers.get("content-length", 0)))
-        super().__init__(request.scope, counting_receive)
+        self._settings, self._counter = settings, _CountingReceive(request.receive, settings, limit)
+        super().__init__(request.scope, self._counter)
+        self._counter.check(int(self.headers.get("content-length", 0)))
 
     def check_form_is_complete(self) -> None:
         """The multipart parser silently drops a last field that is truncated."""
         boundary = parse_options_header(self.headers.get("content-type"))[1].get(b"boundary", b"")
-        if b"--%s--" % boundary not in self._tail:
+        if b"--%s--" % boundary not in self._counter.tail:
             raise HttpError(400, "bad_request", "The form lacks its closing boundary, so it may be cut short.")
 
     async def json(self) -> Any:
