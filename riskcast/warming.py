@@ -6,6 +6,7 @@
 from typing import Any, Literal
 
 from riskcast.data import clock, landmarks, rows
+from riskcast.io import numbers
 from riskcast.methods.forward import hazards
 from riskcast.methods.joint import gaussian, intensities, lasso, projection, recursion, smoothing
 from riskcast.methods.joint.simulation import events
@@ -17,11 +18,13 @@ from riskcast.terms import values
 Work = Literal["scoring", "fitting"]
 
 _SCORING: tuple[Kernel[Any, Any], ...] = (
+    numbers.has_huge,
     clock.count_periods,
     clock.count_to_landmarks,
     rows.find_extremes,
     rows.is_in_order,
     landmarks.match_rows,
+    values.transform_cells,
     values.at_landmarks,
     hazards.linear_predictors,
     hazards.accumulate_incidence,

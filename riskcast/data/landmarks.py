@@ -32,8 +32,9 @@ class LandmarkGrid:
     """Periods since the row in force."""
     periods_covered: Floats
     """How many periods the rows reach back, counting the landmark's own."""
+    youngest: float
+    """The least `age`. With the next three, it shows at a glance whether any landmark is unusual."""
     oldest: float
-    """The greatest `age`. With the next two, it shows at a glance whether any landmark is unusual."""
     stalest: float
     least_covered: float
     first_time: Floats | None
@@ -48,7 +49,7 @@ class LandmarkGrid:
         count = len(first_age) if landmarks is None else landmarks.sum()
         used, row_step = np.empty(len(position), dtype=bool), np.empty(len(position))
         places, periods = np.empty((3, count), dtype=np.int64), np.empty((3, count))
-        kept, oldest, stalest, least_covered = match_rows(
+        kept, youngest, oldest, stalest, least_covered = match_rows(
             rows.subject,
             position,
             _ONE_EACH if landmarks is None else landmarks,
@@ -69,6 +70,7 @@ class LandmarkGrid:
             periods[0],
             periods[1],
             periods[2],
+            youngest,
             oldest,
             stalest,
             least_covered,
@@ -94,10 +96,10 @@ def match_rows(
     row_step: Floats1,
     places: Ints2,
     periods: Floats2,
-) -> tuple[int, float, float, float]:
+) -> tuple[int, float, float, float, float]:
     """Fills the last four with the fields of `LandmarkGrid`. Returns how many rows are used, and the extremes."""
     row = kept = landmark = 0
-    oldest, stalest, least_covered = -np.inf, -np.inf, np.inf
+    youngest, oldest, stalest, least_covered = np.inf, -np.inf, -np.inf, np.inf
     for subject in range(len(first_age)):
         first = kept
         for step in range(landmarks[subject] if len(landmarks) else 1):
@@ -108,10 +110,10 @@ def match_rows(
             periods[0, landmark] = first_age[subject] + step
             periods[1, landmark] = step - position[row - 1]
             periods[2, landmark] = step - row_step[first] + 1
-            oldest, stalest = max(oldest, periods[0, landmark]), max(stalest, periods[1, landmark])
-            least_covered = min(least_covered, periods[2, landmark])
+            youngest, oldest = min(youngest, periods[0, landmark]), max(oldest, periods[0, landmark])
+            stalest, least_covered = max(stalest, periods[1, landmark]), min(least_covered, periods[2, landmark])
             landmark += 1
         while row < len(position) and row_subject[row] == subject:
             used[row] = False
             row += 1
-    return kept, oldest, stalest, least_covered
+    return kept, youngest, oldest, stalest, least_covered

@@ -13,7 +13,7 @@ from riskcast.numerics.arrays import Flags, Ints
 _JSON_SCALARS = frozenset({str, int, float, bool, type(None)})
 
 
-@dataclass(frozen=True)
+@dataclass
 class Column:
     """Cells are a list for JSON rows, where building a series would cost more than the scoring itself."""
 

@@ -11,6 +11,7 @@ import polars as pl
 
 from riskcast.io.column import Column
 from riskcast.numerics.arrays import Flags, Floats
+from riskcast.numerics.kernels import Floats1, Kernel
 
 DecimalMark = Literal[".", ","]
 
@@ -57,7 +58,15 @@ def plain_numbers(cells: list[Any]) -> Floats | None:
         values = np.frombuffer(bytearray(struct.pack(f"{len(cells)}d", *cells)))
     except (OverflowError, struct.error):
         return None
-    return None if np.count_nonzero(np.abs(values) > LARGEST) else values
+    return None if has_huge(values) else values
+
+
+@Kernel
+def has_huge(values: Floats1) -> bool:
+    found = False
+    for value in values:
+        found |= abs(value) > LARGEST
+    return found
 
 
 def certain_numbers(text: pl.Series, mark: str | None) -> pl.Series | None:

@@ -52,8 +52,7 @@ def find_column(name: str, present: Collection[str], named: Collection[str]) -> 
     """The exact name, or else the one match ignoring case and spaces that is not itself `named`."""
     if name in present:
         return name
-    wanted = normalised_name(name)
-    matches = [other for other in present if other not in named and normalised_name(other) == wanted]
+    matches = [other for other in present if other not in named and normalised_name(other) == normalised_name(name)]
     if len(matches) > 1:
         found = list_some(map(quote, matches), len(matches))
         raise InputError("ambiguous_column", f"Column {quote(name)} could be {found}. Use the exact name.")
@@ -147,7 +146,7 @@ class RecordTable(Table):
         return np.array(self.owners, dtype=np.int64)
 
     def has(self, name: str) -> bool:
-        return any(find_column(name, names, self.named) for names in self.names)
+        return any(name in names or find_column(name, names.difference(self.named), ()) for names in self.names)
 
     def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
         return Column(name, self._cells([name], rows, required), lambda at: self._locate(int(rows[at])))

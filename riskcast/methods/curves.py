@@ -46,8 +46,8 @@ class FastCurves(Protocol):
     @property
     def subjects_at_once(self) -> int: ...
 
-    def of(self, values: Floats, horizon: int, /) -> tuple[Floats, Floats]:
-        """The hazards of F and of S, and the standard errors of their logs: each 2 by horizons by subjects."""
+    def of(self, values: Floats, horizon: int, /) -> Floats:
+        """The hazards of F and of S, and then the standard errors of their logs: 4 by horizons by subjects."""
 
 
 class Predictor(Protocol[Inputs]):

@@ -51,7 +51,7 @@ def deduplicate(findings: Iterable[Finding]) -> list[Finding]:
     return list(kept.values())
 
 
-@dataclass(frozen=True)
+@dataclass
 class TrackedColumn(Column):
     """A column that passes the mask of its bad cells to `on_error` whenever a reader refuses them."""
 

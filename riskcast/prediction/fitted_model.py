@@ -1,6 +1,7 @@
 """Everything that a prediction needs to know of a fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from riskcast.data.bins import DriftReference
@@ -25,3 +26,7 @@ class FittedModel:
     @property
     def cycle(self) -> CreditCycle | None:
         return self.fitted.predictor.cycle
+
+    @cached_property
+    def warning_codes(self) -> frozenset[str]:
+        return frozenset(each.code for each in self.warnings)

@@ -13,9 +13,15 @@ from riskcast.prediction.scores import Interval
 from riskcast.spec.requests import ScoreOptions
 
 _TINY = 1e-300
+_ROUNDING = 1e-13
 _FEW_LEFT = 1e-8
 _BAND_DRAWS = 4096
 _LARGEST_HAZARD = 700.0
+
+
+@lru_cache(maxsize=64)
+def critical_value(level: float) -> float:
+    return float(ndtri((1 + level) / 2))
 
 
 def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: bool = False) -> Interval:
@@ -31,7 +37,7 @@ def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: b
         less, more = curve.probability(curve.hazard / factor), curve.probability(curve.hazard * factor)
         return (less, more) if curve.rising else (more, less)
 
-    pointwise = limits(ndtri((1 + options.level) / 2))
+    pointwise = limits(critical_value(options.level))
     if not band:
         return Interval(estimate, std_error, *pointwise)
     critical = [band_critical_value(each, options.level) for each in weighted @ slope.swapaxes(1, 2)]
@@ -40,8 +46,7 @@ def interval(curve: Curve, covariance: Floats, options: ScoreOptions, *, band: b
 
 @Kernel
 def set_limits(
-    hazard: Floats3,
-    log_error: Floats3,
+    curves: Floats3,
     critical: float,
     symmetric: bool,
     horizons: Ints1,
@@ -50,15 +55,15 @@ def set_limits(
     parts: Floats3,
     found: Floats3,
 ) -> bool:
-    """`interval` for what a `Shortcut` gives. The four parts of F and the four of S go into `found`, as subjects by
+    """`interval` for what `FastCurves` gives. The four parts of F and the four of S go into `found`, as subjects by
     horizons from subject `first` on. `parts` is room to work in: 4 by steps by subjects. False unless all are
     finite."""
     is_finite = True
-    _, steps, subjects = hazard.shape
+    _, steps, subjects = curves.shape
     for curve in range(2):
         rising = curve == 0
         for step in range(steps):
-            own, error = hazard[curve, step], log_error[curve, step]
+            own, error = curves[curve, step], curves[2 + curve, step]
             estimate, std_error, lower, upper = parts[0, step], parts[1, step], parts[2, step], parts[3, step]
             for at in range(subjects):
                 surviving, happened = decay(min(own[at], _LARGEST_HAZARD))
@@ -99,7 +104,7 @@ def restricted_mean(survival: Curve, covariance: Floats, options: ScoreOptions) 
 
 def expected_count(count: Curve, covariance: Floats, options: ScoreOptions) -> Interval:
     estimate, log_error = count.hazard, _on_log_scale(count, covariance)[2]
-    reach = ndtri((1 + options.level) / 2) * log_error
+    reach = critical_value(options.level) * log_error
     if options.interval == "symmetric":
         return Interval(estimate, estimate * log_error, estimate * np.maximum(1 - reach, 0), estimate * (1 + reach))
     factor = np.exp(np.minimum(reach, 600))
@@ -124,7 +129,9 @@ def band_critical_value(covariance: Floats, level: float) -> float:
     """The `level` quantile of the largest standardised error along a curve (the paper's algorithm 3)."""
     size = len(covariance)
     error = np.sqrt(np.maximum(np.diag(covariance), _TINY))
-    root = matrix_function(np.clip(covariance / error / error[:, None], -1, 1), np.sqrt)
+    # The root of an eigenvalue that is only rounding would show in the ninth digit.
+    correlation = np.clip(covariance / error / error[:, None], -1, 1)
+    root = matrix_function(correlation, lambda values: np.sqrt(values * (values > _ROUNDING)))
     largest = np.abs(root @ _normal_points(size)).max(axis=0)
     # The truth lies between the values for one horizon and for independent horizons (Šidák).
     return float(np.clip(np.quantile(largest, level), ndtri((1 + level) / 2), ndtri((1 + level ** (1 / size)) / 2)))

@@ -37,10 +37,9 @@ from riskcast.spec.requests import (
     Scenario,
     ScoreOptions,
     Subject,
-    Subjects,
+    as_subjects,
     check_scenario,
 )
-from riskcast.spec.schema import validated
 from riskcast.terms.cohort import Cohort
 
 
@@ -64,11 +63,11 @@ class PredictionRequest:
         """With no word on `at_risk_only`, it holds for a frame or a file."""
         spec = model.spec
         horizons, notices = _horizons(model, options)
-        joined, table_notices = read_tables(tables, spec, options.columns)
+        joined, table_notices = ({}, []) if tables is None else read_tables(tables, spec, options.columns)
         if isinstance(data, list | tuple):
             if at_risk_only:
                 raise InputError("invalid_request", "`at_risk_only` needs a frame or a file, not a list of subjects.")
-            subjects = validated(Subjects, {"subjects": data}, "invalid_request").subjects
+            subjects = as_subjects(data)
             selection = listed_subjects(subjects, spec, options.landmark, joined)
             if joined:
                 notices += _ignored_columns(subjects, spec, joined)
@@ -100,11 +99,9 @@ class PredictionRequest:
         cohort, left = self.cohort(reach, options)
         predictor: Predictor[Any] = self.model.fitted.predictor
         curves = score_intervals(predictor, cohort.inputs, reach, self.horizons, left, options)
-        clock, landmarks = self.selection.rows.clock, cohort.landmarks.tolist()
-        shown = {landmark: clock.show(landmark) for landmark in set(landmarks)}
         return Scores(
             ids=cohort.ids,
-            landmarks=[shown[landmark] for landmark in landmarks],
+            landmarks=list(map(self.selection.rows.clock.show, cohort.landmarks.tolist())),
             horizons=self.horizons,
             level=options.level,
             cycle=options.cycle if self.model.cycle else None,
@@ -210,7 +207,7 @@ class PredictionRequest:
 
 def _horizons(model: FittedModel, options: PredictionOptions) -> tuple[tuple[int, ...], list[Notice]]:
     horizons, notices = options.horizons_within(model.spec, model.fitted.pipeline.longest_history)
-    if any(each.code == ORIGIN_IS_FIRST_ROW.code for each in model.warnings):
+    if ORIGIN_IS_FIRST_ROW.code in model.warning_codes:
         notices.append(ORIGIN_IS_FIRST_ROW)
     return horizons, notices
 

@@ -4,13 +4,19 @@ from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtri
 
 from riskcast.errors import FitError
 from riskcast.methods.curves import Curves, FastCurves, Inputs, Predictor
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.numerics.threads import thread_map
-from riskcast.prediction.intervals import by_period, expected_count, interval, restricted_mean, set_limits
+from riskcast.prediction.intervals import (
+    by_period,
+    critical_value,
+    expected_count,
+    interval,
+    restricted_mean,
+    set_limits,
+)
 from riskcast.prediction.scores import BY_PERIOD, Interval
 from riskcast.spec.requests import ScoreOptions
 
@@ -38,12 +44,12 @@ def _by_kernels(
     fast_curves: FastCurves, values: Floats, horizons: Ints, periods_left: Ints, reach: int, options: ScoreOptions
 ) -> dict[str | int, Interval]:
     found, size = np.empty((8, len(values), len(horizons))), fast_curves.subjects_at_once
-    critical, symmetric = ndtri((1 + options.level) / 2), options.interval == "symmetric"
+    critical, symmetric = critical_value(options.level), options.interval == "symmetric"
 
     def fill(first: int) -> None:
-        hazard, log_error = fast_curves.of(values[first : first + size], reach)
-        parts = np.empty((4, *hazard.shape[1:]))
-        _require_finite(set_limits(hazard, log_error, critical, symmetric, horizons, periods_left, first, parts, found))
+        curves = fast_curves.of(values[first : first + size], reach)
+        parts = np.empty(curves.shape)
+        _require_finite(set_limits(curves, critical, symmetric, horizons, periods_left, first, parts, found))
 
     if len(firsts := range(0, len(values), size)) == 1:
         fill(0)

@@ -200,11 +200,11 @@ class Spec(Strict):
         """
         return tuple(each for each in self.covariates if (each.process or "constant") == process)
 
-    @property
+    @cached_property
     def dated(self) -> bool:
         return isinstance(self.period, str)
 
-    @property
+    @cached_property
     def on_calendar(self) -> bool:
         return self.data.clock == "calendar" if self.data.clock else self.dated
 
@@ -218,12 +218,12 @@ class Spec(Strict):
         """Whether a fit looks for a credit cycle."""
         return self.on_calendar and self.options.shock == "auto"
 
-    @property
+    @cached_property
     def counts_from_zero(self) -> bool:
         """Whether time 0 is every subject's origin."""
         return self.data.origin is None and not self.dated and not self.on_calendar
 
-    @property
+    @cached_property
     def counts_from_first_row(self) -> bool:
         """Whether each subject's first row stands in for its origin."""
         return self.data.origin is None and not self.counts_from_zero

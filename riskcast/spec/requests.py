@@ -19,7 +19,7 @@ from pydantic import (
 from riskcast.errors import InputError, Notice, quote
 from riskcast.spec import LONGEST_HORIZON, Spec
 from riskcast.spec.covariates import Name
-from riskcast.spec.schema import WHOLE, Strict, error_message
+from riskcast.spec.schema import WHOLE, Strict, error_message, validated
 
 DEFAULT_DRAWS = 2000
 MOST_DRAWS = 200_000
@@ -109,6 +109,13 @@ SubjectList = Sequence[Mapping[str, object] | Subject]
 
 class Subjects(Strict):
     subjects: list[Subject] = Field(min_length=1)
+
+
+def as_subjects(given: Sequence[Any]) -> Sequence[Subject]:
+    """The service has validated its own already."""
+    if set(map(type, given)) == {Subject}:
+        return given
+    return validated(Subjects, {"subjects": given}, "invalid_request").subjects
 
 
 class PredictionOptions(Strict):

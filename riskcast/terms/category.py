@@ -5,14 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from riskcast.data.subject_warnings import SubjectWarnings, warn
 from riskcast.errors import InputError, Notice, list_some, quote
 from riskcast.io.numbers import BLANKS
-from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats
 from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.term import Grid, MainEffect, Values
@@ -22,6 +23,7 @@ MOST_LEVELS = 200
 MOST_POOLED_LEVELS = 50_000
 OTHER = "other"
 _MAY_MEAN_BLANK = set(BLANKS) - {"none"}
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 
 @dataclass(frozen=True)
@@ -96,15 +98,14 @@ class CategoryTerm(MainEffect):
 
     def factors(self, values: Values) -> Floats:
         own = values[self.covariate.label]
-        level = self._levels(own)
-        if np.count_nonzero(unseen := level < 0):
-            if self.strict and not self.covariate.pool_below and own.rows:
-                column = own.rows.column(self.covariate.column or "")
-                cells = np.isin(column.distinct()[1], own.values[unseen])
-                repair = f"{_choices(self.levels)} Or refit with `pool_below`."
-                raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
-            level[unseen] = self.levels.index(self.pool)
-        return self._indicators.take(level, axis=1)
+        places = self._places_of(own)
+        may_refuse = -1 in places and self.strict and not self.covariate.pool_below
+        if may_refuse and own.rows and (unseen := _by_landmark(own, np.less(places, 0))).any():
+            column = own.rows.column(self.covariate.column or "")
+            cells = np.isin(column.distinct()[1], own.values[unseen])
+            repair = f"{_choices(self.levels)} Or refit with `pool_below`."
+            raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
+        return _by_landmark(own, self._indicators.take(places, axis=1))
 
     def grid(self, knots: Sequence[float]) -> Grid:
         values = np.arange(len(self.levels), dtype=np.float64)
@@ -118,8 +119,8 @@ class CategoryTerm(MainEffect):
             level = quote(own.spellings[int(own.values[at])])
             return f"{quote(self.covariate.label)} is {level}, new to the fit; used {quote(self.pool)}."
 
-        if self.covariate.pool_below:
-            warn(warnings, "unknown_level", self._levels(own) < 0, detail)
+        if self.covariate.pool_below and -1 in (places := self._places_of(own)):
+            warn(warnings, "unknown_level", _by_landmark(own, np.less(places, 0)), detail)
 
     def fit_notices(self, values: Values) -> Iterator[Notice]:
         yield from super().fit_notices(values)
@@ -141,16 +142,15 @@ class CategoryTerm(MainEffect):
     def _references(self) -> list[str]:
         return [level for level in self.levels if level not in self.flagged]
 
-    def _levels(self, own: CovariateValues) -> Ints:
-        """By landmark: a place in `levels`, or −1 for a level that the fit never saw."""
-        places = [self._places.get(text.casefold(), -1) for text in own.spellings]
-        places.append(self.levels.index(self.fill))
-        return np.array(places).take(np.fmin(own.values, len(own.spellings)).astype(np.int64))
+    def _places_of(self, own: CovariateValues) -> list[int]:
+        """Of each spelling and then of a blank: a place in `levels`, or −1 for a level that the fit never saw."""
+        return [self._places.get(text.casefold(), -1) for text in (*own.spellings, self.fill)]
 
     @cached_property
     def _indicators(self) -> Floats:
-        """Flagged levels by all levels."""
-        return np.eye(len(self.levels))[[self.levels.index(name) for name in self.flagged]]
+        """Flagged levels by all levels, and last the pool again, for an unseen one."""
+        flagged, every = ([*map(self.levels.index, names)] for names in (self.flagged, (*self.levels, self.pool)))
+        return np.equal.outer(flagged, every).astype(np.float64)
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -158,6 +158,12 @@ class CategoryTerm(MainEffect):
         places = dict.fromkeys(map(str.casefold, self.pooled), self.levels.index(self.pool)) | places
         # A stored model may spell a level as cells were once read, such as with a full stop.
         return {code_key(level): at for level, at in places.items()} | places
+
+
+def _by_landmark(own: CovariateValues, by_spelling: NDArray[Scalar]) -> NDArray[Scalar]:
+    """The last axis of `by_spelling` ends with what a blank gets."""
+    places = np.fmin(own.values, len(own.spellings)) if own.has_blanks else own.values
+    return by_spelling.take(places.astype(np.int64), axis=-1)
 
 
 def _sizes(known: Floats, spellings: tuple[str, ...], weights: Floats | None) -> dict[str, float]:

@@ -63,12 +63,11 @@ class TermEncoder:
                 others = tuple(each for each in pipeline.terms if each is not term)
                 return TermEncoder(replace(pipeline, terms=others), self._spec).encode(grid, warnings)
         values = self._reader.read(grid)
-        for label, source in self._sources.items():
-            own = values[label]
-            if pipeline.decimal_comma and own.rows and not own.spellings:
+        for label, source in self._sources.items() if pipeline.decimal_comma else ():
+            if (own := values[label]).rows and not own.spellings:
                 refuse_open_points(own.rows.column(source.covariate.column or ""))
-            if warnings:
-                source.warn(warnings, own)
+        for label, source in self._sources.items() if warnings else ():
+            source.warn(warnings, values[label])
         columns = [term.encode(values) for term in pipeline.terms]
         return np.concatenate(columns).T if columns else np.empty((len(grid.row), 0))
 

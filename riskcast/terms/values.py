@@ -4,6 +4,7 @@ On a dozen rows an array operation costs far more than its arithmetic. So the co
 takes them to the landmarks, and it reports enough that the checks which follow are on single numbers.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -22,8 +23,8 @@ from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
 
-_TRANSFORMS = {"log": (np.log, 0), "log1p": (np.log1p, -1)}
-"""Each with the floor that its values must be above."""
+# A transform is known to the kernel by the floor that its values must be above.
+_FLOORS = {None: -np.inf, "log": 0.0, "log1p": -1.0}
 
 
 @dataclass(slots=True)
@@ -63,7 +64,7 @@ class CovariateReader:
         self._in_rows = numbers + [each for each in in_rows if each.kind == "category"]
         self._labels = [each.label for each in self._in_rows]
         self._number_columns = [each.column or "" for each in numbers]
-        self._transformed = [(at, each) for at, each in enumerate(numbers) if each.transform]
+        self._floors = np.array([_FLOORS[each.transform] for each in numbers])
         self._constants = [at for at, each in enumerate(self._in_rows) if each.process == "constant"]
         windows = [(each.lag, each.window or 1, each.summary == "trend") for each in self._in_rows]
         self._windows = np.array(windows, dtype=np.int64).reshape(-1, 3)
@@ -96,8 +97,8 @@ class CovariateReader:
         """Covariates by rows, and the spellings that a category's numbers stand for."""
         cells, numbers = np.empty((len(self._in_rows), len(rows.time))), len(self._number_columns)
         cells[:numbers] = rows.table.numbers(self._number_columns, rows.source)
-        for at, covariate in self._transformed:
-            cells[at] = _transform(cells[at], covariate, rows)
+        if (at := transform_cells(cells, self._floors)) >= 0:
+            raise _outside_transform(rows.column(self._number_columns[at]), self._in_rows[at])
         spellings: list[tuple[str, ...]] = [()] * numbers
         for at in range(numbers, len(cells)):
             cells[at], spelt = _read_codes(rows.column(self._in_rows[at].column or ""))
@@ -177,38 +178,47 @@ def read_series(covariate: Covariate, reader: SeriesReader) -> CovariateValues:
 
 
 def transformed(column: Column, covariate: Covariate) -> Floats:
-    return _transform(read_numbers(column), covariate, column)
+    values = np.array(read_numbers(column))
+    if transform_cells(values[None], np.array([_FLOORS[covariate.transform]])) >= 0:
+        raise _outside_transform(column, covariate)
+    return values
 
 
-def _transform(values: Floats, covariate: Covariate, source: Column | Rows) -> Floats:
-    if covariate.transform is None:
-        return values
-    function, floor = _TRANSFORMS[covariate.transform]
-    if np.count_nonzero(outside := values <= floor):
-        column = source.column(covariate.column or "") if isinstance(source, Rows) else source
-        problem = f"must be above {floor} under {covariate.transform}"
-        repair = "Correct or blank these cells, or change the `transform` (log1p allows zero)."
-        raise column.refuse("outside_transform", outside, problem, repair)
-    result: Floats = function(values)
-    return result
+@Kernel
+def transform_cells(cells: Floats2, floors: Floats1) -> int:
+    """In place, for as many covariates as have `floors`. Returns the first that is not above its floor, or −1."""
+    for covariate in range(len(floors)):
+        own, floor = cells[covariate], floors[covariate]
+        for at in range(len(own) if floor > -np.inf else 0):
+            if own[at] <= floor:
+                return covariate
+            own[at] = math.log1p(own[at]) if floor else math.log(own[at])
+    return -1
+
+
+def _outside_transform(column: Column, covariate: Covariate) -> InputError:
+    floor = _FLOORS[covariate.transform]
+    problem = f"must be above {floor:g} under {covariate.transform}"
+    repair = "Correct or blank these cells, or change the `transform` (log1p allows zero)."
+    return column.refuse("outside_transform", read_numbers(column) <= floor, problem, repair)
 
 
 def _read_codes(column: Column) -> tuple[Floats, tuple[str, ...]]:
     """Each cell's place among the spellings, or NaN for a blank."""
     cells, index = column.distinct()
     spellings = tuple(map(code_text, cells))
-    return np.array([float(at) if text else np.nan for at, text in enumerate(spellings)])[index], spellings
+    return np.array([at if text else np.nan for at, text in enumerate(spellings)], float).take(index), spellings
 
 
 def _time_since_origin(covariate: Covariate, grid: LandmarkGrid) -> CovariateValues:
-    age = grid.age
+    age, low, high = grid.age, grid.youngest, grid.oldest
     if covariate.transform:
-        if np.count_nonzero(early := age <= -1):
-            subject = quote(grid.rows.ids[grid.subject[early.argmax()]])
+        if low <= -1:
+            subject = quote(grid.rows.ids[grid.subject[age.argmin()]])
             detail = f"Subject {subject} has a landmark before its origin. Correct the origin, or drop the `transform`."
             raise InputError("outside_transform", detail)
-        age = np.log1p(age)
-    return CovariateValues(age, np.zeros(len(age), dtype=bool), age[age.argmin()], age[age.argmax()], False)
+        age, low, high = np.log1p(age), math.log1p(low), math.log1p(high)
+    return CovariateValues(age, np.zeros(len(age), dtype=bool), low, high, False)
 
 
 def _time_to_maturity(covariate: Covariate, grid: LandmarkGrid) -> CovariateValues:

@@ -9,8 +9,9 @@ from riskcast.data.clock import Clock
 from riskcast.data.landmarks import LandmarkGrid
 from riskcast.data.reading import read_rows
 from riskcast.data.rows import extremes_by_subject, is_in_order
+from riskcast.io.numbers import has_huge
 from riskcast.io.table import RecordTable
-from riskcast.terms.values import CovariateReader
+from riskcast.terms.values import CovariateReader, transform_cells
 from tests import books
 
 
@@ -64,3 +65,16 @@ def test_rows_are_in_order_exactly_when_sorting_leaves_them_and_none_tie():
     for subject, time in random.integers(3, size=(300, 2, 3)):
         pairs = list(zip(subject, time, strict=True))
         assert is_in_order(subject, time) == (pairs == sorted(set(pairs)))
+
+
+def test_the_compiled_transforms_equal_numpys_and_name_the_first_covariate_out_of_bounds():
+    cells = np.array([[-3, np.nan, 2], [1e-9, np.nan, 7], [-0.5, 0, 1e12]])
+    expected, floors = [cells[0].copy(), np.log(cells[1]), np.log1p(cells[2])], np.array([-np.inf, 0, -1])
+    assert transform_cells(cells, floors) == -1
+    assert_allclose(cells, expected, rtol=1e-15)
+    assert transform_cells(np.array([[-1.0], [1], [-1]]), floors) == 2
+
+
+@pytest.mark.parametrize("cell", [0, np.nan, 1e100, -1.1e100, np.inf])
+def test_a_huge_number_is_found_beside_blanks(cell):
+    assert has_huge(np.array([np.nan, cell, 1])) == (abs(cell) > 1e100)

@@ -5,6 +5,7 @@ Subjects lie along each array's last axis, so that the innermost loops run on ve
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -61,36 +62,28 @@ class CompiledCurves:
             cycle,
         )
 
-    @property
+    @cached_property
     def subjects_at_once(self) -> int:
         return min(max(_CELLS_AT_ONCE // sum(self.by_pairs.shape), _FEWEST_AT_ONCE), _MOST_AT_ONCE)
 
-    def of(self, values: Floats, horizon: int) -> tuple[Floats, Floats]:
+    @cached_property
+    def _blocks_by_step(self) -> list[int]:
+        """How many have acted by each step."""
+        return [max(blocks) + 1 for blocks in self.block_at.tolist()]
+
+    def of(self, values: Floats, horizon: int) -> Floats:
         subjects, terms, causes = len(values), len(self.basis.mean), self.block_at.shape[1]
-        blocks = max(self.block_at[:horizon][-1].tolist()) + 1
+        blocks = self._blocks_by_step[:horizon][-1]
         design, rates = np.empty((terms + 1, subjects)), np.empty((blocks, subjects))
         pairs = np.empty((self.by_pairs.shape[1], subjects))
         linear_predictors(values.T, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
-        covariance = self.by_pairs[: blocks * (blocks + 1) // 2] @ pairs
+        covariance = self.by_pairs[: blocks * (blocks + 1) // 2].dot(pairs)
         outlook = self.cycle.outlook(values[:, -1], horizon) if self.cycle else _NO_OUTLOOK
-        hazard, error = np.zeros((2, horizon, subjects)), np.zeros((2, horizon, subjects))
-        state, by_cause = np.zeros((_ROWS_OF_STATE, subjects)), np.zeros((3, causes, subjects))
-        gradients = np.zeros((5, blocks, subjects))
+        work, found = np.zeros((9, max(blocks, causes, _ROWS_OF_STATE), subjects)), np.zeros((4, horizon, subjects))
         accumulate_incidence(
-            rates,
-            covariance,
-            self.block_at,
-            self.block_cause,
-            self.form,
-            outlook.summaries,
-            outlook.date,
-            state,
-            by_cause,
-            gradients,
-            hazard,
-            error,
+            rates, covariance, self.block_at, self.block_cause, self.form, outlook.summaries, outlook.date, work, found
         )
-        return hazard, error
+        return found
 
 
 @Kernel
@@ -138,17 +131,15 @@ def accumulate_incidence(
     form: int,
     summaries: Floats4,
     date: Ints1,
-    state: Floats2,
-    by_cause: Floats3,
-    gradients: Floats3,
-    hazard: Floats3,
-    error: Floats3,
+    work: Floats3,
+    found: Floats3,
 ) -> None:
-    """Step by step, with the exits as one. Gradients are in the blocks' log rates. The last five start as zeros.
+    """Step by step, with the exits as one. Gradients are in the blocks' log rates. The last two start as zeros.
 
     `summaries` and `date` are an `Outlook`'s, and are empty if there is no cycle.
     """
     causes, subjects = block_at.shape[1], rates.shape[1]
+    hazard, error, gradients, by_cause, state = found[:2], found[2:], work[:5], work[5:8], work[8]
     active, incidence, exited, scale, exits = state[0], state[1], state[2], state[3], state[4]
     d_cumulative, d_incidence, d_exited, slope = gradients[0], gradients[1], gradients[2], gradients[3]
     now, now_slope, chances, acting = by_cause[0], by_cause[1], state[5:], 0
@@ -199,8 +190,8 @@ def accumulate_incidence(
         for at in range(subjects):
             likely = incidence[at] > 0.5
             rest = active[at] + exited[at] if likely else 1 - incidence[at]
-            found = -math.log(rest) if likely else -math.log1p(-incidence[at])
-            hazard[0, step, at] = max(found, hazard[0, before, at])
+            total = -math.log(rest) if likely else -math.log1p(-incidence[at])
+            hazard[0, step, at] = max(total, hazard[0, before, at])
             scale[at] = 1 / (rest * max(hazard[0, step, at], _TINY))
         for block in range(acting):
             for at in range(subjects):

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal, norm
 import riskcast
 from riskcast import warming
 from riskcast.data import clock, landmarks, rows
+from riskcast.io import numbers
 from riskcast.methods.forward import hazards
 from riskcast.methods.joint import gaussian, intensities, lasso, projection, recursion, smoothing
 from riskcast.methods.joint.paths import Paths
@@ -25,7 +26,7 @@ from tests.methods.joint import designs
 TWINNED = {hazards.linear_predictors, hazards.accumulate_incidence, intervals.set_limits}
 # And of these in tests/terms.
 TWINNED |= {clock.count_periods, clock.count_to_landmarks, landmarks.match_rows, values.at_landmarks}
-TWINNED |= {rows.find_extremes, rows.is_in_order}
+TWINNED |= {rows.find_extremes, rows.is_in_order, values.transform_cells, numbers.has_huge}
 either_clock = pytest.mark.parametrize("exact_time", [False, True])
 
 
