@@ -209,6 +209,6 @@ def _read(
 ) -> tuple[pl.DataFrame, Tables, list[Notice]]:
     """`more` are columns to read besides the spec's."""
     progress(0.0, "reading")
-    frame, notices = to_frame(data, spec.columns.union(more))
+    frame, notices = to_frame(data, spec.columns.union(more), spec.data.column_names)
     joined, table_notices = read_tables(tables, spec, more)
     return frame, joined, notices + table_notices

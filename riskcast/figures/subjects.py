@@ -80,7 +80,7 @@ def subject(
     ['F: the chance of death', 'S: no death, were there no exits', 'Reasons', 'History of edema', ...]
     """
     style.require_type(model, Model, "fit")
-    frame, _ = to_frame(data, model.spec.columns)
+    frame, _ = to_frame(data, model.spec.columns, model.spec.data.column_names)
     joined, _ = read_tables(tables, model.spec)
     profile = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined, cycle).among(frame, joined)
     return profile.curves() | profile.reasons() | profile.history()

@@ -26,7 +26,9 @@ class PandasFrame(Protocol):
 TableSource: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | str | PathLike[str] | File
 
 
-def to_frame(data: TableSource, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
+def to_frame(
+    data: TableSource, named: Collection[str] | None, column_names: Sequence[str] = ()
+) -> tuple[pl.DataFrame, list[Notice]]:
     """The frame, and any warnings from reading it. `named` are the columns that will be used, or None for all."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect(), []

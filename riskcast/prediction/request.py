@@ -73,7 +73,7 @@ class PredictionRequest:
                 notices += _ignored_columns(subjects, spec, joined)
             scenarios = [options.scenario + subject.scenario for subject in subjects]
         else:
-            frame, file_notices = to_frame(data, spec.columns | options.columns)
+            frame, file_notices = to_frame(data, spec.columns | options.columns, spec.data.column_names)
             notices += file_notices
             selection = (open_subjects if at_risk_only is False else subjects_at_risk)(
                 frame, spec, options.landmark, joined

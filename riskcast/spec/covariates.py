@@ -1,5 +1,6 @@
 """What a spec says of one input."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -20,11 +21,12 @@ _FIELDS_OF_KIND = {
         "winsorise",
         "spline",
         "missing_flag",
+        "missing_codes",
         "process",
         "shape",
         "monotone",
     },
-    "category": {"shape", "column", "reference", "pool_below", "lag", "missing_flag", "process"},
+    "category": {"shape", "column", "reference", "pool_below", "lag", "missing_flag", "missing_codes", "process"},
     "time_since_origin": {"transform", "winsorise", "spline", "shape"},
     "time_to_maturity": {"column", "missing_flag", "shape"},
     "interaction": {"of"},
@@ -66,6 +68,8 @@ class Covariate(Strict):
     """The event's hazard moves only this way with the covariate, at every step and whatever the other values are."""
     missing_flag: StrictBool = False
     """Add a 0/1 term that is 1 where no value is known."""
+    missing_codes: tuple[Code, ...] = Field(default=(), max_length=50)
+    """Values that stand for a blank, such as 9999 or "unknown"."""
     pool_below: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = None
     """A category's levels with less than this share of the landmarks become one level, `other`."""
     of: Annotated[tuple[Name, ...], Field(min_length=2, max_length=2)] | None = None
@@ -104,6 +108,15 @@ class Covariate(Strict):
         """Those of these fields that are not at their defaults."""
         return [field for field in fields if getattr(self, field) != Covariate.model_fields[field].default]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _let_shape_give_way(cls, fields: Any) -> Any:
+        """Drafts say "shape": "auto" throughout, and must still take a curve that the user states."""
+        if not isinstance(fields, Mapping):
+            return fields
+        stated = ("spline", "transform", "winsorise") if fields.get("kind") == "time_since_origin" else ("spline",)
+        return without_shape(fields) if any(fields.get(name) for name in stated) else fields
+
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
         allowed = _FIELDS_OF_KIND[self.kind]
@@ -122,10 +135,8 @@ class Covariate(Strict):
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        for field in self.given("shape", "monotone") if self.spline else ():
-            raise ValueError(f'`{field}` cannot go with `spline`; "shape": "auto" gives a curve by itself')
-        for field in self.given("transform", "winsorise") if self.shape and self.kind == "time_since_origin" else ():
-            raise ValueError(f"a shaped time since origin finds its own curve; remove `{field}`")
+        if self.monotone and self.spline:
+            raise ValueError('`monotone` cannot go with `spline`; "shape": "auto" gives a curve by itself')
         return self
 
     @model_validator(mode="after")
@@ -141,3 +152,14 @@ class Covariate(Strict):
         if self.process == "count" and self.transform == "log":
             raise ValueError('a count starts at 0, so use "log1p" rather than "log"')
         return self
+
+
+def without_shape(covariate: Any) -> Any:
+    """Of a covariate or its fields. Anything else is left for validation to refuse."""
+    if isinstance(covariate, Covariate):
+        return covariate.model_copy(update={"shape": None})
+    return (
+        {**covariate, "shape": None}
+        if isinstance(covariate, Mapping) and covariate.get("shape") == "auto"
+        else covariate
+    )

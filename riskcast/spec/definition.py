@@ -1,100 +1,29 @@
 """A model's definition: its data, causes, covariates and joins."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictFloat, StrictInt, model_validator
 
 from riskcast.errors import list_some, quote
+from riskcast.spec.causes import Cause, Rule
 from riskcast.spec.codes import code_key
-from riskcast.spec.covariates import Code, Covariate, Name
+from riskcast.spec.covariates import Covariate, without_shape
 from riskcast.spec.options import Method, Options
 from riskcast.spec.schema import WHOLE, Strict, error_message
+from riskcast.spec.tables import Data, Join
 
 LONGEST_HORIZON = 600
 INTERCEPT = "intercept"
 
-DateOrder = Literal["day_first", "month_first", "year_first"]
 CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
 Period = Annotated[
     CalendarPeriod | Annotated[StrictFloat, Field(ge=1e-100)],
     error_message('use a positive number, or "day", "week", "month", "quarter" or "year" for dates'),
 ]
-
-
-class Data(Strict):
-    """Which columns say who, when, and what happened."""
-
-    subject: Name
-    """The column of loan or patient ids."""
-    time: Name | None = None
-    """When a row's values held. Leave it out for one row of time-zero values per subject."""
-    end_time: Name | None = None
-    """When a row's status held, if not at `time`."""
-    status: Name
-    active_codes: tuple[Code, ...] = ()
-    """The statuses that mean nothing has happened yet."""
-    status_lead: Literal[0, 1] = 0
-    """1 if a row's status tells what happens in the coming period."""
-    clock: Literal["calendar", "age"] | None = None
-    """By default `calendar` for dates and `age` for numbers."""
-    origin: Name | None = None
-    """The column of each subject's time zero."""
-    entry: Literal["first_row", "origin"] = "first_row"
-    """When a subject came under observation."""
-    date_order: DateOrder | None = None
-    """Settles dates such as 01/02/2024."""
-    weight: Name | None = None
-    """The column of how many subjects each stands for, where some were sampled down."""
-
-    @model_validator(mode="after")
-    def _check_times(self) -> Self:
-        if self.time is None and self.end_time is None:
-            raise ValueError("name the `time` column, the `end_time` column, or both")
-        if self.status_lead and self.end_time:
-            raise ValueError("`status_lead` and `end_time` both say when the status holds; keep one")
-        if self.end_time is not None and self.end_time == self.time:
-            raise ValueError("`time` and `end_time` are the same column; leave one out")
-        return self
-
-
-class Cause(Strict):
-    """A way in which a history ends."""
-
-    name: Name
-    codes: tuple[Code, ...] = Field(min_length=1)
-
-
-class Join(Strict):
-    """Another table: one row for each subject, or a series that is read as of each landmark."""
-
-    dataset: Name
-    columns: tuple[Name, ...] = Field(min_length=1, max_length=300)
-    """Those that come from this table."""
-    subject: Name | None = None
-    """Its column of ids, if it has one row for each subject."""
-    time: Name | None = None
-    """Its column of times, if it is a series."""
-    key: Name | None = None
-    """A column, such as region, that says which rows of the series are a subject's. Both tables have it."""
-    date_order: DateOrder | None = None
-    """Settles a series' dates such as 01/02/2024. It seldom comes from the same source as the main table."""
-
-    @property
-    def names(self) -> frozenset[str]:
-        """Every column that is read."""
-        return frozenset(filter(None, (*self.columns, self.subject, self.time, self.key)))
-
-    @model_validator(mode="after")
-    def _check_kind(self) -> Self:
-        if (self.subject is None) == (self.time is None):
-            raise ValueError("name either the table's `subject` column or, for a series, its `time` column")
-        if (self.key or self.date_order) and not self.time:
-            raise ValueError("`key` needs `time`, as does `date_order`; a table of subjects is joined on `subject`")
-        return self
 
 
 class Spec(Strict):
@@ -109,9 +38,9 @@ class Spec(Strict):
     data : mapping
         The columns of the `subject`, the `time` and the `status`, the `active_codes`, and how the rows are laid out.
     event : mapping
-        The `name` and the status `codes` of the outcome to predict.
+        The outcome to predict: its `name`, and its status `codes`, the rules for `when` it happens, or its `time`.
     exits : sequence of mappings, optional
-        The competing risks, such as payoff, each with a `name` and `codes`.
+        The competing risks, such as payoff, each in the same form.
     period : float or {"day", "week", "month", "quarter", "year"}
         A number in the units of `time`, or a calendar unit for dates.
     horizon : int
@@ -229,24 +158,71 @@ class Spec(Strict):
         return self.data.origin is None and not self.counts_from_zero
 
     @cached_property
+    def rules(self) -> tuple[tuple[Rule, ...], ...]:
+        """By cause: all that can show it, its `codes` included."""
+        return tuple(tuple(cause.rules(self.data.status)) for cause in self.causes)
+
+    @cached_property
+    def status_columns(self) -> tuple[str, ...]:
+        """Those that the causes test."""
+        tests = (test for rules in self.rules for rule in rules for test in (rule, *rule.provided))
+        return tuple(dict.fromkeys(filter(None, (self.data.status, *(test.column for test in tests)))))
+
+    @cached_property
+    def end_columns(self) -> tuple[str, ...]:
+        """Those that say when a history ends. With none, it ends at the time of one of its rows."""
+        return tuple(dict.fromkeys(filter(None, (self.data.end_time, *(cause.time for cause in self.causes)))))
+
+    @cached_property
     def columns(self) -> frozenset[str]:
         """Those that are read of a subject, from whichever table."""
         data = self.data
-        names = [data.subject, data.time, data.end_time, data.status, data.origin, data.weight]
+        names = [data.subject, data.time, data.origin, data.weight, *self.status_columns, *self.end_columns]
         names += [covariate.column for covariate in self.covariates] + [join.key for join in self.joins]
-        return frozenset(filter(None, names))
+        return frozenset(filter(None, (*names, *(data.wide.columns if data.wide else ()))))
 
     @property
     def number_columns(self) -> frozenset[str]:
         """Those that are read as numbers and in no other way."""
-        data, times = self.data, {self.data.time, self.data.end_time, self.data.origin}
-        others = {data.subject, data.status, *(join.key for join in self.joins), *(times if self.dated else ())}
+        data, times = self.data, {self.data.time, self.data.origin, *self.end_columns}
+        others = {
+            data.subject,
+            *self.status_columns,
+            *(join.key for join in self.joins),
+            *(times if self.dated else ()),
+        }
+        others |= {*(data.wide.columns if data.wide else ()), *(times if data.missing_times else ())}
         kinds = ("category", "time_to_maturity") if self.dated else ("category",)
-        return self.columns - others - {each.column for each in self.covariates if each.kind in kinds}
+        return (
+            self.columns
+            - others
+            - {each.column for each in self.covariates if each.kind in kinds or each.missing_codes}
+        )
+
+    @property
+    def _hindsight_columns(self) -> set[str | None]:
+        """A rule's column, such as months in arrears, may be a covariate if it holds at its row's own time."""
+        data = self.data
+        later = self.status_columns if data.status_lead or data.end_time else ()
+        dated = (
+            rule.column for cause, rules in zip(self.causes, self.rules, strict=True) if cause.time for rule in rules
+        )
+        return {data.status, data.weight, *(cause.status for cause in self.causes), *self.end_columns, *later, *dated}
 
     def __repr_args__(self) -> Iterable[tuple[str, object]]:
         """Only what differs from the defaults, written as `Spec` takes it."""
         return self.model_dump(mode="json", exclude_defaults=True).items()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _let_shapes_give_way(cls, fields: Any) -> Any:
+        """Drafts say "shape": "auto" throughout, and must still take a method or an option that has no shapes."""
+        if not isinstance(fields, Mapping) or not isinstance(covariates := fields.get("covariates"), list | tuple):
+            return fields
+        options = dict(given) if isinstance(given := fields.get("options"), Mapping | Options) else {}
+        if fields.get("method") != "joint" and not _unshaped_options(options):
+            return fields
+        return {**fields, "covariates": list(map(without_shape, covariates))}
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
@@ -254,9 +230,34 @@ class Spec(Strict):
             raise ValueError(f"two causes or counts are named {name}; rename one")
         if name := _repeated([INTERCEPT, *(covariate.label for covariate in self.covariates)]):
             raise ValueError(f"two terms are named {name}; give the covariate a `name` of its own")
-        lists = [self.data.active_codes, *(cause.codes for cause in self.causes)]
-        if code := _repeated([key for codes in lists for key in set(map(code_key, codes))]):
-            raise ValueError(f"the status {code} is in two lists of codes; keep it in one")
+        return self
+
+    @model_validator(mode="after")
+    def _check_causes(self) -> Self:
+        data = self.data
+        for cause in self.causes:
+            if cause.codes and not (cause.status or data.status):
+                raise ValueError(f"name the column of the `codes` of {quote(cause.name)} in `data.status`")
+        for column in self.status_columns:
+            lists = [data.active_codes] if column == data.status else []
+            for rules in self.rules:
+                lists.append(
+                    tuple(code for rule in rules if rule.column == column and not rule.provided for code in rule.codes)
+                )
+            if code := _repeated([key for codes in lists for key in set(map(code_key, codes))]):
+                raise ValueError(f"the status {code} is in two lists of codes; keep it in one")
+        if data.time is None and not self.end_columns:
+            raise ValueError("name the `time` column, the `end_time` column, or both, in `data`")
+        if data.time is None and data.end_time is None and (undated := [each for each in self.causes if not each.time]):
+            raise ValueError(f"give {quote(undated[0].name)} a `time`, or name the `data.end_time` column")
+        if data.subject is None and not (self.end_columns or data.wide):
+            raise ValueError("rows with no end of their own need a `data.subject` to say whose they are")
+        if data.status_lead and self.end_columns:
+            raise ValueError("`data.status_lead` and a cause's `time` both say when it happens; keep one")
+        if data.entry == "last_row" and not (data.status_lead or self.end_columns):
+            raise ValueError('after "entry": "last_row" nothing is seen; add `data.status_lead` or `data.end_time`')
+        if data.cure_after and (self.method == "joint" or self.event.time or not data.time or data.entry == "last_row"):
+            raise ValueError("`data.cure_after` needs forward intensity, and rows that each say if the event holds")
         return self
 
     @model_validator(mode="after")
@@ -285,9 +286,15 @@ class Spec(Strict):
         if any(name in join.columns for join in self.joins for name in (data.subject, data.time)):
             raise ValueError("`data.subject` and `data.time` are the main table's; remove them from `columns`")
         for join in self.joins:
-            if join.key and join.key in (data.status, data.end_time, data.weight):
+            if join.key and join.key in self._hindsight_columns:
                 raise ValueError(f"column {quote(join.key)} tells the outcome, so it cannot be a join's `key`")
-        for name in (data.end_time, data.status, data.origin, data.weight, *(join.key for join in self.joins)):
+        for name in (
+            *self.end_columns,
+            *self.status_columns,
+            data.origin,
+            data.weight,
+            *(join.key for join in self.joins),
+        ):
             if self.series_of(name):
                 raise ValueError(f"a series gives only covariates; remove {quote(name)} from its `columns`")
         for covariate in self.covariates:
@@ -304,7 +311,7 @@ class Spec(Strict):
     def _check_time(self) -> Self:
         data = self.data
         for covariate in self.covariates:
-            if covariate.column is not None and covariate.column in (data.status, data.end_time, data.weight):
+            if covariate.column is not None and covariate.column in self._hindsight_columns:
                 raise ValueError(f"column {quote(covariate.column)} tells the outcome; remove it from `covariates`")
         needs_origin = data.time is None or data.entry == "origin"
         if needs_origin and self.counts_from_first_row:
@@ -318,16 +325,15 @@ class Spec(Strict):
     def _check_shapes(self) -> Self:
         for covariate in self.covariates:
             name = quote(covariate.label)
-            if self.method != "forward_intensity" and (fields := covariate.given("shape", "monotone")):
-                raise ValueError(f'the `{fields[0]}` of {name} needs "method": "forward_intensity"; or use a `spline`')
+            if self.method != "forward_intensity" and covariate.monotone:
+                raise ValueError(f'the `monotone` of {name} needs "method": "forward_intensity"; or use a `spline`')
             if covariate.kind == "time_to_maturity" and (self.method == "joint" or self.series_of(covariate.column)):
                 raise ValueError(f"{name} needs forward intensity, and a column of each subject's own maturity")
             for other in self.covariates if covariate.monotone else ():
                 if covariate.label in (other.of or ()) and other.acts_on(self.event.name):
                     raise ValueError(f"an interaction could reverse the monotone {name}; remove {quote(other.label)}")
-        for field in ("penalty", "shared_steps", "covariance") if self.has_shapes else ():
-            if getattr(self.options, field) != Options.model_fields[field].default:
-                raise ValueError(f"with `shape` or `monotone` the data choose the penalties; remove `options.{field}`")
+        for field in _unshaped_options(dict(self.options)) if self.has_shapes else ():
+            raise ValueError(f"with `monotone` the data choose the penalties; remove `options.{field}`")
         return self
 
     @model_validator(mode="after")
@@ -349,6 +355,12 @@ class Spec(Strict):
         if len(self.following("count")) > 1:
             raise ValueError("a joint model takes one `count`; add the counts up, or make the others `external`")
         return self
+
+
+def _unshaped_options(options: Mapping[str, Any]) -> list[str]:
+    """Those that are set, of the options that a model with shapes chooses for itself."""
+    defaults = {name: Options.model_fields[name].default for name in ("penalty", "shared_steps", "covariance")}
+    return [name for name, default in defaults.items() if options.get(name, default) != default]
 
 
 def _repeated(names: list[str]) -> str | None:

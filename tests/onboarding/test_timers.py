@@ -65,7 +65,7 @@ def test_check_finds_a_maturity_that_is_no_time(status):
 
 
 def test_check_places_each_misuse_of_a_shape():
-    spec = books.spec({"column": "x", "shape": "auto", "spline": 3}, {"column": "flag", "monotone": "up"}, AGE)
+    spec = books.spec({"column": "x", "monotone": "increasing", "spline": 3}, {"column": "flag", "monotone": "up"}, AGE)
     report = riskcast.check(TAPE, spec)
     assert [each.field for each in report.problems] == ["covariates[0]", "covariates[1].monotone"]
     assert report.terms == ["time_since_origin"]

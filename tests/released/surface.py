@@ -52,6 +52,10 @@ def surface():
     }
 
 
+# Parts of a spec that may now be left out. An answer only echoes them, so a released program's spec still has them.
+_ECHOED = {("Data", "subject", "required"), ("Data", "status", "required"), ("Cause", "codes", "required")}
+
+
 def breaks(released, current):
     """Each way in which `current` could fail a program written against `released`."""
     for section, owners in released.items():
@@ -65,7 +69,7 @@ def breaks(released, current):
                 if traits.get("required") and not members.get(member, {}).get("required"):
                     yield f"{section}: {owner} now requires {member}"
                 for trait, value in members.get(member, {}).items():
-                    if not _holds(section, trait, value, traits):
+                    if not _holds(section, trait, value, traits) and (owner, member, trait) not in _ECHOED:
                         yield f"{section}: the {trait} of {member} in {owner} was {value}, and is {traits.get(trait)}"
 
 

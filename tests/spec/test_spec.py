@@ -46,3 +46,13 @@ def test_a_changed_copy_forgets_what_the_original_had_worked_out():
     assert "x" in spec.columns
     assert "x" not in spec.model_copy(update={"covariates": ()}).columns
     assert riskcast.Spec(**dict(spec)) == spec == riskcast.Spec.model_validate_json(spec.model_dump_json())
+
+
+@pytest.mark.parametrize(
+    ("edit", "of_covariate"),
+    [({"method": "joint"}, {}), ({"options": {"penalty": "none"}}, {}), ({}, {"spline": 3})],
+)
+def test_a_drafts_automatic_shape_gives_way_to_what_the_user_states(edit, of_covariate):
+    plain, drafted = ({"column": "x"} | of_covariate | shape for shape in ({}, {"shape": "auto"}))
+    assert riskcast.Spec(**books.spec(drafted) | edit) == riskcast.Spec(**books.spec(plain) | edit)
+    assert riskcast.Spec(**books.spec({"column": "x", "shape": "auto"})).has_shapes

@@ -197,9 +197,12 @@ def test_an_exit_that_never_occurs_is_warned_of_and_changes_little():
 @pytest.mark.parametrize(
     ("changes", "phrase"),
     [
-        ({"method": "joint", "covariates": [{"column": "a", "shape": "auto"}]}, "forward_intensity"),
-        ({"options": {"penalty": "none"}}, "options.penalty"),
-        ({"covariates": [{"column": "a", "shape": "auto", "spline": 3}]}, "spline"),
+        ({"method": "joint", "covariates": [{"column": "a", "monotone": "increasing"}]}, "forward_intensity"),
+        (
+            {"options": {"penalty": "none"}, "covariates": [{"column": "a", "monotone": "increasing"}]},
+            "options.penalty",
+        ),
+        ({"covariates": [{"column": "a", "monotone": "increasing", "spline": 3}]}, "spline"),
         ({"covariates": [{"column": "grade", "kind": "category", "monotone": "increasing"}]}, "takes no `monotone`"),
         (
             {
