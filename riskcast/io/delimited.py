@@ -12,7 +12,8 @@ import polars as pl
 
 from riskcast.errors import counted, list_some, quote
 from riskcast.io.decimal_mark import find_decimal_mark, with_decimal_mark
-from riskcast.io.layout import SAMPLE_ROWS, Record, check_density, data_rows, find_header, modal_width, trim_cells
+from riskcast.io.header import SAMPLE_ROWS, Record, find_header, modal_width
+from riskcast.io.layout import check_density, data_rows, trim_cells
 from riskcast.io.reading import ReadState, unreadable
 from riskcast.io.table import LINE
 
@@ -30,10 +31,10 @@ def read_delimited(blocks: Iterator[bytes], state: ReadState) -> Iterator[pl.Dat
         start += block
     separator, rows = _find_separator(start, state)
     state.reading.separator = separator
-    line, names = find_header(rows, state)
-    first_data_line = line + 1 + "".join(dict(rows)[line]).count("\n")
+    header = find_header(rows, state)
+    names, first_data_line = header.names, header.first_line
     body = start.split(b"\n", first_data_line - 1)[-1]
-    if _has_row_names(body, [cells for at, cells in rows if at > line], len(names)):
+    if _has_row_names(body, [cells for at, cells in rows if at >= first_data_line], len(names)):
         names.insert(0, "")
     na_is_blank = start.startswith(b'"') and _quotes_all_text(body)
     parser = _BlockParser(separator, len(names), first_data_line, na_is_blank)
@@ -42,7 +43,7 @@ def read_delimited(blocks: Iterator[bytes], state: ReadState) -> Iterator[pl.Dat
     for batch in data_rows(cells, names, state):
         if not last_line:
             mark = find_decimal_mark(batch.get_columns()[:-1], state)
-        last_line = batch[LINE][-1] if batch.height else line
+        last_line = batch[LINE][-1] if batch.height else first_data_line
         yield with_decimal_mark(batch, mark)
     short = pl.concat(parser.short_lines)
     if count := int((short <= last_line).sum()):
@@ -65,8 +66,7 @@ def _find_separator(start: bytes, state: ReadState) -> tuple[str, list[Record]]:
         where = f" from line {first_line} on" if state.options.header_row else ""
         between = quote(separator) if state.options.separator else "commas, semicolons, tabs or pipes"
         raise unreadable(
-            f"The file holds no table{where}. It needs a header row, and {between} between its cells; "
-            "set `separator` for any other mark."
+            f"The file holds no table{where}. It needs {between} between its cells; set `separator` for any other mark."
         )
     return separator, tables[separator]
 
@@ -200,7 +200,7 @@ class _BlockParser:
             return cells
         if _is_filled(cells[self.width :]):
             raise unreadable(
-                f"Line {line} has {len(cells)} cells, but the header has {self.width}. Name every column and put "
+                f"Line {line} has {len(cells)} cells, but the table has {self.width}. Name every column and put "
                 f"quotation marks around cells that hold {quote(self.separator)}, or set `separator` or `header_row`."
             )
         return (cells + [""] * self.width)[: self.width]

@@ -3,9 +3,9 @@
 import io
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from os import PathLike, fspath
 from pathlib import Path
@@ -63,7 +63,12 @@ class File(FileOptions):
     decimal : {".", ","}, optional
         The decimal mark of numbers that are written as text.
     header_row : int, optional
-        The row that names the columns, counted from 1.
+        The row that names the columns, counted from 1, or 0 if there is none.
+    column_names : sequence of str, optional
+        For a file with no header row, the names of all its columns, in order. They win over a spec's `column_names`.
+    layout : str, optional
+        The published layout that names the columns: "fannie_mae", "fannie_mae_performance", "fannie_mae_acquisition",
+        "freddie_mac_servicing" or "freddie_mac_origination". By default one is recognised from the file's values.
 
     Raises
     ------
@@ -88,8 +93,12 @@ class File(FileOptions):
         """A hook that is called once the file is read. The command line overrides it to print how."""
 
 
-def read_path(file: File, named: Collection[str] | None) -> tuple[pl.DataFrame, list[Notice]]:
-    """Columns that are not `named` are blank, and take up no memory."""
+def read_path(
+    file: File, named: Collection[str] | None, column_names: Sequence[str] = ()
+) -> tuple[pl.DataFrame, list[Notice]]:
+    """Columns that are not `named` are blank, and take up no memory. `column_names` are those of a spec."""
+    if column_names and not (file.column_names or file.layout):
+        file = replace(file, column_names=column_names)
     state = ReadState(file)
     with ExitStack() as files:
         try:

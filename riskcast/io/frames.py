@@ -33,7 +33,7 @@ def to_frame(
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy().collect(), []
     if isinstance(data, str | PathLike | File):
-        return read_path(data if isinstance(data, File) else File(data), named)
+        return read_path(data if isinstance(data, File) else File(data), named, column_names)
     if hasattr(data, "iloc") and hasattr(data, "columns"):
         return _from_pandas(data, named), []
     detail = f"The data is a {type(data).__name__}. Pass a polars or pandas frame, or the path of a file."

@@ -1,6 +1,6 @@
 """Reads the tables that a spec joins, from frames or files."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import polars as pl
 
@@ -18,7 +18,9 @@ def read_tables(
     for name, data in by_name(tables).items():
         if name not in joins:
             raise InputError("unknown_table", f"The spec joins no table {quote(name)}. Use the name in its `joins`.")
-        frames[name], found = read_table(name, data, {*spec.columns, *joins[name].names, *more})
+        frames[name], found = read_table(
+            name, data, {*spec.columns, *joins[name].names, *more}, joins[name].column_names
+        )
         notices += found
     return frames, notices
 
@@ -29,11 +31,13 @@ def by_name(tables: Mapping[str, TableSource] | None) -> Mapping[str, TableSourc
     return tables or {}
 
 
-def read_table(name: str, data: TableSource, columns: Collection[str]) -> tuple[pl.DataFrame, list[Notice]]:
+def read_table(
+    name: str, data: TableSource, columns: Collection[str] | None, column_names: Sequence[str] = ()
+) -> tuple[pl.DataFrame, list[Notice]]:
     """Like `to_frame`, with the table's name at the start of each warning and error."""
     heading = f"Table {quote(name)}"
     try:
-        frame, notices = to_frame(data, columns)
+        frame, notices = to_frame(data, columns, column_names)
     except InputError as error:
         raise InputError(error.code, f"{heading}: {error.detail}") from None
     return frame, with_heading(heading, notices)

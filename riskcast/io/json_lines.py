@@ -9,7 +9,8 @@ import orjson
 import polars as pl
 
 from riskcast.io.decimal_mark import find_decimal_mark, merge_numbers_into_text, with_decimal_mark
-from riskcast.io.layout import check_density, check_names, trim_cells
+from riskcast.io.header import check_names
+from riskcast.io.layout import check_density, trim_cells
 from riskcast.io.reading import ReadState, check_width, unreadable
 from riskcast.io.table import LINE
 

@@ -1,62 +1,18 @@
-"""Finds the table in a text file or a sheet: its header, and the titles and footers around it."""
+"""Takes a table's rows from under its header, without the headings, remarks and totals among them."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 import polars as pl
 
-from riskcast.errors import InputError, counted, list_some, quote
-from riskcast.io.reading import RESERVED, ReadState, check_width, unreadable
+from riskcast.errors import InputError, counted, list_some
+from riskcast.io.reading import ReadState
 from riskcast.io.table import LINE
 
-Record = tuple[int, list[str]]
-"""A row's line, and its cells."""
-
-SAMPLE_ROWS = 200
 _MAX_FOOTER_ROWS = 10
 _HARMLESS_CELLS = 2**22
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 _REMARK = re.compile(r".*[^\W\d].* .*|\(.*\)|`+", re.DOTALL)
-
-
-def modal_width(rows: Sequence[Record]) -> tuple[int, int]:
-    """How many rows have the commonest number of cells, and that number. Both are 0 if these are no table."""
-    widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    return max(((count, width) for width, count in widths.items()), default=(0, 0))
-
-
-def find_header(rows: Sequence[Record], state: ReadState) -> Record:
-    """The row that `header_row` names, or else the first of `rows` whose cells are mostly filled."""
-    if wanted := state.options.header_row:
-        full = [row for row in rows if row[0] == wanted]
-        if not full:
-            raise unreadable(f"Row {wanted} is empty. Set `header_row` to the row that names the columns.")
-    else:
-        # A title row may be padded with separators, so it is the filled cells that are counted.
-        filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in rows]
-        enough = min(max(2, max(filled) * 0.6), max(filled))
-        width = modal_width(rows)[1]
-        full = [row for row, count in zip(rows, filled, strict=True) if count >= enough]
-        # A title of several cells is narrower than the table, and is followed by a row of names.
-        while len(full) > 2 and len(full[0][1]) < width and all(re.match(r"\s*[^\W\d]", cell) for cell in full[1][1]):
-            full.pop(0)
-        if all(re.fullmatch(r"[-+\d.,/: ]*", name) for name in full[0][1]):
-            raise unreadable("The file has no header row. Add one that names the columns, or set `header_row`.")
-    line, cells = full[0]
-    names = [name.strip() for name in cells]
-    check_width(len(names))
-    check_names(names)
-    state.reading.header_row = line
-    return line, names
-
-
-def check_names(names: Iterable[str]) -> None:
-    repeated = [name for name, count in Counter(names).items() if (name and count > 1) or name.startswith(RESERVED)]
-    if repeated:
-        listed = list_some(map(quote, repeated), len(repeated))
-        detail = f"The header names {listed} more than once. Give each column its own name, or set `header_row`."
-        raise InputError("duplicate_column", detail)
 
 
 def data_rows(batches: Iterable[pl.DataFrame], names: Sequence[str], state: ReadState) -> Iterator[pl.DataFrame]:

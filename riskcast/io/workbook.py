@@ -10,8 +10,9 @@ import polars as pl
 from riskcast.errors import InputError, counted, list_some, quote
 from riskcast.io.compression import open_zip, stream_size
 from riskcast.io.decimal_mark import find_decimal_mark, merge_numbers_into_text, with_decimal_mark
-from riskcast.io.layout import SAMPLE_ROWS, Record, data_rows, find_header, trim_cells
-from riskcast.io.reading import CELLS_PER_BATCH, ReadState, check_width, unreadable
+from riskcast.io.header import SAMPLE_ROWS, Record, find_header
+from riskcast.io.layout import data_rows, trim_cells
+from riskcast.io.reading import CELLS_PER_BATCH, MAX_COLUMNS, ReadState, check_width, unreadable
 from riskcast.io.table import LINE, normalised_name
 from riskcast.io.workbook_scan import NO_RESULT, SheetScan, Workbook, cell_name, corrupt_workbook
 
@@ -30,8 +31,12 @@ def read_workbook(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]
     check_width(len(sheet.columns))
     stream.seek(0)
     texts, numbers = _load(stream.read(), sheet)
-    line, names = find_header(_first_rows(texts, numbers, state), state)
-    names += [""] * (texts.width - len(names))
+    # Empty columns are not loaded, but they count where names go by position.
+    places = sorted(sheet.columns) if max(sheet.columns) < MAX_COLUMNS else list(range(texts.width))
+    header = find_header(_first_rows(texts, numbers, places, state), state, places[-1] + 1)
+    by_place, line = dict(enumerate(header.names)), header.first_line - 1
+    names = [by_place.pop(at, "") for at in places]
+    empty = [pl.lit(None, pl.String).alias(name) for name in by_place.values() if name]
     texts, numbers = texts.slice(line), numbers.slice(line)
     mark = find_decimal_mark([text.alias(name) for text, name in zip(texts, names, strict=True) if name], state)
     _warn_of_errors(sheet, line, state)
@@ -41,7 +46,7 @@ def read_workbook(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]
     ]
     rows = pl.DataFrame([*cells, pl.int_range(line + 1, sheet.height + 1, eager=True).alias(LINE)])
     for batch in data_rows(rows.iter_slices(1 + CELLS_PER_BATCH // rows.width), names, state):
-        yield with_decimal_mark(batch, mark)
+        yield with_decimal_mark(batch.with_columns(empty).select(*filter(None, header.names), LINE), mark)
 
 
 def _choose_sheet(workbook: Workbook, state: ReadState) -> SheetScan:
@@ -108,7 +113,7 @@ def _format_numbers(numbers: pl.Series) -> pl.Series:
     return numerals.scatter(long, [np.format_float_scientific(each, trim="-") for each in numbers.gather(long)])
 
 
-def _first_rows(texts: pl.DataFrame, numbers: pl.DataFrame, state: ReadState) -> list[Record]:
+def _first_rows(texts: pl.DataFrame, numbers: pl.DataFrame, places: list[int], state: ReadState) -> list[Record]:
     """The first rows that are not empty, each up to its last filled cell."""
     filled = texts.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
     filled |= numbers.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
@@ -120,8 +125,8 @@ def _first_rows(texts: pl.DataFrame, numbers: pl.DataFrame, state: ReadState) ->
     ]
     rows = []
     for index, row in zip(row_indices, pl.DataFrame(cells).iter_rows(), strict=True):
-        length = max(at for at, cell in enumerate(row, 1) if cell is not None)
-        rows.append((index + 1, [cell or "" for cell in row[:length]]))
+        found = {at: cell for at, cell in zip(places, row, strict=True) if cell is not None}
+        rows.append((index + 1, [found.get(at, "") for at in range(max(found) + 1)]))
     if not rows and not state.options.header_row:
         raise unreadable("The sheet holds no table. It needs a header row and two columns or more; or set `sheet`.")
     return rows

@@ -212,7 +212,7 @@ def test_an_option_reads_a_file_that_detection_cannot(content, options, tmp_path
             to_frame(path, None)
 
 
-@pytest.mark.parametrize("option", [{"separator": "ab"}, {"header_row": 0}, {"format": "xls"}, {"sheet": 1}])
+@pytest.mark.parametrize("option", [{"separator": "ab"}, {"header_row": -1}, {"format": "xls"}, {"sheet": 1}])
 def test_an_invalid_option_is_refused(option):
     with refused("invalid_request", f"`{next(iter(option))}`"):
         riskcast.File("book.csv", **option)

@@ -23,8 +23,10 @@ Tables = Annotated[
 ]
 
 
-def _file_flag(kind: Any, description: str) -> Any:
-    return Annotated[kind | None, typer.Option(help=description, rich_help_panel="If the data file is misread")]
+def _file_flag(kind: Any, description: str, metavar: str | None = None) -> Any:
+    return Annotated[
+        kind | None, typer.Option(help=description, metavar=metavar, rich_help_panel="If the data file is misread")
+    ]
 
 
 _FILE_FLAGS = {
@@ -34,7 +36,21 @@ _FILE_FLAGS = {
     "encoding": _file_flag(str, "Such as utf-8 or cp1250."),
     "separator": _file_flag(str, "The mark between cells, or tab or space."),
     "decimal": _file_flag(Literal[".", ","], "The decimal mark."),
-    "header_row": _file_flag(int, "The row that names the columns, counted from 1."),
+    "header_row": _file_flag(int, "The row that names the columns, counted from 1, or 0 if there is none."),
+    "column_names": _file_flag(
+        str, "For a file with no header: all its columns' names in order, such as id,month,status."
+    ),
+    "layout": _file_flag(
+        Literal[
+            "fannie_mae",
+            "fannie_mae_performance",
+            "fannie_mae_acquisition",
+            "freddie_mac_servicing",
+            "freddie_mac_origination",
+        ],
+        "The published layout that names its columns, such as fannie_mae or freddie_mac_servicing.",
+        metavar="NAME",
+    ),
 }
 
 

@@ -5,6 +5,8 @@ from typing import Annotated
 from fastapi import File, Form, Request, Response, UploadFile
 
 from riskcast.io.numbers import DecimalMark
+from riskcast.io.publishers import LAYOUTS
+from riskcast.io.reading import LayoutName
 from riskcast_service.console.authorization import UPLOAD, page_router, redirect, requires_scope
 from riskcast_service.console.render import render_page
 from riskcast_service.datasets import routes
@@ -21,7 +23,7 @@ NameInForm = Annotated[str, Form(pattern=NAME_PATTERN)]
 
 @router.get(UPLOAD)
 def datasets_page(request: Request, session: Transaction, paging: Paging) -> Response:
-    return render_page(request, "datasets.html", listed=routes.list_datasets(session, paging))
+    return render_page(request, "datasets.html", listed=routes.list_datasets(session, paging), layouts=LAYOUTS)
 
 
 @router.post(UPLOAD)
@@ -38,6 +40,8 @@ def upload(
     separator: OptionalText = None,
     decimal: Annotated[DecimalMark | None, Form()] = None,
     header_row: Annotated[int | None, Form()] = None,
+    column_names: Annotated[str | None, Form(max_length=routes.LONGEST_NAMES)] = None,
+    layout: Annotated[LayoutName | None, Form()] = None,
 ) -> Response:
     routes.upload_dataset(
         session,
@@ -52,5 +56,7 @@ def upload(
         separator=separator,
         decimal=decimal,
         header_row=header_row,
+        column_names=column_names,
+        layout=layout,
     )
     return redirect(f"{UPLOAD}/{name}")

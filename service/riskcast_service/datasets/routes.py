@@ -13,7 +13,7 @@ from riskcast import InputError
 from riskcast.errors import quote
 from riskcast.io.files import read_batches
 from riskcast.io.numbers import DecimalMark
-from riskcast.io.reading import LAST_HEADER_ROW, FileOptions, Format, ReadState
+from riskcast.io.reading import LAST_HEADER_ROW, FileOptions, Format, LayoutName, ReadState
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store
@@ -24,6 +24,7 @@ from riskcast_service.errors import HttpError
 from riskcast_service.idempotency import Idempotent
 from riskcast_service.orm import Dataset
 
+LONGEST_NAMES = 50_000
 _FIELDS = ("file", "mode", *(each.name for each in fields(FileOptions)))
 
 router = api_router("datasets")
@@ -60,7 +61,12 @@ def upload_dataset(
     encoding: Annotated[str | None, Form(pattern=r"^[\w -]{1,40}$")] = None,
     separator: Annotated[str | None, Form(max_length=5, description="One punctuation mark, `tab` or `space`")] = None,
     decimal: Annotated[DecimalMark | None, Form()] = None,
-    header_row: Annotated[int | None, Form(ge=1, le=LAST_HEADER_ROW)] = None,
+    header_row: Annotated[int | None, Form(ge=0, le=LAST_HEADER_ROW, description="0 if the file has no header")] = None,
+    column_names: Annotated[
+        str | None,
+        Form(max_length=LONGEST_NAMES, description="For a file with no header: its columns' names, between commas"),
+    ] = None,
+    layout: Annotated[LayoutName | None, Form(description="The published layout that names the columns")] = None,
 ) -> DatasetVersionView:
     """Store a file as the dataset's next version, alone or after the latest version's rows.
 
@@ -74,6 +80,8 @@ def upload_dataset(
         separator=separator,
         decimal=decimal,
         header_row=header_row,
+        column_names=column_names,
+        layout=layout,
     )
     file_hash = _hash(file.file, options)
 
@@ -133,7 +141,7 @@ def _hash(stream: IO[bytes], options: FileOptions) -> str:
         digest.update(piece)
     digest.update(f"{options.encoding or ''}{options.decimal or ''}".encode())
     for name, value in vars(options).items():
-        if value and name not in ("encoding", "decimal"):
+        if value not in (None, "") and name not in ("encoding", "decimal"):
             digest.update(f"{name}={value!r}".encode())
     return digest.hexdigest()
 
