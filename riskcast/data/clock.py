@@ -1,10 +1,13 @@
 """Times as floats, and the distance between them in periods."""
 
 import numpy as np
+import polars as pl
 
 from riskcast.io.column import Column
-from riskcast.io.dates import calendar_parts, read_dates, show_date
+from riskcast.io.date_cells import cell_key
+from riskcast.io.dates import blank_missing, calendar_parts, read_dates, show_date
 from riskcast.io.numbers import read_numbers
+from riskcast.io.numeric_dates import find_packing
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.kernels import Floats1, Ints1, Kernel, subroutine
 from riskcast.spec import Spec
@@ -17,27 +20,44 @@ _SLACK_OF_ROUNDED_NUMBERS = 0.01
 FLOAT_NOISE = 1e-7
 _REGULAR_SHARE = 0.9
 _LAST_MOMENT = 1 - 1e-9
+_FLOAT32_NOISE = 2.0**-22
+_LARGEST_DENOMINATOR = 10_000
 
 
 class Clock:
     def __init__(self, spec: Spec) -> None:
         self.spec, period = spec, spec.period
         self.in_months = period in ("month", "quarter", "year")
-        self.length = float(_DAYS[period] if isinstance(period, str) else period)
+        self.length = float(_DAYS[period] if isinstance(period, str) else _meant(period))
         """Of a period, in days or in the units of the time column."""
         self.slack = _SLACK_DAYS[period] / self.length if isinstance(period, str) else _SLACK_OF_ROUNDED_NUMBERS
         """In periods: how early or late a regular report may be."""
 
     def read(self, column: Column) -> Floats:
+        data = self.spec.data
+        if data.missing_times:
+            column = blank_missing(column, self._missing_codes(column.name))
         if self.spec.dated:
-            return read_dates(column, self.spec.data.date_order)
-        return read_numbers(column, hint='if they are dates, set `period` to a unit such as "month"')
+            return read_dates(column, data.date_order, data.epoch)
+        times = read_numbers(column, hint='if they are dates, set `period` to a unit such as "month"')
+        if isinstance(column.cells, pl.Series):
+            refuse_packed_dates(column, times)
+        return without_noise(times, self.length)
 
     def read_required(self, column: Column) -> Floats:
         times = self.read(column)
         if np.count_nonzero(blank := np.isnan(times)):
-            raise column.refuse("blank_time", blank, "has no time", "Fill in these cells, or remove their rows.")
+            repair = "Fill in these cells, or remove their rows."
+            if column.name == self.spec.data.end_time:
+                repair = "If these subjects are still open, set `data.as_of` to when the data were cut."
+            raise column.refuse("blank_time", blank, "has no time", repair)
         return times
+
+    def _missing_codes(self, name: str) -> list[str]:
+        """Where numbers count from 0, a row or a landmark may be at 0, though an end of 0 stands for none."""
+        spec = self.spec
+        keeps_zero = not spec.dated and name in (spec.data.time, "landmark", *(join.time for join in spec.joins))
+        return [code for code in spec.data.missing_times if not (keeps_zero and cell_key(code) == 0)]
 
     def show(self, time: float) -> str | int | float:
         if self.spec.dated:
@@ -64,7 +84,8 @@ class Clock:
     def after(self, start: float | Floats, periods: int | Ints) -> Floats:
         """Whole periods later. Month ends stay month ends."""
         if not self.in_months:
-            return np.asarray(start + periods * self.length, dtype=np.float64)
+            times = np.asarray(start + periods * self.length, dtype=np.float64)
+            return times if self.spec.dated else without_noise(times.ravel(), self.length).reshape(times.shape)
         month, day, is_month_end = calendar_parts(np.atleast_1d(start))
         months = month + periods * int(self.length // 30)
         first, following = np.array([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(float)
@@ -86,22 +107,73 @@ class Clock:
         return np.where(np.abs(periods - whole) <= self.slack, whole, periods)
 
     def last_moment(self, landmarks: Floats) -> Floats:
-        """A landmark that is a plain date takes in the whole of that day."""
-        return landmarks + _LAST_MOMENT * (landmarks == np.floor(landmarks)) if self.spec.dated else landmarks
+        """The latest time that counts as known: all of the day for a plain date, and a hair more than a number."""
+        if self.spec.dated:
+            return landmarks + _LAST_MOMENT * (landmarks == np.floor(landmarks))
+        return landmarks + FLOAT_NOISE * self.length
 
-    def latest_known(self, landmarks: Floats) -> Floats:
-        """The latest time in another table that counts as known at these landmarks, rounding allowed for."""
-        period = self.spec.period
-        return self.last_moment(landmarks) if isinstance(period, str) else landmarks + FLOAT_NOISE * period
+    latest_known = last_moment
+
+
+def _meant(period: float) -> float:
+    """0.08333333 stands for a twelfth, and 0.002737851 for a day in years of 365¼."""
+    parts = round(4 / period) / 4 if 1e-6 < period < 1 else 0
+    return 1 / parts if abs(parts * period - 1) < 5e-7 else period
+
+
+def without_noise(times: Floats, period: float) -> Floats:
+    """Each time as the number that it stands for, so that 7 × 0.1 and 0.7 in single precision both equal 0.7."""
+    clean = np.empty(len(times))
+    remove_noise(times, period, clean)
+    return clean
 
 
 def refuse_packed_dates(column: Column, times: Floats) -> None:
     """As plain numbers, 202412 and 202501 would be 89 periods apart."""
-    for scale in (1, 100):
-        months = times // scale
-        if ((months > 190_000) & (months < 220_000) & (months % 100 >= 1) & (months % 100 <= 12)).all():
-            repair = 'Set `period` to a unit such as "month" to read them as dates.'
-            raise column.refuse("dates_as_numbers", times > 0, "looks like dates, not numbers", repair)
+    if packing := find_packing(pl.Series(times).unique().drop_nans().sort().to_numpy()):
+        problem = f"looks like dates written as {packing.name}, not numbers"
+        repair = 'Set `period` to a unit such as "month" to read them as dates.'
+        raise column.refuse("dates_as_numbers", times > 0, problem, repair)
+
+
+@Kernel
+def remove_noise(times: Floats1, period: float, clean: Floats1) -> None:
+    for at in range(len(times)):
+        time = clean[at] = times[at]
+        # Whole numbers, halves and the like are exact in any precision.
+        if not abs(time) < 1e12 or time * 64 == np.rint(time * 64):
+            continue
+        noise = min(1e-10, FLOAT_NOISE * period) + 4e-15 * abs(time)
+        slack, on_grid = _SLACK_OF_ROUNDED_NUMBERS * period, np.rint(time / period) * period
+        coarse = min(_FLOAT32_NOISE * abs(time), slack) if np.float32(time) == time else noise
+        off = abs(time - on_grid)
+        if noise < off <= slack and (off <= coarse or _is_rounding_of(time, on_grid)):
+            clean[at] = _simple_fraction(on_grid, noise)
+        else:
+            clean[at] = _simple_fraction(time, max(noise, coarse))
+
+
+@subroutine
+def _is_rounding_of(time: float, exact: float) -> bool:
+    """As 2020.0833 is of 2020 and a twelfth."""
+    scale = 100.0
+    while scale < 1e10 and np.rint(exact * scale) / scale != time:
+        scale *= 10
+    return scale < 1e10
+
+
+@subroutine
+def _simple_fraction(value: float, noise: float) -> float:
+    """The first convergent of its continued fraction that is within the noise, or else the value itself."""
+    top, bottom, top_before, bottom_before = np.floor(value), 1.0, 1.0, 0.0
+    rest = value - top
+    while bottom <= _LARGEST_DENOMINATOR:
+        if abs(top / bottom - value) <= noise:
+            return float(top / bottom)
+        whole = np.floor(1 / rest)
+        rest = 1 / rest - whole
+        top, bottom, top_before, bottom_before = whole * top + top_before, whole * bottom + bottom_before, top, bottom
+    return value
 
 
 @Kernel

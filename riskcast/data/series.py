@@ -64,7 +64,7 @@ class SeriesReader:
     def _row(self) -> Ints:
         """Complex numbers sort by key and then by time."""
         rows = self.series
-        asked = self.key + 1j * rows.clock.latest_known(self.time)
+        asked = self.key + 1j * rows.clock.last_moment(self.time)
         found = np.searchsorted(rows.subject + 1j * rows.time, asked, side="right") - 1
         return np.where(rows.subject[found] == self.key, found, -1)
 

@@ -1,64 +1,97 @@
-"""Cells as dates, counted in days from 1970. Nothing is guessed: an open day and month order is refused."""
+"""Columns as dates, counted in days from 1970. Nothing is guessed: an open day and month order is refused."""
 
 import re
-from calendar import monthrange
-from datetime import date, datetime, timedelta
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import date, timedelta
 from functools import lru_cache
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from riskcast.errors import counted, quote
 from riskcast.io.column import Column
-from riskcast.io.numbers import BLANKS
+from riskcast.io.date_cells import (
+    DAY_ZERO,
+    NUMERAL,
+    ORDERS,
+    UNREADABLE,
+    YEARS,
+    cell_key,
+    day_number,
+    has_short_year,
+    read_cell,
+)
+from riskcast.io.numeric_dates import MMYYYY, YYMM, month_packing, serial_days
 from riskcast.numerics.arrays import Flags, Floats, Ints
-from riskcast.spec import DateOrder
-from riskcast.spec.codes import code_key
+from riskcast.spec.codes import code_key, code_text
+from riskcast.spec.tables import DateOrder, Epoch
 
-ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
+__all__ = [
+    "ORDERS",
+    "blank_missing",
+    "calendar_parts",
+    "certain_dates",
+    "keeps_one_day",
+    "read_dates",
+    "read_dates_and_order",
+    "show_date",
+]
 
-_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001 (times are read as written on the wall clock)
-_YEARS = range(1850, 2200)
-_UNREADABLE = np.inf
-_LONGEST_DATE = 300
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size]: at for at, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
-_TIME_OF_DAY = re.compile(r"[t :](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?$")
 _ISO = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}$"
 _DATE_TYPES = frozenset({str, date, type(None)})
 _FIRST_CELLS = 200
-_DAY_COUNT = re.compile(r"\d{5}(?:\.\d+)?")
 _NAMED_MONTH = re.compile(r"\s*\d+\W*[A-Za-z]{3}")
-_DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b")
+_SERIAL = re.compile(r"(?:\d{5}|\d{9,19})(?:\.\d+)?")
+_FIRST_DAY, _LAST_DAY = day_number(YEARS.start, 1, 1), day_number(YEARS.stop - 1, 12, 31)
+_TWENTY_YEARS = 7305
+_CENTURY = 36_525
 
 
-def read_dates(column: Column, order: DateOrder | None) -> Floats:
+def read_dates(column: Column, order: DateOrder | None, epoch: Epoch | None = None) -> Floats:
     """The column as days, with NaN for a blank. A month, quarter or year stands for its last day."""
-    cells = column.cells
-    if isinstance(cells, list) and (known := _certain_days(cells)) is not None:
+    if isinstance(column.cells, list) and (known := _certain_days(column.cells)) is not None:
         return known
+    return read_dates_and_order(column, order, epoch)[0]
+
+
+def read_dates_and_order(
+    column: Column, order: DateOrder | None, epoch: Epoch | None
+) -> tuple[Floats, DateOrder | None]:
+    """The days, and the order that the column was read in, if a few of its cells might not show it."""
+    cells = column.cells
     if isinstance(cells, pl.Series) and isinstance(cells.dtype, pl.Date | pl.Datetime):
         stamps = cells.cast(pl.Datetime("ms")) if cells.dtype == pl.Date else cells.dt.replace_time_zone(None)
         days: Floats = stamps.dt.epoch("ms").cast(pl.Float64).to_numpy() / 86_400_000
-        unreadable = (days < _days(_YEARS.start, 1, 1)) | (days > _days(_YEARS.stop - 1, 12, 31))
+        needed = None
     else:
+        if isinstance(cells, pl.Series) and cells.dtype == pl.Float32:
+            column = replace(column, cells=cells.cast(pl.String))
         distinct, index = column.distinct()
-        readings = np.array([_readings(cell) for cell in distinct]).reshape(-1, len(ORDERS))
+        readings = np.array([read_cell(cell) for cell in distinct]).reshape(-1, len(ORDERS))
+        needed = _read_numerals(column, readings, distinct, index, order, epoch)
         order = order or _settle_order(column, readings, distinct, index)
-        days = readings[:, ORDERS.index(order)][index]
-        unreadable = np.isinf(days)
-    if unreadable.any():
-        repair = (
-            "Write dates like 2024-03-31, between 1850 and 2199, with day and month in one order. "
-            "For plain numbers, make `period` a number."
-        )
-        if _DAY_COUNT.fullmatch(code_key(cells[int(unreadable.argmax())])):
-            repair = (
-                "It may be a serial number, a count of days. Spreadsheets, SAS and R each count from another day, so "
-                "format the column as dates and save it again; or, to use the counts as such, make `period` a number."
-            )
+        found = readings[:, ORDERS.index(order)]
+        if (np.isfinite(found)[:, None] & (readings != found[:, None])).any():
+            needed = order
+        _refuse_two_centuries(column, found, distinct, index)
+        days = found[index]
+    if (unreadable := (days < _FIRST_DAY) | (days >= _LAST_DAY + 1)).any():
+        repair = _repair(column, unreadable, epoch)
         raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
-    return days
+    return days, needed
+
+
+def blank_missing(column: Column, codes: Collection[str]) -> Column:
+    """With a blank for each cell that is one of the codes, however its number or its day is spelt."""
+    keys, (distinct, index) = set(map(cell_key, codes)), column.distinct()
+    missing = np.array([cell_key(cell) in keys for cell in distinct], dtype=bool)[index]
+    if isinstance(column.cells, list):
+        return replace(column, cells=[None if gone else cell for cell, gone in zip(column.cells, missing, strict=True)])
+    return (
+        replace(column, cells=column.cells.clone().scatter(np.flatnonzero(missing), None)) if missing.any() else column
+    )
 
 
 def certain_dates(text: pl.Series) -> pl.Series | None:
@@ -79,10 +112,85 @@ def calendar_parts(days: Floats) -> tuple[Ints, Ints, Flags]:
     return month.astype(np.int64), whole - month.astype("datetime64[D]").astype(np.int64) + 1, month != month_tomorrow
 
 
+def keeps_one_day(days: Floats) -> bool:
+    """Whether six or more distinct dates all fall on one day of the month, or on its last."""
+    _, day, is_month_end = calendar_parts(days)
+    return len(days) >= 6 and bool((days % 1 == 0).all() and (is_month_end.all() or np.ptp(day) == 0))
+
+
 @lru_cache(maxsize=4096)
 def show_date(days: float) -> str:
-    moment = _EPOCH + timedelta(seconds=round(days * 86_400))
+    moment = DAY_ZERO + timedelta(seconds=round(days * 86_400))
     return moment.isoformat().removesuffix("T00:00:00")
+
+
+def _read_numerals(
+    column: Column, readings: Floats, distinct: list[Any], index: Ints, order: DateOrder | None, epoch: Epoch | None
+) -> DateOrder | None:
+    """Overwrites the readings of plain numbers that only the epoch, or the column as a whole, can explain.
+    Returns the order that would explain a few of them."""
+    at = np.flatnonzero([bool(NUMERAL.fullmatch(code_key(cell))) for cell in distinct])
+    if len(at) == 0:
+        return None
+    numbers = np.array([float(code_key(distinct[each])) for each in at])
+    if epoch:
+        days = serial_days(numbers, epoch)
+        # Packed dates have more digits than any count of days.
+        is_packed = (numbers >= 100_000) & np.isnan(days)
+        readings[at[~is_packed]] = np.nan_to_num(days[~is_packed], nan=UNREADABLE)[:, None]
+        return None
+    if (packing := month_packing(np.unique(numbers), order)) is None:
+        return None
+    fits, (years, months, _) = packing.fits(numbers), packing.split(numbers)
+    if packing == YYMM:
+        if order != packing.order:
+            repair = 'Set `data.date_order` to "year_first", or write months like 2024-03.'
+            raise column.refuse("ambiguous_date", np.isin(index, at), "seems to hold months written as YYMM", repair)
+        if np.isfinite(readings[at]).all() and not packing.is_shown(np.unique(numbers)):
+            repair = "Write months like 2020-03, and years like 2003-12-31."
+            raise column.refuse("ambiguous_date", np.isin(index, at), "may hold years, or months as YYMM", repair)
+        years = 1969 + (years - 2069) % 100
+    for each, year, month in zip(at[fits], years[fits], months[fits], strict=True):
+        readings[each] = day_number(round(year), round(month), None)
+    return packing.order
+
+
+def _repair(column: Column, unreadable: Flags, epoch: Epoch | None) -> str:
+    """Of the commonest cell that cannot be read."""
+    distinct, index = column.distinct()
+    counts = np.bincount(index[unreadable])
+    text = code_text(distinct[int(counts.argmax())])
+    cells = counted(int(counts.max()), "cell")
+    missing = f"If {quote(text)}, in {cells}, stands for no time, list it in `data.missing_times`."
+    if epoch and NUMERAL.fullmatch(text):
+        return f"It is no date as a count from `data.epoch`, or its unit is not certain. {missing}"
+    if _SERIAL.fullmatch(text) and set(text) != {"9"}:
+        months = ' For a month and a year, set `data.date_order` to "month_first".'
+        return (
+            "It may be a serial number. Programs count from different days, so say whose it is in `data.epoch` "
+            '("excel", "excel_1904", "sas", "stata", "r" or "unix"), or format the column as dates and save it again. '
+            "To use the counts as such, make `period` a number."
+        ) + months * bool(MMYYYY.fits(np.array([float(text)]))[0])
+    return (
+        "Write dates like 2024-03-31, between 1850 and 2199, with day and month in one order. "
+        f"For plain numbers, make `period` a number. {missing}"
+    )
+
+
+def _refuse_two_centuries(column: Column, days: Floats, distinct: list[Any], index: Ints) -> None:
+    """Two-digit years that run on from 68 to 69 have been torn a century apart."""
+    known = np.sort(days[np.isfinite(days)])
+    if len(known) < 2 or known[-1] - known[0] < _CENTURY - _TWENTY_YEARS:
+        return
+    short = np.isfinite(days) & np.array([has_short_year(cell) for cell in distinct])
+    if len(known := np.sort(days[short])) < 2:
+        return
+    across, gaps = _CENTURY - (known[-1] - known[0]), np.diff(known)
+    if across < min(gaps.max(), _TWENTY_YEARS):
+        late = days > known[gaps.argmax()]
+        odd = min((short & late)[index], (short & ~late)[index], key=np.count_nonzero)
+        repair = "Two-digit years are read as 1969 to 2068. Write the years with four digits."
+        raise column.refuse("ambiguous_date", odd, "has two-digit years that would land a century off", repair)
 
 
 def _settle_order(column: Column, readings: Floats, distinct: list[Any], index: Ints) -> DateOrder:
@@ -95,11 +203,34 @@ def _settle_order(column: Column, readings: Floats, distinct: list[Any], index: 
     if failures.min() == 0 and best[-1] == 2 != best[0]:
         last, first = (_has_natural_days(readings[:, order]) for order in (best[0], 2))
         best = best[:-1] if last and not first else best
-    if failures.min() == 0 and (differ := np.ptp(readings[:, best], axis=1) > 0).any():
-        choices = " or ".join(f'"{ORDERS[at]}"' for at in best)
-        repair = f"Set `data.date_order` to {choices}, or write dates like 2024-03-31."
-        raise column.refuse("ambiguous_date", differ[index], "does not show the order of day, month and year", repair)
+    # Cells that no order reads are refused later, as what they are.
+    readable = np.isfinite(readings[:, best]).all(axis=1)
+    options = readings[readable][:, best]
+    if (differ := np.ptp(options, axis=1) > 0).any():
+        if (monthly := _monthly_order(options)) is not None:
+            return ORDERS[int(best[monthly])]
+        if failures.min() == 0:
+            example = int(differ.argmax())
+            choices = " or ".join(
+                f'"{ORDERS[at]}" ({show_date(day)})' for at, day in zip(best, options[example], strict=True)
+            )
+            cell = quote(distinct[np.flatnonzero(readable)[example]])
+            repair = f"Set `data.date_order` by what {cell} means, to {choices}; or write dates like 2024-03-31."
+            bad = np.isin(index, np.flatnonzero(readable)[differ])
+            raise column.refuse("ambiguous_date", bad, "does not show the order of day, month and year", repair)
     return ORDERS[int(best[0])]
+
+
+def _monthly_order(options: Floats) -> int | None:
+    """The reading that keeps to one day of the month, if every other crams the dates into one month of the year."""
+    parts = [calendar_parts(np.unique(np.floor(days))) for days in options.T]
+    spread = [at for at, (month, _, _) in enumerate(parts) if np.ptp(month % 12) > 0]
+    if len(spread) != 1:
+        return None
+    month, day, _ = parts[spread[0]]
+    # A few days of one January could be daily reports; not so those of several years, or exactly twelve.
+    is_certain = len(month) == 12 or (len(month) >= 3 and np.ptp(month // 12) > 0)
+    return spread[0] if is_certain and np.ptp(day) == 0 else None
 
 
 def _has_natural_days(days: Floats) -> bool:
@@ -124,80 +255,8 @@ def _certain_day(cell: str | date | None) -> float:
     """It raises for any other cell, so that only dates, which are short, are remembered."""
     if cell is None:
         return np.nan
-    first, second, third = _readings(cell)
-    if not first == second == third != _UNREADABLE:
+    first, second, third = read_cell(cell)
+    # What "2003" means depends on the spec.
+    if not first == second == third != UNREADABLE or re.fullmatch(r"\d{4}(?:\.\d+)?", code_key(cell)):
         raise ValueError
     return first
-
-
-def _readings(cell: Any) -> tuple[float, ...]:
-    """The cell's day under each of `ORDERS`."""
-    # Text keeps its trailing zeros: 2024.10 is October.
-    text = cell if isinstance(cell, str) else code_key(cell)
-    return _parse(text) if len(text) <= _LONGEST_DATE else (_UNREADABLE,) * len(ORDERS)
-
-
-@lru_cache(maxsize=65_536)
-def _parse(text: str) -> tuple[float, ...]:
-    text = " ".join(text.lower().split())
-    if text in BLANKS or text == "nat":
-        return (np.nan,) * len(ORDERS)
-    # As a number, 2024.10 loses its last digit; and 2024.5 may be half-way through the year.
-    if re.fullmatch(r"\d{4}[.,][1-9]", text):
-        return (_UNREADABLE,) * len(ORDERS)
-    fraction = 0.0
-    if clock := _TIME_OF_DAY.search(text):
-        hour, minute, second, half = clock.groups()
-        hours = int(hour) % 12 + (12 if half == "pm" else 0) if half else int(hour)
-        seconds = hours * 3600 + int(minute) * 60 + float(second or 0)
-        fraction = seconds / 86_400 if seconds <= 86_400 else _UNREADABLE
-        text = text[: clock.start()]
-    parts = re.findall(r"\d+|[^\W\d]+", _DECORATION.sub("", re.sub(r"^(\d{6,8})\.0+$", r"\1", text)))
-    return tuple(_day_of(parts, order) + fraction for order in ORDERS)
-
-
-def _day_of(parts: list[str], order: DateOrder) -> float:
-    try:
-        return _days(*_year_month_day(parts, order))
-    except (ValueError, OverflowError):
-        return _UNREADABLE
-
-
-def _year_month_day(parts: list[str], order: DateOrder) -> tuple[int, int, int | None]:
-    day: str | None = None
-    match parts:
-        case [digits] if len(digits) == 8:
-            fields = [digits[:2], digits[2:4], digits[4:]]
-            if int(digits[:4]) in _YEARS and int(digits[4:6]) <= 12:
-                fields = [digits[:4], digits[4:6], digits[6:]]
-            return _year_month_day(fields, order)
-        case [digits] if len(digits) == 6:
-            year_leads = int(digits[:4]) in _YEARS
-            year, month = (digits[:4], digits[4:]) if year_leads else (digits[2:], digits[:2])
-        case [year] if len(year) == 4:
-            month = "12"
-        case [year, "q", quarter] | ["q", quarter, year]:
-            month = str(3 * int(quarter))
-        case [year, month] | [year, "m", month] if len(year) == 4 and year.isdigit():
-            pass
-        case [month, year] if month in _MONTHS or len(year) == 4:
-            pass
-        case [month, day, year] if month in _MONTHS:
-            pass
-        case [year, month, day] if len(year) == 4 or (order == "year_first" and len(day) < 4):
-            pass
-        case [day, month, year] if month in _MONTHS or order == "day_first":
-            pass
-        case [month, day, year] if order == "month_first":
-            pass
-        case _:
-            raise ValueError(parts)
-    # Two-digit years follow POSIX: 69 to 99 are in the 1900s.
-    full_year = 1969 + (int(year) - 69) % 100 if len(year) == 2 else int(year)
-    return full_year, _MONTHS.get(month) or int(month), None if day is None else int(day)
-
-
-def _days(year: int, month: int, day: int | None) -> float:
-    if year not in _YEARS:
-        raise ValueError(year)
-    return (date(year, month, monthrange(year, month)[1] if day is None else day) - _EPOCH.date()).days

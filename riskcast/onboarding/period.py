@@ -36,7 +36,7 @@ def infer_period(roles: ColumnRoles) -> tuple[Choice, Choice]:
         period = min(_DAYS, key=lambda unit: abs(np.log(_DAYS[unit] / target)))
         size = _DAYS[period]
     else:
-        size = float(f"{target:.7g}") if is_regular else _round_number(target, stop)
+        size = _regular_wait(gaps, target) if is_regular else _round_number(target, stop)
         period = int(size) if size.is_integer() and size < 2**53 else size
     if is_regular:
         reason = "it is nearest to the usual wait between rows"
@@ -54,6 +54,13 @@ def _gaps_and_lengths(roles: ColumnRoles, start: Floats, stop: Floats) -> tuple[
     np.fmax.at(last, roles.subject, stop)
     lengths = (last - first)[last > first]
     return gaps[gaps > 0], lengths if len(lengths) else np.ones(1)
+
+
+def _regular_wait(gaps: Floats, median: float) -> float:
+    """Times in single precision, or rounded like 2020.0833, give waits that scatter round the one that is meant."""
+    near = gaps[np.abs(gaps / median - 1) < 0.02]
+    parts = max(round(1 / float(near.mean())), 1)
+    return float(f"{1 / parts if abs(1 / parts - median) <= np.ptp(near) else median:.7g}")
 
 
 def _infer_horizon(lengths: Floats, period_size: float, longest: int) -> Choice:

@@ -1,28 +1,31 @@
 """Each column's type and values, read by the same rules as in a fit, and the words in its name."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import polars as pl
 
-from riskcast.data.clock import refuse_packed_dates
 from riskcast.errors import InputError
 from riskcast.io.column import Column
-from riskcast.io.dates import ORDERS, read_dates
+from riskcast.io.dates import ORDERS, keeps_one_day, read_dates_and_order
 from riskcast.io.numbers import read_numbers
+from riskcast.io.numeric_dates import EPOCH_DAYS, find_packing, serial_days
 from riskcast.io.table import FrameTable, user_columns
 from riskcast.numerics.arrays import Flags, Floats
 from riskcast.onboarding.findings import read_or_blank
-from riskcast.spec import DateOrder
 from riskcast.spec.codes import code_key, code_text
+from riskcast.spec.tables import DateOrder, Epoch
 
 _READABLE_SHARE = 0.8
 _FEW_LEVELS = 12
 _CELLS_TRIED_FIRST = 200
+_TEN_YEARS = 3653
+# From 1920 to 2070, in days from 1970.
+_EARLIEST_SERIAL, _LATEST_SERIAL = -5 * _TEN_YEARS, 10 * _TEN_YEARS
+_DATE_WORDS = r"\w*date dt \w*time(?:stamp)? month period"
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
@@ -37,6 +40,8 @@ class ColumnProfile:
     """Why the fit would refuse some of its cells."""
     guessed_order: DateOrder | None = None
     """For dates in which the order of day and month is ambiguous: the order that was assumed."""
+    shown_order: DateOrder | None = None
+    """The order that the whole column shows, where a few of its cells might not. A spec should state it."""
 
     @cached_property
     def filled(self) -> Flags:
@@ -69,25 +74,28 @@ def read_levels(column: Column) -> tuple[Floats, list[str]]:
     return values[index], [spellings[key] for key in level_of]
 
 
-def read_profiles(frame: pl.DataFrame, order: DateOrder | None) -> dict[str, ColumnProfile]:
+def read_profiles(frame: pl.DataFrame, order: DateOrder | None, epoch: Epoch | None = None) -> dict[str, ColumnProfile]:
+    """With an `epoch`, numbers are dates if they fall in living memory and, by name or by day, look like dates."""
     table = FrameTable(frame, frame.columns, "")
     rows = np.arange(frame.height)
     profiles = {}
     for name in user_columns(frame):
         try:
-            profiles[name] = _profile(table.column(name, rows), order)
+            profiles[name] = _profile(table.column(name, rows), order, epoch)
         except InputError as error:
             profiles[name] = ColumnProfile(name, "unusable", np.full(frame.height, np.nan), error=error.detail)
     return profiles
 
 
-def _profile(column: Column, order: DateOrder | None) -> ColumnProfile:
+def _profile(column: Column, order: DateOrder | None, epoch: Epoch | None) -> ColumnProfile:
     cells = pl.Series(column.cells)
     if cells.dtype.is_temporal():
         return _as_dates(column, order)
     values, errors = read_or_blank(column, read_numbers)
     numbers = ColumnProfile(column.name, "number", values, column, errors[0].detail if errors else None)
-    if (errors or _looks_like_packed_dates(column, values)) and (dates := _try_dates(column, order)):
+    if epoch and not errors and _looks_like_serials(numbers, epoch):
+        return _as_dates(column, order, epoch)
+    if (errors or find_packing(numbers.unique)) and (dates := _try_dates(column, order)):
         return dates
     mostly_numbers = numbers.filled.sum() >= _READABLE_SHARE * cells.count() and len(numbers.unique) > _FEW_LEVELS
     if mostly_numbers or all(error.code != "not_a_number" for error in errors):
@@ -95,12 +103,19 @@ def _profile(column: Column, order: DateOrder | None) -> ColumnProfile:
     return ColumnProfile(column.name, "text", read_levels(column)[0], column)
 
 
-def _looks_like_packed_dates(column: Column, values: Floats) -> bool:
-    """Whether the numbers are like 202401 or 20240131."""
-    with suppress(InputError):
-        refuse_packed_dates(Column(column.name, column.cells, str), np.nan_to_num(values, nan=200_001))
+def _looks_like_serials(numbers: ColumnProfile, epoch: Epoch) -> bool:
+    if len(numbers.unique) == 0:
         return False
-    return bool(np.isfinite(values).any())
+    days = serial_days(numbers.unique, epoch)
+    # An amount may be of the same size, but a count of months or a score is far smaller.
+    is_recent = (days > _EARLIEST_SERIAL) & (days < _LATEST_SERIAL) & (np.abs(days - EPOCH_DAYS[epoch]) > _TEN_YEARS)
+    if is_recent.mean() < 0.5:
+        return False
+    days = days[is_recent]
+    is_narrow = len(days) > _FEW_LEVELS and np.ptp(days) < 3 * _TEN_YEARS and numbers.is_integer
+    is_round = (numbers.unique[is_recent] % 5 == 0).all() and numbers.unique[-1] < 1e6
+    is_id = numbers.name_has("id number no")
+    return numbers.name_has(_DATE_WORDS) or keeps_one_day(days) or bool(is_narrow and not is_round and not is_id)
 
 
 def _try_dates(column: Column, order: DateOrder | None) -> ColumnProfile | None:
@@ -112,16 +127,23 @@ def _try_dates(column: Column, order: DateOrder | None) -> ColumnProfile | None:
     return _as_dates(column, order)
 
 
-def _as_dates(column: Column, order: DateOrder | None) -> ColumnProfile:
-    values, errors = read_or_blank(column, partial(read_dates, order=order))
-    if not any(error.code == "ambiguous_date" for error in errors):
-        return ColumnProfile(column.name, "date", values, column, errors[0].detail if errors else None)
+def _as_dates(column: Column, order: DateOrder | None, epoch: Epoch | None = None) -> ColumnProfile:
+    shown = None
+
+    def read(cells: Column) -> Floats:
+        nonlocal shown
+        days, shown = read_dates_and_order(cells, order, epoch)
+        return days
+
+    values, errors = read_or_blank(column, read)
+    if order or not any("`data.date_order`" in error.detail for error in errors if error.code == "ambiguous_date"):
+        return ColumnProfile(column.name, "date", values, column, errors[0].detail if errors else None, None, shown)
     # Prefer monthly gaps: read in the wrong order, 01/01, 01/02, ... are consecutive days.
-    by_order = {each: _as_dates(column, each) for each in ORDERS}
+    by_order = {each: _as_dates(column, each, epoch) for each in ORDERS}
     best = max(
         ORDERS, key=lambda each: (by_order[each].filled.sum(), _median_gap(by_order[each]), each != "year_first")
     )
-    return replace(by_order[best], guessed_order=best)
+    return replace(by_order[best], guessed_order=best, shown_order=None)
 
 
 def _median_gap(dates: ColumnProfile) -> float:

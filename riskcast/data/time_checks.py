@@ -1,0 +1,188 @@
+"""Times that can be read, but that a whole book shows cannot be right."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from riskcast.data.clock import Clock
+from riskcast.data.outcomes import ACTIVE, Histories
+from riskcast.data.placeholders import find_placeholders
+from riskcast.data.rows import Rows
+from riskcast.errors import InputError, Notice, counted, quote
+from riskcast.io.column import Column
+from riskcast.io.date_cells import ORDERS, has_short_year
+from riskcast.io.dates import calendar_parts, keeps_one_day, read_dates, show_date
+from riskcast.io.numeric_dates import EPOCH_DAYS, serial_days
+from riskcast.numerics.arrays import Floats
+from riskcast.spec.codes import code_text
+
+_YEAR = 365.25
+_MOST_AT_AN_END = 4
+_NEIGHBOURS = 6
+# From 1985 to 2050, in days from 1970.
+_RECENT = (15 * _YEAR, 80 * _YEAR)
+
+
+def time_notices(histories: Histories) -> Iterator[Notice]:
+    rows, data = histories.rows, histories.rows.spec.data
+    columns = dict(_time_columns(rows))
+    for name, times in columns.items():
+        # A value that a subject's rows repeat counts once.
+        own = times[np.append(True, (np.diff(times) != 0) | (np.diff(rows.subject) != 0))]
+        distinct = np.unique(own[~np.isnan(own)])
+        if len(distinct) == 0:
+            continue
+        codes = _placeholders(rows.clock, name, own, histories.end if name == data.origin else histories.entry)
+        if name == data.end_time and not rows.spec.dated:
+            codes = [code for code in codes if not _is_end_of_study(histories, code)]
+        if codes:
+            yield Notice("placeholder_time", f"Column {quote(name)}: {_name_codes(rows.column(name), times, codes)}")
+        distinct = np.setdiff1d(distinct, codes)
+        if not rows.spec.dated:
+            yield from _serials_as_numbers(rows, name, distinct)
+            continue
+        if data.epoch and len(distinct) > 1 and np.abs(distinct - EPOCH_DAYS[data.epoch]).max() < 7 * _YEAR:
+            detail = (
+                f"Counted from `data.epoch`, column {quote(name)} runs from {show_date(distinct[0])} to "
+                f"{show_date(distinct[-1])}. If it holds durations, months or years, write it as dates."
+            )
+            yield Notice("serial_dates", detail)
+        if data.date_order:
+            yield from _swapped_order(rows, name, distinct, "`data.date_order`")
+        if name != data.time and name != data.end_time:
+            yield from _century_off(histories, name, times)
+    for join in rows.spec.joins:
+        if join.time and join.date_order and rows.spec.dated and (series := rows.series.get(join.dataset)):
+            yield from _swapped_order(series, join.time, np.unique(series.time), "the join's `date_order`")
+
+
+def likely_cause(clock: Clock, column: Column) -> str:
+    """For a refusal of this column's times: a sentence on a placeholder or a century that may explain it, or ""."""
+    times = clock.read(column)
+    if codes := _placeholders(clock, column.name, times, np.empty(0)):
+        return f" {_name_codes(column, times, codes)}"
+    if clock.spec.dated and any(map(has_short_year, column.distinct()[0][:100])):
+        return " Two-digit years are read as 1969 to 2068; if that is the cause, write them with four digits."
+    return " If a value stands for no time, list it in `data.missing_times`."
+
+
+def _time_columns(rows: Rows) -> Iterator[tuple[str, Floats]]:
+    data = rows.spec.data
+    if data.time:
+        yield data.time, rows.time
+    if data.end_time:
+        yield data.end_time, rows.end
+    maturities = (each.column for each in rows.spec.covariates if each.kind == "time_to_maturity")
+    for name in filter(None, (data.origin, *maturities)):
+        # What cannot be read is refused where it is needed.
+        with suppress(InputError):
+            yield name, rows.clock.read(rows.column(name))
+
+
+def _placeholders(clock: Clock, name: str, times: Floats, others: Floats) -> list[float]:
+    """`others` are times of the same book, by which a column with few values of its own is judged."""
+    distinct, counts = np.unique(times[~np.isnan(times)], return_counts=True)
+    if not clock.spec.dated:
+        found = {*find_placeholders(times), *_far_numbers(distinct)}
+        # A baseline at 0, or a screening visit just before it, may be long before any other visit.
+        return sorted(code for code in found if name != clock.spec.data.time or not -90 < code <= 0)
+    pool = distinct if len(distinct) > _NEIGHBOURS else np.union1d(distinct, others)
+    # A maturity may lie well beyond the rest, but no real date lies decades before all of them.
+    far = [*_far_end(-pool[::-1], 10 * _YEAR) * -1, *_far_end(pool, 31 * _YEAR)]
+    if len(distinct) <= _NEIGHBOURS:
+        # A few dates that stand apart together are a common origin or maturity.
+        far = far if not np.isin(distinct, far).all() else []
+    zero = counts[distinct == 0].sum()
+    if len(distinct) > 4 * _NEIGHBOURS and zero > 5 * counts[distinct != 0].max():
+        far.append(0.0)
+    return [float(day) for day in np.intersect1d(far, distinct)]
+
+
+def _far_end(distinct: Floats, least_gap: float) -> Floats:
+    """The greatest few values, if a gap sets them off that is long in itself and beside those just below it."""
+    for taken in range(min(_MOST_AT_AN_END, len(distinct) // 2), 0, -1):
+        rest = distinct[:-taken][-_NEIGHBOURS:]
+        if distinct[-taken] - rest[-1] > max(least_gap, 3 * np.ptp(rest)):
+            return distinct[-taken:]
+    return distinct[:0]
+
+
+def _far_numbers(distinct: Floats) -> list[float]:
+    """Such as 0 among years, or a packed 20991231 among durations."""
+    if len(distinct) < 4:
+        return []
+    width = float(distinct[-2] - distinct[1])
+    is_low = distinct[0] <= 0 and distinct[1] > 20 * width
+    is_high = distinct[-1] > 1000 * max(width, abs(distinct[-2]))
+    return [float(each) for each in distinct[[0, -1]][[is_low, is_high]]]
+
+
+def _is_end_of_study(histories: Histories, code: float) -> bool:
+    """Follow-up may stop at 96 hours or 1,000 days, long after the last outcome; it does not stop at 999."""
+    return (
+        code > 0
+        and not f"{code:.0f}".startswith("99")
+        and code < 5000
+        and bool((histories.cause[histories.end == code] == ACTIVE).all())
+    )
+
+
+def _name_codes(column: Column, times: Floats, codes: list[float]) -> str:
+    cells = (np.flatnonzero(times == code) for code in codes)
+    named = ", ".join(f"{quote(code_text(column.cells[int(at[0])]))} in {counted(len(at), 'row')}" for at in cells)
+    return f"Found {named}, apart from the other times. If that stands for no time, list it in `data.missing_times`."
+
+
+def _serials_as_numbers(rows: Rows, name: str, distinct: Floats) -> Iterator[Notice]:
+    """Serial dates are sound as plain numbers only on a calendar clock, with a period that matches their spacing."""
+    if len(distinct) == 0 or distinct[0] < _RECENT[0]:
+        return
+    for epoch in ("excel", "unix", "sas", "stata", "excel_1904"):
+        days = serial_days(distinct, epoch)
+        if not ((days > _RECENT[0]) & (days < _RECENT[1])).all():
+            continue
+        is_monthly = keeps_one_day(days)
+        # Smaller counts of days may well be ages.
+        from_zero = rows.spec.counts_from_zero and (is_monthly or distinct[0] > 100 * _YEAR)
+        if from_zero or (rows.clock.length == 1 and (is_monthly or distinct[0] > 1e8)):
+            detail = (
+                f"Column {quote(name)} looks like serial dates, but is read as plain numbers. If it holds dates, set "
+                f'`period` to a unit such as "month", and name their `data.epoch`: under "{epoch}" they would run from '
+                f"{show_date(days[0])} to {show_date(days[-1])}."
+            )
+            yield Notice("serial_dates", detail)
+            return
+
+
+def _swapped_order(rows: Rows, name: str, distinct: Floats, field: str) -> Iterator[Notice]:
+    """Read in the wrong order, the first days of the months are the first days of January."""
+    month, day, _ = calendar_parts(distinct)
+    if len(distinct) < 3 or np.ptp(month % 12) > 0 or day.max() > 12:
+        return
+    if not (rows.clock.in_months or np.ptp(month) > 0 or len(distinct) == 12):
+        return
+    for order in ORDERS[:2]:
+        with suppress(InputError):
+            days = read_dates(rows.column(name), order)
+            if np.ptp(calendar_parts(days[~np.isnan(days)])[0] % 12) > 0:
+                detail = (
+                    f"Under {field}, all the dates of column {quote(name)} fall in the first 12 days of one month of "
+                    f'the year. Under "{order}" they would be months apart; if they are, set that.'
+                )
+                yield Notice("swapped_date_order", detail)
+
+
+def _century_off(histories: Histories, name: str, times: Floats) -> Iterator[Notice]:
+    """An origin long after its subject's end, or a maturity long before its entry."""
+    rows = histories.rows
+    is_origin = name == rows.spec.data.origin
+    off = (
+        times > histories.end[rows.subject] + _YEAR if is_origin else times < histories.entry[rows.subject] - 20 * _YEAR
+    )
+    if off.any() and has_short_year(cell := rows.column(name).cells[at := int(off.argmax())]):
+        detail = (
+            f"Column {quote(name)} has two-digit years that seem a century off in {counted(int(off.sum()), 'row')}: "
+            f"{quote(cell)} is read as {show_date(times[at])}. Write the years with four digits."
+        )
+        yield Notice("wrong_century", detail)
