@@ -90,11 +90,11 @@ def read_profiles(frame: pl.DataFrame, order: DateOrder | None, epoch: Epoch | N
 def _profile(column: Column, order: DateOrder | None, epoch: Epoch | None) -> ColumnProfile:
     cells = pl.Series(column.cells)
     if cells.dtype.is_temporal():
-        return _as_dates(column, order)
+        return as_dates(column, order)
     values, errors = read_or_blank(column, read_numbers)
     numbers = ColumnProfile(column.name, "number", values, column, errors[0].detail if errors else None)
     if epoch and not errors and _looks_like_serials(numbers, epoch):
-        return _as_dates(column, order, epoch)
+        return as_dates(column, order, epoch)
     if (errors or find_packing(numbers.unique)) and (dates := _try_dates(column, order)):
         return dates
     mostly_numbers = numbers.filled.sum() >= _READABLE_SHARE * cells.count() and len(numbers.unique) > _FEW_LEVELS
@@ -121,13 +121,14 @@ def _looks_like_serials(numbers: ColumnProfile, epoch: Epoch) -> bool:
 def _try_dates(column: Column, order: DateOrder | None) -> ColumnProfile | None:
     """The column as dates, or None if its first distinct cells are not dates."""
     cells = pl.Series(column.cells).drop_nulls().unique(maintain_order=True).head(_CELLS_TRIED_FIRST)
-    first = _as_dates(Column(column.name, cells, str), order)
+    first = as_dates(Column(column.name, cells, str), order)
     if first.filled.sum() < (_READABLE_SHARE * len(cells) if first.error else 1):
         return None
-    return _as_dates(column, order)
+    return as_dates(column, order)
 
 
-def _as_dates(column: Column, order: DateOrder | None, epoch: Epoch | None = None) -> ColumnProfile:
+def as_dates(column: Column, order: DateOrder | None, epoch: Epoch | None = None) -> ColumnProfile:
+    """Also for a column that the user names as a time, whatever it looked like."""
     shown = None
 
     def read(cells: Column) -> Floats:
@@ -139,7 +140,7 @@ def _as_dates(column: Column, order: DateOrder | None, epoch: Epoch | None = Non
     if order or not any("`data.date_order`" in error.detail for error in errors if error.code == "ambiguous_date"):
         return ColumnProfile(column.name, "date", values, column, errors[0].detail if errors else None, None, shown)
     # Prefer monthly gaps: read in the wrong order, 01/01, 01/02, ... are consecutive days.
-    by_order = {each: _as_dates(column, each, epoch) for each in ORDERS}
+    by_order = {each: as_dates(column, each, epoch) for each in ORDERS}
     best = max(
         ORDERS, key=lambda each: (by_order[each].filled.sum(), _median_gap(by_order[each]), each != "year_first")
     )
