@@ -1,15 +1,18 @@
 """A table with the columns of other tables that have one row for each subject."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from riskcast.errors import InputError, list_some, quote
+from riskcast.data.clock import Clock
+from riskcast.data.outcomes import Standing, list_outcomes
+from riskcast.data.rows import Rows
+from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.column import Column
 from riskcast.io.table import FrameTable, Table
 from riskcast.numerics.arrays import Ints
-from riskcast.spec import Join
+from riskcast.spec import Join, Spec
 
 
 @dataclass(frozen=True)
@@ -20,8 +23,19 @@ class SubjectTable:
     """Of the main table's subjects."""
     row: Ints
     """For each of them; −1 if it has none."""
-    unmatched: int
-    """How many of its own subjects the main table lacks."""
+    unmatched: Ints
+    """The rows of its own subjects that the main table lacks."""
+
+    def unmatched_notice(self, spec: Spec) -> Notice:
+        detail = f"Left out {counted(len(self.unmatched), 'subject')} found only in {quote(self.join.dataset)}"
+        if spec.outcome_columns and set(spec.outcome_columns) <= set(self.join.columns):
+            own = np.arange(len(self.unmatched))
+            rows = replace(
+                Rows.of_table(np.zeros(len(own)), self.table, Clock(spec), own.tolist(), own), source=self.unmatched
+            )
+            if standing := Standing.of(rows):
+                detail += f", with {list_outcomes(standing.outcomes.cause, spec)}"
+        return Notice("unmatched_subjects", f"{detail}.")
 
     def column(self, name: str, subjects: Ints) -> Column:
         rows = self.row[subjects]

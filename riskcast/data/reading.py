@@ -1,5 +1,6 @@
 """The main table and those joined to it, as rows."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import polars as pl
 
 from riskcast.data.clock import Clock, refuse_packed_dates
 from riskcast.data.joins import JoinedTable, SubjectTable
+from riskcast.data.reshaping import long_frame, subject_column
 from riskcast.data.rows import Rows
 from riskcast.errors import InputError, quote
 from riskcast.io.ids import read_ids, refuse_respelt_ids
@@ -23,11 +25,15 @@ Tables = Mapping[str, pl.DataFrame]
 def read_frame(frame: pl.DataFrame, spec: Spec, tables: Tables) -> Rows:
     if frame.is_empty():
         raise InputError("no_rows", "The data has no rows. Pass at least one.")
-    table = FrameTable(frame, spec.columns, spec.data.subject)
+    table = main_table(frame, spec)
     rows = read_rows(table, spec, *read_subjects(table), tables)
     if not spec.dated and (name := spec.data.time or spec.data.origin):
         refuse_packed_dates(rows.column(name), rows.time)
     return rows
+
+
+def main_table(frame: pl.DataFrame, spec: Spec) -> FrameTable:
+    return FrameTable(long_frame(frame, spec), spec.columns, subject_column(spec))
 
 
 def read_rows(table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints, tables: Tables) -> Rows:
@@ -70,18 +76,18 @@ def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[st
     rows = Rows.of_table(np.zeros(len(subject)), table, clock, ids, subject).in_order("subject", join.columns)
     row_of = dict(zip(ids, rows.source.tolist(), strict=True))
     row = np.array([row_of.get(str(each).strip(), -1) for each in wanted])
-    return SubjectTable(join, table, wanted, row, len(ids) - int((row >= 0).sum()))
+    return SubjectTable(join, table, wanted, row, np.setdiff1d(rows.source, row))
 
 
 def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
     table = _open(join, tables)
     source = np.arange(table.frame.height)
-    data = clock.spec.data.model_copy(update={"date_order": join.date_order})
+    data = clock.spec.data.model_copy(update={"date_order": join.date_order, "epoch": join.epoch})
     try:
         column = table.column(join.time or "", source)
         time = Clock(clock.spec.model_copy(update={"data": data})).read_required(column)
     except InputError as error:
-        raise InputError(error.code, error.detail.replace("`data.date_order`", "the join's `date_order`")) from None
+        raise InputError(error.code, re.sub(r"`data\.(date_order|epoch)`", r"the join's `\1`", error.detail)) from None
     if not clock.spec.dated:
         refuse_packed_dates(column, time)
     cells, index = table.column(join.key, source).distinct() if join.key else ([""], np.zeros_like(source))

@@ -71,6 +71,15 @@ class Rows:
             self.series,
         )
 
+    def with_ends(self, *, required: bool) -> Self:
+        """An end that is blank is infinite, as is that of every row where all causes have times of their own."""
+        spec = self.spec
+        if name := spec.data.end_time:
+            is_read = required or self.table.has(name)
+            end = self.clock.read(self.column(name, required=required)) if is_read else self.time * np.nan
+            return replace(self, end=np.where(np.isnan(end), np.inf, end))
+        return replace(self, end=np.full(len(self.time), np.inf)) if spec.has_visits else self
+
     def of_subjects(self, chosen: Flags) -> Self:
         """The chosen subjects, numbered afresh."""
         if chosen.all():
@@ -83,7 +92,9 @@ class Rows:
     def ranks(self) -> Ints:
         """Each id's place among the ids, with whole numbers in their natural order."""
         ids = pl.DataFrame({"id": pl.Series(list(map(str, self.ids)), dtype=pl.String)})
-        return np.argsort(ids.select(pl.arg_sort_by(pl.col("id").str.len_bytes(), "id")).to_series().to_numpy())
+        return np.argsort(
+            ids.select(pl.arg_sort_by(pl.col("id").str.len_bytes(), "id", maintain_order=True)).to_series().to_numpy()
+        )
 
     def first_time(self) -> Floats:
         return self.time[starts_group(self.subject)]
@@ -121,13 +132,13 @@ class Rows:
     def _refuse_conflicts(self, repeats: Ints, each: str, columns: Collection[str]) -> None:
         pairs = self.take(np.concatenate([repeats - 1, repeats]))
         data = self.spec.data
-        numeric = {covariate.column for covariate in self.spec.covariates if covariate.kind == "number"}
+        numeric = {each.column for each in self.spec.covariates if each.kind == "number" and not each.missing_codes}
         numeric.add(data.weight)
         for name in sorted(self.spec.columns.intersection(columns) - {data.subject, data.time}):
             if not self.table.has(name):
                 continue
             column = pairs.column(name, required=False)
-            if name in (data.end_time, data.origin):
+            if name in (*self.spec.end_columns, data.origin):
                 values = self.clock.read(column)
             else:
                 values = read_numbers(column) if name in numeric else _code_numbers(column)

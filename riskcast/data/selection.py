@@ -1,16 +1,21 @@
 """Whom to score, at which landmark, and on which rows."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from riskcast.data.clock import Clock
-from riskcast.data.outcomes import ACTIVE, Histories, doubtful_statuses, read_histories
+from riskcast.data.histories import Histories, read_histories
+from riskcast.data.outcomes import Standing, list_outcomes
 from riskcast.data.reading import Tables, read_frame, read_rows
+from riskcast.data.reshaping import long_history
 from riskcast.data.rows import Rows
+from riskcast.data.spans import read_as_of
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.column import Column
@@ -34,9 +39,12 @@ class Selection:
 
 def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
     ids = [subject.id for subject in subjects]
-    for subject in subjects:
-        _refuse_mixed_history(subject, spec.data.subject)
-    table = RecordTable(ids, [subject.history for subject in subjects], spec.columns)
+    for subject in subjects if spec.data.subject else ():
+        _refuse_mixed_history(subject, spec.data.subject or "")
+    histories: list[Sequence[Mapping[str, Any]]] = [subject.history for subject in subjects]
+    if spec.data.wide:
+        histories = [long_history(each.history, spec, f"The history of subject {quote(each.id)}") for each in subjects]
+    table = RecordTable(ids, histories, spec.columns)
     given = [landmark if subject.landmark is None else subject.landmark for subject in subjects]
     rows = read_rows(table, spec, ids, table.subject, tables)
     if given.count(None) == len(given):
@@ -44,18 +52,25 @@ def listed_subjects(subjects: Sequence[Subject], spec: Spec, landmark: Landmark 
     landmarks = rows.clock.read(Column("landmark", given, lambda at: f"subject {quote(ids[at])}"))
     unset = np.array([each is None for each in given])
     _refuse_blank(landmarks[~unset])
-    return _up_to(rows, np.where(unset, rows.latest, landmarks))
+    return _up_to(rows, np.where(unset, _up_to(rows, None).landmarks if unset.any() else 0, landmarks))
 
 
 def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
     """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
     rows = read_frame(frame, spec, tables)
     everyone = _up_to(rows, None if landmark is None else np.full(len(rows.ids), read_landmark(landmark, rows.clock)))
-    closed, _ = doubtful_statuses(everyone.rows, everyone.landmarks)
+    standing = Standing.of(everyone.rows)
+    if standing is None or not (closed := standing.closed_by(everyone.landmarks)).any():
+        return everyone
     if closed.all():
         raise InputError("nobody_at_risk", "Every subject has closed by its landmark. Give an earlier `landmark`.")
-    notice = Notice("already_closed", f"Left out {counted(int(closed.sum()), 'subject')} that had already closed.")
-    return Selection(everyone.rows.of_subjects(~closed), everyone.landmarks[~closed], [notice] if closed.any() else [])
+    outcomes = list_outcomes(standing.outcomes.cause[closed], spec)
+    detail = f"Left out {counted(int(closed.sum()), 'subject')} that had already closed: {outcomes}."
+    everyone.notices += [
+        Notice("already_closed", detail),
+        *_active_again(everyone.rows, closed & standing.active_again()),
+    ]
+    return everyone.of_subjects(~closed)
 
 
 def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
@@ -66,11 +81,11 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None,
     rows = read_frame(frame, spec, tables)
     clock = rows.clock
     if landmark is None:
-        histories = read_histories(rows)
+        histories = read_histories(rows, float(rows.time.max()))
         time = float(histories.end.max())
     else:
         time = read_landmark(landmark, clock)
-        histories = read_histories(_known_at(rows, time))
+        histories = read_histories(_known_at(rows, time), time)
     cutoff = float(clock.last_moment(np.array(time)))
     entered, followed = histories.entry <= cutoff, _still_followed(histories, time, cutoff)
     if not (at_risk := entered & followed).any():
@@ -80,6 +95,7 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None,
     if lost := int((entered & ~followed & (histories.cause == ACTIVE)).sum()):
         detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
         selection.notices.append(Notice("censored_before_landmark", detail))
+    selection.notices += _left_out_though_open(rows, time, selection)
     if landmark is None and lost > 9 * at_risk.sum():
         detail = f"Few open subjects reach the latest date, {clock.show(time)}. If it is a stray, give a `landmark`."
         selection.notices.append(Notice("sparse_landmark", detail))
@@ -105,22 +121,61 @@ def refuse_repeated_ids(ids: Sequence[str | int]) -> None:
 def _up_to(rows: Rows, landmarks: Floats | None) -> Selection:
     """With no landmarks, each subject's is the time of its last row."""
     if landmarks is None:
-        landmarks = rows.latest
-    else:
-        rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
-        if unseen := (np.bincount(rows.subject, minlength=len(landmarks)) == 0).nonzero()[0].tolist():
-            subjects = list_some((quote(rows.ids[at]) for at in unseen), len(unseen))
-            detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
-            raise InputError("no_row_at_landmark", detail)
-    if name := rows.spec.data.end_time:
-        end = rows.clock.read(rows.column(name, required=False)) if rows.table.has(name) else rows.time * np.nan
-        rows = replace(rows, end=np.where(np.isnan(end), np.inf, end))
-    return Selection(rows.in_order(), landmarks, [])
+        rows = rows.with_ends(required=False).in_order()
+        standing = Standing.of(rows) if rows.spec.has_visits else None
+        return _from_last_rows(rows, standing) if standing else Selection(rows, rows.latest, [])
+    rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
+    if unseen := (np.bincount(rows.subject, minlength=len(landmarks)) == 0).nonzero()[0].tolist():
+        subjects = list_some((quote(rows.ids[at]) for at in unseen), len(unseen))
+        detail = f"There is no row at or before the landmark for subject {subjects}. Add one, or move the landmark."
+        raise InputError("no_row_at_landmark", detail)
+    return Selection(rows.with_ends(required=False).in_order(), landmarks, [])
+
+
+def _from_last_rows(rows: Rows, standing: Standing) -> Selection:
+    """For rows that tell what happened after them. On a calendar, a row with no time of its own is as of its end."""
+    spec, outcomes = rows.spec, standing.outcomes
+    if spec.on_calendar and spec.data.time is None:
+        as_of = read_as_of(rows, outcomes, float(rows.time.max())) or -np.inf
+        return Selection(rows, np.maximum(np.where(np.isinf(outcomes.end), as_of, outcomes.end), rows.latest), [])
+    end = np.where(np.isinf(outcomes.end), rows.latest, outcomes.end)
+    closes = (outcomes.cause != ACTIVE) & (outcomes.end > rows.latest)
+    if not (later := closes | (rows.clock.periods(rows.latest, end, aligned=True) > 1)).any():
+        return Selection(rows, rows.latest, [])
+    detail = (
+        f"Each subject is scored from {'its last row' if spec.data.time else 'time 0'}, although the rows tell what "
+        f"happened later to {counted(int(later.sum()), 'subject')}, with {list_outcomes(outcomes.cause[later], spec)}. "
+        "To score the survivors from a later time, give it as the `landmark`."
+    )
+    return Selection(rows, rows.latest, [Notice("later_follow_up", detail)])
+
+
+def _left_out_though_open(rows: Rows, time: float, selection: Selection) -> Iterator[Notice]:
+    """Of those that are reported as active at the landmark, after an event."""
+    known = rows.time <= rows.clock.last_moment(np.array(time))
+    is_current = known & (rows.clock.periods(rows.time, np.full(len(known), time), aligned=True) < 1)
+    chosen = set(selection.rows.ids)
+    others = (np.bincount(rows.subject, is_current) > 0) & np.array([each not in chosen for each in rows.ids])
+    if others.any():
+        rows = rows.take(known).of_subjects(others).with_ends(required=False).in_order()
+        if standing := Standing.of(rows):
+            yield from _active_again(rows, standing.active_again())
+
+
+def _active_again(rows: Rows, chosen: Flags) -> Iterator[Notice]:
+    if count := int(chosen.sum()):
+        why = "To score such subjects, refit with `data.cure_after`."
+        if periods := rows.spec.data.cure_after:
+            why = f"They are at risk again after {counted(periods, 'active period')}."
+        ids = list_some((quote(rows.ids[at]) for at in chosen.nonzero()[0].tolist()), count)
+        yield Notice(
+            "active_again", f"Left out {counted(count, 'open subject')} that had the event earlier ({ids}). {why}"
+        )
 
 
 def _known_at(rows: Rows, time: float) -> Rows:
     """On a calendar, who counts must not hang on rows that had not yet arrived."""
-    if not rows.spec.on_calendar or rows.spec.data.entry == "origin":
+    if not rows.spec.on_calendar or rows.spec.data.entry != "first_row":
         return rows
     known = rows.time <= rows.clock.last_moment(np.array(time))
     if not known.any():
@@ -141,7 +196,7 @@ def _report_interval(rows: Rows) -> float:
     if not rows.spec.on_calendar:
         return 0.0
     waits = rows.clock.periods(rows.time[:-1], rows.time[1:])[np.diff(rows.subject) == 0]
-    if rows.spec.data.end_time or len(waits) == 0:
+    if rows.spec.has_visits or len(waits) == 0:
         return 1.0
     return max(1.0, float(np.quantile(waits, 0.95, method="higher")))
 

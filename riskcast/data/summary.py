@@ -41,9 +41,7 @@ class DataSummary:
     def notices(self) -> Iterator[Notice]:
         for code, noun, text in (
             ("duplicate_rows", "row", "Dropped {} that repeated another."),
-            ("rows_after_outcome", "row", "Dropped {} dated after the subject's end."),
             ("rows_without_length", "row", "Found {} with start equal to stop; such rows add no exposure."),
-            ("subjects_without_exposure", "subject", "Left out {} whose history ends where it starts."),
             ("gaps", "gap", "Carried values forward over {} inside histories."),
         ):
             if count := getattr(self, code):

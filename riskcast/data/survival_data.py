@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 
 from riskcast.data.clock import Clock
-from riskcast.data.outcomes import ACTIVE, Histories, read_histories
+from riskcast.data.histories import Histories, read_histories
 from riskcast.data.reading import Tables, read_frame, require
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.weights import read_weights, typical_weight
 from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group
 from riskcast.spec import Spec
@@ -61,9 +62,7 @@ class SurvivalData:
         return replace(self, histories=replace(self.histories, rows=replace(self.histories.rows, clock=Clock(spec))))
 
     def of_subjects(self, chosen: Flags) -> Self:
-        old = self.histories
-        parts = {name: getattr(old, name)[chosen] for name in ("origin", "entry", "end", "lead", "cause")}
-        histories = replace(old, rows=old.rows.of_subjects(chosen), **parts)
+        histories = self.histories.of_subjects(chosen)
         weights = None if self.weights is None else self.weights[chosen]
         return replace(self, histories=histories, number=self.number[chosen], weights=weights)
 

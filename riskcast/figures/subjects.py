@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from riskcast.data.outcomes import read_histories
+from riskcast.data.histories import read_histories
 from riskcast.data.reading import Tables, read_frame, read_subjects
+from riskcast.data.reshaping import subject_column, with_ids
 from riskcast.data.rows import Rows
 from riskcast.data.selection import read_landmark
 from riskcast.errors import InputError, quote
@@ -87,14 +88,14 @@ def subject(
 
 
 def subject_ids(frame: pl.DataFrame, spec: Spec) -> tuple[list[str], Ints]:
-    return read_subjects(FrameTable(frame, spec.columns, spec.data.subject))
+    return read_subjects(FrameTable(with_ids(frame, spec), spec.columns, subject_column(spec)))
 
 
 def rows_of(frame: pl.DataFrame, spec: Spec, id: str | int) -> pl.DataFrame:
     """One subject's rows; empty if no row has that id."""
     ids, subject_index = subject_ids(frame, spec)
     wanted = id.strip() if isinstance(id, str) else code_text(id)
-    return frame.filter(subject_index == ids.index(wanted)) if wanted in ids else frame.clear()
+    return with_ids(frame, spec).filter(subject_index == ids.index(wanted)) if wanted in ids else frame.clear()
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,7 @@ class SubjectProfile:
         """`frame` holds the rows of one subject."""
         if frame.is_empty():
             detail = f"No row has that id in column {quote(model.spec.data.subject)}. Give it as the data spell it."
+            detail = detail if model.spec.data.subject else "No row has that number. The rows count from 1."
             raise InputError("subject_not_found", detail)
         rows = read_frame(frame, model.spec, tables)
         outcome = None
@@ -129,10 +131,10 @@ class SubjectProfile:
         # A history needs no status, and scoring reports any other fault.
         with suppress(InputError):
             own = read_histories(rows)
-            if own.cause[0] >= 0:
-                end = rows.clock.after(own.end, 1) if own.lead[0] else own.end
-                outcome = model.spec.causes[own.cause[0]].name, rows.clock.show(float(end[0]))
-                if landmark is None and len(before := own.rows.time[own.rows.time < end[0]]):
+            if own.cause[-1] >= 0:
+                end = rows.clock.after(own.end, 1) if own.lead[-1] else own.end
+                outcome = model.spec.causes[own.cause[-1]].name, rows.clock.show(float(end[-1]))
+                if landmark is None and len(before := own.rows.time[own.rows.time < end[-1]]):
                     landmark = rows.clock.show(float(before[-1]))
         include = ["bands", "reasons"] if model._fitted.pipeline.names else ["bands"]
         options = validated(ScoreOptions, {"landmark": landmark, "include": include, "cycle": cycle}, "invalid_request")

@@ -6,14 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from riskcast.data.histories import Histories
 from riskcast.data.joins import JoinedTable
-from riskcast.data.outcomes import ACTIVE, Histories
+from riskcast.data.outcomes import ACTIVE, list_outcomes
 from riskcast.data.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.data.survival_data import SurvivalData
 from riskcast.data.weights import weight_notices
 from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.table import DECIMAL
-from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats, Ints, starts_group
 from riskcast.spec import Spec
 from riskcast.terms.kinds import AnyTerm
 from riskcast.terms.pipeline import TermPipeline
@@ -66,14 +67,14 @@ class FollowUp:
         causes = enumerate(histories.rows.spec.causes)
         return DataSummary(
             rows=self.book.frame.height,
-            subjects=len(cause),
+            subjects=len(np.unique(histories.owner[self.exposed])),
             person_periods=int(np.ceil(self.duration).sum()),
             outcomes=tuple(OutcomeCount(each.name, int((cause == at).sum())) for at, each in causes),
             censored=int((cause == ACTIVE).sum()),
             duplicate_rows=histories.duplicate_rows,
             rows_after_outcome=histories.rows_after_outcome,
             rows_without_length=histories.rows_without_length,
-            subjects_without_exposure=int((~self.exposed).sum()),
+            subjects_without_exposure=int((~self.exposed & starts_group(histories.owner)).sum()),
             gaps=histories.gaps,
             blanks=blanks,
             dropped_terms=dropped_terms,
@@ -81,19 +82,29 @@ class FollowUp:
         )
 
     def notices(self) -> Iterator[Notice]:
-        if self.histories.status_repeated:
-            detail = (
-                f"Column {quote(self.histories.rows.spec.data.status)} closes nearly every history on its first "
-                "start/stop row. If it repeats the final status, outcomes are dated far too early: use a column that "
-                "says how each row ends."
-            )
-            yield Notice("status_repeated", detail)
+        yield from self.histories.notices
+        yield from self._without_exposure()
         if self.book.weights is not None:
             yield from weight_notices(self.book.weights, self.histories.rows)
         if isinstance(table := self.histories.rows.table, JoinedTable):
-            for other in (each for each in table.others if each.unmatched):
-                detail = f"Left out {counted(other.unmatched, 'subject')} found only in {quote(other.join.dataset)}."
-                yield Notice("unmatched_subjects", detail)
+            yield from (other.unmatched_notice(self.book.spec) for other in table.others if len(other.unmatched))
+
+    def _without_exposure(self) -> Iterator[Notice]:
+        histories, lost = self.histories, ~self.exposed & starts_group(self.histories.owner)
+        if not lost.any():
+            return
+        cause, spec = histories.cause[lost], self.book.spec
+        detail = (
+            f"Left out {counted(len(cause), 'subject')} whose history ends where it starts, with "
+            f"{list_outcomes(cause, spec)}"
+        )
+        if (cause == 0).any():
+            detail += f", of the data's {(histories.cause == 0).sum():,} events. "
+            if (histories.end > histories.origin)[lost & (histories.cause == 0)].any():
+                detail += 'If they were followed from their origin, the risks are too low: set "entry": "origin"'
+            else:
+                detail += "If these came soon after the start, the first risks are too low: give them a small time"
+        yield Notice("subjects_without_exposure", f"{detail}.")
 
 
 def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:
@@ -107,9 +118,12 @@ def _check_events(spec: Spec, cause: Ints, events_in_data: int) -> None:
             'Name the column of event times in `data.end_time`, or set "entry": "origin".'
         )
     else:
-        codes = list_some(map(quote, spec.event.codes), len(spec.event.codes))
+        columns = list(map(quote, dict.fromkeys(rule.column for rule in spec.rules[0]) or [spec.event.time]))
+        codes = [quote(code) for rule in spec.rules[0] for code in rule.codes]
+        field = next(name for name in ("codes", "when", "time") if getattr(spec.event, name))
+        shown = f"with {list_some(codes, len(codes))}" if codes else "by its rules"
         detail = (
-            f"No subject has the event {quote(spec.event.name)}: column {quote(spec.data.status)} never closes "
-            f"a history with {codes}. Check `event.codes`, or use data with events."
+            f"No subject has the event {quote(spec.event.name)}: column {list_some(columns, len(columns))} never "
+            f"closes a history {shown}. Check `event.{field}`, or use data with events."
         )
     raise InputError("no_events", detail)

@@ -8,18 +8,17 @@ import numpy as np
 import polars as pl
 
 from riskcast.data.clock import Clock
-from riskcast.data.outcomes import ACTIVE, UNLISTED, read_statuses
 from riskcast.data.reading import Tables, require
+from riskcast.data.reshaping import long_frame
+from riskcast.data.statuses import ACTIVE, UNLISTED, Statuses
 from riskcast.data.survival_data import SurvivalData
-from riskcast.errors import InputError, list_some, quote
+from riskcast.errors import InputError
 from riskcast.io.column import Column
 from riskcast.io.ids import read_ids
 from riskcast.io.table import FrameTable
-from riskcast.numerics.arrays import Flags
 from riskcast.onboarding.findings import Finding, collecting_findings, read_or_blank
 from riskcast.onboarding.spec_errors import ParsedSpec
 from riskcast.spec import Spec
-from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.values import transformed
 
@@ -31,10 +30,15 @@ def missing_columns(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) -> 
     problems: list[Finding] = []
     unusable: set[str] = set()
     joined = {name for join in parsed.joins.values() for name in join.columns}
+    table = _main_table(frame.clear(), parsed)
+    wide = parsed.spec.data.wide if parsed.spec else None
     for place, name in parsed.columns.items():
-        if name not in joined:
+        # Unpivoting replaces a wide table's columns, and fails only for the lack of one of them.
+        is_made = wide and (place == "data.time" or any(name == each.name for each in wide.measures))
+        is_replaced = place.startswith("data.wide") and table.has(parsed.columns.get("data.time", ""))
+        if name not in joined and not is_made and not is_replaced:
             with collecting_findings(problems, place, name):
-                _main_table(frame, parsed).column(name, _NO_ROWS)
+                table.column(name, _NO_ROWS)
     for place, join in parsed.joins.items():
         before = len(problems)
         with collecting_findings(problems, place):
@@ -48,7 +52,7 @@ def missing_columns(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) -> 
     spec = parsed.spec
     if spec is None or not unusable:
         return problems, spec
-    if any(name in unusable for place, name in parsed.columns.items() if place.startswith("data.")):
+    if any(name in unusable for place, name in parsed.columns.items() if _is_role(place)):
         return problems, None
     joins = tuple(join for join in spec.joins if not unusable >= set(join.columns) and join.key not in unusable)
     unusable |= {name for join in spec.joins if join not in joins for name in join.columns}
@@ -72,23 +76,28 @@ def errors_by_column(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) ->
     problems: list[Finding] = []
     spec = parsed.spec
     table = _main_table(frame, parsed)
-    rows = np.arange(frame.height)
+    rows = np.arange(table.frame.height)
     joined = {name: join for join in parsed.joins.values() for name in join.columns}
-    roles = {place: name for place, name in parsed.columns.items() if place.startswith("data.") and name not in joined}
+    roles = {place: name for place, name in parsed.columns.items() if _is_role(place) and name not in joined}
     active = rows
     for place, name in roles.items():
         with collecting_findings(problems, place, name):
             column = table.column(name, rows)
             if place == "data.subject":
                 read_ids(column)
-            elif spec and place in ("data.time", "data.end_time", "data.origin"):
-                read = Clock(spec).read if place == "data.origin" else Clock(spec).read_required
+            elif spec and place.endswith(("time", "origin")):
+                read = Clock(spec).read_required if place == "data.time" else Clock(spec).read
                 read(column)
-            elif spec and place == "data.status":
-                status = read_statuses(column, spec)
-                if not (spec.data.end_time or spec.data.status_lead):
-                    active = rows[status <= ACTIVE]
-                _refuse_unlisted(column, status == UNLISTED)
+    if spec:
+        with collecting_findings(problems):
+            statuses = Statuses(spec, table, rows, required=False)
+            status = statuses.by_row()
+            if not (spec.has_visits or spec.data.status_lead):
+                active = rows[status <= ACTIVE]
+            places = {name: place for place, name in reversed(roles.items())}
+            problems += [
+                Finding.of(error, places.get(name), name) for name, error in statuses.refusals(status == UNLISTED)
+            ]
     for place, covariate in parsed.covariates.items():
         if covariate.kind == "number" and (name := covariate.column or ""):
             with suppress(InputError, KeyError):
@@ -105,18 +114,17 @@ def errors_by_column(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) ->
     return problems
 
 
+def _is_role(place: str) -> bool:
+    """Whether no history can be read without the column at this place in the spec."""
+    return place.startswith(("data.", "event.", "exits["))
+
+
 def _main_table(frame: pl.DataFrame, parsed: ParsedSpec) -> FrameTable:
+    with suppress(InputError):
+        frame = long_frame(frame, parsed.spec) if parsed.spec else frame
     return FrameTable(frame, set(parsed.columns.values()), parsed.columns.get("data.subject", ""))
 
 
 def _number_errors(column: Column, covariate: Covariate, place: str) -> Iterator[Finding]:
     for error in read_or_blank(column, partial(transformed, covariate=covariate))[1]:
         yield Finding.of(error, place, covariate.column)
-
-
-def _refuse_unlisted(column: Column, unlisted: Flags) -> None:
-    if unlisted.any():
-        cells, index = column.distinct()
-        codes = [quote(code_text(cells[at])) for at in np.unique(index[unlisted])]
-        repair = f"List {list_some(codes, len(codes), 10)} as active, as the event or as an exit."
-        raise column.refuse("unknown_status", unlisted, "holds a status that the spec does not list", repair)

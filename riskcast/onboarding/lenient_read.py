@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from riskcast.data.outcomes import read_histories
-from riskcast.data.reading import Tables, read_rows
+from riskcast.data.histories import read_histories
+from riskcast.data.reading import Tables, main_table, read_rows
 from riskcast.data.survival_data import SurvivalData
 from riskcast.data.weights import read_weights
 from riskcast.errors import InputError
@@ -48,20 +48,23 @@ def lenient_read(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[Survi
 
 
 def _read_good_rows(frame: pl.DataFrame, spec: Spec, tables: Tables) -> tuple[SurvivalData | None, list[Finding]]:
-    table = FrameTable(frame, spec.columns, spec.data.subject)
-    kept = np.arange(frame.height)
     problems: list[Finding] = []
+    try:
+        table = main_table(frame, spec)
+    except InputError:
+        return None, problems
+    kept = np.arange(table.frame.height)
     fields = {name: f"data.{role}" for role, name in spec.data if isinstance(name, str)}
     for _ in range(_MAX_ATTEMPTS):
-        if 2 * len(kept) <= frame.height:
+        if 2 * len(kept) <= table.frame.height:
             break
         subset = _RowSubset(table, kept)
         rows = None
         try:
-            ids, subject = read_ids(subset.column(spec.data.subject, np.arange(len(kept))))
+            ids, subject = read_ids(subset.column(table.subject, np.arange(len(kept))))
             rows = read_rows(subset, spec, ids, subject, tables)
             histories = read_histories(rows)
-            return SurvivalData(frame, histories, np.arange(len(ids)), read_weights(histories.rows)), problems
+            return SurvivalData(frame, histories, np.arange(len(histories.end)), read_weights(histories.rows)), problems
         except InputError as error:
             name, bad = subset.bad_rows[-1] if subset.bad_rows else (None, None)
             problems.append(Finding.of(error, fields.get(name or ""), name))

@@ -1,20 +1,26 @@
 """Lenient validation of a spec: all of its errors at once, and the part of it that is valid."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from riskcast.onboarding.findings import Finding, deduplicate
-from riskcast.spec import Join, Spec
+from riskcast.spec import LONGEST_HORIZON, Join, Spec
 from riskcast.spec.covariates import Covariate
 from riskcast.spec.schema import describe, field_path
 
 UNASSIGNED = "unassigned_codes"
 """The field in which a draft lists the statuses that have no meaning yet. A fit refuses a spec that has it."""
-ROLES = ("subject", "time", "end_time", "status", "origin", "weight")
 
+_COLUMN_FIELD = re.compile(
+    r"data\.(subject|time|end_time|status|origin|weight|wide\.measures\[\d+]\.columns\[\d+])"
+    r"|(event|exits\[\d+])\.(status|time|when\[\d+](\.provided\[\d+])?\.column)"
+    r"|covariates\[\d+]\.column|joins\[\d+]\.key"
+)
+_DEEPEST_FIELD = 4
 _MAX_LISTED = 300
 _OPTIONAL_DATA_FIELDS = ("clock", "entry", "date_order", "status_lead")
 _NOT_CONFIRMED = (
@@ -132,11 +138,13 @@ def _build_valid_part(
     return spec
 
 
-def _named_columns(fields: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    places = [(f"data.{role}", fields.get("data"), role) for role in ROLES]
-    for name, key in (("covariates", "column"), ("joins", "key")):
-        places += [(f"{name}[{at}].{key}", item, key) for at, item in enumerate(_items(fields, name))]
-    for place, part, key in places:
-        column = part.get(key) if isinstance(part, Mapping) else getattr(part, key, None)
-        if isinstance(column, str) and 0 < len(column) <= 200:
-            yield place, column
+def _named_columns(part: Any, place: str = "") -> Iterator[tuple[str, str]]:
+    """Of a spec or a part of it, valid or not. A join's columns are in its own table, but for its key."""
+    if isinstance(part, str) and 0 < len(part) <= 200 and _COLUMN_FIELD.fullmatch(place):
+        yield place, part
+    elif place.count(".") < _DEEPEST_FIELD and isinstance(part, Mapping | BaseModel):
+        for name, value in list(dict(part).items())[:_MAX_LISTED]:
+            yield from _named_columns(value, f"{place}.{name}".lstrip("."))
+    elif isinstance(part, list | tuple) and not place.endswith("]"):
+        for at, item in enumerate(part[:LONGEST_HORIZON]):
+            yield from _named_columns(item, f"{place}[{at}]")

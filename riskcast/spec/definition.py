@@ -174,6 +174,16 @@ class Spec(Strict):
         return tuple(dict.fromkeys(filter(None, (self.data.end_time, *(cause.time for cause in self.causes)))))
 
     @cached_property
+    def has_visits(self) -> bool:
+        """Whether subjects are watched between their rows. On a tape, outcomes show only on the rows."""
+        return bool(self.data.end_time) or all(cause.time for cause in self.causes)
+
+    @cached_property
+    def outcome_columns(self) -> tuple[str, ...]:
+        """Those that can show that a cause has happened."""
+        return (*self.status_columns, *(cause.time for cause in self.causes if cause.time))
+
+    @cached_property
     def columns(self) -> frozenset[str]:
         """Those that are read of a subject, from whichever table."""
         data = self.data
@@ -256,8 +266,10 @@ class Spec(Strict):
             raise ValueError("`data.status_lead` and a cause's `time` both say when it happens; keep one")
         if data.entry == "last_row" and not (data.status_lead or self.end_columns):
             raise ValueError('after "entry": "last_row" nothing is seen; add `data.status_lead` or `data.end_time`')
-        if data.cure_after and (self.method == "joint" or self.event.time or not data.time or data.entry == "last_row"):
-            raise ValueError("`data.cure_after` needs forward intensity, and rows that each say if the event holds")
+        if data.cure_after and (self.event.time or not data.time or data.entry == "last_row"):
+            raise ValueError("`data.cure_after` needs rows that each say whether the event holds")
+        if self.method == "joint" and (data.cure_after or data.entry == "last_row"):
+            raise ValueError('a joint model follows one whole history, so it takes no `cure_after` or "last_row"')
         return self
 
     @model_validator(mode="after")

@@ -9,7 +9,7 @@ import numpy as np
 from riskcast.data.outcomes import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError
-from riskcast.spec import Spec
+from riskcast.spec import Cause, Spec
 from riskcast.spec.codes import code_key
 from riskcast.validation.summary import HorizonSummary
 from riskcast.validation.tallies import Measure, Tally
@@ -68,17 +68,26 @@ def check_comparable(spec: Spec, other: Spec) -> None:
     """The exits may be grouped in another way, since the measures only tell the event from everything else."""
 
     def parts(each: Spec) -> dict[str, object]:
+        event, *exits = (set(_tests(cause, each)) for cause in each.causes)
         return {
             "data": each.data,
             "period": each.period,
-            "event": set(map(code_key, each.event.codes)),
-            "exits": {code_key(code) for cause in each.exits for code in cause.codes},
+            "event": event,
+            "exits": set().union(*exits),
         }
 
     for (name, own), theirs in zip(parts(spec).items(), parts(other).values(), strict=True):
         if own != theirs:
             detail = f"{OTHER_SPEC} differs in its `{name}`, so it would not face the same trials. Make them agree."
             raise InputError("invalid_request", detail)
+
+
+def _tests(cause: Cause, spec: Spec) -> Iterator[object]:
+    """One for each code, so that grouping them in another way gives the same set."""
+    if cause.time:
+        yield cause.time
+    for rule in cause.rules(spec.data.status):
+        yield from ((rule.column, code_key(code), rule.provided) for code in rule.codes) if rule.codes else [rule]
 
 
 def check_same_outcomes(book: SurvivalData, other: SurvivalData) -> None:

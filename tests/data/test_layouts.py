@@ -69,7 +69,7 @@ def test_the_first_closing_row_decides_and_what_is_left_out_is_counted():
         1,
         1,
     )
-    assert codes(built.notices) == ["duplicate_rows", "rows_after_outcome", "subjects_without_exposure", "gaps"]
+    assert codes(built.notices) == ["duplicate_rows", "gaps", "rows_after_outcome", "subjects_without_exposure"]
 
 
 def test_rows_with_start_equal_to_stop_add_no_exposure():

@@ -69,11 +69,22 @@ def cycle_root(centres: Floats, precision: Floats) -> Floats:
     return centres.T @ matrix_function(PRIOR_INFLATION * precision, np.sqrt)
 
 
-def score_products(tiles: Sequence[Tile], optimum: Optimum, options: Options) -> Floats:
-    """These tiles' part of B: the sum of the outer products of their subjects' stacked scores."""
+def score_products(tiles: Sequence[Tile], optimum: Optimum, options: Options) -> tuple[Floats, Floats]:
+    """These tiles' part of B: the sum of the outer products of their subjects' stacked scores. And the scores that it
+    leaves for `spell_products`."""
     scores = np.concatenate([_subject_scores(tile, optimum, options) for tile in tiles])
-    stacked = scores.reshape(len(scores), -1)
-    return stacked.T @ stacked
+    stacked, is_spell = scores.reshape(len(scores), -1), np.concatenate([tile.cluster for tile in tiles]) >= 0
+    spells, stacked[is_spell] = stacked[is_spell], 0
+    return stacked.T @ stacked, spells
+
+
+def spell_products(tiles: Sequence[Tile], spells: Floats) -> Floats:
+    """The part of B from subjects that cured, each of whose spells add up to one score."""
+    cluster = np.concatenate([tile.cluster for tile in tiles])
+    found, place = np.unique(cluster[cluster >= 0], return_inverse=True)
+    totals = np.zeros((len(found), spells.shape[1]))
+    np.add.at(totals, place, spells)
+    return totals.T @ totals
 
 
 def _subject_scores(tile: Tile, optimum: Optimum, options: Options) -> Floats:

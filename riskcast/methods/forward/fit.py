@@ -9,7 +9,7 @@ from riskcast.data.calendar import Calendar
 from riskcast.errors import InputError
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.blocks import plan_blocks
-from riskcast.methods.forward.covariance import Optimum, sandwich, score_products
+from riskcast.methods.forward.covariance import Optimum, sandwich, score_products, spell_products
 from riskcast.methods.forward.diagnosis import explain_failure
 from riskcast.methods.forward.estimate import Block, ForwardEstimate
 from riskcast.methods.forward.likelihood import TILES_PER_TASK, BlockOutcomes, Exposure, Likelihoods
@@ -66,11 +66,12 @@ def fit_forward(panel: Panel, progress: Progress = silent) -> tuple[ForwardEstim
         # Each task's result is as large as the covariance, so a wide model gets longer tasks.
         size = TILES_PER_TASK * max(1, optimum.coefficients.size // 300)
         tasks = [tiles[start : start + size] for start in range(0, len(tiles), size)]
-        products = np.zeros((optimum.coefficients.size,) * 2)
-        for done, part in enumerate(each(lambda task: score_products(task, optimum, spec.options), tasks), 1):
+        products, spells = np.zeros((optimum.coefficients.size,) * 2), []
+        for done, (part, left) in enumerate(each(lambda task: score_products(task, optimum, spec.options), tasks), 1):
             products += part
+            spells.append(left)
             progress(0.7 + 0.3 * done / len(tasks), "covariance")
-        covariance = sandwich(optimum, products, spec.options)
+        covariance = sandwich(optimum, products + spell_products(tiles, np.concatenate(spells)), spec.options)
         counts = None
         if panel.calendar:
             counts = count_outcomes(panel, basis, optimum, likelihoods.exposure, panel.calendar.periods)

@@ -13,7 +13,7 @@ from riskcast.data.weights import typical_weight
 from riskcast.errors import Notice
 from riskcast.methods.cycle.credit_cycle import cycle_calendar
 from riskcast.methods.follow_up import ORIGIN_IS_FIRST_ROW, FollowUp
-from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.numerics.arrays import Flags, Floats, Ints, starts_group
 from riskcast.spec import Spec
 from riskcast.terms.learning import check_size, learn_terms
 from riskcast.terms.moments import Moments
@@ -41,6 +41,8 @@ class Panel:
     weights: Floats | None
     rank: Ints
     """By subject: its place in order of id."""
+    cluster: Ints
+    """By subject: the same, but shared by the spells of one that cured."""
     calendar: Calendar | None
     """If the fit has calendar effects."""
     last_date: Ints
@@ -58,6 +60,10 @@ class Panel:
         return np.ceil(self.duration).astype(np.int64)
 
     @cached_property
+    def has_other_spells(self) -> Flags:
+        return np.asarray(np.bincount(self.cluster)[self.cluster] > 1)
+
+    @cached_property
     def last_landmark(self) -> Ints:
         return np.asarray(self.landmarks.cumsum() - 1)
 
@@ -68,17 +74,18 @@ def build_panel(book: SurvivalData) -> Panel:
     check_size(np.ceil(duration).sum(), len(spec.covariates))
 
     landmarks = np.ceil(duration).astype(np.int64)
-    grid = LandmarkGrid.lay(histories.rows, follow_up.position, landmarks, follow_up.first_age)
+    grid = LandmarkGrid.lay(histories.rows, follow_up.position, landmarks, follow_up.first_age, histories.entry)
     learned = learn_terms(spec.covariates, grid, book.weights)
     pipeline = follow_up.pipeline(learned.terms, grid.stalest, learned.used)
     summary = follow_up.summary(learned.blanks, learned.dropped)
     notices = [*summary.notices(), *learned.notices, *follow_up.notices()]
-    if not follow_up.regular and follow_up.position.any() and spec.data.end_time is None:
+    if not follow_up.regular and follow_up.position.any() and not spec.has_visits:
         notices.append(_IRREGULAR)
     if spec.counts_from_first_row and any(covariate.kind == "time_since_origin" for covariate in spec.covariates):
         notices.append(ORIGIN_IS_FIRST_ROW)
     calendar, of_calendar = cycle_calendar(book)
     last_date = calendar.dates(book.clock, histories.entry) + landmarks - 1 if calendar else 0 * landmarks
+    rank, owner = np.argsort(np.argsort(histories.rows.ranks()[exposed])), histories.owner[exposed]
     return Panel(
         spec=spec,
         pipeline=pipeline,
@@ -88,7 +95,8 @@ def build_panel(book: SurvivalData) -> Panel:
         duration=duration[exposed],
         cause=histories.cause[exposed],
         weights=None if book.weights is None else book.weights[exposed],
-        rank=np.argsort(np.argsort(histories.rows.ranks()[exposed])),
+        rank=rank,
+        cluster=np.unique(rank[starts_group(owner)][starts_group(owner).cumsum() - 1], return_inverse=True)[1],
         calendar=calendar,
         last_date=last_date[exposed],
         summary=summary,

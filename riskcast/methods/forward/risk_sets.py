@@ -78,6 +78,8 @@ class Tile:
     """By term: its largest size."""
     dates: Ints
     """By place."""
+    cluster: Ints
+    """By subject: `Panel.cluster` if it has other spells, which may lie in other tiles; or else −1."""
 
     @property
     def rows(self) -> Floats:
@@ -136,7 +138,8 @@ def build_tile(panel: Panel, basis: Basis, subjects: Ints) -> Tile:
     survived = last_survived(panel.spec, endings.imag, endings.real.astype(np.int64))
     weight = None if panel.weights is None else panel.weights[subjects]
     dates = panel.last_date[subjects[0]] - back
-    return Tile(design, landmarks, cause, weight, ending, survived, np.abs(terms).max(axis=1), dates)
+    cluster = np.where(panel.has_other_spells[subjects], panel.cluster[subjects], -1)
+    return Tile(design, landmarks, cause, weight, ending, survived, np.abs(terms).max(axis=1), dates, cluster)
 
 
 def last_survived(spec: Spec, watched: Floats, cause: Ints) -> Floats:

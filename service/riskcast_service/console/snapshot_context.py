@@ -108,7 +108,7 @@ class SnapshotContext:
                 frame, _ = datasets.read_rows(
                     session,
                     self.dataset_version,
-                    columns=[spec.data.subject],
+                    columns=[spec.data.subject or min(spec.columns)],
                     row_filter=lambda rows: rows.head(searched),
                 )
         return subject_ids(frame, spec)[0][:count]

@@ -62,7 +62,7 @@ async def pasted_page(
 
     def pasted_profile() -> SubjectProfile:
         frame, spec = read_file(rows.encode(errors="replace"), format="csv", encoding="utf-8")[0], context.model.spec
-        if find_column(spec.data.subject, frame.columns, spec.columns) is None:
+        if spec.data.subject and find_column(spec.data.subject, frame.columns, spec.columns) is None:
             frame = frame.with_columns(pl.lit("pasted").alias(spec.data.subject))
         return _with_average(context, SubjectProfile.of(context.model, frame, landmark or None, context.series, cycle))
 
