@@ -134,10 +134,10 @@ def _read_numerals(
         return None
     numbers = np.array([float(code_key(distinct[each])) for each in at])
     if epoch:
-        days = serial_days(numbers, epoch)
-        # Packed dates have more digits than any count of days.
-        is_packed = (numbers >= 100_000) & np.isnan(days)
-        readings[at[~is_packed]] = np.nan_to_num(days[~is_packed], nan=UNREADABLE)[:, None]
+        # Packed dates have more digits than a count of days, and fewer than one of seconds.
+        is_packed = (numbers >= 100_000) & (numbers % 86_400 != 0) & np.isfinite(readings[at]).any(axis=1)
+        days = serial_days(numbers[~is_packed], epoch)
+        readings[at[~is_packed]] = np.nan_to_num(days, nan=UNREADABLE)[:, None]
         return None
     if (packing := month_packing(np.unique(numbers), order)) is None:
         return None

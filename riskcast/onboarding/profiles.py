@@ -25,7 +25,7 @@ _CELLS_TRIED_FIRST = 200
 _TEN_YEARS = 3653
 # From 1920 to 2070, in days from 1970.
 _EARLIEST_SERIAL, _LATEST_SERIAL = -5 * _TEN_YEARS, 10 * _TEN_YEARS
-_DATE_WORDS = r"\w*date dt \w*time(?:stamp)? month period"
+_DATE_WORDS = r"\w*date dt \w*time(?:stamp)? month period due maturity"
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 
 
