@@ -39,14 +39,15 @@ def read_delimited(blocks: Iterator[bytes], state: ReadState) -> Iterator[pl.Dat
     na_is_blank = start.startswith(b'"') and _quotes_all_text(body)
     parser = _BlockParser(separator, len(names), first_data_line, na_is_blank)
     cells = (each for each in parser.parse(chain([body], blocks)) if each.height)
-    mark, last_line = None, 0
-    for batch in data_rows(cells, names, state):
-        if not last_line:
-            mark = find_decimal_mark(batch.get_columns()[:-1], state)
-        last_line = batch[LINE][-1] if batch.height else first_data_line
+    mark, is_first = None, True
+    skipped = [pl.Series(dtype=pl.Int64)]
+    for batch in data_rows(cells, names, state, skipped):
+        if is_first:
+            mark, is_first = find_decimal_mark(batch.get_columns()[:-1], state), False
         yield with_decimal_mark(batch, mark)
     short = pl.concat(parser.short_lines)
-    if count := int((short <= last_line).sum()):
+    short = short.filter(~short.is_in(pl.concat(skipped).implode()))
+    if count := len(short):
         lines = list_some(map(str, short.head(min(count, 3))), count)
         detail = f"{counted(count, 'row')} had too few cells (line {lines}); the last columns were left blank."
         state.warn("short_rows", detail)

@@ -8,6 +8,7 @@ import polars as pl
 
 from riskcast.errors import InputError, Notice, quote
 from riskcast.io.decimal_mark import with_decimal_mark
+from riskcast.io.dtypes import from_pandas, plain
 from riskcast.io.files import File, read_path
 from riskcast.io.table import DECIMAL, normalised_name, readable
 
@@ -31,7 +32,7 @@ def to_frame(
 ) -> tuple[pl.DataFrame, list[Notice]]:
     """The frame, and any warnings from reading it. `named` are the columns that will be used, or None for all."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return data.lazy().collect(), []
+        return _from_polars(data.lazy().collect(), named), []
     if isinstance(data, str | PathLike | File):
         return read_path(data if isinstance(data, File) else File(data), named, column_names)
     if hasattr(data, "iloc") and hasattr(data, "columns"):
@@ -67,8 +68,15 @@ def _as_text(column: pl.Series, decimal_comma: bool) -> pl.Series:
     return text.str.replace(".", ",", literal=True) if decimal_comma else text
 
 
+def _from_polars(frame: pl.DataFrame, named: Collection[str] | None) -> pl.DataFrame:
+    odd = [name for name, dtype in frame.schema.items() if isinstance(dtype, pl.Float32 | pl.Float16 | pl.Extension)]
+    if not odd:
+        return frame
+    wanted = set(map(normalised_name, odd if named is None else named))
+    return frame.with_columns(plain(frame[name]) for name in odd if normalised_name(name) in wanted)
+
+
 def _from_pandas(frame: Any, named: Collection[str] | None) -> pl.DataFrame:
-    """Converted by hand because `polars.from_pandas` needs pyarrow for any text column."""
     frame = frame.reset_index([name for name in frame.index.names if name and name not in frame.columns])
     wanted = {normalised_name(name) for name in (frame.columns if named is None else named)}
     columns: dict[str, pl.Series] = {}
@@ -79,14 +87,5 @@ def _from_pandas(frame: Any, named: Collection[str] | None) -> pl.DataFrame:
         elif name in columns:
             raise InputError("duplicate_column", f"The frame has two columns named {quote(name)}. Keep one.")
         else:
-            columns[name] = _from_pandas_series(series)
+            columns[name] = from_pandas(series)
     return pl.DataFrame(columns)
-
-
-def _from_pandas_series(series: Any) -> pl.Series:
-    if series.dtype.kind == "M" and (timestamps := series.dt.tz_localize(None).to_numpy()).dtype.kind == "M":
-        return pl.Series(timestamps.astype("datetime64[ms]"))
-    if series.dtype.kind in "bifu" and (series.dtype.kind == "f" or not series.hasnans):
-        return pl.Series(series.to_numpy(na_value=float("nan")) if series.hasnans else series.to_numpy())
-    cells = zip(series.astype(object), series.isna(), strict=True)
-    return pl.Series([None if blank else str(cell) for cell, blank in cells], dtype=pl.String)

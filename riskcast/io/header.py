@@ -108,6 +108,8 @@ def _leaning(first: list[str], rows: list[list[str]]) -> int:
     # What pandas writes for columns with no names.
     if len(first) > 3 and first == [str(at) for at in range(len(first))]:
         return 1
+    if layout_of_rows([first], len(first)):
+        return -1
     rows = [cells for cells in rows if cells != first]
     unlike = alike = 0
     figures = []
@@ -124,7 +126,7 @@ def _leaning(first: list[str], rows: list[list[str]]) -> int:
             elif below:
                 unlike += sum(bool(_FIGURE.fullmatch(each)) for each in below) >= _MOST * len(below)
     # A wide table's columns may be named by years or dates, but no two alike; so figures alone outvote no name.
-    if alike + len(figures) - len(set(figures)) > unlike:
+    if alike + len(figures) - len(set(figures)) + bool(alike and figures) > unlike:
         return -1
     return 1 if unlike else -bool(figures)
 

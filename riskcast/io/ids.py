@@ -1,16 +1,25 @@
 """Cells as the ids of subjects."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
+from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.column import Column
-from riskcast.numerics.arrays import Ints
+from riskcast.numerics.arrays import Floats, Ints
 from riskcast.spec.codes import code_text
 
 # A spreadsheet shows a number of twelve digits or more like 1.23457E+11, and saves it so.
 _SHORTENED = r"^[0-9](?:[.,][0-9]+)?[eE]\+(?:1[1-9]|[2-9][0-9])$"
 # What SQL clients and spreadsheets write where there is no value.
 _NO_ID = r"^(?:NULL|\\N|#N/A|#[A-Z]+(?:/0)?[!?])?$"
+_UNSEEN = r"[\x00\xad\u200b\ufeff]"
+_WHOLE_FLOAT = r"^(-?[0-9]+)[.,]00?$"
+_FRACTION = r"^-?[0-9]+[.,][0-9]*[1-9]"
+# What a spreadsheet adds to a number, or a user to keep it as text, and the zeros that it drops.
+_PADDING = r"""^(?:'|="|\+)?0*|(?:[.,]0+|")$"""
+_GROUPED = r"^[0-9]{1,3}(?:[,.' ][0-9]{3})+$"
 
 
 def read_ids(column: Column) -> tuple[list[str], Ints]:
@@ -31,11 +40,68 @@ def read_ids(column: Column) -> tuple[list[str], Ints]:
         raise column.refuse("rounded_id", rounded[index], problem, "Read or export the column as text.")
     if (blank := spellings.str.contains(_NO_ID).to_numpy()).any():
         raise column.refuse("blank_id", blank[index], "names no subject", "Give these rows an id, or remove them.")
-    if spellings.n_unique() == len(texts := spellings.to_list()):
-        return texts, index
+    keys = spellings if len(spellings) == 1 or (dtype and dtype.is_integer()) else _certain_keys(spellings)
+    if keys.n_unique() == len(keys):
+        return spellings.to_list(), index
     places: dict[str, int] = {}
-    merged = np.array([places.setdefault(text, len(places)) for text in texts], dtype=np.int64)
-    return list(places), merged[index]
+    merged = np.array([places.setdefault(key, len(places)) for key in keys], dtype=np.int64)
+    typed = spellings.to_numpy()[np.unique(merged, return_index=True)[1]]
+    return np.where(np.bincount(merged) > 1, np.array(list(places), dtype=object), typed).tolist(), merged[index]
+
+
+def match_ids(wanted: Sequence[str | int], ids: Sequence[str], table: str) -> Ints:
+    """The place of each wanted subject among the `ids` of a joined table, or -1."""
+    places = {text: at for at, text in enumerate(ids)}
+    texts = [str(each).strip() for each in wanted]
+    found = np.array([places.get(text, -1) for text in texts], dtype=np.int64)
+    if not len(absent := np.flatnonzero(found < 0)):
+        return found
+    own, others = pl.Series(ids, dtype=pl.String), pl.Series([texts[at] for at in absent])
+    own_keys = _loose_keys(own)
+    by_key = {key: at for at, key in enumerate(own_keys)}
+    found[absent] = [by_key.get(key, -1) for key in _loose_keys(others)]
+    # Another spelling is the same subject only if the table keeps to one, and so cannot tell two apart by it.
+    plain = _certain_keys(own)
+    one_case = (plain == plain.str.to_uppercase()).all() or (plain == plain.str.to_lowercase()).all()
+    one_width = plain.str.len_chars().n_unique() == 1 or not plain.str.contains("^0.").any()
+    certain = one_case and one_width and len(by_key) == len(ids)
+    places = {key: at for at, key in enumerate(plain)}
+    taken = np.bincount(found[found >= 0], minlength=len(ids))
+    for at, key in zip(absent, _certain_keys(others), strict=True):
+        if key in places:
+            found[at] = places[key]
+        elif found[at] >= 0 and not (certain and taken[found[at]] == 1):
+            raise InputError(
+                "unmatched_subject",
+                f"Table {quote(table)} has no row for subject {quote(texts[at])}, but has one for "
+                f"{quote(ids[found[at]])}. If they are one subject, write ids the same way in both tables; "
+                "if not, add a row.",
+            )
+    return found
+
+
+def respelt_id_warnings(ids: Sequence[str | int], subject: Ints, time: Floats) -> list[Notice]:
+    """Of ids that differ only in case, leading zeros or the like. Those with rows at one same time are two subjects."""
+    if len(ids) < 2:
+        return []
+    keys = _loose_keys(pl.Series([str(each) for each in ids]))
+    if not (twins := keys.is_duplicated().to_numpy()).any():
+        return []
+    chosen = twins[subject]
+    rows = pl.DataFrame(
+        {"key": keys.gather(subject[chosen]), "subject": subject[chosen], "time": time[chosen]}
+    ).unique()
+    # Where every row has one time, as in a table of subjects, that shows nothing.
+    apart = (pl.col("time").n_unique() == pl.len()) | bool(np.ptp(time) == 0)
+    groups = rows.group_by("key").agg(pl.col("subject").unique().sort(), apart=apart).filter("apart")["subject"]
+    if not (pairs := sorted(places[:2] for places in groups.to_list() if len(places) > 1)):
+        return []
+    shown = list_some((f"{quote(ids[first])} and {quote(ids[second])}" for first, second in pairs), len(pairs))
+    detail = (
+        f"{counted(len(pairs), 'id')} may be spelt two ways: {shown}. Each spelling was read as a subject of its own. "
+        "If they are one subject, spell it one way."
+    )
+    return [Notice("respelt_id", detail)]
 
 
 def refuse_respelt_ids(column: Column, ids: list[str], subject: Ints, file: Ints) -> None:
@@ -53,3 +119,18 @@ def refuse_respelt_ids(column: Column, ids: list[str], subject: Ints, file: Ints
             shown = np.isin(np.arange(len(subject)), [np.argmax(subject == at) for at in apart])
             problem = "spells one id two ways in different files"
             raise column.refuse("respelt_id", shown, problem, "Export the ids the same way each time, or as one file.")
+
+
+def _certain_keys(ids: pl.Series) -> pl.Series:
+    """Equal for 7, 7.0 and 7,0, unless ids such as 7.1 show that what follows the point is part of an id."""
+    if not ids.str.contains(rf"[.,]0|{_UNSEEN}").any():
+        return ids
+    ids = ids.str.replace_all(_UNSEEN, "").str.strip_chars()
+    return ids if ids.str.contains(_FRACTION).any() else ids.str.replace(_WHOLE_FLOAT, "$1")
+
+
+def _loose_keys(ids: pl.Series) -> pl.Series:
+    """Equal for any two ids that may be one."""
+    ids = ids.str.normalize("NFKC").str.replace_all(_UNSEEN, "").str.to_lowercase()
+    ids = ids.str.replace_all(r"\D", "").zip_with(ids.str.contains(_GROUPED), ids)
+    return ids.str.replace_all(_PADDING, "").str.replace_all(r"\s", "")

@@ -9,11 +9,19 @@ import polars as pl
 
 from riskcast.errors import InputError
 from riskcast.io.decimal_mark import with_decimal_mark
+from riskcast.io.dtypes import plain
 from riskcast.io.parquet_pages import page_sizes
 from riskcast.io.reading import CELLS_PER_BATCH, RESERVED, ReadState, check_width, unreadable
 
 _BYTES_PER_CELL = 8
 _MAX_PART_BYTES = 2**28
+# What is valid in Parquet but beyond polars, by the words of polars' error.
+_UNSUPPORTED = {
+    "not yet supported": "stores a column in a rare encoding, such as byte-stream split for decimals. "
+    "Write it again with the default encodings",
+    "precision must be": "has decimals of over 38 digits. Write them with fewer, or as floats",
+    "parse time zone": "has times whose zone is an offset such as +05:30. Write them with a named zone, or with none",
+}
 
 
 def read_parquet(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]:
@@ -22,7 +30,9 @@ def read_parquet(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]:
         _check_pages(stream, state)
     with _translate_errors(), _polars_source(stream) as source:
         schema = {
-            name: dtype for name, dtype in pl.read_parquet_schema(source).items() if not name.startswith(RESERVED)
+            name: dtype.ext_storage() if isinstance(dtype, pl.Extension) else dtype
+            for name, dtype in pl.read_parquet_schema(source).items()
+            if not name.startswith(RESERVED)
         }
         check_width(len(schema))
         height = pl.scan_parquet(source).select(pl.len()).collect().item() if schema else 0
@@ -35,6 +45,7 @@ def read_parquet(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]:
         text_size = 0
         for start in range(0, height, batch_rows):
             rows = pl.scan_parquet(source).select(flat).slice(start, batch_rows).collect()
+            rows = pl.DataFrame([plain(column) for column in rows])
             rows = rows.cast({pl.selectors.categorical() | pl.selectors.enum(): pl.String})
             # The pages understate text: a dictionary stores each value once, however many rows hold it.
             size = sum(_text_size(column) for column in rows)
@@ -87,4 +98,6 @@ def _translate_errors() -> Iterator[None]:
     except InputError:
         raise
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError) as error:
-        raise unreadable("The Parquet file is damaged, encrypted or cut short. Write it again.") from error
+        causes = (cause for words, cause in _UNSUPPORTED.items() if words in str(error).lower())
+        cause = next(causes, "is damaged, encrypted or cut short. Write it again")
+        raise unreadable(f"The Parquet file {cause}.") from error

@@ -45,7 +45,7 @@ def read_workbook(stream: IO[bytes], state: ReadState) -> Iterator[pl.DataFrame]
         for text, values in zip(texts, numbers, strict=True)
     ]
     rows = pl.DataFrame([*cells, pl.int_range(line + 1, sheet.height + 1, eager=True).alias(LINE)])
-    for batch in data_rows(rows.iter_slices(1 + CELLS_PER_BATCH // rows.width), names, state):
+    for batch in data_rows(rows.iter_slices(1 + CELLS_PER_BATCH // rows.width), names, state, []):
         yield with_decimal_mark(batch.with_columns(empty).select(*filter(None, header.names), LINE), mark)
 
 

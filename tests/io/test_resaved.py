@@ -62,6 +62,7 @@ SAME = {
     "total and remark": lambda rows: [*rows, ["Total", None, None, 12.5], [], ["Source: the ledger"]],
     "SQL client": lambda rows: [rows[0], ["-----"] * len(rows[0]), *rows[1:], [], ["(300 rows affected)"]],
     "two files end to end": lambda rows: [*rows[:50], rows[0], *rows[50:]],
+    "section heading": lambda rows: [*rows[:50], [], ["Those outside the policy"], *rows[50:]],
     "columns reversed": lambda rows: [row[::-1] for row in rows],
     "header in capitals": lambda rows: [[f"{name.upper()} " for name in rows[0]], *rows[1:]],
     "spaces around text": each(str, " {}\u00a0".format),
@@ -78,7 +79,7 @@ SAME = {
 }
 DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%d%b%Y", "%Y%m", "%Y-%m-%d 00:00:00.000")
 REFUSED = {
-    "units row": (lambda rows: [rows[0], [None, "days", *[None] * 4], *rows[1:]], "blank_id", "line 2"),
+    "units row": (lambda rows: [rows[0], [None, "days", None, "mg", None, None], *rows[1:]], "blank_id", "line 2"),
     "names as words": (
         lambda rows: [[name.replace("_", " ") for name in rows[0]], *rows[1:]],
         "missing_column",

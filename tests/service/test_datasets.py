@@ -119,10 +119,24 @@ def test_an_append_never_splits_a_subject_in_two(client):
     client.upload(parquet(late.cast({"id": pl.Decimal(12, 2)})), mode="append")
     client.refit()
     assert client.ok("GET", "/v1/models/m/snapshots/1")["diagnostics"]["data"]["subjects"] == 200
-    for respelt in (pl.col("id").cast(pl.Float64), pl.col("id").cast(pl.String).str.zfill(6)):
-        client.upload(early)
-        client.upload(late.with_columns(respelt), mode="append")
-        assert client.refit()["error"]["code"] == "respelt_id"
+    client.upload(early)
+    client.upload(late.cast({"id": pl.Float64}), mode="append")
+    client.refit()
+    assert client.ok("GET", "/v1/models/m/snapshots/2")["diagnostics"]["data"]["subjects"] == 200
+    client.upload(early)
+    client.upload(late.with_columns(pl.col("id").cast(pl.String).str.zfill(6)), mode="append")
+    assert client.refit()["error"]["code"] == "respelt_id"
+
+
+def test_an_upload_with_no_header_takes_names_or_a_layout(client):
+    bare = BOOK.write_csv(include_header=False).encode()
+    assert "`column_names`" in client.upload(bare).json()["detail"]
+    named = client.upload(bare, column_names=", ".join(BOOK.columns)).json()
+    assert (named["rows"], named["columns"], named["read_as"]["header_row"]) == (BOOK.height, BOOK.columns, None)
+    servicing = b"F20Q10000001|202003|90000.00|0|1|359|||||3.5" + b"|" * 21 + b"\n"
+    found, forced = client.upload(servicing).json(), client.upload(servicing, layout="freddie_mac_origination").json()
+    assert (found["read_as"]["layout"], found["warnings"]) == ("freddie_mac_servicing", [])
+    assert forced["warnings"][0]["code"] == "layout_doubtful"
 
 
 def test_an_append_inherits_the_decimal_mark_and_its_warnings_reach_the_snapshot(client):
