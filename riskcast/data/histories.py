@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.data.clock import refuse_packed_dates
 from riskcast.data.cures import spell_starts
 from riskcast.data.entry import begin_at, entry_times
 from riskcast.data.outcomes import DatedCause, Outcomes, list_outcomes, no_end
@@ -52,8 +51,6 @@ def read_histories(given: Rows, known_until: float = -np.inf) -> Histories:
     given = given.with_ends(required=True)
     ordered = given.in_order()
     spec, clock, notices = given.spec, given.clock, list[Notice]()
-    for name in () if spec.dated else spec.end_columns:
-        refuse_packed_dates(column := ordered.column(name), clock.read(column))
     start_stop = spec.data.end_time is not None and check_spans(ordered)
     statuses = Statuses(spec, ordered.table, ordered.source)
     status = _listed_statuses(ordered, statuses)
@@ -129,7 +126,7 @@ def _spells(rows: Rows, starts: Flags) -> tuple[Rows, Ints, Flags]:
 def _cut_at(as_of: float | None, rows: Rows, outcomes: Outcomes, notices: list[Notice]) -> Outcomes:
     """Open subjects with no end are followed until `as_of`. Counting later outcomes would then overstate the risk."""
     spec, is_open = rows.spec, outcomes.cause == ACTIVE
-    if as_of is not None:
+    if as_of is not None and spec.data.as_of is not None:
         outcomes = outcomes.censored_at(as_of, is_open & np.isinf(outcomes.end))
     elif spec.data.time and not spec.data.end_time:
         outcomes = outcomes.censored_at(rows.latest, is_open & np.isinf(outcomes.end))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from riskcast.data.clock import Clock, refuse_packed_dates
+from riskcast.data.clock import Clock
 from riskcast.data.joins import JoinedTable, SubjectTable
 from riskcast.data.reshaping import long_frame, subject_column
 from riskcast.data.rows import Rows
@@ -26,10 +26,7 @@ def read_frame(frame: pl.DataFrame, spec: Spec, tables: Tables) -> Rows:
     if frame.is_empty():
         raise InputError("no_rows", "The data has no rows. Pass at least one.")
     table = main_table(frame, spec)
-    rows = read_rows(table, spec, *read_subjects(table), tables)
-    if not spec.dated and (name := spec.data.time or spec.data.origin):
-        refuse_packed_dates(rows.column(name), rows.time)
-    return rows
+    return read_rows(table, spec, *read_subjects(table), tables)
 
 
 def main_table(frame: pl.DataFrame, spec: Spec) -> FrameTable:
@@ -88,8 +85,6 @@ def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
         time = Clock(clock.spec.model_copy(update={"data": data})).read_required(column)
     except InputError as error:
         raise InputError(error.code, re.sub(r"`data\.(date_order|epoch)`", r"the join's `\1`", error.detail)) from None
-    if not clock.spec.dated:
-        refuse_packed_dates(column, time)
     cells, index = table.column(join.key, source).distinct() if join.key else ([""], np.zeros_like(source))
     keys, place = np.unique([code_key(cell) for cell in cells], return_inverse=True)
     rows = Rows.of_table(time, table, clock, keys.tolist(), place[index])

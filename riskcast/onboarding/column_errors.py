@@ -80,7 +80,7 @@ def errors_by_column(frame: pl.DataFrame, parsed: ParsedSpec, tables: Tables) ->
     joined = {name: join for join in parsed.joins.values() for name in join.columns}
     roles = {place: name for place, name in parsed.columns.items() if _is_role(place) and name not in joined}
     active = rows
-    for place, name in roles.items():
+    for place, name in (each for each in roles.items() if not spec or not spec.data.wide or table.has(each[1])):
         with collecting_findings(problems, place, name):
             column = table.column(name, rows)
             if place == "data.subject":

@@ -87,7 +87,8 @@ def test_a_series_does_not_take_the_main_tables_date_order():
         return estimates(riskcast.fit(books.month_ends(BOOK), asked, tables={"macro": series}))
 
     with refused("ambiguous_date", "the join's `date_order`", "'macro'"):
-        fit_with(typed, join)
+        fit_with(typed.head(1), join)
+    assert_allclose(fit_with(typed, join), fit_with(macro, join))
     assert_allclose(fit_with(typed, join | {"date_order": "month_first"}), fit_with(macro, join))
 
 

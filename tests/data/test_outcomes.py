@@ -252,7 +252,7 @@ def test_rows_before_the_origin_are_a_past_and_no_time_at_risk(table, data):
 
 def test_subjects_found_only_in_the_table_of_outcomes_are_counted_with_them():
     joins = [{"dataset": "ends", "subject": "id", "columns": ["end", "status"]}]
-    visits = VISITS.filter(pl.col("id").str.len_chars() > 3).select("id", "t", "flag")
+    visits = VISITS.join(ONE_ROW.head(100), "id", how="anti").select("id", "t", "flag")
     model = riskcast.fit(visits, books.spec("flag", end_time="end") | {"joins": joins}, tables={"ends": ONE_ROW})
     assert f"100 subjects found only in 'ends', with {ONE_ROW.head(100).filter(IS_DEFAULT).height} 'default'" in detail(
         model, "unmatched_subjects"

@@ -300,7 +300,15 @@ def test_months_are_consecutive_however_they_are_written(service, form):
 
 def test_an_open_order_of_day_and_month_is_refused_until_the_option_settles_it(service):
     book = books.month_ends(TAPE).with_columns(pl.col("t").dt.strftime("01/%m/%Y"))
-    service.refuses(book, spec(period="month"), "ambiguous_date", "'t'", "`data.date_order`")
+    unclear = book.filter(pl.col("t").is_in(book["t"].unique(maintain_order=True)[:1].implode()))
+    service.refuses(
+        pl.concat([unclear, unclear.with_columns(t=pl.lit("03/04/2025"))]),
+        spec(period="month"),
+        "ambiguous_date",
+        "'t'",
+        "`data.date_order`",
+    )
+    assert_same_fit(service.fit(book, spec(period="month")), service.clean)
     assert_same_fit(service.fit(book, spec(period="month", date_order="day_first")), service.clean)
 
 
