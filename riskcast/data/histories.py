@@ -13,6 +13,7 @@ from riskcast.data.rows import Rows
 from riskcast.data.spans import check_spans, count_gaps, read_as_of, repeats_status
 from riskcast.data.statuses import ACTIVE, BLANK, Statuses
 from riskcast.errors import Notice, counted, list_some, quote
+from riskcast.io.ids import respelt_id_warnings
 from riskcast.numerics.arrays import Flags, Floats, Ints, count_within, ends_group, starts_group
 
 _MOST_LEFT_OUT = 0.25
@@ -50,7 +51,7 @@ def read_histories(given: Rows, known_until: float = -np.inf) -> Histories:
     """`known_until` puts off the spec's `as_of`, for data that are newer than the fit's."""
     given = given.with_ends(required=True)
     ordered = given.in_order()
-    spec, clock, notices = given.spec, given.clock, list[Notice]()
+    spec, clock, notices = given.spec, given.clock, respelt_id_warnings(given.ids, given.subject, given.time)
     start_stop = spec.data.end_time is not None and check_spans(ordered)
     statuses = Statuses(spec, ordered.table, ordered.source)
     status = _listed_statuses(ordered, statuses)

@@ -12,7 +12,7 @@ from riskcast.data.joins import JoinedTable, SubjectTable
 from riskcast.data.reshaping import long_frame, subject_column
 from riskcast.data.rows import Rows
 from riskcast.errors import InputError, quote
-from riskcast.io.ids import read_ids, refuse_respelt_ids
+from riskcast.io.ids import match_ids, read_ids, refuse_respelt_ids
 from riskcast.io.table import FILE, FrameTable, Table
 from riskcast.numerics.arrays import Ints
 from riskcast.spec import Join, Spec
@@ -71,8 +71,7 @@ def _open(join: Join, tables: Tables) -> FrameTable:
 def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[str | int]) -> SubjectTable:
     ids, subject = read_subjects(table := _open(join, tables))
     rows = Rows.of_table(np.zeros(len(subject)), table, clock, ids, subject).in_order("subject", join.columns)
-    row_of = dict(zip(ids, rows.source.tolist(), strict=True))
-    row = np.array([row_of.get(str(each).strip(), -1) for each in wanted])
+    row = np.append(rows.source, -1)[match_ids(wanted, ids, join.dataset)]
     return SubjectTable(join, table, wanted, row, np.setdiff1d(rows.source, row))
 
 

@@ -19,6 +19,7 @@ from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.column import Column
+from riskcast.io.ids import respelt_id_warnings
 from riskcast.io.table import RecordTable
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec import Spec
@@ -59,6 +60,7 @@ def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, ta
     """Everyone whose own status, if there is one, does not show an outcome by the landmark."""
     rows = read_frame(frame, spec, tables)
     everyone = _up_to(rows, None if landmark is None else np.full(len(rows.ids), read_landmark(landmark, rows.clock)))
+    everyone.notices += respelt_id_warnings(rows.ids, rows.subject, rows.time)
     standing = Standing.of(everyone.rows)
     if standing is None or not (closed := standing.closed_by(everyone.landmarks)).any():
         return everyone
@@ -96,6 +98,7 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None,
         detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
         selection.notices.append(Notice("censored_before_landmark", detail))
     selection.notices += _left_out_though_open(rows, time, selection)
+    selection.notices += respelt_id_warnings(rows.ids, rows.subject, rows.time)
     if landmark is None and lost > 9 * at_risk.sum():
         detail = f"Few open subjects reach the latest date, {clock.show(time)}. If it is a stray, give a `landmark`."
         selection.notices.append(Notice("sparse_landmark", detail))

@@ -63,7 +63,7 @@ def test_the_fit_is_a_regression_on_the_months_at_risk_with_errors_clustered_by_
     assert (clustered.bse > 1.5 * regression.fit().bse).all()
     data = model.diagnostics.data
     assert (data.subjects, data.person_periods, data.outcomes[0].count) == (400, len(rows), rows["y"].sum())
-    assert model.warnings == ()
+    assert "rows_after_outcome" not in codes(model.warnings)
 
 
 def test_a_shaped_fit_clusters_by_subject_too():
