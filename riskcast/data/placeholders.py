@@ -5,13 +5,16 @@ must stand. How common it is hardly matters, so most of the test is on the disti
 """
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
+from riskcast.errors import Notice, list_some, quote
 from riskcast.numerics.arrays import Floats, Ints
 
 _MOST_AT_AN_END = 9
 _TAIL = 5
+_SAMPLE = 50_000
 # With fewer distinct values a column may be a scale, a flag or a menu of terms, on which any gap is natural.
 _MEASURED = 12
 
@@ -22,6 +25,11 @@ _POSSIBLE = re.compile(r"9[5-8]|9\.9+|([1-9])\1+(\.\1+)?|[19]0{3,}|255|3276[78]|
 
 def find_placeholders(values: Floats) -> list[float]:
     """In rising order. NaN is ignored."""
+    if len(values) > 2 * _SAMPLE:
+        low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+        # Only a code at an end needs every value, to measure its gap.
+        if not _may_be_code(high) and not (low < 0 and _may_be_code(low)):
+            values = np.append(values[:: len(values) // _SAMPLE], [low, high])
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     start, stop = 0, len(distinct)
     # Codes at one end stretch the range by which those at the other are judged, and may hide nearer ones.
@@ -37,8 +45,25 @@ def find_placeholders(values: Floats) -> list[float]:
     return [*distinct[:start].tolist(), *inside, *distinct[stop:].tolist()]
 
 
+def placeholder_notices(name: str, values: Floats, repair: str) -> Iterator[Notice]:
+    """At most one, for the column of this name."""
+    if found := find_placeholders(values):
+        known = np.count_nonzero(~np.isnan(values))
+        shares = (f"{'-' * (code < 0)}{_digits(code)} ({100 * np.sum(values == code) / known:.3g}%)" for code in found)
+        detail = (
+            f"Column {quote(name)} has values that look like codes for 'unknown': {list_some(shares, len(found), 9)}."
+        )
+        yield Notice("placeholder_values", f"{detail} {repair}")
+
+
 def _digits(value: float) -> str:
-    return f"{abs(value):.15g}"
+    """Of a fraction, only those that single precision keeps."""
+    return f"{abs(value):.15g}" if value % 1 == 0 else f"{abs(value):.7g}"
+
+
+def _may_be_code(value: float) -> bool:
+    digits = _digits(value)
+    return value == 9 or value in range(-9, 0) or bool(_LIKELY.fullmatch(digits) or _POSSIBLE.fullmatch(digits))
 
 
 def _at_top(distinct: Floats, counts: Ints) -> int:

@@ -12,10 +12,10 @@ import polars as pl
 from riskcast.io.column import Column
 from riskcast.numerics.arrays import Flags, Floats
 from riskcast.numerics.kernels import Floats1, Kernel
+from riskcast.spec.codes import BLANKS as BLANKS
 
 DecimalMark = Literal[".", ","]
 
-BLANKS = ("", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", r"\n")
 # Squares and sums of anything smaller stay finite.
 LARGEST = 1e100
 
@@ -87,6 +87,25 @@ def certain_numbers(text: pl.Series, mark: str | None) -> pl.Series | None:
     return values if text.filter(values.is_null()).str.to_lowercase().is_in(BLANKS).all() else None
 
 
+def not_numbers(column: Column) -> Flags:
+    """The cells that are neither numbers nor blanks."""
+    text = _without_blanks(_as_text(column))
+    fits = spelt_with(text)
+    return (text.is_not_null() & ~fits["."] & ~fits[","]).to_numpy()
+
+
+def percentages(column: Column) -> Flags | None:
+    """The cells that have a % sign, if any has."""
+    cells = column.cells
+    if isinstance(cells, list):
+        found = np.array([isinstance(cell, str) and "%" in cell for cell in cells])
+    elif cells.dtype == pl.String:
+        found = cells.str.contains("%", literal=True).fill_null(False).to_numpy()
+    else:
+        return None
+    return found if found.any() else None
+
+
 def refuse_open_points(column: Column) -> None:
     """For cells of unknown origin that may follow a decimal-comma file, where `1.200` is twelve hundred."""
     cells = column.cells
@@ -155,11 +174,15 @@ def _parse(column: Column, hint: str) -> Floats:
     one_mark = may_be_plain or (column.decimal_comma is not None and column.decimal_comma.all())
     if one_mark and (certain := certain_numbers(text, "" if may_be_plain else ",")) is not None:
         return certain.cast(pl.Float64).to_numpy()
-    text = text.str.strip_chars().str.to_lowercase().replace(_TRUTHS)
-    text = text.set(text.is_in(BLANKS).fill_null(False), None)
+    text = _without_blanks(text)
     if may_be_plain and (plain := text.cast(pl.Float64, strict=False)).null_count() == text.null_count():
         return plain.to_numpy()
     return _parse_formatted(column, text, hint)
+
+
+def _without_blanks(text: pl.Series) -> pl.Series:
+    text = text.str.strip_chars().str.to_lowercase().replace(_TRUTHS)
+    return text.set(text.is_in(BLANKS).fill_null(False), None)
 
 
 def _parse_formatted(column: Column, text: pl.Series, hint: str) -> Floats:

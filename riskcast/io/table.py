@@ -14,7 +14,7 @@ import polars as pl
 
 from riskcast.errors import InputError, list_some, quote
 from riskcast.io.column import Column
-from riskcast.io.numbers import plain_numbers, read_numbers
+from riskcast.io.numbers import plain_numbers
 from riskcast.numerics.arrays import Flags, Floats, Ints
 
 # Readers add these columns, so that every cell stays as typed and still knows its line, file and decimal mark.
@@ -35,9 +35,9 @@ class Table(ABC):
     def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
         """The cells of `rows`. Unless `required`, a subject whose rows lack the column has blanks."""
 
-    def numbers(self, names: Sequence[str], rows: Ints) -> Floats:
-        """These columns by `rows`, with NaN for a blank."""
-        return np.array([read_numbers(self.column(name, rows)) for name in names]).reshape(len(names), len(rows))
+    def plain_numbers(self, names: Sequence[str], rows: Ints) -> Floats | None:
+        """These columns by `rows`, with NaN for a blank, if there is a quicker way than to read each."""
+        return None
 
 
 def user_columns(frame: pl.DataFrame) -> list[str]:
@@ -151,10 +151,10 @@ class RecordTable(Table):
     def column(self, name: str, rows: Ints, *, required: bool = True) -> Column:
         return Column(name, self._cells([name], rows, required), lambda at: self._locate(int(rows[at])))
 
-    def numbers(self, names: Sequence[str], rows: Ints) -> Floats:
+    def plain_numbers(self, names: Sequence[str], rows: Ints) -> Floats | None:
         """Plain numbers read the same whichever column they are in, so all are converted at once."""
         values = plain_numbers(self._cells(names, rows, required=True)) if names else None
-        return super().numbers(names, rows) if values is None else values.reshape(len(rows), len(names)).T
+        return None if values is None else values.reshape(len(rows), len(names)).T
 
     def _cells(self, names: Sequence[str], rows: Ints, required: bool) -> list[Any]:
         """Row after row."""

@@ -1,14 +1,17 @@
 """Columns that a request names besides the model's own. Each subject gives its last value by the landmark."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from riskcast.data.placeholders import placeholder_notices
 from riskcast.data.rows import Rows
 from riskcast.data.subject_warnings import warn
 from riskcast.errors import InputError, Notice, quote
 from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Floats, Ints, carry_forward, ends_group
 from riskcast.spec import LONGEST_HORIZON
-from riskcast.spec.codes import code_text
+from riskcast.spec.codes import code_text, key_among
 
 MOST_SEGMENTS = 100
 
@@ -38,18 +41,25 @@ def amounts(rows: Rows, source: str | float, most: float, repair: str) -> Floats
     return values[last]
 
 
+def exposure_notices(source: str | float, exposure: Floats) -> Iterator[Notice]:
+    """An exposure of 0 is a real one."""
+    repair = "Unless they are real amounts, the losses are wrong: correct them."
+    return placeholder_notices(str(source), exposure[exposure > 0], repair)
+
+
 def segments(rows: Rows, name: str) -> dict[str, Ints]:
-    """Each segment's subjects, in order of name. As with categories, case is ignored; blanks are the segment ""."""
+    """Each segment's subjects, in order of name. Spellings merge as a category's do; blanks are the segment ""."""
     cells, index = rows.column(name).distinct()
     texts = np.array([*map(code_text, cells), ""], dtype=object)
     latest = _latest(np.where(texts[index] == "", np.nan, index), rows)
     used, spelling = np.unique(np.nan_to_num(latest, nan=len(cells)).astype(np.int64), return_inverse=True)
-    shown = {text.casefold(): text for text in sorted(texts[used], reverse=True)}
+    key = key_among(texts[used].tolist())
+    shown = {key(text): text for text in sorted(texts[used], reverse=True)}
     if len(shown) > MOST_SEGMENTS:
         detail = f"Column {quote(name)} makes {len(shown):,} segments; the limit is {MOST_SEGMENTS}. Group its values."
         raise InputError("too_large", detail)
     names = sorted(shown.values())
-    place = np.array([names.index(shown[text.casefold()]) for text in texts[used]])[spelling]
+    place = np.array([names.index(shown[key(text)]) for text in texts[used]])[spelling]
     return {each: np.flatnonzero(place == at) for at, each in enumerate(names)}
 
 

@@ -22,11 +22,23 @@ _FIELDS_OF_KIND = {
         "spline",
         "missing_flag",
         "missing_codes",
+        "flag_codes",
+        "unseen",
         "process",
         "shape",
         "monotone",
     },
-    "category": {"shape", "column", "reference", "pool_below", "lag", "missing_flag", "missing_codes", "process"},
+    "category": {
+        "shape",
+        "column",
+        "reference",
+        "pool_below",
+        "lag",
+        "missing_flag",
+        "missing_codes",
+        "unseen",
+        "process",
+    },
     "time_since_origin": {"transform", "winsorise", "spline", "shape"},
     "time_to_maturity": {"column", "missing_flag", "shape"},
     "interaction": {"of"},
@@ -70,6 +82,11 @@ class Covariate(Strict):
     """Add a 0/1 term that is 1 where no value is known."""
     missing_codes: tuple[Code, ...] = Field(default=(), max_length=50)
     """Values that stand for a blank, such as 9999 or "unknown"."""
+    flag_codes: tuple[Code, ...] = Field(default=(), max_length=50)
+    """Codes in a column of numbers that mean something of their own, such as "RA". Each gets a 0/1 term."""
+    unseen: Literal["refuse", "warn"] = "refuse"
+    """What a score does with a level that the fit never saw, or with unlisted text among numbers. `warn` takes it as
+    the commonest level or the median, with a warning. A category with `pool_below` always warns."""
     pool_below: Annotated[StrictFloat, Field(gt=0, lt=1)] | None = None
     """A category's levels with less than this share of the landmarks become one level, `other`."""
     of: Annotated[tuple[Name, ...], Field(min_length=2, max_length=2)] | None = None
@@ -90,6 +107,11 @@ class Covariate(Strict):
     @cached_property
     def label(self) -> str:
         return self.name or self.column or ":".join(self.of or [self.kind])
+
+    @property
+    def has_codes(self) -> bool:
+        """Whether a number's column may hold anything but numbers and blanks."""
+        return bool(self.missing_codes or self.flag_codes) or self.unseen == "warn"
 
     @property
     def periods_read(self) -> int:
@@ -131,6 +153,9 @@ class Covariate(Strict):
             raise ValueError('time since origin starts at 0, so use "log1p" rather than "log"')
         if (self.summary is None) != (self.window is None):
             raise ValueError("give `summary` and `window` together")
+        flagged = [code.casefold() for code in self.flag_codes]
+        if "" in flagged or len({*flagged} - {code.casefold() for code in self.missing_codes}) < len(flagged):
+            raise ValueError("list each of `flag_codes` once, with no blank and none of the `missing_codes`")
         return self
 
     @model_validator(mode="after")
@@ -147,7 +172,7 @@ class Covariate(Strict):
             raise ValueError('`noise` and `correlated` need "process": "linear_mixed"')
         if self.observed and self.process not in ("linear_mixed", "markov", "count"):
             raise ValueError("`observed` needs a `process` of `linear_mixed`, `markov` or `count`")
-        for field in self.given("winsorise", "spline", "missing_flag") if self.moves else ():
+        for field in self.given("winsorise", "spline", "missing_flag", "flag_codes", "unseen") if self.moves else ():
             raise ValueError(f"a joint model takes `{field}` only for a `constant`; remove it, or use a `transform`")
         if self.process == "count" and self.transform == "log":
             raise ValueError('a count starts at 0, so use "log1p" rather than "log"')

@@ -1,7 +1,7 @@
 """A category's terms: one for each level but the reference, and a flag for where it is missing."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from riskcast.data.subject_warnings import SubjectWarnings, warn
 from riskcast.errors import InputError, Notice, list_some, quote
-from riskcast.io.numbers import BLANKS
 from riskcast.numerics.arrays import Flags, Floats
-from riskcast.spec.codes import code_key
+from riskcast.spec.codes import CodeBook, code_key, key_among, means_blank, rough_key
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.term import Grid, MainEffect, Values
 from riskcast.terms.values import CovariateValues
@@ -22,7 +21,6 @@ from riskcast.terms.values import CovariateValues
 MOST_LEVELS = 200
 MOST_POOLED_LEVELS = 50_000
 OTHER = "other"
-_MAY_MEAN_BLANK = set(BLANKS) - {"none"}
 Scalar = TypeVar("Scalar", bound=np.generic)
 
 
@@ -55,9 +53,9 @@ class CategoryTerm(MainEffect):
             _check_count(covariate, len(size), MOST_LEVELS)
         levels = tuple(sorted(size))
         commonest = _commonest(size)
-        named = {level.casefold(): level for level in levels}
-        reference = commonest if covariate.reference is None else named.get(covariate.reference.casefold())
-        if reference is None:
+        named = CodeBook({level: level for level in levels})
+        reference = commonest if covariate.reference is None else named.get(covariate.reference, "")
+        if not reference:
             where = "in the data, or is pooled" if pooled else "in the data"
             detail = f"The `reference` of {quote(covariate.label)} is not {where}. {_choices(levels)}"
             raise InputError("unknown_level", detail)
@@ -99,11 +97,11 @@ class CategoryTerm(MainEffect):
     def factors(self, values: Values) -> Floats:
         own = values[self.covariate.label]
         places = self._places_of(own)
-        may_refuse = -1 in places and self.strict and not self.covariate.pool_below
+        may_refuse = -1 in places and self.strict and not self._takes_any
         if may_refuse and own.rows and (unseen := _by_landmark(own, np.less(places, 0))).any():
             column = own.rows.column(self.covariate.column or "")
             cells = np.isin(column.distinct()[1], own.values[unseen])
-            repair = f"{_choices(self.levels)} Or refit with `pool_below`."
+            repair = f"{_choices(self.levels)} Or refit with `pool_below`, or with `unseen` set to `warn`."
             raise column.refuse("unknown_level", cells, "holds a level that the fit never saw", repair)
         return _by_landmark(own, self._indicators.take(places, axis=1))
 
@@ -111,7 +109,7 @@ class CategoryTerm(MainEffect):
         values = np.arange(len(self.levels), dtype=np.float64)
         if self.flags_missing:
             values = np.append(values, np.nan)
-        named = self._places.get((self.covariate.reference or self.fill).casefold(), 0)
+        named = self._book.get(self.covariate.reference or self.fill, 0)
         return Grid(values, np.full(len(values), np.nan), named, self.levels)
 
     def warn_of_unfamiliar(self, warnings: SubjectWarnings, own: CovariateValues) -> None:
@@ -119,15 +117,24 @@ class CategoryTerm(MainEffect):
             level = quote(own.spellings[int(own.values[at])])
             return f"{quote(self.covariate.label)} is {level}, new to the fit; used {quote(self.pool)}."
 
-        if self.covariate.pool_below and -1 in (places := self._places_of(own)):
+        if self._takes_any and -1 in (places := self._places_of(own)):
             warn(warnings, "unknown_level", _by_landmark(own, np.less(places, 0)), detail)
 
     def fit_notices(self, values: Values) -> Iterator[Notice]:
         yield from super().fit_notices(values)
         name = quote(self.covariate.label)
-        for level in (each for each in (*self.levels, *self.pooled) if each.casefold() in _MAY_MEAN_BLANK):
-            detail = f"{name} has {quote(level)} as a level. If it means that the value is missing, blank those cells."
+        if blanks := [each for each in (*self.levels, *self.pooled) if means_blank(each)]:
+            detail = (
+                f"{name} has {list_some(map(quote, blanks), len(blanks), 12)} among its levels. List any that mean "
+                "that the value is missing in `missing_codes`."
+            )
             yield Notice("blank_as_level", detail)
+        spellings = [text for text in values[self.covariate.label].spellings if text]
+        if merged := _alike(spellings, key_among(spellings)):
+            yield Notice("merged_levels", f"{name} spells a level in several ways, which were taken as one: {merged}.")
+        if similar := _alike((*self.levels, *self.pooled), rough_key):
+            detail = f"{name} has levels that may be one, and were kept apart: {similar}. If so, spell them alike."
+            yield Notice("similar_levels", detail)
         if self.pooled:
             levels = list_some(map(quote, self.pooled), len(self.pooled), 5)
             yield Notice("pooled_levels", f"{name} has {levels} pooled as {quote(self.pool)}.")
@@ -139,12 +146,24 @@ class CategoryTerm(MainEffect):
         yield f"against {', '.join(self._references)}"
 
     @property
+    def _takes_any(self) -> bool:
+        return bool(self.covariate.pool_below) or self.covariate.unseen == "warn"
+
+    @property
     def _references(self) -> list[str]:
         return [level for level in self.levels if level not in self.flagged]
 
     def _places_of(self, own: CovariateValues) -> list[int]:
         """Of each spelling and then of a blank: a place in `levels`, or −1 for a level that the fit never saw."""
-        return [self._places.get(text.casefold(), -1) for text in (*own.spellings, self.fill)]
+        texts = (*own.spellings, self.fill)
+        places = [self._places.get(text.casefold(), -1) for text in texts]
+        if -1 in places:
+            return [self._book.get(text, -1) if at < 0 else at for text, at in zip(texts, places, strict=True)]
+        return places
+
+    @cached_property
+    def _book(self) -> CodeBook[int]:
+        return CodeBook(self._places)
 
     @cached_property
     def _indicators(self) -> Floats:
@@ -167,15 +186,25 @@ def _by_landmark(own: CovariateValues, by_spelling: NDArray[Scalar]) -> NDArray[
 
 
 def _sizes(known: Floats, spellings: tuple[str, ...], weights: Floats | None) -> dict[str, float]:
-    """Spellings that differ only in case are one level, named by the commonest."""
+    """The spellings of one level are named by the commonest."""
     uses: Counter[str] = Counter()
     for spelling, count in zip(spellings, np.bincount(known.astype(np.int64), weights).tolist(), strict=False):
         uses[spelling] += count
     name: dict[str, str] = {}
+    key = key_among(+uses)
     size: Counter[str] = Counter()
     for spelling, count in sorted((+uses).items(), key=lambda item: (-item[1], item[0])):
-        size[name.setdefault(spelling.casefold(), spelling)] += count
+        size[name.setdefault(key(spelling), spelling)] += count
     return dict(size)
+
+
+def _alike(texts: Sequence[str], key: Callable[[str], str]) -> str:
+    """In words, the groups that share a key and differ in more than case."""
+    groups: dict[str, dict[str, str]] = {}
+    for text in sorted(texts):
+        groups.setdefault(key(text), {}).setdefault(text.casefold(), text)
+    found = [" and ".join(map(quote, list(own.values())[:5])) for own in groups.values() if len(own) > 1]
+    return list_some(found, len(found), 5) if found else ""
 
 
 def _commonest(size: dict[str, float]) -> str:

@@ -10,9 +10,11 @@ from riskcast.data.landmarks import LandmarkGrid
 from riskcast.data.outcomes import warn_of_statuses
 from riskcast.data.rows import Rows
 from riskcast.data.subject_warnings import SubjectWarnings, warn
+from riskcast.errors import Notice
 from riskcast.io.numbers import refuse_open_points
 from riskcast.numerics.arrays import Floats
 from riskcast.spec import Spec
+from riskcast.terms.familiar import FEWEST_IN_A_BATCH
 from riskcast.terms.pipeline import TermPipeline
 from riskcast.terms.values import CovariateReader
 
@@ -27,6 +29,8 @@ class Cohort(Generic[Inputs]):
     """What the method needs to know of them."""
     notices: SubjectWarnings
     """By subject. It may be empty under a lenient pipeline."""
+    batch_notices: Sequence[Notice] = ()
+    """Of the subjects as a whole."""
 
 
 class TermEncoder:
@@ -38,6 +42,7 @@ class TermEncoder:
         self._reader = CovariateReader([source.covariate for source in self._sources.values()], spec)
         self._without_columns = [term for term in pipeline.terms if not term.names]
         in_rows = (term.covariate for term in pipeline.terms if not spec.series_of(term.covariate.column))
+        self._too_old = pipeline.longest_follow_up + pipeline.age_margin
         self._periods_read = max((covariate.periods_read for covariate in in_rows), default=1)
 
     def cohort(self, rows: Rows, landmarks: Floats) -> Cohort[Floats]:
@@ -47,37 +52,40 @@ class TermEncoder:
         )
         grid = LandmarkGrid.lay(rows, position, None, age, landmarks)
         if self._pipeline.is_lenient:
-            return Cohort(rows.ids, landmarks, self.encode(grid, []), [])
+            return Cohort(rows.ids, landmarks, self.encode(grid, [], []), [])
         warnings: SubjectWarnings = [[] for _ in rows.ids]
-        values = self.encode(grid, warnings)
+        of_batch: list[Notice] = []
+        values = self.encode(grid, warnings, of_batch)
         self._warn_of_times(warnings, grid)
         warn_of_statuses(warnings, rows, landmarks)
-        return Cohort(rows.ids, landmarks, values, warnings)
+        return Cohort(rows.ids, landmarks, values, warnings, of_batch)
 
-    def encode(self, grid: LandmarkGrid, warnings: SubjectWarnings) -> Floats:
+    def encode(self, grid: LandmarkGrid, warnings: SubjectWarnings, of_batch: list[Notice]) -> Floats:
         """Subjects by terms, on a grid with one landmark for each. Nothing is added to an empty list of `warnings`."""
         pipeline = self._pipeline
         for term in self._without_columns:
             # A category with no column left is read only to catch an unseen level, so it need not be sent.
             if not grid.rows.table.has(term.covariate.column or ""):
                 others = tuple(each for each in pipeline.terms if each is not term)
-                return TermEncoder(replace(pipeline, terms=others), self._spec).encode(grid, warnings)
+                return TermEncoder(replace(pipeline, terms=others), self._spec).encode(grid, warnings, of_batch)
         values = self._reader.read(grid)
         for label, source in self._sources.items() if pipeline.decimal_comma else ():
             if (own := values[label]).rows and not own.spellings:
                 refuse_open_points(own.rows.column(source.covariate.column or ""))
         for label, source in self._sources.items() if warnings else ():
             source.warn(warnings, values[label])
+        for label, source in self._sources.items() if len(warnings) >= FEWEST_IN_A_BATCH else ():
+            of_batch += source.batch_notices(values[label].values)
         columns = [term.encode(values) for term in pipeline.terms]
         return np.concatenate(columns).T if columns else np.empty((len(grid.row), 0))
 
     def _warn_of_times(self, warnings: SubjectWarnings, grid: LandmarkGrid) -> None:
         longest, too_stale = self._pipeline.longest_follow_up, self._pipeline.longest_silence + 1
-        if grid.oldest >= longest:
+        if grid.oldest >= self._too_old:
             warn(
                 warnings,
                 "extrapolation",
-                grid.age >= longest,
+                grid.age >= self._too_old,
                 lambda at: (
                     f"The landmark is {grid.age[at]:.6g} periods from the origin, and the fit followed no subject "
                     f"beyond {longest:.6g}; the curves are an extrapolation."

@@ -102,7 +102,8 @@ def term_notices(
         elif outlying[at] and (plain is None or names[at] in plain):
             detail = (
                 f"{name} runs from {moments.low[at]:.6g} to {moments.high[at]:.6g}, and a few extreme values "
-                "dominate its effect. Blank any that stand for 'unknown', or use a `transform` or `winsorise`."
+                "dominate its effect. List any that stand for 'unknown' in `missing_codes`, or use a `transform` "
+                "or `winsorise`."
             )
             yield Notice("outliers", detail)
 
@@ -131,7 +132,7 @@ def _learn_all(
         if label in multiplied:
             kept_for_interactions[label] = values[label]
         if (own := values.get(label)) and own.has_blanks:
-            blanks.append(BlankCount(label, int(own.carried.sum()), int(np.isnan(own.values).sum())))
+            blanks.append(BlankCount(label, int(own.carried.sum()), int(own.missing.sum())))
         check_size(len(grid.row), needed := filled + len(term.names))
         if needed > len(design):
             design = _with_room(design[:filled], needed + 2 * len(covariates))

@@ -8,8 +8,11 @@ import numpy as np
 from pydantic import Field
 
 from riskcast.numerics.arrays import Flags
+from riskcast.terms.familiar import MARGIN
 from riskcast.terms.kinds import AnyTerm
 from riskcast.terms.term import Definition
+
+_FEW_PERIODS = 4
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,19 @@ class TermPipeline:
     """The most periods by which a landmark followed its row."""
     unused: tuple[tuple[str, str], ...] = ()
     """Each rate and term such that the rate does without the term."""
+    allows_ageing: bool = False
+    """Whether subjects may be a little older than any in the fit, with no warning. Older models allowed none."""
     is_lenient: Annotated[bool, Field(exclude=True)] = False
 
     @property
     def names(self) -> list[str]:
         return [name for term in self.terms for name in term.names]
+
+    @property
+    def age_margin(self) -> float:
+        """In periods. A book's oldest subjects are past the longest follow-up as soon as the fit is made."""
+        longest = self.longest_follow_up
+        return max(MARGIN * longest, min(_FEW_PERIODS, longest / 2)) if self.allows_ageing else 0
 
     def definitions(self) -> dict[str, Definition]:
         return {name: term.definition() for term in self.terms for name in term.names}

@@ -97,7 +97,7 @@ class Term(ABC):
         return [], []
 
     def definition(self) -> Definition:
-        plain = self.covariate.model_copy(update={"causes": None, "name": None, "reference": None})
+        plain = self.covariate.model_copy(update={"causes": None, "name": None, "reference": None, "unseen": "refuse"})
         return Definition(plain, tuple(self.notes()))
 
 
@@ -149,13 +149,17 @@ class MainEffect(Term):
     def sources(self) -> Sequence["MainEffect"]:
         return (self,)
 
+    def batch_notices(self, values: Floats) -> Iterator[Notice]:
+        """Of what only the subjects' values together can show."""
+        return iter(())
+
     def warn(self, warnings: SubjectWarnings, own: CovariateValues) -> None:
         """Of each subject whose value at the landmark is not simply one like the fit's."""
         if own.has_blanks:
             name = quote(self.covariate.label)
             if self.covariate.process != "constant":
                 warn(warnings, "carried_forward", own.carried, f"{name} is blank; used its last known value.")
-            warn(warnings, "filled", np.isnan(own.values), f"{name} has no value; used {self.fill_shown}.")
+            warn(warnings, "filled", own.missing, f"{name} has no value; used {self.fill_shown}.")
         if own.overdue is not None:
             name = quote(self.covariate.label)
             detail = f"The series of {name} has no recent value at the landmark; used its last one. Add the rest."

@@ -6,7 +6,7 @@ takes them to the landmarks, and it reports enough that the checks which follow 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,12 +16,12 @@ from riskcast.data.rows import Rows
 from riskcast.data.series import SeriesReader
 from riskcast.errors import InputError, quote
 from riskcast.io.column import Column
-from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Flags, Floats, carry_forward
 from riskcast.numerics.kernels import Flags2, Floats1, Floats2, Ints1, Ints2, Kernel
 from riskcast.spec import Spec
-from riskcast.spec.codes import code_text
+from riskcast.spec.codes import key_among
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.cells import read_coded, read_levels, read_number_cells
 
 # A transform is known to the kernel by the floor that its values must be above.
 _FLOORS = {None: -np.inf, "log": 0.0, "log1p": -1.0}
@@ -43,11 +43,33 @@ class CovariateValues:
     spellings: tuple[str, ...] = ()
     overdue: Flags | None = None
     """For a joined series: where its last value was too long before."""
+    flag: Floats | None = None
+    """For a number whose column has codes: as `read_coded` gives it. Where it is above 0, `values` is NaN."""
+    may_have_units: bool = False
+    """Whether any cell may have had a % sign."""
 
     @classmethod
     def of(cls, values: Floats, carried: Flags) -> Self:
         low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
         return cls(values, carried, low, high, bool((np.isnan(values) | carried).any()))
+
+    @property
+    def missing(self) -> Flags:
+        """Where nothing is known, not even a code."""
+        return np.isnan(self.values) if self.flag is None else np.isnan(self.values) & ~(self.flag > 0)
+
+    def flagging(self, flag: Floats) -> "CovariateValues":
+        """A code in force takes the place of any number from before it."""
+        found = CovariateValues.of(np.where(flag > 0, np.nan, self.values), self.carried & ~(flag > 0))
+        return replace(
+            self,
+            values=found.values,
+            carried=found.carried,
+            low=found.low,
+            high=found.high,
+            has_blanks=found.has_blanks,
+            flag=flag,
+        )
 
 
 class CovariateReader:
@@ -64,6 +86,7 @@ class CovariateReader:
         self._in_rows = numbers + [each for each in in_rows if each.kind == "category"]
         self._labels = [each.label for each in self._in_rows]
         self._number_columns = [each.column or "" for each in numbers]
+        self._numbers, self._has_codes = numbers, any(each.has_codes for each in numbers)
         self._floors = np.array([_FLOORS[each.transform] for each in numbers])
         self._constants = [at for at, each in enumerate(self._in_rows) if each.process == "constant"]
         windows = [(each.lag, each.window or 1, each.summary == "trend") for each in self._in_rows]
@@ -82,28 +105,48 @@ class CovariateReader:
 
     def _read_rows(self, grid: LandmarkGrid) -> dict[str, CovariateValues]:
         rows, shape = grid.rows, (len(self._in_rows), len(grid.row))
-        cells, spellings = self._read_cells(rows)
+        plain = None if self._has_codes else rows.table.plain_numbers(self._number_columns, rows.source)
+        cells, spellings, flags = self._read_cells(rows, plain)
         values, carried, summaries = np.empty(shape), np.empty(shape, dtype=bool), np.empty((shape[0], 4))
         at_landmarks(cells, self._windows, rows.subject, grid.row_step, grid.row, grid.step, values, carried, summaries)
         for at in self._constants:
             if summaries[at, 3]:
                 _refuse_changes(cells[at], spellings[at], rows, self._in_rows[at])
-        return {
+        found = {
             self._labels[at]: CovariateValues(values[at], carried[at], low, high, blanks > 0, rows, spellings[at])
             for at, (low, high, blanks, _) in enumerate(summaries.tolist())
         }
+        for covariate in self._numbers if plain is None else ():
+            found[covariate.label].may_have_units = True
+            if (flag := flags.get(covariate.label)) is not None:
+                found[covariate.label] = found[covariate.label].flagging(_in_force(flag, covariate.lag, grid))
+        return found
 
-    def _read_cells(self, rows: Rows) -> tuple[Floats, list[tuple[str, ...]]]:
-        """Covariates by rows, and the spellings that a category's numbers stand for."""
+    def _read_cells(self, rows: Rows, plain: Floats | None) -> tuple[Floats, list[tuple[str, ...]], dict[str, Floats]]:
+        """Covariates by rows, the spellings that a category's numbers stand for, and the flags that any cell raises."""
         cells, numbers = np.empty((len(self._in_rows), len(rows.time))), len(self._number_columns)
-        cells[:numbers] = rows.table.numbers(self._number_columns, rows.source)
+        flags = {}
+        if plain is not None:
+            cells[:numbers] = plain
+        for at, covariate in enumerate(self._numbers) if plain is None else ():
+            cells[at], flag = read_coded(rows.column(self._number_columns[at]), covariate)
+            if flag is not None:
+                flags[covariate.label] = flag
         if (at := transform_cells(cells, self._floors)) >= 0:
             raise _outside_transform(rows.column(self._number_columns[at]), self._in_rows[at])
         spellings: list[tuple[str, ...]] = [()] * numbers
         for at in range(numbers, len(cells)):
-            cells[at], spelt = _read_codes(rows.column(self._in_rows[at].column or ""))
+            cells[at], spelt = read_levels(rows.column(self._in_rows[at].column or ""), self._in_rows[at])
             spellings.append(spelt)
-        return cells, spellings
+        return cells, spellings, flags
+
+
+def _in_force(by_row: Floats, lag: int, grid: LandmarkGrid) -> Floats:
+    shape, windows = (1, len(grid.row)), np.array([[lag, 1, 0]])
+    values, carried, summaries = np.empty(shape), np.empty(shape, dtype=bool), np.empty((1, 4))
+    subject = grid.rows.subject
+    at_landmarks(by_row[None], windows, subject, grid.row_step, grid.row, grid.step, values, carried, summaries)
+    return values.ravel()
 
 
 @Kernel
@@ -165,7 +208,8 @@ def read_series(covariate: Covariate, reader: SeriesReader) -> CovariateValues:
     if covariate.lag:
         reader = reader.earlier(covariate.lag)
     column = reader.series.column(covariate.column or "")
-    seen, spellings = _read_codes(column) if covariate.kind == "category" else (transformed(column, covariate), ())
+    is_category = covariate.kind == "category"
+    seen, spellings = read_levels(column, covariate) if is_category else (transformed(column, covariate), ())
     by_row = carry_forward(seen, reader.series.subject)
     values = reader.current(by_row)
     carried = np.isnan(reader.current(seen)) & ~np.isnan(values)
@@ -174,11 +218,15 @@ def read_series(covariate: Covariate, reader: SeriesReader) -> CovariateValues:
         values = trend if covariate.summary == "trend" else values - trend
     found = CovariateValues.of(values, carried)
     found.rows, found.spellings, found.overdue = reader.series, spellings, reader.overdue(~np.isnan(seen))
-    return found
+    found.may_have_units = not is_category
+    if is_category or not covariate.has_codes or (flag := read_coded(column, covariate)[1]) is None:
+        return found
+    found.overdue = reader.overdue(~np.isnan(flag))
+    return found.flagging(reader.current(carry_forward(flag, reader.series.subject)))
 
 
 def transformed(column: Column, covariate: Covariate) -> Floats:
-    values = np.array(read_numbers(column))
+    values = np.array(read_number_cells(column, covariate))
     if transform_cells(values[None], np.array([_FLOORS[covariate.transform]])) >= 0:
         raise _outside_transform(column, covariate)
     return values
@@ -199,15 +247,10 @@ def transform_cells(cells: Floats2, floors: Floats1) -> int:
 def _outside_transform(column: Column, covariate: Covariate) -> InputError:
     floor = _FLOORS[covariate.transform]
     problem = f"must be above {floor:g} under {covariate.transform}"
-    repair = "Correct or blank these cells, or change the `transform` (log1p allows zero)."
-    return column.refuse("outside_transform", read_numbers(column) <= floor, problem, repair)
-
-
-def _read_codes(column: Column) -> tuple[Floats, tuple[str, ...]]:
-    """Each cell's place among the spellings, or NaN for a blank."""
-    cells, index = column.distinct()
-    spellings = tuple(map(code_text, cells))
-    return np.array([at if text else np.nan for at, text in enumerate(spellings)], float).take(index), spellings
+    repair = (
+        "List any code for a blank in `missing_codes`, correct the cells, or change the `transform` (log1p allows 0)."
+    )
+    return column.refuse("outside_transform", read_number_cells(column, covariate) <= floor, problem, repair)
 
 
 def _time_since_origin(covariate: Covariate, grid: LandmarkGrid) -> CovariateValues:
@@ -230,10 +273,10 @@ def _time_to_maturity(covariate: Covariate, grid: LandmarkGrid) -> CovariateValu
 
 
 def _refuse_changes(cells: Floats, spellings: tuple[str, ...], rows: Rows, covariate: Covariate) -> None:
-    """Spellings that differ only in case are no change."""
+    """Another spelling of the same level is no change."""
     by_row = carry_forward(cells, rows.subject)
     if spellings:
-        level = np.unique([text.casefold() for text in spellings], return_inverse=True)[1]
+        level = np.unique([*map(key_among(spellings), spellings)], return_inverse=True)[1]
         by_row = np.where(np.isnan(by_row), np.nan, level[np.nan_to_num(by_row).astype(np.int64)])
     changes = np.append(False, (np.abs(np.diff(by_row)) > 0) & (np.diff(rows.subject) == 0))
     if changes.any():

@@ -26,6 +26,7 @@ from riskcast.methods.joint.timelines import AtRiskInterval, build_grid, build_t
 from riskcast.numerics.arrays import Floats, carry_forward, ends_group, starts_group
 from riskcast.spec.requests import Scenario
 from riskcast.terms.cohort import Cohort, TermEncoder
+from riskcast.terms.familiar import FEWEST_IN_A_BATCH
 from riskcast.terms.number import NumberTerm
 from riskcast.terms.pipeline import TermPipeline
 
@@ -44,11 +45,17 @@ def build_cohort(
     """
     notices: list[list[Notice]] = [[] for _ in rows.ids]
     fixed = [term for term in pipeline.terms if not term.covariate.moves]
-    constants = TermEncoder(replace(pipeline, terms=tuple(fixed)), rows.spec).encode(one_point_each(rows), notices)
+    of_batch: list[Notice] = []
+    encoder = TermEncoder(replace(pipeline, terms=tuple(fixed)), rows.spec)
+    constants = encoder.encode(one_point_each(rows), notices, of_batch)
     moving = [term for term in pipeline.terms if term.covariate.moves and isinstance(term, NumberTerm)]
     now, observations = _read(rows, landmarks, pipeline, structure, moving, notices)
     in_rows = [term for term in moving if term.covariate.label in observations.values]
     for term in in_rows:
+        if rows.table.has(term.covariate.column or ""):
+            term.warn_of_percentages(notices, rows)
+        if len(now) >= FEWEST_IN_A_BATCH:
+            of_batch += term.batch_notices(observations.values[term.covariate.label])
         if term.covariate.process == "external":
             _warn_of_old_values(notices, term.covariate.label, observations, now, pipeline)
     observations = _fill_externals(observations, in_rows, structure, notices)
@@ -70,11 +77,12 @@ def build_cohort(
     external = follow_scenarios(timelines.external, horizon_points, scenarios, structure, moving, notices)
     timelines = replace(timelines, external=external)
 
-    longest = pipeline.longest_follow_up
+    longest, margin = pipeline.longest_follow_up, pipeline.age_margin
     warn(
         notices,
         "extrapolation",
-        now + horizon > np.ceil(longest),
+        # The curves of a book's oldest subjects always run past its follow-up.
+        now + horizon > np.ceil(longest) + margin + min(horizon, 3 * margin),
         lambda at: (
             f"The curves reach {now[at] + horizon:.6g} periods from the origin, and the fit followed no subject beyond "
             f"{longest:.6g}; past that they are an extrapolation."
@@ -85,7 +93,7 @@ def build_cohort(
     warn_of_statuses(notices, rows, landmarks)
     latest = _latest_values(structure, observations, constants, now)
     inputs = JointInputs(timelines, horizon_points - timelines.first[:-1, None], latest, rows.ranks())
-    return Cohort(rows.ids, landmarks, inputs, notices)
+    return Cohort(rows.ids, landmarks, inputs, notices, of_batch)
 
 
 def _read(
@@ -184,6 +192,8 @@ def _warn_of_series(
             continue
         if found.rows and pipeline.decimal_comma:
             refuse_open_points(found.rows.column(term.covariate.column or ""))
+        if found.rows:
+            term.warn_of_percentages(notices, found.rows, is_series=True)
         name = quote(label)
         unknown = np.isnan(found.values) | np.isnan(at_start[label].values)
         warn(notices, "carried_forward", found.carried, f"{name} is blank; used its last known value.")

@@ -7,11 +7,11 @@ import numpy as np
 from riskcast.data.landmarks import LandmarkGrid
 from riskcast.data.rows import Rows
 from riskcast.io.column import Column
-from riskcast.io.numbers import read_numbers
 from riskcast.methods.joint.series import JoinedSeries
 from riskcast.numerics.arrays import Flags, Floats, Ints, carry_forward, ends_group, starts_group
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.cells import read_number_cells
 from riskcast.terms.values import transformed
 
 HIGHEST_COUNT = 1000
@@ -95,7 +95,7 @@ def read_values(rows: Rows, covariate: Covariate, *, scoring: bool) -> Floats:
     column = rows.column(name, required=not may_lack)
     if covariate.process != "count":
         return transformed(column, covariate)
-    _check_count(values := read_numbers(column), rows.subject, column)
+    _check_count(values := read_number_cells(column, covariate), rows.subject, column)
     return values
 
 
@@ -110,10 +110,10 @@ def _final(values: Floats, subject: Ints) -> Floats:
 def _check_count(values: Floats, subject: Ints, column: Column) -> None:
     unfit: Flags = (values < 0) | (values % 1 > 0)
     if unfit.any():
-        repair = "Correct these cells, or give the covariate another `process`."
+        repair = "Correct these cells, list a code for a blank in `missing_codes`, or use another `process`."
         raise column.refuse("not_a_count", unfit, "must hold whole numbers of 0 or more", repair)
     if (large := values > HIGHEST_COUNT).any():
-        repair = "Blank any that stand for 'unknown', or model so large a count as `linear_mixed`."
+        repair = "List any that stand for 'unknown' in `missing_codes`, or model so large a count as `linear_mixed`."
         raise column.refuse("too_large", large, f"counts past {HIGHEST_COUNT:,}", repair)
     if (falls := (values < np.roll(carry_forward(values, subject), 1)) & ~starts_group(subject)).any():
         repair = "A `count` is a running total: add up the jumps so far, or give the covariate another `process`."

@@ -39,7 +39,7 @@ def follow_scenarios(
         detail = (
             f"The scenario takes {quote(series.name)} outside the fit's range of {term.low:.6g} to {term.high:.6g}."
         )
-        warnings = [Notice("out_of_range", detail)] if term.out_of_range(values).any() else []
+        warnings = [Notice("out_of_range", detail)] if term.never_reached(values).any() else []
         return standardised(values[:-1], inputs[column_of[series.name]]), warnings
 
     external = external.copy()

@@ -9,18 +9,18 @@ import numpy as np
 from riskcast.data.rows import Rows
 from riskcast.data.summary import BlankCount
 from riskcast.errors import InputError, Notice, counted, quote
-from riskcast.io.numbers import read_numbers
 from riskcast.methods.joint.externals import filled_notice, learn_range, learn_series, weights_of
 from riskcast.methods.joint.gaussian import summarise_linear_paths
 from riskcast.methods.joint.observations import Observations, constants_of, one_point_each
 from riskcast.methods.joint.structure import Role, ScaledTerm
 from riskcast.methods.joint.timelines import AtRiskInterval
 from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
-from riskcast.spec.codes import code_text
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.cells import read_coded, read_levels, unlisted_placeholders
 from riskcast.terms.kinds import AnyTerm
 from riskcast.terms.learning import LearnedTerms, learn_terms, refuse_duplicate_names, term_notices
 from riskcast.terms.moments import Moments
+from riskcast.terms.number import NumberTerm
 
 # In standard deviations: how far rounding may take exact values off their line.
 OFF_THE_LINE = 0.01
@@ -65,6 +65,12 @@ class JointTerms:
                 process, warnings = _learn_process(covariate, covariate.process, observations, row_weights)
                 inputs.append(replace(process, unused_by=_unused_by([*map(covariate.acts_on, spec.rates)])))
                 notices += warnings
+        for label, term in by_label.items():
+            if term.covariate.moves and isinstance(term, NumberTerm):
+                join = spec.series_of(name := term.covariate.column or "")
+                column = (rows.series[join.dataset] if join else rows).column(name)
+                by_label[label] = term.read_from(column)
+                notices += unlisted_placeholders(column, term.covariate)
 
         terms = tuple(by_label[each.label] for each in spec.covariates if each.label in by_label)
         refuse_duplicate_names([each.name for each in inputs])
@@ -120,10 +126,10 @@ def _refuse_late_flags(rows: Rows, terms: tuple[AnyTerm, ...]) -> None:
     """
     for covariate in (term.covariate for term in terms if f"{term.covariate.label}[missing]" in term.names):
         column = rows.column(covariate.column or "")
-        cells, index = column.distinct()
-        blank = np.array([not code_text(cell) for cell in cells])[index]
-        if covariate.kind == "number":
-            blank = np.isnan(read_numbers(column))
+        values, flag = (
+            read_coded(column, covariate) if covariate.kind == "number" else (read_levels(column, covariate)[0], None)
+        )
+        blank = np.isnan(values if flag is None else flag)
         if (late := ~blank & blank[starts_group(rows.subject)][rows.subject]).any():
             repair = (
                 "Its `missing_flag` would then tell who closed early. Copy the value to the first row if it was known "
