@@ -84,7 +84,7 @@ def _scales(covariate: Covariate) -> tuple[Scale, Scale]:
 
 
 def _sizes(values: Floats) -> Floats:
-    return np.abs(values[np.abs(values) > 0])
+    return np.compress(np.abs(values) > 0, np.abs(values))
 
 
 def _quartiles(sizes: Floats) -> Floats:

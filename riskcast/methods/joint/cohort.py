@@ -211,9 +211,9 @@ def _warn_of_series(
 def _status_lead(rows: Rows) -> Floats:
     """For each row, the periods by which its status is dated ahead of it; 0 if it has no status."""
     data = rows.spec.data
-    if not (data.status_lead and rows.table.has(data.status)):
+    if not (data.status_lead and rows.table.has(status := data.status or "")):
         return np.zeros(len(rows.time))
-    return np.asarray(read_statuses(rows.column(data.status, required=False), rows.spec) != BLANK, dtype=np.float64)
+    return np.asarray(read_statuses(rows.column(status, required=False), rows.spec) != BLANK, dtype=np.float64)
 
 
 def _fill_externals(
