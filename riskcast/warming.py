@@ -19,6 +19,7 @@ Work = Literal["scoring", "fitting"]
 
 _SCORING: tuple[Kernel[Any, Any], ...] = (
     numbers.has_huge,
+    clock.remove_noise,
     clock.count_periods,
     clock.count_to_landmarks,
     rows.find_extremes,

@@ -158,7 +158,11 @@ def _as_text(column: Column) -> pl.Series:
 
 def _spelling(cell: object) -> str:
     """The point in a JSON number is a decimal point, whatever the text around it uses."""
-    return without_mark(str(cell)) if isinstance(cell, float | Decimal) else str(cell).encode(errors="replace").decode()
+    return (
+        without_mark(str(cell))
+        if isinstance(cell, float | Decimal)
+        else str(cell).encode(errors="backslashreplace").decode()
+    )
 
 
 def _settled(column: Column) -> Flags:

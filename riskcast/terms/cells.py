@@ -43,7 +43,7 @@ def read_coded(column: Column, covariate: Covariate) -> tuple[Floats, Floats | N
     if not covariate.has_codes:
         return read_numbers(column, _HINT), None
     codes, flags = (*covariate.flag_codes, *covariate.missing_codes), len(covariate.flag_codes)
-    meanings = np.array([*range(1, flags + 1), *[np.nan] * (len(codes) - flags), 0])
+    meanings = np.array([*range(1, flags + 1), *[np.nan] * (len(codes) - flags), 0], dtype=np.float64)
     flag = meanings[_text_places(column, codes)]
     column = _blanked(column, flag != 0)
     try:

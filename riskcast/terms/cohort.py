@@ -91,6 +91,9 @@ class TermEncoder:
                     f"beyond {longest:.6g}; the curves are an extrapolation."
                 ),
             )
+        if grid.youngest <= -1:
+            detail = "The landmark is a period or more before the origin. Check that both are on the same clock."
+            warn(warnings, "before_origin", grid.age <= -1, detail)
         if grid.stalest >= too_stale:
             warn(
                 warnings,

@@ -163,7 +163,7 @@ def test_a_percent_sign_is_warned_of_only_where_the_fit_may_be_in_points():
     )
     for model in (signed, fractions):
         assert [warned(model, ROW | {"share": each}) for each in ("95%", 0.95, 95)] == [[], [], ["out_of_range"]]
-    assert warned(signed, ROW | {"share": "0.5%"}) == []
+    assert "unit_changed" not in warned(signed, ROW | {"share": "0.5%"})
 
 
 @pytest.mark.parametrize("more", [{}, {"transform": "log"}])

@@ -111,7 +111,7 @@ def test_a_code_for_unknown_is_warned_of_and_does_not_tighten_the_prior(subjects
     never = book.group_by("id", maintain_order=True).last().filter(status="current")["id"][:subjects].to_list()
     spoilt = book.with_columns(x=pl.when(pl.col("id").is_in(never)).then(-999999).otherwise("x"))
     clean, model = (riskcast.fit(each, books.spec("x", end_time="stop")) for each in (book, spoilt))
-    assert (codes(clean.warnings), codes(model.warnings)) == ([], ["outliers"])
+    assert (codes(clean.warnings), codes(model.warnings)) == ([], ["placeholder_values", "outliers"])
     slopes = [each.coefficients().filter(cause="default", term="x")["estimate"] for each in (model, clean)]
     assert_allclose(*slopes, rtol=0.1)
 
@@ -163,7 +163,8 @@ def test_a_history_that_cannot_be_scored_is_refused(subjects, code, phrases):
     [
         (one([ROW, ROW | {"note": {"any": "thing"}}]), []),
         (one(ROW | {"size": 1e30}), ["out_of_range"]),
-        (one(ROW | {"t": BOOK["stop"].max()}), ["extrapolation"]),
+        (one(ROW | {"t": BOOK["stop"].max() + 3}), []),
+        (one(ROW | {"t": 2 * BOOK["stop"].max()}), ["extrapolation"]),
         (one(ROW, landmark=5), ["stale_history"]),
         (one(ROW | {"stop": 0.5, "status": "default"}, landmark=0.5), ["already_closed"]),
         (one(ROW | {"status": "charged off"}), ["unknown_status"]),

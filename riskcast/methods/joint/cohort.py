@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from riskcast.data.outcomes import BLANK, read_statuses, warn_of_statuses
+from riskcast.data.outcomes import Standing, warn_of_statuses
 from riskcast.data.rows import Rows
+from riskcast.data.statuses import BLANK
 from riskcast.data.subject_warnings import warn
 from riskcast.errors import Notice, quote
 from riskcast.io.numbers import refuse_open_points
@@ -210,10 +211,10 @@ def _warn_of_series(
 
 def _status_lead(rows: Rows) -> Floats:
     """For each row, the periods by which its status is dated ahead of it; 0 if it has no status."""
-    data = rows.spec.data
-    if not (data.status_lead and rows.table.has(status := data.status or "")):
+    standing = Standing.of(rows) if rows.spec.data.status_lead else None
+    if standing is None:
         return np.zeros(len(rows.time))
-    return np.asarray(read_statuses(rows.column(status, required=False), rows.spec) != BLANK, dtype=np.float64)
+    return np.asarray(standing.status != BLANK, dtype=np.float64)
 
 
 def _fill_externals(

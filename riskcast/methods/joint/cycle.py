@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from riskcast.data.calendar import Calendar
-from riskcast.data.outcomes import ACTIVE
 from riskcast.data.selection import Selection, at_risk_in
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.data.weights import typical_weight
 from riskcast.methods.cycle.outlook import Outlook

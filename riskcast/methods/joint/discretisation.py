@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.methods.joint.observations import Observations
 from riskcast.methods.joint.structure import Structure
 from riskcast.methods.joint.time_grid import MOST_GRID_POINTS, MOST_STEPS, TimeGrid

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.methods.joint.timelines import standardised
 from riskcast.methods.joint.training import TrainingData
 from riskcast.numerics.arrays import Floats, Ints

@@ -59,5 +59,5 @@ class JoinedSeries:
         start = np.where(whole == 0, rows.time[row], clock.after(rows.time[row], whole))
         part = np.where(since - whole > _SAME_AGE, since - whole, 0)
         time = start + part * (clock.after(rows.time[row], whole + 1) - start)
-        reached = (age >= self.now[subject] - _SAME_AGE) | (clock.latest_known(time) > clock.latest_known(landmark))
+        reached = (age >= self.now[subject] - _SAME_AGE) | (clock.last_moment(time) > clock.last_moment(landmark))
         return row, np.where(reached, landmark, time)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.errors import InputError
 from riskcast.methods.joint.kernel_factors import KernelFactor, kernel_factors
 from riskcast.methods.joint.simulation.events import LogHazards, linear_paths, markov_paths, simulate_outcomes

@@ -185,7 +185,7 @@ def _only_on_last_rows(rows: Rows, observations: Observations) -> Iterator[Notic
     data = rows.spec.data
     is_row = ~ends_group(observations.subject)
     earlier = ~ends_group(rows.subject)
-    if not ((data.end_time or data.status_lead) and earlier.any()):
+    if not ((rows.spec.has_visits or data.status_lead) and earlier.any()):
         return
     for each in rows.spec.covariates:
         random = each.process in ("linear_mixed", "markov", "count") and not each.observed

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.errors import InputError
 from riskcast.methods.joint.gaussian import summarise_linear_paths
 from riskcast.methods.joint.observations import Observations

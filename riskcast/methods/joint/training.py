@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
 from riskcast.data.rows import Rows
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.summary import DataSummary
 from riskcast.data.survival_data import SurvivalData
 from riskcast.data.weights import typical_weight

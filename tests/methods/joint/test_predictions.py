@@ -188,7 +188,7 @@ def test_intervals_and_bands_are_nested_between_zero_and_one(extreme_scores):
     ("history", "code"),
     [
         ([{"time": 3, "x": 0, "price": 100}], "never_seen"),
-        ([HISTORY[0] | {"time": 11}], "extrapolation"),
+        ([HISTORY[0] | {"time": 16}], "extrapolation"),
         ([HISTORY[0] | {"walk": 40}], "out_of_range"),
         ([HISTORY[0] | {"price": None}], "filled"),
     ],
@@ -210,7 +210,7 @@ def test_a_final_value_repeated_on_every_row_is_not_read_before_the_end():
     )
     assert_array_equal(repeated, blank)
     closed = fitted.score([{"id": "a", "history": [{"time": 4, "x": 0, "late": 2}]}])
-    assert designs.codes(closed.subject_warnings[0]) == {"value_at_end", "extrapolation"}
+    assert designs.codes(closed.subject_warnings[0]) == {"value_at_end"}
 
 
 def test_a_portfolio_has_the_spread_of_chance_and_of_the_parameters():

@@ -26,7 +26,7 @@ from tests.methods.joint import designs
 TWINNED = {hazards.linear_predictors, hazards.accumulate_incidence, intervals.set_limits}
 # And of these in tests/terms.
 TWINNED |= {clock.count_periods, clock.count_to_landmarks, landmarks.match_rows, values.at_landmarks}
-TWINNED |= {rows.find_extremes, rows.is_in_order, values.transform_cells, numbers.has_huge}
+TWINNED |= {rows.find_extremes, rows.is_in_order, values.transform_cells, numbers.has_huge, clock.remove_noise}
 either_clock = pytest.mark.parametrize("exact_time", [False, True])
 
 

@@ -112,7 +112,7 @@ def _fit_cause(
     list(mapper(fill, range(0, len(pairs.step), _LANDMARKS_AT_ONCE)))
     run, count = design.nearest_knot(pairs.step), bins.count if bins and has_effects else 0
     period = panel.last_date[pairs.subject] - panel.last_landmark[pairs.subject] + pairs.landmark + pairs.step
-    clusters = min(len(panel.cause), _MOST_CLUSTERS)
+    clusters = min(subjects := int(panel.cluster.max()) + 1, _MOST_CLUSTERS)
     outcomes, exposure = (pairs.weight @ each for each in (pairs.is_outcome, ~pairs.is_outcome))
     regression = Regression(
         pairs=pairs,
@@ -120,7 +120,7 @@ def _fit_cause(
         loadings=loadings,
         places=np.array([each[:2] for each in coefficients]).T,
         effect=run * count + bins.of(period) if bins and has_effects else 0 * run,
-        cluster=panel.rank[pairs.subject] * clusters // len(panel.cause),
+        cluster=panel.cluster[pairs.subject] * clusters // subjects,
         effects=count * len(design.step_knots),
         clusters=clusters,
         offset=float(np.log(outcomes / (exposure + outcomes / 2))),
