@@ -188,7 +188,7 @@ def test_intervals_and_bands_are_nested_between_zero_and_one(extreme_scores):
     ("history", "code"),
     [
         ([{"time": 3, "x": 0, "price": 100}], "never_seen"),
-        ([HISTORY[0] | {"time": 16}], "extrapolation"),
+        ([HISTORY[0] | {"time": 20}], "extrapolation"),
         ([HISTORY[0] | {"walk": 40}], "out_of_range"),
         ([HISTORY[0] | {"price": None}], "filled"),
     ],
