@@ -43,7 +43,7 @@ class Calendar:
 
     def reported(self, book: SurvivalData) -> Ints:
         """The periods that could show an outcome. On a tape, those are the ones with a report."""
-        if book.spec.data.end_time:
+        if book.spec.has_visits:
             return np.arange(self.periods)
         times = np.unique(book.histories.rows.time)
         since_end = book.clock.periods(np.full(len(times), self.end), times, aligned=True)

@@ -47,10 +47,7 @@ class Clock:
     def read_required(self, column: Column) -> Floats:
         times = self.read(column)
         if np.count_nonzero(blank := np.isnan(times)):
-            repair = "Fill in these cells, or remove their rows."
-            if column.name == self.spec.data.end_time:
-                repair = "If these subjects are still open, set `data.as_of` to when the data were cut."
-            raise column.refuse("blank_time", blank, "has no time", repair)
+            raise column.refuse("blank_time", blank, "has no time", "Fill in these cells, or remove their rows.")
         return times
 
     def _missing_codes(self, name: str) -> list[str]:
@@ -109,7 +106,7 @@ class Clock:
     def last_moment(self, landmarks: Floats) -> Floats:
         """The latest time that counts as known: all of the day for a plain date, and a hair more than a number."""
         if self.spec.dated:
-            return landmarks + _LAST_MOMENT * (landmarks == np.floor(landmarks))
+            return np.asarray(landmarks + _LAST_MOMENT * (landmarks == np.floor(landmarks)))
         return landmarks + FLOAT_NOISE * self.length
 
     latest_known = last_moment

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import UTC, datetime
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE, Histories
+from riskcast.data.histories import Histories
 from riskcast.data.rows import Rows
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.time_placeholders import describe_placeholders, placeholder_times
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.io.date_cells import ORDERS, has_short_year
@@ -21,15 +23,16 @@ _RECENT = (15 * _YEAR, 80 * _YEAR)
 
 def time_notices(histories: Histories) -> Iterator[Notice]:
     rows, data = histories.rows, histories.rows.spec.data
-    columns = dict(_time_columns(rows))
-    for name, times in columns.items():
+    if len(rows.time) == 0:
+        return
+    for name, times in _time_columns(rows):
         # A value that a subject's rows repeat counts once.
         own = times[np.append(True, (np.diff(times) != 0) | (np.diff(rows.subject) != 0))]
         distinct = np.unique(own[~np.isnan(own)])
         if len(distinct) == 0:
             continue
         codes = placeholder_times(rows.clock, name, own, histories.end if name == data.origin else histories.entry)
-        if name == data.end_time and not rows.spec.dated:
+        if name in rows.spec.end_columns and not rows.spec.dated:
             codes = [code for code in codes if not _is_end_of_study(histories, code)]
         if codes:
             yield Notice(
@@ -47,8 +50,7 @@ def time_notices(histories: Histories) -> Iterator[Notice]:
             yield Notice("serial_dates", detail)
         if data.date_order:
             yield from _swapped_order(rows, name, distinct, "`data.date_order`")
-        if name != data.time and name != data.end_time:
-            yield from _century_off(histories, name, times)
+        yield from _century_off(histories, name, times)
     for join in rows.spec.joins:
         if join.time and join.date_order and rows.spec.dated and (series := rows.series.get(join.dataset)):
             yield from _swapped_order(series, join.time, np.unique(series.time), "the join's `date_order`")
@@ -58,10 +60,8 @@ def _time_columns(rows: Rows) -> Iterator[tuple[str, Floats]]:
     data = rows.spec.data
     if data.time:
         yield data.time, rows.time
-    if data.end_time:
-        yield data.end_time, rows.end
     maturities = (each.column for each in rows.spec.covariates if each.kind == "time_to_maturity")
-    for name in filter(None, (data.origin, *maturities)):
+    for name in filter(None, (*rows.spec.end_columns, data.origin, *maturities)):
         # What cannot be read is refused where it is needed.
         with suppress(InputError):
             yield name, rows.clock.read(rows.column(name))
@@ -117,12 +117,12 @@ def _swapped_order(rows: Rows, name: str, distinct: Floats, field: str) -> Itera
 
 
 def _century_off(histories: Histories, name: str, times: Floats) -> Iterator[Notice]:
-    """An origin long after its subject's end, or a maturity long before its entry."""
-    rows = histories.rows
-    is_origin = name == rows.spec.data.origin
-    off = (
-        times > histories.end[rows.subject] + _YEAR if is_origin else times < histories.entry[rows.subject] - 20 * _YEAR
-    )
+    """What has happened cannot lie in the future, nor a maturity decades before the subject's entry."""
+    rows, data = histories.rows, histories.rows.spec.data
+    if name in (data.time, data.origin, *rows.spec.end_columns):
+        off = times > datetime.now(UTC).timestamp() / 86_400 + _YEAR
+    else:
+        off = times < histories.entry[rows.subject] - 20 * _YEAR
     if off.any() and has_short_year(cell := rows.column(name).cells[at := int(off.argmax())]):
         detail = (
             f"Column {quote(name)} has two-digit years that seem a century off in {counted(int(off.sum()), 'row')}: "

@@ -23,7 +23,7 @@ from riskcast.io.date_cells import (
     has_short_year,
     read_cell,
 )
-from riskcast.io.numeric_dates import MMYYYY, YYMM, month_packing, serial_days
+from riskcast.io.numeric_dates import MMYYYY, YYMM, find_packing, hides_days, month_packing, serial_days
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec.codes import code_key, code_text
 from riskcast.spec.tables import DateOrder, Epoch
@@ -139,6 +139,9 @@ def _read_numerals(
         days = serial_days(numbers[~is_packed], epoch)
         readings[at[~is_packed]] = np.nan_to_num(days, nan=UNREADABLE)[:, None]
         return None
+    if hides_days(numbers):
+        repair = "Write the years with four digits, like 2020-01-31."
+        raise column.refuse("ambiguous_date", np.isin(index, at), "seems to hold dates written as YYMMDD", repair)
     if (packing := month_packing(np.unique(numbers), order)) is None:
         return None
     fits, (years, months, _) = packing.fits(numbers), packing.split(numbers)
@@ -164,7 +167,8 @@ def _repair(column: Column, unreadable: Flags, epoch: Epoch | None) -> str:
     missing = f"If {quote(text)}, in {cells}, stands for no time, list it in `data.missing_times`."
     if epoch and NUMERAL.fullmatch(text):
         return f"It is no date as a count from `data.epoch`, or its unit is not certain. {missing}"
-    if _SERIAL.fullmatch(text) and set(text) != {"9"}:
+    numbers = np.unique([float(key) for key in map(code_key, distinct) if NUMERAL.fullmatch(key)])
+    if _SERIAL.fullmatch(text) and set(text) != {"9"} and not find_packing(numbers):
         months = ' For a month and a year, set `data.date_order` to "month_first".'
         return (
             "It may be a serial number. Programs count from different days, so say whose it is in `data.epoch` "

@@ -74,6 +74,10 @@ _PACKINGS = (
     YYYY_Q,
     YYYY_MM,
     MM_YYYY,
+    # These three are known for dates, but never read as such: too many of them are also months of four-digit years.
+    Packing("YYMMDD", lambda x: (2000 + np.where(x > 10_000, x // 10_000, np.nan), x // 100 % 100, x % 100), 12),
+    Packing("DDMMYY", lambda x: (2000 + x % 100, x // 100 % 100, x // 10_000), 12),
+    Packing("MMDDYY", lambda x: (2000 + x % 100, x // 10_000, x // 100 % 100), 12),
 )
 
 
@@ -92,6 +96,13 @@ def _ends_are_apart(distinct: Floats, packing: Packing) -> bool:
     """A placeholder is far from the dates, as the next of a run of counts is not."""
     (low, high), (first, last) = distinct[[0, -1]], packing.fits(distinct[[0, -1]])
     return bool((first or low <= 0) and (last or high > 2 * distinct[-2]))
+
+
+def hides_days(distinct: Floats) -> bool:
+    """As YYYYMM, the first days of the months 191201 and 200101 would be Januaries 89 years apart."""
+    year, month, day = distinct // 10_000, distinct // 100 % 100, distinct % 100
+    is_yymmdd = (year >= 19) & (year <= 21) & (month >= 1) & (month <= 12)
+    return bool(is_yymmdd.all() and np.ptp(day) == 0 and np.ptp(year) > 0)
 
 
 def month_packing(distinct: Floats, order: DateOrder | None) -> Packing | None:

@@ -110,6 +110,15 @@ def test_packed_dates_are_refused_as_numbers_and_read_as_months(form, kind):
         assert [read_dates(column([cell]), order)[0] for cell in cells[:-1]] == DAYS.tolist()
 
 
+@pytest.mark.parametrize("form", ["%y%m%d", "%d%m%y", "%m%d%y"])
+def test_six_digits_with_a_day_are_neither_counts_nor_months(form):
+    cells = MONTHS.dt.offset_by("5y").dt.strftime(form).cast(pl.Int64)
+    with refused("dates_as_numbers"):
+        clock().read(column(cells))
+    with pytest.raises(riskcast.InputError, match="Write"):
+        read_dates(column(cells), None)
+
+
 def test_packed_quarters_and_numbers_that_alone_could_be_something_else():
     quarters = [20143, 20144, 20151, 20152, 20153]
     for cells in (quarters, [each / 10 for each in quarters]):
@@ -224,6 +233,8 @@ def test_two_digit_years_that_land_a_century_off():
         shown(["12/31/68", "01/15/69", "03/20/72"])
     assert shown(["12/31/75", "01/15/99", "03/20/24"]) == ["1975-12-31", "1999-01-15", "2024-03-20"]
     assert notices(DATED.with_columns(born=pl.lit("05/23/85")), period="month", origin="born") == []
+    sixties = books.month_ends(TAPE, start=(1963, 1)).with_columns(pl.col("t").dt.strftime("%d/%m/%y"))
+    assert codes(notices(sixties, period="month")) == ["wrong_century"]
     matures = books.spec({"kind": "time_to_maturity", "column": "due"}, period="month")
     book = SurvivalData.read(DATED.with_columns(due=pl.lit("05/23/71")), riskcast.Spec.model_validate(matures))
     assert codes(time_notices(book.histories)) == ["wrong_century"]
