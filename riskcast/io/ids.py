@@ -1,5 +1,6 @@
 """Cells as the ids of subjects."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ _WHOLE_FLOAT = r"^(-?[0-9]+)[.,]00?$"
 _FRACTION = r"^-?[0-9]+[.,][0-9]*[1-9]"
 # What a spreadsheet adds to a number, or a user to keep it as text, and the zeros that it drops.
 _PADDING = r"""^(?:'|="|\+)?0*|(?:[.,]0+|")$"""
+_PLAIN = re.compile(r"[-\w]*", re.ASCII)
 _GROUPED = r"^[0-9]{1,3}(?:[,.' ][0-9]{3})+$"
 
 
@@ -84,7 +86,11 @@ def respelt_id_warnings(ids: Sequence[str | int], subject: Ints, time: Floats) -
     """Of ids that differ only in case, leading zeros or the like. Those with rows at one same time are two subjects."""
     if len(ids) < 2:
         return []
-    keys = _loose_keys(pl.Series([str(each) for each in ids]))
+    texts = list(map(str, ids))
+    # Most ids are plain letters and digits, which are told apart far faster without polars.
+    if _PLAIN.fullmatch("".join(texts)) and len({text.lower().lstrip("0") for text in texts}) == len(texts):
+        return []
+    keys = _loose_keys(pl.Series(texts))
     if not (twins := keys.is_duplicated().to_numpy()).any():
         return []
     chosen = twins[subject]

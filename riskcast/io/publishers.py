@@ -14,8 +14,8 @@ _MMYYYY = rf"{_MONTH}/?{_YEAR}|{_YEAR}-\d\d-01"
 _YYYYMM = rf"{_YEAR}(?:0[1-9]|1[0-2])"
 _FANNIE_ID = r"\d{12}"
 _FREDDIE_ID = r"[AF]\d{2,3}Q[1-4]\d{6,7}"
-_MONTHS_LATE = r"-?\d{1,3}(?:\.0)?|XX?|RA?|"
-_ZERO_BALANCE = r"\d\d?(?:\.0)?|"
+_MONTHS_LATE = r"-?\d{1,3}|XX?|RA?|"
+_ZERO_BALANCE = r"\d\d?|"
 _RATE = r"\d\d?(?:[.,]\d+)?"
 _STATE = r"[A-Z]{2}"
 _AGREEMENT = 0.9
@@ -37,7 +37,8 @@ class Layout:
         """The first field whose values are not of this layout."""
         for name, pattern in self.signs.items():
             at = self.fields.index(name)
-            fitting = sum(bool(re.fullmatch(pattern, "".join(cells[at : at + 1]).strip())) for cells in rows)
+            texts = ("".join(cells[at : at + 1]).strip().removesuffix(".0") for cells in rows)
+            fitting = sum(bool(re.fullmatch(pattern, text)) for text in texts)
             if fitting < _AGREEMENT * len(rows):
                 return name
         return None
