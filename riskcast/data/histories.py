@@ -12,6 +12,7 @@ from riskcast.data.outcomes import DatedCause, Outcomes, list_outcomes, no_end
 from riskcast.data.rows import Rows
 from riskcast.data.spans import check_spans, count_gaps, read_as_of, repeats_status
 from riskcast.data.statuses import ACTIVE, BLANK, Statuses
+from riskcast.data.time_placeholders import likely_cause
 from riskcast.errors import Notice, counted, list_some, quote
 from riskcast.io.ids import respelt_id_warnings
 from riskcast.numerics.arrays import Flags, Floats, Ints, count_within, ends_group, starts_group
@@ -191,6 +192,7 @@ def _ended_before_entry(rows: Rows, outcomes: Outcomes, backwards: Flags) -> Ite
         if spec.data.time and outcomes.end[first] < rows.first_time()[first]:
             problem = "ends before its row starts"
         repair = "Check that the spec names the right columns for the origin, the time and the end, or correct them."
+        repair += likely_cause(rows.clock, column)
         raise column.refuse("end_before_start", backwards[rows.subject] & ends_group(rows.subject), problem, repair)
     ids = list_some((quote(rows.ids[at]) for at in backwards.nonzero()[0].tolist()), int(backwards.sum()))
     detail = (

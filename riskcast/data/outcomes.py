@@ -11,10 +11,8 @@ from riskcast.data.rows import Rows, extremes_by_subject
 from riskcast.data.statuses import ACTIVE, BLANK, UNLISTED, Statuses
 from riskcast.data.subject_warnings import SubjectWarnings, warn
 from riskcast.errors import InputError, list_some, quote
-from riskcast.io.column import Column
 from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
 from riskcast.spec import Spec
-from riskcast.spec.codes import code_key
 
 __all__ = ["ACTIVE", "BLANK"]
 
@@ -154,8 +152,3 @@ def no_end(rows: Rows, outcomes: Outcomes) -> InputError:
     return rows.column(spec.end_columns[0]).refuse(
         "blank_time", endless[rows.subject] & ends_group(rows.subject), "has no time", repair
     )
-
-
-def read_statuses(column: Column, spec: Spec) -> Ints:
-    cells, index = column.distinct()
-    return np.array([ACTIVE if code_key(cell) or "" in spec.data.active_codes else BLANK for cell in cells])[index]

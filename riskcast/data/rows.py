@@ -132,7 +132,7 @@ class Rows:
     def _refuse_conflicts(self, repeats: Ints, each: str, columns: Collection[str]) -> None:
         pairs = self.take(np.concatenate([repeats - 1, repeats]))
         data = self.spec.data
-        numeric = {each.column for each in self.spec.covariates if each.kind == "number" and not each.missing_codes}
+        numeric = {each.column for each in self.spec.covariates if each.kind == "number" and not each.has_codes}
         numeric.add(data.weight)
         for name in sorted(self.spec.columns.intersection(columns) - {data.subject, data.time}):
             if not self.table.has(name):

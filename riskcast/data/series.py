@@ -11,7 +11,7 @@ from riskcast.data.rows import Rows
 from riskcast.errors import list_some, quote
 from riskcast.numerics.arrays import Flags, Floats, Ints, carry_forward
 from riskcast.spec import Join
-from riskcast.spec.codes import code_key
+from riskcast.spec.codes import CodeBook
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ def _keys(join: Join, rows: Rows, series: Rows, row_in_force: Ints) -> Ints:
     if join.key is None:
         return np.zeros(len(row_in_force), dtype=np.int64)
     cells, index = (column := rows.column(join.key)).distinct()
-    places = {"": np.nan} | {key: at for at, key in enumerate(series.ids)}
-    by_row = carry_forward(np.array([places.get(code_key(cell), -1) for cell in cells], float)[index], rows.subject)
+    places = CodeBook[float]({"": np.nan} | {str(key): at for at, key in enumerate(series.ids)})
+    by_row = carry_forward(np.array([places.get(cell, -1) for cell in cells], float)[index], rows.subject)
     keys = by_row[row_in_force]
     if not (keys >= 0).all():
         bad = np.isin(np.arange(len(by_row)), row_in_force[~(keys >= 0)])

@@ -13,7 +13,7 @@ from riskcast.io.table import Table
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.spec import Spec
 from riskcast.spec.causes import Condition, Rule
-from riskcast.spec.codes import code_key, code_text
+from riskcast.spec.codes import CodeBook, code_key, code_text
 
 # A cause is its place in `Spec.causes`; these stand for the rest.
 ACTIVE = -1
@@ -36,9 +36,12 @@ class _TestedColumn:
         self.cells, self.index = self.column.distinct()
         self.keys = [code_key(cell) for cell in self.cells]
         self.listed = {code_key(code) for rule in self.rules for code in rule.codes}
+        book = CodeBook({key: key for key in self.listed | self.active})
+        # Each cell's own key, and that of any listed code of which it is another spelling.
+        self.spellings = [(key, book.get(key, key)) for key in self.keys]
 
     def among(self, keys: Collection[str]) -> Flags:
-        return np.array([key in keys for key in self.keys], dtype=bool)[self.index]
+        return np.array([own in keys or listed in keys for own, listed in self.spellings], dtype=bool)[self.index]
 
     def meets(self, test: Condition) -> Flags:
         if test.codes:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from riskcast.data.placeholders import placeholder_notices
 from riskcast.data.rows import Rows, extremes_by_subject
 from riskcast.errors import Notice, quote
 from riskcast.io.numbers import read_numbers
@@ -36,6 +37,8 @@ def read_weights(rows: Rows) -> Floats | None:
 
 
 def weight_notices(weights: Floats, rows: Rows) -> Iterator[Notice]:
+    repair = "Unless they are real weights, correct them."
+    yield from placeholder_notices(rows.spec.data.weight or "", weights, repair)
     share, heaviest = weights / weights.sum(), int(weights.argmax())
     # Under sampling, many subjects have the greatest weight; a stray code gives it to a few.
     if share[heaviest] > max(0.02, 10 / len(weights)):

@@ -18,7 +18,6 @@ from riskcast.figures import style
 from riskcast.figures.style import Figures
 from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import read_tables
-from riskcast.io.numbers import read_numbers
 from riskcast.io.table import FrameTable
 from riskcast.model import Model
 from riskcast.numerics.arrays import Flags, Floats, Ints
@@ -28,6 +27,7 @@ from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
 from riskcast.spec.requests import CycleBasis, Landmark, ScoreOptions
 from riskcast.spec.schema import validated
+from riskcast.terms.cells import read_number_cells
 
 _MAX_AVERAGED = {"forward_intensity": 20_000, "joint": 200}
 _CURVES = ("event_probability", "survival")
@@ -236,5 +236,6 @@ class SubjectProfile:
                     texts = np.array(list(map(code_text, cells)), dtype=object)[index]
                     yield name, texts != "", texts[texts != ""].tolist()
                 else:
-                    numbers = read_numbers(self.rows.column(name))
+                    covariate = next(each for each in reversed(spec.covariates) if each.column == name)
+                    numbers = read_number_cells(self.rows.column(name), covariate)
                     yield name, ~np.isnan(numbers), numbers[~np.isnan(numbers)].tolist()

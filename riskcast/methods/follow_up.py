@@ -11,6 +11,7 @@ from riskcast.data.joins import JoinedTable
 from riskcast.data.outcomes import ACTIVE, list_outcomes
 from riskcast.data.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.data.survival_data import SurvivalData
+from riskcast.data.time_checks import time_notices
 from riskcast.data.weights import weight_notices
 from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.table import DECIMAL
@@ -59,6 +60,7 @@ class FollowUp:
             longest_follow_up=float((self.first_age + self.duration)[self.exposed].max()),
             longest_history=int(np.ceil(self.duration.max())),
             longest_silence=longest_silence,
+            allows_ageing=True,
             unused=() if used is None else tuple((rates[rate], names[term]) for rate, term in np.argwhere(~used)),
         )
 
@@ -83,6 +85,7 @@ class FollowUp:
 
     def notices(self) -> Iterator[Notice]:
         yield from self.histories.notices
+        yield from time_notices(self.histories)
         yield from self._without_exposure()
         if self.book.weights is not None:
             yield from weight_notices(self.book.weights, self.histories.rows)

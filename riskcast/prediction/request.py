@@ -155,6 +155,8 @@ class PredictionRequest:
     def cohort(self, reach: int, options: PredictionOptions) -> tuple[Cohort[Any], Ints]:
         """And each subject's periods to maturity."""
         cohort = self.model.fitted.cohort(self.selection, reach, self.scenarios, options.cycle)
+        # The batches of one request share this list.
+        self.notices += [each for each in cohort.batch_notices if each not in self.notices]
         return cohort, request_columns.periods_left(
             self.selection.rows, cohort.landmarks, options.maturity, cohort.notices
         )
@@ -176,6 +178,7 @@ class PredictionRequest:
         if not (per_year := per_year or losses.periods_per_year) and losses.discount_rate:
             raise InputError("invalid_request", "Times are numbers, so `discount_rate` needs `periods_per_year`.")
         exposure = request_columns.amounts(rows, losses.exposure, LARGEST_EXPOSURE, "Give a credit balance as 0.")
+        self.notices += request_columns.exposure_notices(losses.exposure, exposure)
         share = request_columns.amounts(rows, losses.loss_given_default, 1, "Write 45% as 0.45, or with its sign.")
         years = np.minimum(np.arange(1, reach + 1) / (per_year or 1), 100)
         return LossWeights(exposure * share, (1 + losses.discount_rate) ** -years)

@@ -203,11 +203,7 @@ class Spec(Strict):
         }
         others |= {*(data.wide.columns if data.wide else ()), *(times if data.missing_times else ())}
         kinds = ("category", "time_to_maturity") if self.dated else ("category",)
-        return (
-            self.columns
-            - others
-            - {each.column for each in self.covariates if each.kind in kinds or each.missing_codes}
-        )
+        return self.columns - others - {each.column for each in self.covariates if each.kind in kinds or each.has_codes}
 
     @property
     def _hindsight_columns(self) -> set[str | None]:
