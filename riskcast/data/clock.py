@@ -142,12 +142,20 @@ def remove_noise(times: Floats1, period: float, clean: Floats1) -> None:
             continue
         noise = min(1e-10, FLOAT_NOISE * period) + 4e-15 * abs(time)
         slack, on_grid = _SLACK_OF_ROUNDED_NUMBERS * period, np.rint(time / period) * period
-        coarse = min(_FLOAT32_NOISE * abs(time), slack) if np.float32(time) == time else noise
-        off = abs(time - on_grid)
-        if noise < off <= slack and (off <= coarse or _is_rounding_of(time, on_grid)):
+        off, single_noise = abs(time - on_grid), min(_FLOAT32_NOISE * abs(time), slack)
+        is_single = np.float32(time) == time
+        # Written out, a number in single precision has at most nine digits.
+        is_near = off <= single_noise and (is_single or _has_nine_digits(time))
+        if noise < off <= slack and (is_near or _is_rounding_of(time, on_grid)):
             clean[at] = _simple_fraction(on_grid, noise)
         else:
-            clean[at] = _simple_fraction(time, max(noise, coarse))
+            clean[at] = _simple_fraction(time, max(noise, single_noise * is_single))
+
+
+@subroutine
+def _has_nine_digits(time: float) -> bool:
+    scale = 10.0 ** (8 - np.floor(np.log10(abs(time))))
+    return bool(np.rint(time * scale) / scale == time)
 
 
 @subroutine

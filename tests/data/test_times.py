@@ -244,7 +244,8 @@ def test_two_digit_years_that_land_a_century_off():
 def test_noisy_times_are_the_fractions_that_they_stand_for(start, parts):
     k = np.arange(1, 400)
     exact = np.array([float(start + Fraction(int(each), parts)) for each in k])
-    for noisy in (start + k * (1 / parts), start + np.cumsum(k * 0 + 1 / parts), exact.astype("f4"), exact.round(6)):
+    single, step = exact.astype("f4"), 1 / parts
+    for noisy in (start + k * step, start + np.cumsum(k * 0 + step), single, single.astype(str), exact.round(6)):
         assert_array_equal(without_noise(noisy.astype(float), 1 / parts), exact)
     measured = np.random.default_rng(0).uniform(0, 50, 1000)
     assert_allclose(without_noise(measured, 1 / parts), measured, rtol=0, atol=2e-10)
@@ -275,3 +276,20 @@ def test_noise_in_times_changes_no_score_portfolio_or_backtest(writing):
 
     for got, right in zip(answers(*WRITINGS[writing]), answers(lambda k: k, 1, int), strict=True):
         assert_allclose(got, right, rtol=1e-6)
+
+
+@pytest.mark.parametrize("writing", WRITINGS)
+def test_a_draft_finds_the_period_through_the_noise(writing):
+    write, period, _ = WRITINGS[writing]
+    draft = riskcast.suggest(TAPE.with_columns(t=write(TAPE["t"].to_numpy())), time="t", event=["default"])
+    assert draft.spec["period"] == pytest.approx(period, rel=1e-7)
+
+
+def test_the_joint_model_scores_noisy_times_as_whole_ones():
+    def scores(tape, period, landmark):
+        model = riskcast.fit(
+            tape, books.spec({"column": "flag", "process": "constant"}, period=period) | {"method": "joint"}
+        )
+        return books.curves(model.score(tape, landmark=landmark, at_risk_only=True))
+
+    assert_allclose(scores(TAPE.with_columns(pl.col("t") * 0.1), 0.1, 0.7), scores(TAPE, 1, 7), rtol=1e-6)
