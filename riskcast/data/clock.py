@@ -109,8 +109,6 @@ class Clock:
             return np.asarray(landmarks + _LAST_MOMENT * (landmarks == np.floor(landmarks)))
         return landmarks + FLOAT_NOISE * self.length
 
-    latest_known = last_moment
-
 
 def _meant(period: float) -> float:
     """0.08333333 stands for a twelfth, and 0.002737851 for a day in years of 365¼."""

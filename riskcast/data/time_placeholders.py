@@ -39,8 +39,9 @@ def placeholder_times(clock: Clock, name: str, times: Floats, others: Floats) ->
         # A baseline at 0, or a screening visit just before it, may be long before any other visit.
         return sorted(code for code in found if name != clock.spec.data.time or not -90 < code <= 0)
     pool = distinct if len(distinct) > _NEIGHBOURS else np.union1d(distinct, others)
-    # A maturity may lie well beyond the rest, but no real date lies decades before all of them.
-    far = [*_far_end(-pool[::-1], 10 * _YEAR) * -1, *_far_end(pool, 31 * _YEAR)]
+    # A maturity may lie a whole term beyond the rest.
+    is_maturity = any(each.kind == "time_to_maturity" and each.column == name for each in clock.spec.covariates)
+    far = [*_far_end(-pool[::-1], 10 * _YEAR) * -1, *_far_end(pool, (31 if is_maturity else 10) * _YEAR)]
     if len(distinct) <= _NEIGHBOURS:
         # A few dates that stand apart together are a common origin or maturity.
         far = far if not np.isin(distinct, far).all() else []

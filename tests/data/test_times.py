@@ -181,7 +181,7 @@ ONE_ROW = {"time": None, "end_time": "stop", "origin": "opened"}
 @pytest.mark.parametrize(
     ("name", "code"),
     [
-        *(("stop", date(2099, 12, 31)), ("opened", date(1900, 1, 1)), ("opened", date(1899, 12, 30))),
+        *(("stop", date(2049, 12, 31)), ("opened", date(1900, 1, 1)), ("opened", date(1899, 12, 30))),
         *(("opened", date(1970, 1, 1)), ("stop", 999), ("stop", 9999), ("stop", 99999999), ("opened", -9)),
     ],
 )
