@@ -136,7 +136,7 @@ def _guess_code_page(stream: IO[bytes]) -> str:
     # On so little Latin text a detector is worse than the commonest code page.
     if not runs_of_accents and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample):
         return _WESTERN
-    best = from_bytes(sample).best()
+    best = from_bytes(sample, cp_exclusion=["utf_16_be", "utf_16_le", "utf_32_be", "utf_32_le"]).best()
     return best.encoding if best else _WESTERN
 
 

@@ -18,6 +18,7 @@ Record = tuple[int, list[str]]
 
 SAMPLE_ROWS = 200
 _FIGURE = re.compile(r"[-+(]?[$€£¥]?[-+.,]?\d[-+\d.,/:' ]*(?:[eET][-+\d:.]+Z?)?[%)€]?")
+_DATED = re.compile(r"^(?:19|20)\d\d(?:$|[-/])|[-/](?:19|20)\d\d$")
 _MOST = 0.8
 
 
@@ -111,13 +112,14 @@ def _leaning(first: list[str], rows: list[list[str]]) -> int:
     if layout_of_rows([first], len(first)):
         return -1
     rows = [cells for cells in rows if cells != first]
-    unlike = alike = 0
+    unlike = alike = dated = 0
     figures = []
     for at, cell in enumerate(first):
+        below = [cells[at] for cells in rows if at < len(cells) and cells[at].lower() not in BLANKS]
         if _FIGURE.fullmatch(cell):
             figures.append(cell)
+            dated += bool(_DATED.search(cell)) and 2 * sum(bool(_DATED.search(each)) for each in below) < len(below)
         elif cell.lower() not in BLANKS:
-            below = [cells[at] for cells in rows if at < len(cells) and cells[at].lower() not in BLANKS]
             shapes = Counter(map(_shape, below))
             if _shape(cell) in shapes:
                 alike += 1
@@ -126,6 +128,7 @@ def _leaning(first: list[str], rows: list[list[str]]) -> int:
             elif below:
                 unlike += sum(bool(_FIGURE.fullmatch(each)) for each in below) >= _MOST * len(below)
     # A wide table's columns may be named by years or dates, but no two alike; so figures alone outvote no name.
+    unlike += dated == len(figures) > 1
     if alike + len(figures) - len(set(figures)) + bool(alike and figures) > unlike:
         return -1
     return 1 if unlike else -bool(figures)

@@ -1,4 +1,5 @@
 import io
+from typing import get_args
 
 import polars as pl
 import pytest
@@ -6,9 +7,10 @@ import pytest
 import riskcast
 from riskcast.io.files import read_batches, read_file
 from riskcast.io.publishers import LAYOUTS
-from riskcast.io.reading import FileOptions, ReadState
+from riskcast.io.reading import FileOptions, LayoutName, ReadState
 from riskcast.io.table import LINE, user_columns
 from riskcast.onboarding.published import published_layout
+from riskcast_service.cli import flags
 from tests import books
 from tests.books import refused
 
@@ -46,7 +48,13 @@ def test_a_file_with_no_header_says_so_and_takes_names(text):
 
 @pytest.mark.parametrize(
     "text",
-    ["id,2019,2020\n1,2019,5\n2,4,6\n", "id,1,2\nA1,1,2\nA2,1,2\n", "a,b\nx,y\n", "id,default\n1,default\n2,paid\n"],
+    [
+        "id,2019,2020\n1,2019,5\n2,4,6\n",
+        "id,1,2\nA1,1,2\nA2,1,2\n",
+        "name,1999,2000\nAda,5,6\nBo,7,8\n",
+        "a,b\nx,y\n",
+        "id,default\n1,default\n2,paid\n",
+    ],
 )
 def test_a_header_of_years_or_of_its_own_values_is_a_header(text):
     assert read(text)[0].columns == text.split("\n")[0].split(",")
@@ -138,3 +146,22 @@ def test_a_heading_among_the_rows_is_skipped_with_a_warning(remark):
 def test_a_row_with_one_value_is_not_a_heading(lone):
     frame, warnings = read(f"id,month,status,x\n{ROWS}{lone}\n{ROWS * 5}")
     assert (frame.height, warnings) == (19, [])
+
+
+def test_a_layouts_rules_give_each_loan_its_first_outcome():
+    ends = {"late": ("3", ""), "owned": ("RA", ""), "sold": ("XX", "09"), "paid": ("0", "01"), "bought": ("1", "96")}
+    rows = ""
+    for loan, end in enumerate([*ends.values(), ("2", ""), ("XX", ""), ("4", "01")]):
+        for month, (late, code) in enumerate([("0", ""), ("0", ""), end], 1):
+            rows += line({1: f"F20Q1000000{loan}", 2: f"20200{month}", 4: late, 9: code}, 32)
+    frame, _ = read(rows)
+    known = published_layout(frame.columns)
+    spec = {"data": known.data, "event": known.event, "exits": known.exits, "period": known.period, "horizon": 1}
+    summary = riskcast.fit(frame, spec | {"covariates": [], "options": {"shock": "none"}}).diagnostics.data
+    assert ([each.count for each in summary.outcomes], summary.censored) == ([4, 1, 1], 2)
+
+
+def test_the_command_lines_layouts_are_the_librarys():
+    flag = get_args(get_args(get_args(flags._FILE_FLAGS["layout"])[0])[0])
+    assert flag == get_args(LayoutName) == tuple(LAYOUTS)
+    assert flags.named_files(["a=a.txt", 'a:column-names=id, "b,c"'])["a"].column_names == ("id", "b,c")
