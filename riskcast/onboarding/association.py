@@ -5,6 +5,7 @@ import polars as pl
 from scipy.special import betainc
 
 from riskcast.numerics.arrays import Flags, Floats
+from riskcast.validation.metrics import auc
 
 MIN_COUNT = 10
 """Fewer observations than this are no evidence."""
@@ -25,9 +26,15 @@ def rank_correlation(one: Floats, other: Floats, critical_z: float = CRITICAL_Z)
     one, other = one[known], other[known]
     if len(one) < MIN_COUNT or np.ptp(one) == 0 or np.ptp(other) == 0:
         return 0.0
-    correlation = min(abs(float(np.corrcoef(_ranks(one), _ranks(other))[0, 1])), 1 - 1e-12)
+    correlation = min(abs(float(np.corrcoef(ranks(one), ranks(other))[0, 1])), 1 - 1e-12)
     fisher_z = np.arctanh(correlation) * np.sqrt(len(one) - 3)
     return correlation if fisher_z > critical_z else 0.0
+
+
+def auc_margin(score: Floats, is_case: Flags) -> float:
+    """How far the AUC lies from 0.5, in either direction."""
+    area = auc(score, is_case)
+    return 0.0 if area is None else abs(area - 0.5)
 
 
 def goodman_kruskal_lambda(target: Floats, given: Floats) -> float:
@@ -38,5 +45,5 @@ def goodman_kruskal_lambda(target: Floats, given: Floats) -> float:
     return 1 - errors_with / errors_without if errors_without else 0.0
 
 
-def _ranks(values: Floats) -> Floats:
+def ranks(values: Floats) -> Floats:
     return pl.Series(values).rank().to_numpy()

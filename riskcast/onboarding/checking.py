@@ -19,6 +19,7 @@ from riskcast.io.numbers import read_numbers
 from riskcast.methods.registry import METHODS
 from riskcast.onboarding.column_errors import cell_errors, errors_by_column, missing_columns
 from riskcast.onboarding.findings import Finding, collecting_findings, deduplicate, read_or_blank
+from riskcast.onboarding.joint_leaks import find_joint_leaks
 from riskcast.onboarding.leaks import ColumnValues, LeakDetector
 from riskcast.onboarding.lenient_read import lenient_read
 from riskcast.onboarding.profiles import read_levels
@@ -26,6 +27,7 @@ from riskcast.onboarding.sampling import sample_notices, subsample
 from riskcast.onboarding.spec_errors import ParsedSpec, parse_spec
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import Spec
+from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.learning import check_size
 from riskcast.terms.pipeline import TermPipeline
@@ -259,12 +261,19 @@ def _leak_warnings(data: SurvivalData, parsed: ParsedSpec) -> Iterator[Finding]:
                     times = read_or_blank(column, data.clock.read)[0]
                     columns[name] = ColumnValues(outcomes.periods_from_entry(times))
                 else:
-                    columns[name] = ColumnValues(read_or_blank(column, read_numbers)[0])
+                    numbers = read_or_blank(column, read_numbers)[0]
+                    index, levels = read_levels(column) if each.missing_codes else (numbers, [])
+                    missing = set(map(code_key, each.missing_codes))
+                    is_code = np.isin(index, [at for at, level in enumerate(levels) if code_key(level) in missing])
+                    columns[name] = ColumnValues(np.where(is_code, np.nan, numbers))
         # A covariate that is declared as `observed` at the end cannot leak: a joint model does not use it earlier.
-        if name in columns and not each.observed:
+        # Nor can a column that a rule tests, such as months in arrears: the spec allows it only where it is known.
+        if name in columns and not each.observed and name not in data.spec.status_columns:
             places.setdefault(name, place)
     detector = LeakDetector(outcomes, columns)
+    signs = {name: sign for name in places if (sign := detector.find_leak(name))}
+    signs |= find_joint_leaks(outcomes, {name: columns[name] for name in places if name not in signs})
     for name, place in places.items():
-        if sign := detector.find_leak(name):
+        if sign := signs.get(name):
             detail = f"{quote(name)} {sign.detail}. Remove it, unless it was truly known at each row's time."
             yield Finding(sign.code, detail, place, name)

@@ -3,25 +3,30 @@
 Each test asks for a stronger link to the outcome than a legitimate predictor has, and than chance explains.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from riskcast.errors import Notice, counted, quote
 from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
-from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT, binomial_p_value, rank_correlation
+from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT, auc_margin, binomial_p_value, rank_correlation
+from riskcast.onboarding.hindsight_names import hindsight_hint
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
-from riskcast.validation.metrics import auc
+from riskcast.onboarding.whole_follow_up import goes_with, needs_time_to_appear, other_outcome_time
 
 _SIGNIFICANCE = 1e-6
 _PURITY = 0.98
 _NEARLY_ALL = 0.9
 _MIN_AUC, _MIN_BINARY_AUC = 0.97, 0.9
 _MIN_CORRELATION, _MIN_ROW_CORRELATION, _COPY_CORRELATION = 0.9, 0.95, 0.98
+_MIN_AUC_IF_NAMED = {"strong": 0.5, "weak": 0.8}
 _MAX_LEVELS = 200
 _SUBJECTS_COMPARED = 1000
+_OFF = re.compile("no?|none|never|false|0", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,9 @@ class ColumnValues:
     levels: Sequence[str] | None = None
     """For a category, the labels that `values` index."""
 
+    def at_risk(self, outcomes: SubjectOutcomes) -> Floats:
+        return self.values[outcomes.at_risk]
+
 
 @dataclass(frozen=True)
 class LeakDetector:
@@ -39,11 +47,11 @@ class LeakDetector:
 
     def find_leak(self, name: str) -> Notice | None:
         """The first sign of a leak in a column. Its detail finishes a sentence that starts with the column's name."""
-        return next(self._run_tests(self.columns[name]), None)
+        return next(chain(self._run_tests(self.columns[name]), self._of_whole_follow_up(name)), None)
 
     def _run_tests(self, column: ColumnValues) -> Iterator[Notice]:
         outcomes, levels = self.outcomes, column.levels
-        values = column.values[outcomes.at_risk]
+        values = column.at_risk(outcomes)
         filled = ~np.isnan(values)
         if not filled.any():
             return
@@ -75,6 +83,40 @@ class LeakDetector:
         if len(unique) > 3:
             yield from self._grows_with_follow_up(static)
 
+    @cached_property
+    def _other_times(self) -> dict[str, tuple[str, Flags]]:
+        """The columns that time other outcomes, as `other_outcome_time` describes them."""
+        numbers = {name: each.at_risk(self.outcomes) for name, each in self.columns.items() if each.levels is None}
+        statics = {name: self.outcomes.static_values(values) for name, values in numbers.items()}
+        found = {name: other_outcome_time(each, self.outcomes) for name, each in statics.items() if each is not None}
+        return {name: each for name, each in found.items() if each}
+
+    def _of_whole_follow_up(self, name: str) -> Iterator[Notice]:
+        """The column is the time or the flag of another outcome, or is named like one and goes with the event."""
+        outcomes, column = self.outcomes, self.columns[name]
+        if (static := outcomes.static_values(column.at_risk(outcomes))) is None:
+            return
+        if name in self._other_times:
+            yield Notice("leak_of_time", f"{self._other_times[name][0]}, like the time of another outcome")
+        unique = np.unique(static[known := ~np.isnan(static)])
+        if len(unique) == 2:
+            for other, (_, happened) in self._other_times.items():
+                if goes_with(static, happened):
+                    yield Notice("leak_of_final_value", f"flags the outcome whose time seems to be {quote(other)}")
+        if len(unique) > 1:
+            off = [at for at, level in enumerate(column.levels or ()) if _OFF.fullmatch(level)]
+            flagged = known & (~np.isin(static, off) if column.levels else static > 0)
+            if evidence := needs_time_to_appear(flagged, outcomes):
+                yield Notice("leak_of_final_value", f"{evidence}, like a record of something that happened later")
+        if (hint := hindsight_hint(name)) and (column.levels is None or len(unique) == 2):
+            event = outcomes.cause[known] == 0
+            margin = auc_margin(static[known], event)
+            if 0.5 + margin >= _MIN_AUC_IF_NAMED[hint] and rank_correlation(static[known], event.astype(float), 3):
+                detail = (
+                    f"is named like something known only afterwards, and goes with the event (AUC {0.5 + margin:.2f})"
+                )
+                yield Notice("leak_of_outcome", detail)
+
     def _reveals_outcome(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
         """The subjects that have any of these rows all have one outcome. `state` says what marks the rows."""
         outcomes = self.outcomes
@@ -104,7 +146,7 @@ class LeakDetector:
             is_commonest = outcome[~group].mean() > 0.5
             return not is_commonest or (hits == size and p_value < _SIGNIFICANCE**2)
         # A vintage is no leak, though recent subjects are open and early ones closed.
-        if _auc_margin(outcomes.entry, group) > 0.25:
+        if auc_margin(outcomes.entry, group) > 0.25:
             return False
         expected_closures = outcomes.closed.sum() * outcomes.duration[group].sum() / outcomes.duration.sum()
         never_closes = not outcomes.closed[group].any() and expected_closures > -2 * np.log(_SIGNIFICANCE)
@@ -124,6 +166,9 @@ class LeakDetector:
             hits = int((rows & last).sum())
             coincide = hits >= max(MIN_COUNT, _PURITY * size, _NEARLY_ALL * last.sum())
             if coincide and binomial_p_value(hits, size, last) < _SIGNIFICANCE:
+                # A test that only the study's last visit included is known at that visit.
+                if auc_margin(self.outcomes.row_start, rows) > 0.49:
+                    return
                 yield Notice(code, f"{state} just on the last rows of {phrase} ({hits:,} of {size:,} such rows)")
 
     def _extreme_on_last_rows(self, values: Floats) -> Iterator[Notice]:
@@ -139,11 +184,9 @@ class LeakDetector:
         outcomes = self.outcomes
         if not (outcomes.start_stop or outcomes.rows.spec.data.status_lead):
             return
-        status, codes = outcomes.statuses
-        status = status[outcomes.at_risk]
         size = int(filled.sum())
-        for at, code in enumerate(codes[:_MAX_LEVELS]):
-            has_code = status == at
+        for code, rows in outcomes.statuses:
+            has_code = rows[outcomes.at_risk]
             hits = int((has_code & filled).sum())
             coincide = hits >= _PURITY * size and has_code[~filled].mean() <= 0.5
             if coincide and binomial_p_value(hits, size, has_code) < _SIGNIFICANCE:
@@ -163,9 +206,9 @@ class LeakDetector:
                 # Each level is scored by its share of cases.
                 level = score.astype(np.int64)
                 score = np.bincount(level, is_case)[level] / np.bincount(level)[level]
-            margin = _auc_margin(score, is_case)
+            margin = auc_margin(score, is_case)
             std_error = np.sqrt((cases + controls + 1) / (12 * cases * controls))
-            explained_by_entry = _auc_margin(outcomes.entry[known], is_case) > 0.35
+            explained_by_entry = auc_margin(outcomes.entry[known], is_case) > 0.35
             if margin >= max(min_auc - 0.5, CRITICAL_Z * std_error) and not explained_by_entry:
                 yield Notice("leak_of_outcome", f"alone tells which subjects {phrase} (AUC {0.5 + margin:.3f})")
 
@@ -220,15 +263,14 @@ class LeakDetector:
         rows = outcomes.rows.subject < _SUBJECTS_COMPARED
         subject, at_risk = outcomes.rows.subject[rows], outcomes.at_risk[rows]
         first, last = np.flatnonzero(starts_group(subject)), ends_group(subject)
-        status, codes = outcomes.statuses
         finals = {}
-        for at, code in enumerate(codes[:_MAX_LEVELS]):
-            count = np.add.reduceat(status[rows] == at, first).astype(float)
+        for code, has_code in outcomes.statuses:
+            count = np.add.reduceat(has_code[rows], first).astype(float)
             finals[f"count of rows with the status {quote(code)}"] = count, np.zeros(len(first))
         for name, column in self.columns.items():
             values = column.values[rows]
             initial = values[first]
-            if column.levels is None and (values != initial[subject])[~np.isnan(values)].any():
+            if column.levels is None and outcomes.static_values(column.at_risk(outcomes)) is None:
                 finals[f"last value of {quote(name)}"] = values[last], initial
                 finals[f"last open value of {quote(name)}"] = values[at_risk][ends_group(subject[at_risk])], initial
                 finals[f"highest value of {quote(name)}"] = np.fmax.reduceat(values, first), initial
@@ -248,12 +290,6 @@ class LeakDetector:
                 if off_mode >= MIN_COUNT and (changed & ~differs).sum() >= max(MIN_COUNT, _NEARLY_ALL * changed.sum()):
                     share = f"for {(known & ~differs).sum():,} of {counted(int(known.sum()), 'subject')} compared"
                     yield Notice("leak_of_final_value", f"repeats the subject's {phrase} on every row ({share})")
-
-
-def _auc_margin(score: Floats, is_case: Flags) -> float:
-    """How far the AUC lies from 0.5, in either direction."""
-    area = auc(score, is_case)
-    return 0.0 if area is None else abs(area - 0.5)
 
 
 def _end_correlation(values: Floats, start: Floats, end: Floats) -> float:

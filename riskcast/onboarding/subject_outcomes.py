@@ -10,8 +10,10 @@ from riskcast.data.outcomes import ACTIVE
 from riskcast.data.rows import Rows
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import quote
-from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
+from riskcast.numerics.arrays import Flags, Floats, Ints, carry_forward, ends_group, starts_group
 from riskcast.onboarding.profiles import read_levels
+
+_MAX_STATUSES = 50
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,15 @@ class SubjectOutcomes:
         return np.asarray(self.cause != ACTIVE)
 
     @cached_property
-    def statuses(self) -> tuple[Floats, list[str]]:
-        """The status column of `rows`, as `read_levels` gives it."""
-        return read_levels(self.rows.column(self.rows.spec.data.status))
+    def statuses(self) -> list[tuple[str, Flags]]:
+        """The codes of the columns that the causes test, each with the `rows` that hold it."""
+        columns = [read_levels(self.rows.column(name)) for name in self.rows.spec.status_columns]
+        return [(code, index == at) for index, codes in columns for at, code in enumerate(codes[:_MAX_STATUSES])]
+
+    def at_entry(self, by_row: Floats) -> Floats:
+        """For a value on each of `rows`: the latest that each subject had when it entered."""
+        known = np.add.reduceat(self.time_left >= self.duration[self.subject], self.first_row)
+        return carry_forward(by_row[self.at_risk], self.subject)[self.first_row + np.maximum(known - 1, 0)]
 
     def ever(self, by_row: Flags) -> Flags:
         """For each subject: whether `by_row` holds on any of its at-risk rows."""
@@ -101,7 +109,12 @@ class SubjectOutcomes:
         return self.rows.clock.periods(self.entry[self.rows.subject], times)
 
     def static_values(self, by_row: Floats) -> Floats | None:
-        """Each subject's value of a column, or None if it varies over time for more than 1% of them."""
+        """Each subject's value of a column, or None if it varies over time for more than 1% of them.
+
+        A column that is mostly first filled on a later row also varies, from unknown to known.
+        """
+        if 2 * (~np.isnan(by_row[self.first_row])).sum() < self.ever(~np.isnan(by_row)).sum():
+            return None
         low = np.fmin.reduceat(by_row, self.first_row)
         high = np.fmax.reduceat(by_row, self.first_row)
         has_several = np.add.reduceat(~np.isnan(by_row), self.first_row) > 1

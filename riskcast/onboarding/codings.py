@@ -1,0 +1,118 @@
+"""How a draft codes a column: as a number or a category, and with which of its values taken as codes."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from riskcast.data.placeholders import find_placeholders
+from riskcast.errors import counted, quote
+from riskcast.io.numbers import read_numbers
+from riskcast.numerics.arrays import Floats, carry_forward
+from riskcast.onboarding.findings import read_or_blank
+from riskcast.onboarding.profiles import ColumnProfile, read_levels
+from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+from riskcast.spec.codes import means_blank
+
+LEVELS_WITHOUT_POOLING = 10
+
+_MOST_ORDERED_LEVELS = 40
+_MOST_TEXT_CODES = 5
+_MIN_SUBJECTS_PER_LEVEL = 10
+_CATEGORY_WORDS = (
+    "zip zipcode postcode code type region state class group purpose race channel product site cent(er|re) msa"
+)
+_GRADE_OR_BAND = re.compile(r"[A-H][a-cA-C]{0,2}[1-9+-]?|[<>=(\[ ]*\d.*")
+_UNKNOWN = re.compile(r"x+|unk(nown)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Coding:
+    values: Floats
+    """For each row of the table, with NaN for a blank or a code."""
+    levels: list[str] | None = None
+    """For a category, the labels that `values` index."""
+    missing_codes: tuple[str | float, ...] = ()
+    flag_codes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, profile: ColumnProfile) -> Self:
+        if profile.column is None or profile.kind == "date":
+            return cls(profile.values)
+        is_named = profile.name_has(_CATEGORY_WORDS)
+        if profile.kind == "number" and not (is_named and profile.is_integer and len(profile.unique) > 2):
+            return cls._with_text_codes(profile) if profile.error else cls._of_numbers(profile.values)
+        if not is_named and (coding := cls._with_text_codes(profile)).has_text_codes:
+            return coding
+        values, levels = read_levels(profile.column)
+        blanks = [at for at, level in enumerate(levels) if means_blank(level)]
+        return cls(np.where(np.isin(values, blanks), np.nan, values), levels, tuple(levels[at] for at in blanks))
+
+    @classmethod
+    def _of_numbers(cls, values: Floats, missing: tuple[str, ...] = (), flags: tuple[str, ...] = ()) -> Self:
+        found = find_placeholders(values)
+        codes = (int(each) if each.is_integer() else each for each in found)
+        return cls(np.where(np.isin(values, found), np.nan, values), None, (*codes, *missing), flags)
+
+    @classmethod
+    def _with_text_codes(cls, profile: ColumnProfile) -> Self:
+        """Numbers among which stand a few codes, as "RA" does among months in arrears."""
+        assert profile.column
+        numbers = read_or_blank(profile.column, read_numbers)[0]
+        if len(np.unique(numbers[~np.isnan(numbers)])) < 3:
+            return cls(profile.values)
+        index, levels = read_levels(profile.column)
+        at, counts = np.unique(index[np.isnan(numbers) & ~np.isnan(index)], return_counts=True)
+        words = [levels[int(each)] for each in at]
+        missing = tuple(word for word in words if means_blank(word) or _UNKNOWN.fullmatch(word))
+        flags = tuple(word for word in words if word not in missing)
+        # A word that occurs once among measurements, or has a digit in it, is more likely a slip than a code.
+        has_slip = profile.kind == "number" and any(n == 1 and w in flags for w, n in zip(words, counts, strict=True))
+        if has_slip or len(words) > _MOST_TEXT_CODES or any(re.search(r"\d", word) or len(word) > 50 for word in flags):
+            return cls(profile.values)
+        return cls._of_numbers(numbers, missing, flags)
+
+    @property
+    def has_text_codes(self) -> bool:
+        return bool(self.flag_codes) or any(isinstance(each, str) for each in self.missing_codes)
+
+    def covariate(self, values: Floats, outcomes: SubjectOutcomes) -> tuple[dict[str, Any], str, int]:
+        """The covariate's fields, the reason for them, and its number of terms. `values` are of the at-risk rows."""
+        carried = carry_forward(values, outcomes.subject)
+        fields, reason, width = self._as_category(carried, outcomes) if self.levels else ({}, "a number", 1)
+        if width == 0:
+            return fields, reason, width
+        if self.flag_codes:
+            fields["flag_codes"] = list(self.flag_codes)
+            width += len(self.flag_codes)
+            reason += f", with a term of its own for {_either(self.flag_codes)}"
+        if self.missing_codes:
+            fields["missing_codes"] = list(self.missing_codes)
+            reason += f"; {_either(self.missing_codes)} looks like a code for a missing value, so it is read as blank"
+        unknown = np.isnan(carried)
+        if unknown.mean() >= 0.01 and outcomes.ever(unknown).sum() >= _MIN_SUBJECTS_PER_LEVEL:
+            fields["missing_flag"] = True
+            width += 1
+            reason += f"; unknown on {unknown.mean():.0%} of rows, so flagged"
+        return fields, reason, width
+
+    def _as_category(self, values: Floats, outcomes: SubjectOutcomes) -> tuple[dict[str, Any], str, int]:
+        assert self.levels
+        at, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        reason = f"a category of {counted(len(at), 'level')}"
+        # The rare levels of a grade, or of a state that subjects pass through, are the ones that matter most.
+        is_scale = np.mean([bool(_GRADE_OR_BAND.fullmatch(self.levels[int(each)])) for each in at]) >= 0.75
+        stays = (values[1:] == values[:-1])[~outcomes.is_last[:-1]]
+        is_state = outcomes.static_values(values) is None and stays.mean() > 0.5
+        if len(at) <= (_MOST_ORDERED_LEVELS if is_scale or is_state else LEVELS_WITHOUT_POOLING):
+            return {"kind": "category", "unseen": "warn"}, reason, len(at) - 1
+        min_share = round(float(np.clip(_MIN_SUBJECTS_PER_LEVEL / len(outcomes.cause), 0.02, 0.2)), 2)
+        if (common := int((counts >= min_share * counts.sum()).sum())) == 0:
+            return {}, f"it has {len(at):,} levels, and none is common", 0
+        reason += f", of which {len(at) - common:,} are rare and pooled"
+        return {"kind": "category", "pool_below": min_share}, reason, min(common, len(at) - 1)
+
+
+def _either(codes: tuple[str | float, ...]) -> str:
+    return " or ".join(quote(each) if isinstance(each, str) else str(each) for each in codes)

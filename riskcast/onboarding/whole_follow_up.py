@@ -1,0 +1,84 @@
+"""Tests for the times and flags of other outcomes, which describe a subject's whole follow-up.
+
+Each takes a column's one value for each subject, with NaN for a blank.
+"""
+
+import numpy as np
+
+from riskcast.numerics.arrays import Flags, Floats
+from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT
+from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+
+_STRAYS = 0.01
+_MIN_BREACHES, _MIN_BREACH_SHARE = 20, 0.15
+_MIN_PHI = 0.5
+_EARLY_SHARE = 0.1
+_MIN_RISE = 6
+
+
+def other_outcome_time(static: Floats, outcomes: SubjectOutcomes) -> tuple[str, Flags] | None:
+    """If the column times another outcome: the evidence, and the subjects whose time is not just their end."""
+    followed = outcomes.end - outcomes.entry
+    # The time may be on the data's clock, or count from the subject's origin or its entry.
+    for start in (outcomes.entry, outcomes.entry - outcomes.origin, np.zeros(len(static))):
+        elapsed = static - start
+        equal = np.isclose(elapsed, followed, rtol=1e-6, atol=0)
+        distinct, count = len(np.unique(elapsed[equal])), f"{equal.sum():,} of {len(static):,} subjects"
+        later = elapsed > 0
+        if distinct >= MIN_COUNT and equal.sum() >= 0.1 * later.sum():
+            if (~equal & (elapsed > followed)).sum() <= _STRAYS * later.sum():
+                return f"never passes the end of follow-up, and equals it for {count}", later & ~equal
+            # A loan's term also bounds its end and often equals it, but loans share a few terms.
+            is_varied = distinct >= max(2 * MIN_COUNT, equal.sum() / 4)
+            if is_varied and (~equal & (elapsed < followed)).sum() <= _STRAYS * later.sum():
+                return f"never comes before the end of follow-up, and equals it for {count}", later & ~equal
+        if later.sum() >= _MIN_BREACHES:
+            # In any unit: the greatest ratio to the follow-up is one that other subjects' values would often pass.
+            unit = np.quantile(elapsed[later] / followed[later], 1 - _STRAYS, method="higher")
+            limits = (start + unit * followed)[later]
+            breaches = 1 - np.searchsorted(np.sort(static[later]), limits * (1 + 1e-9), side="right") / later.sum()
+            by_entry = 1 - np.searchsorted(np.sort(elapsed[later]), unit * followed[later], side="right") / later.sum()
+            if min(breaches.mean(), by_entry.mean()) >= max(_MIN_BREACH_SHARE, _MIN_BREACHES / later.sum()):
+                return "stays within each subject's own length of follow-up", later & (elapsed < 0.98 * unit * followed)
+    return None
+
+
+def goes_with(flag: Floats, happened: Flags) -> bool:
+    """Whether a column of two values says, for the most part, to which subjects something happened."""
+    known = ~np.isnan(flag)
+    if np.ptp(flag[known]) == 0 or len(np.unique(happened[known])) < 2:
+        return False
+    phi = abs(np.corrcoef(flag[known], happened[known])[0, 1])
+    return bool(phi >= max(_MIN_PHI, CRITICAL_Z / np.sqrt(known.sum())))
+
+
+def needs_time_to_appear(flagged: Flags, outcomes: SubjectOutcomes) -> str | None:
+    """The evidence, if the subjects whose event came first lack the flag, as they would had it no time to be set.
+
+    A trait that protects does so late as well as early. This compares the flag's hazard ratio in the first tenth of the
+    events with that in the later half.
+    """
+    order = np.argsort(outcomes.duration, kind="stable")
+    duration, flagged, event = outcomes.duration[order], flagged[order], outcomes.cause[order] == 0
+    share_at_risk = np.cumsum(flagged[::-1])[::-1] / np.arange(len(order), 0, -1)
+    expected = share_at_risk[np.searchsorted(duration, duration[event])]
+    observed, times = flagged[event], duration[event]
+    if len(times) < 5 * MIN_COUNT:
+        return None
+    early, late = times <= np.quantile(times, _EARLY_SHARE), times > np.median(times)
+    if not late.any():
+        return None
+
+    def log_ratio(own: Flags) -> float:
+        """Mantel and Haenszel's estimate."""
+        seen, share = observed[own], expected[own]
+        return float(np.log(((seen * (1 - share)).sum() + 0.1) / ((~seen * share).sum() + 0.1)))
+
+    odds = np.exp(log_ratio(late)) * expected[early]
+    if_late = odds / (odds + 1 - expected[early])
+    seen, usual = observed[early].sum(), expected[early].sum()
+    is_rare = seen <= min(usual / 2, if_late.sum() - CRITICAL_Z * np.sqrt((if_late * (1 - if_late)).sum() + 1))
+    if is_rare and log_ratio(late) >= max(np.log(0.5), log_ratio(early) + np.log(_MIN_RISE)):
+        shares = f"{observed[early].mean():.0%} of the earliest events, against {observed[late].mean():.0%}"
+        return f"is set for {shares} of the later ones and {flagged.mean():.0%} of all subjects"
+    return None
