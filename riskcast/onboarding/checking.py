@@ -144,12 +144,13 @@ def check(
     parsed = parse_spec(spec)
     frames = {}
     problems: list[Finding] = []
-    frame, notices = to_frame(data, set(parsed.columns.values()))
+    frame, notices = to_frame(data, set(parsed.columns.values()), parsed.spec.data.column_names if parsed.spec else ())
     places = {join.dataset: place for place, join in parsed.joins.items()}
     for name, table in by_name(tables).items():
         if place := places.get(name):
             with collecting_findings(problems, place):
-                frames[name], found = read_table(name, table, parsed.joins[place].names)
+                join = parsed.joins[place]
+                frames[name], found = read_table(name, table, join.names, join.column_names)
                 notices += found
         elif not parsed.problems:
             detail = f"Table {quote(name)}: The spec does not join it. Use the name in its `joins`."

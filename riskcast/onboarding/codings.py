@@ -1,6 +1,7 @@
 """How a draft codes a column: as a number or a category, and with which of its values taken as codes."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from riskcast.numerics.arrays import Floats, carry_forward
 from riskcast.onboarding.findings import read_or_blank
 from riskcast.onboarding.profiles import ColumnProfile, read_levels
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
-from riskcast.spec.codes import means_blank
+from riskcast.spec.codes import code_key, means_blank
 
 LEVELS_WITHOUT_POOLING = 10
 
@@ -24,6 +25,7 @@ _CATEGORY_WORDS = (
     "zip zipcode postcode code type region state class group purpose race channel product site cent(er|re) msa"
 )
 _GRADE_OR_BAND = re.compile(r"[A-H][a-cA-C]{0,2}[1-9+-]?|[<>=(\[ ]*\d.*")
+_CODE = re.compile(r"\D{1,50}")
 _UNKNOWN = re.compile(r"x+|unk(nown)?", re.IGNORECASE)
 
 
@@ -37,41 +39,45 @@ class Coding:
     flag_codes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, profile: ColumnProfile) -> Self:
+    def of(cls, profile: ColumnProfile, known: Mapping[str, Any]) -> Self:
+        """`known` may give the column's `kind` and `missing_codes`."""
         if profile.column is None or profile.kind == "date":
             return cls(profile.values)
         is_named = profile.name_has(_CATEGORY_WORDS)
-        if profile.kind == "number" and not (is_named and profile.is_integer and len(profile.unique) > 2):
-            return cls._with_text_codes(profile) if profile.error else cls._of_numbers(profile.values)
-        if not is_named and (coding := cls._with_text_codes(profile)).has_text_codes:
-            return coding
-        values, levels = read_levels(profile.column)
-        blanks = [at for at, level in enumerate(levels) if means_blank(level)]
-        return cls(np.where(np.isin(values, blanks), np.nan, values), levels, tuple(levels[at] for at in blanks))
+        is_coded = is_named and profile.is_integer and len(profile.unique) > 2
+        kind = known.get("kind", "category" if is_coded or (is_named and profile.kind == "text") else None)
+        given = tuple(known.get("missing_codes", ()))
+        if kind != "category" and profile.kind == "number" and not (profile.error or given):
+            return cls._of_numbers(profile.values)
+        index, levels = read_levels(profile.column)
+        keys = set(map(code_key, given))
+        blanks = [at for at, level in enumerate(levels) if means_blank(level) or code_key(level) in keys]
+        missing = (*given, *(levels[at] for at in blanks if code_key(levels[at]) not in keys))
+        as_category = cls(np.where(np.isin(index, blanks), np.nan, index), levels, missing)
+        numbers = None if kind == "category" else as_category._with_text_codes(profile)
+        return numbers or (as_category if kind == "category" or profile.kind == "text" else cls(profile.values))
 
     @classmethod
-    def _of_numbers(cls, values: Floats, missing: tuple[str, ...] = (), flags: tuple[str, ...] = ()) -> Self:
+    def _of_numbers(cls, values: Floats, missing: tuple[str | float, ...] = (), flags: tuple[str, ...] = ()) -> Self:
         found = find_placeholders(values)
         codes = (int(each) if each.is_integer() else each for each in found)
         return cls(np.where(np.isin(values, found), np.nan, values), None, (*codes, *missing), flags)
 
-    @classmethod
-    def _with_text_codes(cls, profile: ColumnProfile) -> Self:
-        """Numbers among which stand a few codes, as "RA" does among months in arrears."""
+    def _with_text_codes(self, profile: ColumnProfile) -> Self | None:
+        """The levels as numbers, if all are numbers but for a few codes, such as "RA" among months in arrears."""
         assert profile.column
-        numbers = read_or_blank(profile.column, read_numbers)[0]
-        if len(np.unique(numbers[~np.isnan(numbers)])) < 3:
-            return cls(profile.values)
-        index, levels = read_levels(profile.column)
-        at, counts = np.unique(index[np.isnan(numbers) & ~np.isnan(index)], return_counts=True)
-        words = [levels[int(each)] for each in at]
-        missing = tuple(word for word in words if means_blank(word) or _UNKNOWN.fullmatch(word))
-        flags = tuple(word for word in words if word not in missing)
-        # A word that occurs once among measurements, or has a digit in it, is more likely a slip than a code.
-        has_slip = profile.kind == "number" and any(n == 1 and w in flags for w, n in zip(words, counts, strict=True))
-        if has_slip or len(words) > _MOST_TEXT_CODES or any(re.search(r"\d", word) or len(word) > 50 for word in flags):
-            return cls(profile.values)
-        return cls._of_numbers(numbers, missing, flags)
+        assert self.levels is not None
+        filled = ~np.isnan(self.values)
+        numbers = np.where(filled, read_or_blank(profile.column, read_numbers)[0], np.nan)
+        at, counts = np.unique(self.values[filled & np.isnan(numbers)], return_counts=True)
+        if len(at) > _MOST_TEXT_CODES or (len(at) and len(np.unique(numbers[~np.isnan(numbers)])) < 3):
+            return None
+        words = {self.levels[int(each)]: count for each, count in zip(at, counts, strict=True)}
+        flags = tuple(word for word in words if not _UNKNOWN.fullmatch(word))
+        # A word that occurs once among measurements is more likely a slip than a code, and "3+" is a band.
+        if any(not _CODE.fullmatch(word) or (words[word] == 1 and not _is_whole(numbers)) for word in flags):
+            return None
+        return self._of_numbers(numbers, (*self.missing_codes, *(word for word in words if word not in flags)), flags)
 
     @property
     def has_text_codes(self) -> bool:
@@ -112,6 +118,10 @@ class Coding:
             return {}, f"it has {len(at):,} levels, and none is common", 0
         reason += f", of which {len(at) - common:,} are rare and pooled"
         return {"kind": "category", "pool_below": min_share}, reason, min(common, len(at) - 1)
+
+
+def _is_whole(numbers: Floats) -> bool:
+    return not np.nan_to_num(numbers % 1).any()
 
 
 def _either(codes: tuple[str | float, ...]) -> str:

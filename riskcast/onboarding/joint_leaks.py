@@ -1,7 +1,7 @@
 """Finds a few columns that together are too good to be true, such as the total repaid beside the amount lent.
 
-Each subject is taken once, with its values at entry, so arrears that build up before a default do not count. A few terms
-are chosen by least squares, on the logarithms too, so that both ratios and differences are found.
+Each subject is taken once, with its values at entry, so arrears that build up before a default do not count. A few
+terms are chosen by least squares, on the logarithms too, so that both ratios and differences are found.
 """
 
 from collections.abc import Collection, Iterator, Mapping
