@@ -1,6 +1,9 @@
 """How often `check` warns of a legitimate covariate, and of a planted leak.
 
-python -m benchmarks.leak_warnings [BOOKS]
+python -m benchmarks.leak_warnings [BOOKS [FIRST_SEED]]
+
+The columns are renamed first, so that only their values count. Each maker gives a table, its spec, the legitimate
+columns, and sets of leaking ones. Each set is planted on its own among the legitimate columns.
 """
 
 import sys
@@ -55,7 +58,7 @@ def loans(size, seed):
         "a final count, beside its running one": running.last().over("loan_id"),
         "a final count alone": (pl.col("paid_share") < 0.25).sum().over("loan_id"),
     }
-    return tape, examples.loan_spec(), legitimate, leaks
+    return tape, examples.loan_spec(), legitimate, [leaks]
 
 
 def patients(size, seed):
@@ -74,6 +77,23 @@ def patients(size, seed):
         "centre": [f"c{centre}" for centre in random.integers(30, size=size)],
         "tested_if_ill": pl.Series(np.where(marker + random.normal(size=size) > 0.5, marker, np.nan), nan_to_null=True),
     }
+    other = random.exponential(10, size)
+    had_other = pl.lit(pl.Series(other < time))
+    relapse = death * random.beta(2, 1, size) + np.where(random.random(size) < 0.2, np.inf, 0)
+    legitimate |= {
+        "age at entry": random.uniform(0, 12, size),
+        "earlier stroke": (marker + random.normal(size=size) > 1).astype(int),
+        "treated": (marker + random.normal(size=size) < 0).astype(int),
+    }
+    others = [
+        {"another outcome's time": np.minimum(other, time), "its flag": had_other.cast(pl.Int64)},
+        {"its time, blank if none": pl.when(had_other).then(pl.Series(other))},
+        {"its time in other units": (np.minimum(other, time) * 365).round()},
+        {"its flag alone": had_other.cast(pl.Int64)},
+        {"a relapse's time": np.minimum(relapse, time), "the relapse's flag": (relapse < time).astype(int)},
+        {"a relapse's flag alone": (relapse < time).astype(int)},
+        {"age at the end": 5 * legitimate["age at entry"] + time},
+    ]
     leaks = {
         "a cause of death": pl.when(dead).then(pl.lit("liver")),
         "follow-up in other units": (pl.col("time") * 12).round(),
@@ -82,30 +102,79 @@ def patients(size, seed):
     }
     data = {"subject": "id", "end_time": "time", "status": "dead", "active_codes": [0]}
     spec = {"data": data, "event": {"name": "death", "codes": [1]}, "period": 1, "horizon": 3}
-    return rows, spec, {name: pl.lit(pl.Series(values)) for name, values in legitimate.items()}, leaks
+    return rows, spec, legitimate, [leaks, *others]
+
+
+def closed_loans(size, seed):
+    """One row each, as a marketplace lender publishes them. A quarter or so are still open."""
+    random = np.random.default_rng([seed, 3])
+    risk, amount = random.normal(size=size), (9000 * np.exp(0.8 * random.normal(size=size))).round(-1)
+    term, rate = random.choice([36, 60], size, p=[0.7, 0.3]), 0.13 + 0.03 * np.tanh(risk)
+    default = 4 + 110 * random.weibull(1.3, size) / np.exp(0.6 * risk + 0.3 * (term == 60))
+    payoff, seen = np.minimum(random.exponential(50, size), term), random.uniform(6, 80, size)
+    months = np.ceil(np.minimum.reduce([default, payoff, seen]))
+    status = np.array(["default", "paid", "open"])[np.argmin([default, payoff, seen], axis=0)]
+    instalment = amount * rate / 12 / (1 - (1 + rate / 12) ** -term)
+    balance = instalment * (1 - (1 + rate / 12) ** (months - term)) / (rate / 12)
+    paid, lost = status == "paid", status == "default"
+    recovered = lost * balance * random.beta(1, 8, size) * (random.random(size) < 0.7)
+    legitimate = {
+        "amount": amount,
+        "term": term,
+        "rate": rate,
+        "instalment": instalment,
+        "income": amount * np.exp(1.5 + 0.5 * random.normal(size=size)),
+        "score": 700 - 40 * risk + 15 * random.normal(size=size),
+        "inquiries": random.poisson(np.exp(0.5 * risk)),
+        "months since arrears": np.where(risk > random.normal(size=size), random.uniform(1, 80, size), np.nan),
+        "month of issue": np.floor(80 - seen),
+    }
+    leaks = {
+        "total paid": instalment * months + paid * balance + recovered,
+        "principal repaid": amount - ~paid * balance,
+        "interest paid": instalment * months - (amount - balance),
+        "recoveries": recovered,
+        "amount charged off": lost * balance,
+        "balance outstanding": (status == "open") * balance,
+        "balance at the end": ~paid * balance,
+        "last payment": instalment + paid * balance,
+        "late fees": 15 * random.poisson(0.002 * months + 0.3 * lost),
+    }
+    rows = pl.DataFrame({"id": np.arange(size), "months": months, "status": status})
+    data = {"subject": "id", "end_time": "months", "status": "status", "active_codes": ["open"]}
+    causes = {"event": {"name": "default", "codes": ["default"]}, "exits": [{"name": "payoff", "codes": ["paid"]}]}
+    spec = {"data": data, **causes, "period": 6, "horizon": 2}
+    return rows, spec, legitimate, [{name: np.round(values, 2)} for name, values in leaks.items()]
 
 
 def leak_warnings_for(rows, spec, columns):
-    rows = rows.with_columns(**columns)
-    covariates = [
-        {"column": name, "kind": "category" if rows[name].dtype == pl.String else "number"} for name in columns
-    ]
+    names = {f"c{at}": name for at, name in enumerate(columns)}
+    rows = rows.with_columns(
+        (each if isinstance(each := columns[name], pl.Expr) else pl.Series(each, nan_to_null=True)).alias(short)
+        for short, name in names.items()
+    )
+    covariates = [{"column": name, "kind": "category" if rows[name].dtype == pl.String else "number"} for name in names]
     report = riskcast.check(rows, spec | {"covariates": covariates})
-    return {each.column: each for each in report.warnings if each.code.startswith("leak")}
+    return {names[each.column]: each for each in report.warnings if each.code.startswith("leak")}
 
 
-def main(books):
-    for make in (loans, patients):
+def warned_of(rows, spec, legitimate, leaks):
+    """The columns that draw a warning with any one set of leaks, or with none."""
+    return {name for planted in [{}, *leaks] for name in leak_warnings_for(rows, spec, legitimate | planted)}
+
+
+def main(books=5, first_seed=100):
+    for make in (loans, patients, closed_loans):
         warned = Counter()
         for size in SIZES:
-            for seed in range(books):
+            for seed in range(first_seed, first_seed + books):
                 rows, spec, legitimate, leaks = make(size, seed)
-                warned.update((name, size) for name in leak_warnings_for(rows, spec, legitimate | leaks))
+                warned.update((name, size) for name in warned_of(rows, spec, legitimate, leaks))
         print(f"\n{make.__name__}: books warned of, out of {books}, with {SIZES} subjects")
-        for kind, names in (("legitimate", legitimate), ("leak", leaks)):
+        for kind, names in (("legitimate", legitimate), ("leak", [name for each in leaks for name in each])):
             for name in names:
                 print(f"{kind:11}{name:40}", *(f"{warned[name, size]:4}" for size in SIZES))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 50)
+    main(*map(int, sys.argv[1:]))

@@ -208,11 +208,9 @@ class CandidateCovariates:
 
     def _hint(self, name: str) -> str | None:
         """What the name hints, unless the column is seen to be recorded as time goes by."""
-        outcomes = self.outcomes
-        is_static = outcomes.static_values(self._at_risk_values(self._codings[name])) is not None
-        hint = hindsight_hint(name)
+        hint, is_static = hindsight_hint(name), self._leak_detector.statics[name] is not None
         # A row that covers a span of time may describe the span's end.
-        return hint if is_static or (outcomes.start_stop and hint == "strong") else None
+        return hint if is_static or (self.outcomes.start_stop and hint == "strong") else None
 
     def _trait(self, name: str) -> str | None:
         if (coding := self._codings.get(name)) is None:

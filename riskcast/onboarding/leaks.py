@@ -47,10 +47,11 @@ class LeakDetector:
 
     def find_leak(self, name: str) -> Notice | None:
         """The first sign of a leak in a column. Its detail finishes a sentence that starts with the column's name."""
-        return next(chain(self._run_tests(self.columns[name]), self._of_whole_follow_up(name)), None)
+        return next(chain(self._run_tests(name), self._named_as_hindsight(name)), None)
 
-    def _run_tests(self, column: ColumnValues) -> Iterator[Notice]:
-        outcomes, levels = self.outcomes, column.levels
+    def _run_tests(self, name: str) -> Iterator[Notice]:
+        outcomes, column = self.outcomes, self.columns[name]
+        levels = column.levels
         values = column.at_risk(outcomes)
         filled = ~np.isnan(values)
         if not filled.any():
@@ -59,12 +60,13 @@ class LeakDetector:
             yield from self._reveals_outcome("leak_in_blanks", "is filled", filled)
             yield from self._reveals_outcome("leak_in_blanks", "is blank", ~filled)
             yield from self._filled_by_status(filled)
-        static = outcomes.static_values(values)
+        static = self.statics[name]
         unique, counts = np.unique(values[filled], return_counts=True)
         if levels is None:
             yield from self._tracks_time(values, static)
         if static is not None and len(unique) > 1:
             yield from self._separates_outcomes(static, len(unique), is_category=levels is not None)
+            yield from self._of_other_outcome(name, static)
         if levels is not None or len(unique) == 2:
             for value in unique[np.argsort(-counts)[:_MAX_LEVELS]].tolist():
                 shown = quote(levels[int(value)]) if levels else f"{value:g}"
@@ -84,38 +86,44 @@ class LeakDetector:
             yield from self._grows_with_follow_up(static)
 
     @cached_property
+    def statics(self) -> dict[str, Floats | None]:
+        """Each column's one value for each subject, if it has just one."""
+        return {name: self.outcomes.static_values(each.at_risk(self.outcomes)) for name, each in self.columns.items()}
+
+    @cached_property
     def _other_times(self) -> dict[str, tuple[str, Flags]]:
-        """The columns that time other outcomes, as `other_outcome_time` describes them."""
-        numbers = {name: each.at_risk(self.outcomes) for name, each in self.columns.items() if each.levels is None}
-        statics = {name: self.outcomes.static_values(values) for name, values in numbers.items()}
-        found = {name: other_outcome_time(each, self.outcomes) for name, each in statics.items() if each is not None}
+        numbers = {name: each for name, each in self.statics.items() if self.columns[name].levels is None}
+        found = {name: other_outcome_time(each, self.outcomes) for name, each in numbers.items() if each is not None}
         return {name: each for name, each in found.items() if each}
 
-    def _of_whole_follow_up(self, name: str) -> Iterator[Notice]:
-        """The column is the time or the flag of another outcome, or is named like one and goes with the event."""
-        outcomes, column = self.outcomes, self.columns[name]
-        if (static := outcomes.static_values(column.at_risk(outcomes))) is None:
-            return
+    def _of_other_outcome(self, name: str, static: Floats) -> Iterator[Notice]:
+        """The column is the time, the flag or the count of something else that happened during follow-up."""
+        outcomes, levels = self.outcomes, self.columns[name].levels
         if name in self._other_times:
-            yield Notice("leak_of_time", f"{self._other_times[name][0]}, like the time of another outcome")
+            yield Notice("leak_of_time", f"{self._other_times[name][0]}, like another outcome's time")
         unique = np.unique(static[known := ~np.isnan(static)])
-        if len(unique) == 2:
-            for other, (_, happened) in self._other_times.items():
-                if goes_with(static, happened):
-                    yield Notice("leak_of_final_value", f"flags the outcome whose time seems to be {quote(other)}")
-        if len(unique) > 1:
-            off = [at for at, level in enumerate(column.levels or ()) if _OFF.fullmatch(level)]
-            flagged = known & (~np.isin(static, off) if column.levels else static > 0)
-            if evidence := needs_time_to_appear(flagged, outcomes):
+        for other, (_, happened) in self._other_times.items():
+            if len(unique) == 2 and goes_with(static, happened):
+                yield Notice("leak_of_final_value", f"flags the outcome whose time seems to be {quote(other)}")
+        if levels:
+            flagged = known & ~np.isin(static, [at for at, level in enumerate(levels) if _OFF.fullmatch(level)])
+        else:
+            flagged = static > unique[0] if len(unique) == 2 or unique[0] == 0 else known
+        # With no one censored, a draft may not have been told yet which status is the event.
+        for event in outcomes.by_cause.values() if outcomes.closed.all() else [outcomes.cause == 0]:
+            if evidence := needs_time_to_appear(flagged, event, outcomes):
                 yield Notice("leak_of_final_value", f"{evidence}, like a record of something that happened later")
-        if (hint := hindsight_hint(name)) and (column.levels is None or len(unique) == 2):
-            event = outcomes.cause[known] == 0
-            margin = auc_margin(static[known], event)
-            if 0.5 + margin >= _MIN_AUC_IF_NAMED[hint] and rank_correlation(static[known], event.astype(float), 3):
-                detail = (
-                    f"is named like something known only afterwards, and goes with the event (AUC {0.5 + margin:.2f})"
-                )
-                yield Notice("leak_of_outcome", detail)
+
+    def _named_as_hindsight(self, name: str) -> Iterator[Notice]:
+        static, hint, levels = self.statics[name], hindsight_hint(name), self.columns[name].levels
+        if static is None or hint is None or len(levels or ()) > 2:
+            return
+        known = ~np.isnan(static)
+        event = self.outcomes.cause[known] == 0
+        area = 0.5 + auc_margin(static[known], event)
+        if area >= _MIN_AUC_IF_NAMED[hint] and rank_correlation(static[known], event.astype(float), critical_z=3):
+            detail = f"is named like something known only afterwards, and goes with the event (AUC {area:.2f})"
+            yield Notice("leak_of_outcome", detail)
 
     def _reveals_outcome(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
         """The subjects that have any of these rows all have one outcome. `state` says what marks the rows."""
@@ -270,7 +278,7 @@ class LeakDetector:
         for name, column in self.columns.items():
             values = column.values[rows]
             initial = values[first]
-            if column.levels is None and outcomes.static_values(column.at_risk(outcomes)) is None:
+            if column.levels is None and self.statics[name] is None:
                 finals[f"last value of {quote(name)}"] = values[last], initial
                 finals[f"last open value of {quote(name)}"] = values[at_risk][ends_group(subject[at_risk])], initial
                 finals[f"highest value of {quote(name)}"] = np.fmax.reduceat(values, first), initial

@@ -52,14 +52,14 @@ def goes_with(flag: Floats, happened: Flags) -> bool:
     return bool(phi >= max(_MIN_PHI, CRITICAL_Z / np.sqrt(known.sum())))
 
 
-def needs_time_to_appear(flagged: Flags, outcomes: SubjectOutcomes) -> str | None:
+def needs_time_to_appear(flagged: Flags, event: Flags, outcomes: SubjectOutcomes) -> str | None:
     """The evidence, if the subjects whose event came first lack the flag, as they would had it no time to be set.
 
     A trait that protects does so late as well as early. This compares the flag's hazard ratio in the first tenth of the
     events with that in the later half.
     """
     order = np.argsort(outcomes.duration, kind="stable")
-    duration, flagged, event = outcomes.duration[order], flagged[order], outcomes.cause[order] == 0
+    duration, flagged, event = outcomes.duration[order], flagged[order], event[order]
     share_at_risk = np.cumsum(flagged[::-1])[::-1] / np.arange(len(order), 0, -1)
     expected = share_at_risk[np.searchsorted(duration, duration[event])]
     observed, times = flagged[event], duration[event]
