@@ -16,7 +16,12 @@ from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT, auc_margin, binomial_p_value, rank_correlation
 from riskcast.onboarding.hindsight_names import hindsight_hint
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
-from riskcast.onboarding.whole_follow_up import goes_with, needs_time_to_appear, other_outcome_time
+from riskcast.onboarding.whole_follow_up import (
+    goes_with,
+    grows_with_follow_up,
+    needs_time_to_appear,
+    other_outcome_time,
+)
 
 _SIGNIFICANCE = 1e-6
 _PURITY = 0.98
@@ -82,8 +87,10 @@ class LeakDetector:
             return
         if len(outcomes.first_row) < len(outcomes.rows.time):
             yield from self._repeats_final_value(static)
-        if len(unique) > 3:
-            yield from self._grows_with_follow_up(static)
+        if len(unique) > 3 and (evidence := grows_with_follow_up(static, outcomes)):
+            yield Notice("leak_of_final_value", f"grows with follow-up like a total taken at the end ({evidence})")
+        if len(unique) >= 2 * MIN_COUNT:
+            yield from self._parts_from_another(static)
 
     @cached_property
     def statics(self) -> dict[str, Floats | None]:
@@ -247,19 +254,20 @@ class LeakDetector:
             yield "the length of its row", rank_correlation(values, lengths), _COPY_CORRELATION
             yield "the end of its row", _end_correlation(values, start, stop), _COPY_CORRELATION
 
-    def _grows_with_follow_up(self, static: Floats) -> Iterator[Notice]:
-        """A total that was taken at the end is near 0 for the subjects that left early, whatever their outcome."""
-        known = ~np.isnan(static)
-        total, duration = static[known], self.outcomes.duration[known]
-        short = duration <= np.quantile(duration, 0.1)
-        long = duration > np.median(duration)
-        if total.min() < 0 or short.sum() < MIN_COUNT or not long.any() or rank_correlation(total, duration) < 0.3:
-            return
-        early, late = total[short].mean(), total[long].mean()
-        event = self.outcomes.cause[known] == 0
-        if 5 * early < late and all(rank_correlation(total[own], duration[own], 2) >= 0.3 for own in (event, ~event)):
-            sizes = f"{early:.3g} on average in the shortest tenth of histories, and {late:.3g} in the longer half"
-            yield Notice("leak_of_final_value", f"grows with follow-up like a total taken at the end ({sizes})")
+    def _parts_from_another(self, static: Floats) -> Iterator[Notice]:
+        """The column equals another for one outcome alone, as the principal repaid equals the amount lent."""
+        outcomes = self.outcomes
+        for name, other in self.statics.items():
+            if other is None or self.columns[name].levels:
+                continue
+            equal, differs = static == other, np.abs(static - other) > 0
+            if min(equal.sum(), differs.sum()) < 0.1 * len(static) or len(np.unique(static[equal])) < 2 * MIN_COUNT:
+                continue
+            # Of the two, the one at fault is the one that says more about the difference.
+            both = equal | differs
+            if auc_margin(static[both], equal[both]) > auc_margin(other[both], equal[both]):
+                for state, group in (("equals", equal), ("differs from", differs)):
+                    yield from self._reveals_outcome("leak_in_level", f"{state} {quote(name)}", group[outcomes.subject])
 
     @cached_property
     def _final_values(self) -> dict[str, tuple[Floats, Floats]]:

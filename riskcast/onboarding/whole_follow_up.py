@@ -1,4 +1,4 @@
-"""Tests for the times and flags of other outcomes, which describe a subject's whole follow-up.
+"""Tests for totals, and for the times and flags of other outcomes, all of which describe a subject's whole follow-up.
 
 Each takes a column's one value for each subject, with NaN for a blank.
 """
@@ -6,7 +6,7 @@ Each takes a column's one value for each subject, with NaN for a blank.
 import numpy as np
 
 from riskcast.numerics.arrays import Flags, Floats
-from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT
+from riskcast.onboarding.association import CRITICAL_Z, MIN_COUNT, rank_correlation
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 
 _STRAYS = 0.01
@@ -40,6 +40,21 @@ def other_outcome_time(static: Floats, outcomes: SubjectOutcomes) -> tuple[str, 
             by_entry = 1 - np.searchsorted(np.sort(elapsed[later]), unit * followed[later], side="right") / later.sum()
             if min(breaches.mean(), by_entry.mean()) >= max(_MIN_BREACH_SHARE, _MIN_BREACHES / later.sum()):
                 return "stays within each subject's own length of follow-up", later & (elapsed < 0.98 * unit * followed)
+    return None
+
+
+def grows_with_follow_up(static: Floats, outcomes: SubjectOutcomes) -> str | None:
+    """The evidence, if the column is near 0 for the subjects that left early, whatever their outcome."""
+    known = ~np.isnan(static)
+    total, duration = static[known], outcomes.duration[known]
+    short = duration <= np.quantile(duration, _EARLY_SHARE)
+    long = duration > np.median(duration)
+    if total.min() < 0 or short.sum() < MIN_COUNT or not long.any() or rank_correlation(total, duration) < 0.3:
+        return None
+    early, late = total[short].mean(), total[long].mean()
+    event = outcomes.cause[known] == 0
+    if 5 * early < late and all(rank_correlation(total[own], duration[own], 2) >= 0.3 for own in (event, ~event)):
+        return f"{early:.3g} on average in the shortest tenth of histories, and {late:.3g} in the longer half"
     return None
 
 

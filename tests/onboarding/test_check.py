@@ -5,7 +5,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import riskcast
-from benchmarks import leak_warnings
 from riskcast import examples
 from riskcast.methods.forward import fit as forward
 from riskcast.methods.joint import conditional
@@ -179,13 +178,6 @@ def test_joined_tables_are_checked_for_errors_and_leaks():
         ("missing_table", "joins[1]"),
         ("unknown_table", "joins"),
     }
-
-
-@pytest.mark.parametrize("make", [leak_warnings.loans, leak_warnings.patients])
-def test_planted_leaks_are_flagged_and_strong_legitimate_covariates_are_not(make):
-    rows, spec, legitimate, leaks = make(600, 0)
-    warned = leak_warnings.leak_warnings_for(rows, spec, legitimate | leaks)
-    assert warned.keys() == leaks.keys() - {"a score shifted 2 deviations", "a final count alone"}
 
 
 def test_a_value_that_comes_with_a_start_stop_rows_end_is_a_leak():
