@@ -6,6 +6,7 @@ terms are chosen by least squares, on the logarithms too, so that both ratios an
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 CODE = "leak_of_several_columns"
 
 _MIN_AUC, _MIN_CORRELATION = 0.96, 0.9
-_STANDARD_ERRORS = 2
+_EXACT = 0.995
 _MIN_CASES = 20
 _MOST_OF_AN_OUTCOME = 1500
 _MOST_TERMS, _MOST_LEVELS, _MOST_COLUMNS = 8, 6, 200
@@ -39,11 +40,11 @@ class _Target:
         return 0.5 + auc_margin(predicted, self.values == 1)
 
     def is_too_good(self, accuracy: float) -> bool:
-        """The bar is higher for few cases, so that chance does not take an honest model over it."""
+        """The bar rises by one or two standard errors, so that chance does not take an honest model over it."""
         if self.is_time:
-            return accuracy >= np.tanh(np.arctanh(_MIN_CORRELATION) + _STANDARD_ERRORS / np.sqrt(len(self.values)) / 2)
+            return accuracy >= np.tanh(np.arctanh(_MIN_CORRELATION) + 1 / np.sqrt(len(self.values)))
         fewer = min(self.values.sum(), (1 - self.values).sum())
-        return bool(accuracy >= _MIN_AUC + _STANDARD_ERRORS * 0.07 / np.sqrt(fewer))
+        return bool(accuracy >= _MIN_AUC + 0.14 / np.sqrt(fewer))
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,10 @@ def find_joint_leaks(outcomes: SubjectOutcomes, columns: Mapping[str, ColumnValu
     if len(names) < 2 or not fixed:
         return {}
     sample = _sample(outcomes.cause)
-    blocks = [_terms(outcomes.at_entry(columns[name].values)[sample], columns[name].levels is None) for name in names]
+    values = [outcomes.at_entry(columns[name].values)[sample] for name in names]
+    blocks = [_terms(each, columns[name].levels is None) for name, each in zip(names, values, strict=True)]
     terms = _Terms(np.hstack(blocks), np.repeat(np.arange(len(names)), [each.shape[1] for each in blocks]))
     targets = list(_targets(outcomes, sample))
-    # No trait tells when a subject is censored, so that time helps to say which column of a set is at fault.
     witnesses = [*targets, *_follow_up("", outcomes.cause[sample] != 0, outcomes.duration[sample])]
     found: dict[str, Notice] = {}
     for target in targets:
@@ -99,8 +100,15 @@ def find_joint_leaks(outcomes: SubjectOutcomes, columns: Mapping[str, ColumnValu
             without_fixed = target.accuracy(terms.of_columns(set(range(len(names))) - fixed).choose(target)[1])
             if not target.is_too_good(accuracy) or 3 * (1 - accuracy) > 1 - without_fixed:
                 break
-            rest = {at: terms.of_columns(chosen - {at}) for at in sorted(chosen & fixed)}
-            culprit = max(rest, key=lambda at: sum(map(rest[at].unexplained, witnesses)))
+            pairs = (pair for pair in combinations(sorted(chosen), 2) if fixed.intersection(pair))
+            core = sorted(fixed.intersection(min(pairs, key=lambda pair: terms.of_columns(pair).unexplained(target))))
+            if target.is_time and accuracy >= _EXACT:
+                # One is the other plus the time that passed, as an age at the end is.
+                blame = [np.corrcoef(ranks(values[at][target.subjects]), target.values)[0, 1] for at in core]
+            else:
+                # An amount lent says little alone, and the total repaid says more.
+                blame = [-sum(map(terms.of_columns([at]).unexplained, witnesses)) for at in core]
+            culprit = core[int(np.argmax(blame))]
             others = ", ".join(quote(names[at]) for at in sorted(chosen - {culprit}))
             measure = f"{'rank correlation' if target.is_time else 'AUC'} {accuracy:.3f} on held-out subjects"
             detail = f"tells, together with {others}, {target.phrase} too well to be true ({measure})"

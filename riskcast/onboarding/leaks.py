@@ -182,7 +182,7 @@ class LeakDetector:
             coincide = hits >= max(MIN_COUNT, _PURITY * size, _NEARLY_ALL * last.sum())
             if coincide and binomial_p_value(hits, size, last) < _SIGNIFICANCE:
                 # A test that only the study's last visit included is known at that visit.
-                if auc_margin(self.outcomes.row_start, rows) > 0.49:
+                if auc_margin(self.outcomes.row_start, rows) > 0.45:
                     return
                 yield Notice(code, f"{state} just on the last rows of {phrase} ({hits:,} of {size:,} such rows)")
 
@@ -260,11 +260,11 @@ class LeakDetector:
         for name, other in self.statics.items():
             if other is None or self.columns[name].levels:
                 continue
-            equal, differs = static == other, np.abs(static - other) > 0
+            equal, both = np.isclose(static, other, rtol=1e-3), ~np.isnan(static + other)
+            differs = both & ~equal
             if min(equal.sum(), differs.sum()) < 0.1 * len(static) or len(np.unique(static[equal])) < 2 * MIN_COUNT:
                 continue
             # Of the two, the one at fault is the one that says more about the difference.
-            both = equal | differs
             if auc_margin(static[both], equal[both]) > auc_margin(other[both], equal[both]):
                 for state, group in (("equals", equal), ("differs from", differs)):
                     yield from self._reveals_outcome("leak_in_level", f"{state} {quote(name)}", group[outcomes.subject])

@@ -13,7 +13,7 @@ _STRAYS = 0.01
 _MIN_BREACHES, _MIN_BREACH_SHARE = 20, 0.15
 _MIN_PHI = 0.5
 _EARLY_SHARE = 0.1
-_MIN_RISE = 6
+_MIN_RISE = 5
 
 
 def other_outcome_time(static: Floats, outcomes: SubjectOutcomes) -> tuple[str, Flags] | None:
@@ -92,7 +92,7 @@ def needs_time_to_appear(flagged: Flags, event: Flags, outcomes: SubjectOutcomes
     odds = np.exp(log_ratio(late)) * expected[early]
     if_late = odds / (odds + 1 - expected[early])
     seen, usual = observed[early].sum(), expected[early].sum()
-    is_rare = seen <= min(usual / 2, if_late.sum() - CRITICAL_Z * np.sqrt((if_late * (1 - if_late)).sum() + 1))
+    is_rare = seen <= min(usual, if_late.sum() - CRITICAL_Z * np.sqrt((if_late * (1 - if_late)).sum() + 1))
     if is_rare and log_ratio(late) >= max(np.log(0.5), log_ratio(early) + np.log(_MIN_RISE)):
         shares = f"{observed[early].mean():.0%} of the earliest events, against {observed[late].mean():.0%}"
         return f"is set for {shares} of the later ones and {flagged.mean():.0%} of all subjects"
