@@ -1,7 +1,7 @@
 """Which of the columns without a role to suggest as covariates, and with what coding."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -40,10 +40,6 @@ class ColumnUse:
 class CandidateCovariates:
     roles: ColumnRoles
     outcomes: SubjectOutcomes
-    known: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    """By column: the `kind` and `missing_codes` that a published layout gives."""
-    withheld: Mapping[str, str] = field(default_factory=dict)
-    """Columns to leave out, with the reasons."""
 
     def select(self) -> tuple[list[dict[str, Any]], list[ColumnUse]]:
         """The covariates for the spec, and for every candidate the reason why it is in or out."""
@@ -104,14 +100,13 @@ class CandidateCovariates:
 
     @cached_property
     def _codings(self) -> dict[str, Coding]:
-        return {name: Coding.of(each, self.known.get(name, {})) for name, each in self._candidates.items()}
+        return {name: Coding.of(each) for name, each in self._candidates.items()}
 
     @cached_property
     def _maturities(self) -> dict[str, Timer]:
         found = {
             name: maturity_timer(each, self._at_risk_values(each), self.outcomes)
             for name, each in self._candidates.items()
-            if name not in self.withheld
         }
         return {name: timer for name, timer in found.items() if timer}
 
@@ -151,8 +146,6 @@ class CandidateCovariates:
         """Reasons to leave the column out. Take only the first: each test assumes that those before it passed."""
         roles, outcomes, coding = self.roles, self.outcomes, self._codings[profile.name]
         values = self._at_risk_values(coding)
-        if profile.name in self.withheld:
-            yield self.withheld[profile.name]
         if profile.error and not coding.has_text_codes:
             yield f"it needs mending first: {profile.error.rstrip('.')}"
         if len(profile.name) > 200 or not profile.name:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.io.display import Display, Displayed
 from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import by_name, read_table
-from riskcast.io.numbers import read_numbers
 from riskcast.methods.registry import METHODS
 from riskcast.onboarding.column_errors import cell_errors, errors_by_column, missing_columns
 from riskcast.onboarding.findings import Finding, collecting_findings, deduplicate, read_or_blank
@@ -27,8 +27,8 @@ from riskcast.onboarding.sampling import sample_notices, subsample
 from riskcast.onboarding.spec_errors import ParsedSpec, parse_spec
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 from riskcast.spec import Spec
-from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.cells import read_number_cells
 from riskcast.terms.learning import check_size
 from riskcast.terms.pipeline import TermPipeline
 
@@ -262,11 +262,7 @@ def _leak_warnings(data: SurvivalData, parsed: ParsedSpec) -> Iterator[Finding]:
                     times = read_or_blank(column, data.clock.read)[0]
                     columns[name] = ColumnValues(outcomes.periods_from_entry(times))
                 else:
-                    numbers = read_or_blank(column, read_numbers)[0]
-                    index, levels = read_levels(column) if each.missing_codes else (numbers, [])
-                    missing = set(map(code_key, each.missing_codes))
-                    is_code = np.isin(index, [at for at, level in enumerate(levels) if code_key(level) in missing])
-                    columns[name] = ColumnValues(np.where(is_code, np.nan, numbers))
+                    columns[name] = ColumnValues(read_or_blank(column, partial(read_number_cells, covariate=each))[0])
         # A covariate that is declared as `observed` at the end cannot leak: a joint model does not use it earlier.
         # Nor can a column that a rule tests, such as months in arrears: the spec allows it only where it is known.
         if name in columns and not each.observed and name not in data.spec.status_columns:

@@ -1,7 +1,6 @@
 """How a draft codes a column: as a number or a category, and with which of its values taken as codes."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from riskcast.numerics.arrays import Floats, carry_forward
 from riskcast.onboarding.findings import read_or_blank
 from riskcast.onboarding.profiles import ColumnProfile, read_levels
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
-from riskcast.spec.codes import code_key, means_blank
+from riskcast.spec.codes import means_blank
 
 LEVELS_WITHOUT_POOLING = 10
 
@@ -39,23 +38,21 @@ class Coding:
     flag_codes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, profile: ColumnProfile, known: Mapping[str, Any]) -> Self:
-        """`known` may give the column's `kind` and `missing_codes`."""
+    def of(cls, profile: ColumnProfile) -> Self:
         if profile.column is None or profile.kind == "date":
             return cls(profile.values)
-        is_named = profile.name_has(_CATEGORY_WORDS)
-        is_coded = is_named and profile.is_integer and len(profile.unique) > 2
-        kind = known.get("kind", "category" if is_coded or (is_named and profile.kind == "text") else None)
-        given = tuple(known.get("missing_codes", ()))
-        if kind != "category" and profile.kind == "number" and not (profile.error or given):
+        is_text = profile.kind == "text"
+        is_category = profile.name_has(_CATEGORY_WORDS) and (
+            is_text or (profile.is_integer and len(profile.unique) > 2)
+        )
+        if not (is_category or is_text or profile.error):
             return cls._of_numbers(profile.values)
         index, levels = read_levels(profile.column)
-        keys = set(map(code_key, given))
-        blanks = [at for at, level in enumerate(levels) if means_blank(level) or code_key(level) in keys]
-        missing = (*given, *(levels[at] for at in blanks if code_key(levels[at]) not in keys))
-        as_category = cls(np.where(np.isin(index, blanks), np.nan, index), levels, missing)
-        numbers = None if kind == "category" else as_category._with_text_codes(profile)
-        return numbers or (as_category if kind == "category" or profile.kind == "text" else cls(profile.values))
+        blanks = [at for at, level in enumerate(levels) if means_blank(level)]
+        category = cls(np.where(np.isin(index, blanks), np.nan, index), levels, tuple(levels[at] for at in blanks))
+        if is_category:
+            return category
+        return category._with_text_codes(profile) or (category if is_text else cls(profile.values))
 
     @classmethod
     def _of_numbers(cls, values: Floats, missing: tuple[str | float, ...] = (), flags: tuple[str, ...] = ()) -> Self:
@@ -67,10 +64,12 @@ class Coding:
         """The levels as numbers, if all are numbers but for a few codes, such as "RA" among months in arrears."""
         assert profile.column
         assert self.levels is not None
+        if sum(bool(_CODE.fullmatch(level)) and not means_blank(level) for level in self.levels) > _MOST_TEXT_CODES:
+            return None
         filled = ~np.isnan(self.values)
         numbers = np.where(filled, read_or_blank(profile.column, read_numbers)[0], np.nan)
         at, counts = np.unique(self.values[filled & np.isnan(numbers)], return_counts=True)
-        if len(at) > _MOST_TEXT_CODES or (len(at) and len(np.unique(numbers[~np.isnan(numbers)])) < 3):
+        if len(np.unique(numbers[~np.isnan(numbers)])) < (3 if len(at) else 1):
             return None
         words = {self.levels[int(each)]: count for each, count in zip(at, counts, strict=True)}
         flags = tuple(word for word in words if not _UNKNOWN.fullmatch(word))
@@ -89,6 +88,8 @@ class Coding:
         fields, reason, width = self._as_category(carried, outcomes) if self.levels else ({}, "a number", 1)
         if width == 0:
             return fields, reason, width
+        if self.has_text_codes and not self.levels:
+            fields["unseen"] = "warn"
         if self.flag_codes:
             fields["flag_codes"] = list(self.flag_codes)
             width += len(self.flag_codes)

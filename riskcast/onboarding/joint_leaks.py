@@ -42,7 +42,7 @@ class _Target:
     def is_too_good(self, accuracy: float) -> bool:
         """The bar rises by one or two standard errors, so that chance does not take an honest model over it."""
         if self.is_time:
-            return accuracy >= np.tanh(np.arctanh(_MIN_CORRELATION) + 1 / np.sqrt(len(self.values)))
+            return bool(accuracy >= np.tanh(np.arctanh(_MIN_CORRELATION) + 1 / np.sqrt(len(self.values))))
         fewer = min(self.values.sum(), (1 - self.values).sum())
         return bool(accuracy >= _MIN_AUC + 0.14 / np.sqrt(fewer))
 

@@ -83,7 +83,8 @@ class LeakDetector:
         if levels is not None:
             return
         if static is None:
-            yield from self._extreme_on_last_rows(values)
+            if filled[~outcomes.is_last].any():
+                yield from self._extreme_on_last_rows(values)
             return
         if len(outcomes.first_row) < len(outcomes.rows.time):
             yield from self._repeats_final_value(static)
@@ -133,7 +134,14 @@ class LeakDetector:
             yield Notice("leak_of_outcome", detail)
 
     def _reveals_outcome(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
-        """The subjects that have any of these rows all have one outcome. `state` says what marks the rows."""
+        """`state` says what marks the rows. A test that only a study's last visit included is no leak."""
+        outcomes = self.outcomes
+        for sign in self._has_one_outcome(code, state, rows):
+            if len(rows) == len(outcomes.cause) or auc_margin(outcomes.row_start, rows) < 0.45:
+                yield sign
+
+    def _has_one_outcome(self, code: str, state: str, rows: Flags) -> Iterator[Notice]:
+        """The subjects that have any of these rows all end in one way."""
         outcomes = self.outcomes
         group = outcomes.ever(rows)
         size = int(group.sum())
@@ -181,9 +189,6 @@ class LeakDetector:
             hits = int((rows & last).sum())
             coincide = hits >= max(MIN_COUNT, _PURITY * size, _NEARLY_ALL * last.sum())
             if coincide and binomial_p_value(hits, size, last) < _SIGNIFICANCE:
-                # A test that only the study's last visit included is known at that visit.
-                if auc_margin(self.outcomes.row_start, rows) > 0.45:
-                    return
                 yield Notice(code, f"{state} just on the last rows of {phrase} ({hits:,} of {size:,} such rows)")
 
     def _extreme_on_last_rows(self, values: Floats) -> Iterator[Notice]:

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
 from riskcast.data.rows import Rows
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import quote
 from riskcast.numerics.arrays import Flags, Floats, Ints, carry_forward, ends_group, starts_group
@@ -23,7 +23,10 @@ class SubjectOutcomes:
     rows: Rows
     """All their rows, including those that close a history."""
     at_risk: Flags
-    """For each of `rows`: whether it comes before its subject's end."""
+    """For each of `rows`: whether it comes before its subject's end.
+
+    Rows before its entry count too: their values are carried forward, and they show which columns change over time.
+    """
     start_stop: bool
     cause: Ints
     origin: Floats
@@ -98,7 +101,7 @@ class SubjectOutcomes:
     def at_entry(self, by_row: Floats) -> Floats:
         """For a value on each of `rows`: the latest that each subject had when it entered."""
         known = np.add.reduceat(self.time_left >= self.duration[self.subject], self.first_row)
-        return carry_forward(by_row[self.at_risk], self.subject)[self.first_row + np.maximum(known - 1, 0)]
+        return carry_forward(by_row[self.at_risk], self.subject).take(self.first_row + np.maximum(known - 1, 0))
 
     def ever(self, by_row: Flags) -> Flags:
         """For each subject: whether `by_row` holds on any of its at-risk rows."""

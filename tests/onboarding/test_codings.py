@@ -36,7 +36,8 @@ def test_months_in_arrears_stay_a_number_beside_their_text_codes(most):
     levels = ["0", *map(str, range(1, most + 1)), "RA", "XX"]
     cells = np.where(random.random(TAPE.height) < 0.85, "0", random.choice(levels, TAPE.height))
     spec, covariate, _ = drafted(book := TAPE.with_columns(arrears=cells), "arrears")
-    assert covariate == {"column": "arrears", "flag_codes": ["RA"], "missing_codes": ["XX"], "shape": "auto"}
+    assert "kind" not in covariate
+    assert (covariate["flag_codes"], covariate["missing_codes"], covariate["unseen"]) == (["RA"], ["XX"], "warn")
     assert riskcast.check(book, spec).passed
 
 
@@ -57,7 +58,7 @@ def test_only_levels_with_no_order_are_pooled(levels, pooled):
 def test_a_level_first_seen_later_does_not_fail_a_book():
     model = riskcast.fit(TAPE, drafted(TAPE, "grade")[0])
     later = TAPE.filter(status="current").with_columns(grade=pl.when(NUMBER == 1).then(pl.lit("Z")).otherwise("grade"))
-    assert "unknown_level" in codes(model.score(later).warnings)
+    assert sum("unknown_level" in codes(each.warnings) for each in model.score(later).subjects) == 1
 
 
 def test_protected_traits_are_offered_with_one_warning_that_a_check_does_not_repeat():
