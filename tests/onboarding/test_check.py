@@ -170,7 +170,7 @@ def test_joined_tables_are_checked_for_errors_and_leaks():
     assert (report.passed, report.terms) == (True, ["x", "flag", "bad", "rate"])
     assert [each.column for each in report.warnings if each.code.startswith("leak")] == ["bad"]
 
-    tables = {"loans": loans.drop("bad").with_columns(flag=pl.lit("?")), "other": rates}
+    tables = {"loans": loans.drop("bad").with_columns(flag=pl.lit("oops")), "other": rates}
     assert problems(riskcast.check(with_bad_cells((0, "x", "oops")), spec, tables=tables)) == {
         ("missing_column", "bad"),
         ("not_a_number", "flag"),
