@@ -13,9 +13,10 @@ from riskcast.spec.covariates import Covariate
 MARGIN = 0.25
 FEWEST_IN_A_BATCH = 5
 _SAMPLE = 20_000
-_QUARTILES = (0.25, 0.5, 0.75)
 # In powers of ten: how far every quartile must have moved, and by how much their moves may differ.
 _LEAST_SHIFT, _MOST_DISAGREEMENT = 1.6, 0.6
+# In interquartile ranges of the logarithms: how far from the median the most extreme segment may lie.
+_FURTHEST_SEGMENT = 2.5
 
 Scale = Callable[[Floats], Floats]
 _SCALES: dict[str | None, tuple[Scale, Scale]] = {"log": (np.log, np.exp), "log1p": (np.log1p, np.expm1)}
@@ -29,7 +30,7 @@ class Familiar:
     """As the term holds its values, so after any transform. So too `greatest`."""
     greatest: float
     quartiles: tuple[float, ...] = ()
-    """Of the sizes of the values other than 0, in the data's units, if they have any."""
+    """Of the sizes of the values other than 0, from the least to the greatest, in the data's units if it has any."""
     percentages: bool = False
     """Whether any cell had a % sign."""
 
@@ -65,11 +66,14 @@ class Familiar:
             return 0
         sizes = _sizes(_scales(covariate)[1](values[:: 1 + len(values) // _SAMPLE]))
         # One value for every subject is an economic figure, which may well fall a hundredfold.
-        if len(sizes) < FEWEST_IN_A_BATCH or (np.ptp(sizes) == 0 and self.quartiles[0] != self.quartiles[-1]):
+        if len(sizes) < FEWEST_IN_A_BATCH or (np.ptp(sizes) == 0 and self.quartiles[1] != self.quartiles[3]):
             return 0
-        shifts = np.log10(_quartiles(sizes)) - np.log10(self.quartiles)
-        moved = np.abs(shifts).min() > _LEAST_SHIFT and np.ptp(shifts) < _MOST_DISAGREEMENT
-        return round(float(shifts[1])) if moved else 0
+        fitted = np.log10(self.quartiles)
+        least, *shifts, greatest = (np.log10(_quartiles(sizes)) - fitted).tolist()
+        moved = min(map(abs, shifts)) > _LEAST_SHIFT and max(shifts) - min(shifts) < _MOST_DISAGREEMENT
+        # Where sizes span many powers of ten, the largest firms are as far off, but stay among the fit's sizes.
+        is_no_segment = abs(shifts[1]) > _FURTHEST_SEGMENT * (fitted[3] - fitted[1]) or max(-least, greatest) > 0.5
+        return round(shifts[1]) if moved and is_no_segment else 0
 
 
 def in_units(covariate: Covariate, value: float) -> float:
@@ -88,4 +92,4 @@ def _sizes(values: Floats) -> Floats:
 
 
 def _quartiles(sizes: Floats) -> Floats:
-    return np.sort(sizes)[(np.array(_QUARTILES) * len(sizes)).astype(np.int64)]
+    return np.sort(sizes)[np.arange(5) * (len(sizes) - 1) // 4]

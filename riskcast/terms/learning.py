@@ -131,7 +131,7 @@ def _learn_all(
         notices += term.fit_notices(values)
         if label in multiplied:
             kept_for_interactions[label] = values[label]
-        if (own := values.get(label)) and own.has_blanks:
+        if (own := values.get(label)) and own.has_blanks and (own.carried | own.missing).any():
             blanks.append(BlankCount(label, int(own.carried.sum()), int(own.missing.sum())))
         check_size(len(grid.row), needed := filled + len(term.names))
         if needed > len(design):

@@ -162,7 +162,7 @@ class NumberTerm(MainEffect):
             detail = (
                 f"The values of {quote(self.covariate.label)} are about {10 ** abs(power):,} times "
                 f"{'larger' if power > 0 else 'smaller'} than the fit's, whose typical size was "
-                f"{self.familiar.quartiles[1]:.6g}. If they are in another unit, the results are wrong: convert them."
+                f"{self.familiar.quartiles[2]:.6g}. If they are in another unit, the results are wrong: convert them."
             )
             yield Notice("unit_changed", detail)
 

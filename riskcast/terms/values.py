@@ -82,11 +82,12 @@ class CovariateReader:
         in_rows = [
             each for each in covariates if each.kind in ("number", "category") and not spec.series_of(each.column)
         ]
-        numbers = [each for each in in_rows if each.kind != "category"]
+        numbers = sorted((each for each in in_rows if each.kind != "category"), key=lambda each: each.has_codes)
         self._in_rows = numbers + [each for each in in_rows if each.kind == "category"]
         self._labels = [each.label for each in self._in_rows]
         self._number_columns = [each.column or "" for each in numbers]
-        self._numbers, self._has_codes = numbers, any(each.has_codes for each in numbers)
+        self._numbers = numbers
+        self._uncoded = [each.column or "" for each in numbers if not each.has_codes]
         self._floors = np.array([_FLOORS[each.transform] for each in numbers])
         self._constants = [at for at, each in enumerate(self._in_rows) if each.process == "constant"]
         windows = [(each.lag, each.window or 1, each.summary == "trend") for each in self._in_rows]
@@ -105,8 +106,7 @@ class CovariateReader:
 
     def _read_rows(self, grid: LandmarkGrid) -> dict[str, CovariateValues]:
         rows, shape = grid.rows, (len(self._in_rows), len(grid.row))
-        plain = None if self._has_codes else rows.table.plain_numbers(self._number_columns, rows.source)
-        cells, spellings, flags = self._read_cells(rows, plain)
+        cells, spellings, flags = self._read_cells(rows)
         values, carried, summaries = np.empty(shape), np.empty(shape, dtype=bool), np.empty((shape[0], 4))
         at_landmarks(cells, self._windows, rows.subject, grid.row_step, grid.row, grid.step, values, carried, summaries)
         for at in self._constants:
@@ -116,22 +116,22 @@ class CovariateReader:
             self._labels[at]: CovariateValues(values[at], carried[at], low, high, blanks > 0, rows, spellings[at])
             for at, (low, high, blanks, _) in enumerate(summaries.tolist())
         }
-        for covariate in self._numbers if plain is None else ():
+        for covariate, flag in flags:
             found[covariate.label].may_have_units = True
-            if (flag := flags.get(covariate.label)) is not None:
+            if flag is not None:
                 found[covariate.label] = found[covariate.label].flagging(_in_force(flag, covariate.lag, grid))
         return found
 
-    def _read_cells(self, rows: Rows, plain: Floats | None) -> tuple[Floats, list[tuple[str, ...]], dict[str, Floats]]:
-        """Covariates by rows, the spellings that a category's numbers stand for, and the flags that any cell raises."""
+    def _read_cells(self, rows: Rows) -> tuple[Floats, list[tuple[str, ...]], list[tuple[Covariate, Floats | None]]]:
+        """Covariates by rows, the spellings that a category's numbers stand for, and each number that was read on
+        its own, with its flags."""
         cells, numbers = np.empty((len(self._in_rows), len(rows.time))), len(self._number_columns)
-        flags = {}
-        if plain is not None:
-            cells[:numbers] = plain
-        for at, covariate in enumerate(self._numbers) if plain is None else ():
-            cells[at], flag = read_coded(rows.column(self._number_columns[at]), covariate)
-            if flag is not None:
-                flags[covariate.label] = flag
+        flags, done = [], 0
+        if (plain := rows.table.plain_numbers(self._uncoded, rows.source)) is not None:
+            cells[: (done := len(plain))] = plain
+        for at in range(done, numbers):
+            cells[at], flag = read_coded(rows.column(self._number_columns[at]), self._numbers[at])
+            flags.append((self._numbers[at], flag))
         if (at := transform_cells(cells, self._floors)) >= 0:
             raise _outside_transform(rows.column(self._number_columns[at]), self._in_rows[at])
         spellings: list[tuple[str, ...]] = [()] * numbers

@@ -96,7 +96,7 @@ def test_a_flagged_code_has_its_own_term_and_replaces_the_number_before_it():
     frame = BOOK.with_columns(late=pl.when(seized).then(pl.lit("RA")).otherwise(late.cast(pl.String)))
     number = pl.when(~seized).then(late)
     model = assert_same(frame, [{"column": "late", "flag_codes": ["ra"]}], [number.fill_null(number.median()), seized])
-    assert warned(model, {"t": 0, "late": "RA"}) == []
+    assert (codes(model.warnings), warned(model, {"t": 0, "late": "RA"})) == ([], [])
     with refused("not_a_number", "`flag_codes`"):
         model.score(one({"t": 0, "late": "XX"}))
 
