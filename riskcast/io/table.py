@@ -70,7 +70,13 @@ def missing_column(name: str, present: Collection[str], where: str) -> InputErro
 
 def readable(cells: pl.Series) -> pl.Series:
     """The column as numbers, dates or text."""
-    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
+    if cells.dtype == pl.Duration:
+        detail = (
+            f"Column {quote(cells.name)} holds durations, but the spec's times are plain numbers. Divide it by the "
+            "unit that `period` counts, such as pd.Timedelta(days=1), or use polars' `.dt.total_days(fractional=True)`."
+        )
+        raise InputError("unusable_column", detail)
+    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object, pl.Time):
         detail = f"Column {quote(cells.name)} is of type {cells.dtype}. Convert it to numbers, dates or text."
         raise InputError("unusable_column", detail)
     if cells.dtype.is_temporal():
