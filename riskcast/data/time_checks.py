@@ -34,6 +34,7 @@ def time_notices(histories: Histories) -> Iterator[Notice]:
         codes = placeholder_times(rows.clock, name, own, histories.end if name == data.origin else histories.entry)
         if name in rows.spec.end_columns and not rows.spec.dated:
             codes = [code for code in codes if not _is_end_of_study(histories, code)]
+            codes = sorted({*codes, 0.0}) if 0 in distinct and _open_at_zero(histories) else codes
         if codes:
             yield Notice(
                 "placeholder_time", f"Column {quote(name)}: {describe_placeholders(rows.column(name), times, codes)}"
@@ -75,6 +76,13 @@ def _is_end_of_study(histories: Histories, code: float) -> bool:
         and code < 5000
         and bool((histories.cause[histories.end == code] == ACTIVE).all())
     )
+
+
+def _open_at_zero(histories: Histories) -> bool:
+    """Whether far more open subjects end at 0 than at any time soon after."""
+    ends, counts = np.unique(histories.end, return_counts=True)
+    at_zero = np.count_nonzero((histories.end == 0) & (histories.cause == ACTIVE))
+    return bool(at_zero > max(3 * counts[ends > 0][:3].max(initial=0) + 10, 0.05 * len(histories.end)))
 
 
 def _serials_as_numbers(rows: Rows, name: str, distinct: Floats) -> Iterator[Notice]:

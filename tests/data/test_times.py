@@ -222,6 +222,12 @@ def test_missing_times_are_blank_in_any_spelling(cell, code, kind):
     assert_array_equal(clock(period="month", missing_times=[code]).read(column(cells)), [np.nan, 19813, np.nan])
 
 
+def test_open_subjects_that_end_at_zero_are_named_and_outcomes_at_zero_are_not():
+    for status, expected in (("current", ["placeholder_time"]), ("default", [])):
+        frame = subjects(False).with_columns(stop=pl.when(status=status).then(0).otherwise("stop"))
+        assert codes(notices(frame, time=None, end_time="stop")) == expected
+
+
 def test_an_end_of_zero_may_be_missing_while_rows_start_at_zero():
     reader = clock(end_time="stop", missing_times=[0])
     assert [np.isnan(reader.read(column([0], name))[0]) for name in ("t", "landmark", "stop")] == [False, False, True]
