@@ -111,7 +111,9 @@ class LeakDetector:
             yield Notice("leak_of_time", f"{self._other_times[name][0]}, like another outcome's time")
         unique = np.unique(static[known := ~np.isnan(static)])
         for other, (_, happened) in self._other_times.items():
-            if len(unique) == 2 and goes_with(static, happened):
+            # After the event a time may differ from the end for either reason, so the censored tell more.
+            views = (static, np.where(outcomes.closed, np.nan, static))
+            if len(unique) == 2 and any(goes_with(each, happened) for each in views):
                 yield Notice("leak_of_final_value", f"flags the outcome whose time seems to be {quote(other)}")
         if levels:
             flagged = known & ~np.isin(static, [at for at, level in enumerate(levels) if _OFF.fullmatch(level)])

@@ -28,10 +28,11 @@ def other_outcome_time(static: Floats, outcomes: SubjectOutcomes) -> tuple[str, 
         if distinct >= MIN_COUNT and equal.sum() >= 0.1 * later.sum():
             if (~equal & (elapsed > followed)).sum() <= _STRAYS * later.sum():
                 return f"never passes the end of follow-up, and equals it for {count}", later & ~equal
-            # A loan's term also bounds its end and often equals it, but loans share a few terms.
-            is_varied = distinct >= max(2 * MIN_COUNT, equal.sum() / 4)
-            if is_varied and (~equal & (elapsed < followed)).sum() <= _STRAYS * later.sum():
-                return f"never comes before the end of follow-up, and equals it for {count}", later & ~equal
+            # Two outcomes are censored at the same time. A loan's term often equals its end too, but loans share a
+            # few terms, and one that reaches its term is not censored.
+            counts = np.unique(elapsed[equal & (~outcomes.closed | outcomes.closed.all())], return_counts=True)[1]
+            if len(counts) >= max(2 * MIN_COUNT, (counts.sum() - counts.max(initial=0)) / 4):
+                return f"equals the end of follow-up for {count}", later & ~equal
         if later.sum() >= _MIN_BREACHES:
             # In any unit: the greatest ratio to the follow-up is one that other subjects' values would often pass.
             unit = np.quantile(elapsed[later] / followed[later], 1 - _STRAYS, method="higher")
@@ -61,7 +62,7 @@ def grows_with_follow_up(static: Floats, outcomes: SubjectOutcomes) -> str | Non
 def goes_with(flag: Floats, happened: Flags) -> bool:
     """Whether a column of two values says, for the most part, to which subjects something happened."""
     known = ~np.isnan(flag)
-    if np.ptp(flag[known]) == 0 or len(np.unique(happened[known])) < 2:
+    if min(len(np.unique(each[known])) for each in (flag, happened)) < 2:
         return False
     phi = abs(np.corrcoef(flag[known], happened[known])[0, 1])
     return bool(phi >= max(_MIN_PHI, CRITICAL_Z / np.sqrt(known.sum())))

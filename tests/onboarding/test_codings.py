@@ -58,7 +58,7 @@ def test_only_levels_with_no_order_are_pooled(levels, pooled):
 def test_a_level_first_seen_later_does_not_fail_a_book():
     model = riskcast.fit(TAPE, drafted(TAPE, "grade")[0])
     later = TAPE.filter(status="current").with_columns(grade=pl.when(NUMBER == 1).then(pl.lit("Z")).otherwise("grade"))
-    assert sum("unknown_level" in codes(each.warnings) for each in model.score(later).subjects) == 1
+    assert sum("unknown_level" in codes(each) for each in model.score(later).subject_warnings) == 1
 
 
 def test_protected_traits_are_offered_with_one_warning_that_a_check_does_not_repeat():

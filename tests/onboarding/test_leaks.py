@@ -113,6 +113,15 @@ def test_a_check_warns_of_the_flags_and_times_of_other_outcomes():
     assert leaks(cohort(), spec, *"xabcd").keys() == {"a", "b", "c"}
 
 
+def test_an_outcome_that_may_come_before_or_after_the_event_is_found_by_their_shared_censoring():
+    random = np.random.default_rng(0)
+    (first, second), seen = random.exponential(30, (2, 400)), random.uniform(5, 40, 400)
+    book = cohort(400).with_columns(
+        stop=np.minimum(first, seen), dead=1 * (first < seen), c=np.minimum(second, seen), b=1 * (second < seen)
+    )
+    assert reasons(riskcast.suggest(book.drop("a"), **DEATHS), offered=False).keys() == {"b", "c"}
+
+
 def test_a_word_in_a_name_does_not_drop_an_honest_column():
     names = ("inq_last_6mths", "mths_since_last_delinq", "ever_smoked", "prior_default", "heart_failure", "er_status")
     book = loans(**{name: HONEST["inquiries"] + at for at, name in enumerate(names)})
