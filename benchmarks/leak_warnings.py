@@ -163,7 +163,7 @@ def warned_of(rows, spec, legitimate, leaks):
     return {name for planted in [{}, *leaks] for name in leak_warnings_for(rows, spec, legitimate | planted)}
 
 
-def main(books=5, first_seed=100):
+def main(books=10, first_seed=100):
     for make in (loans, patients, closed_loans):
         warned = Counter()
         for size in SIZES:
