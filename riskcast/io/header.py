@@ -10,7 +10,7 @@ from operator import not_
 from riskcast.errors import InputError, counted, list_some, quote
 from riskcast.io.numbers import BLANKS
 from riskcast.io.publishers import LAYOUTS, layout_of_names, layout_of_rows
-from riskcast.io.reading import RESERVED, ReadState, check_width, unreadable
+from riskcast.io.reading import MAX_COLUMNS, RESERVED, ReadState, check_width, unreadable
 from riskcast.io.table import normalised_name
 
 Record = tuple[int, list[str]]
@@ -166,7 +166,8 @@ def _supplied_names(rows: list[list[str]], width: int, state: ReadState, *, is_s
             f"`column_names` has {counted(len(names), 'name')}, but the file has {counted(columns, 'column')}. "
             "Name every column, in order."
         )
-    state.reading.layout = name = options.layout or layout_of_rows(rows, width)
+    # A sheet does not show how many empty columns it ends with.
+    state.reading.layout = name = options.layout or layout_of_rows(rows, MAX_COLUMNS if is_sheet else width)
     if name is None:
         raise unreadable(
             f"The file has no header row: its first row holds values, such as {quote(next(filter(None, rows[0])))}. "
@@ -185,4 +186,4 @@ def _supplied_names(rows: list[list[str]], width: int, state: ReadState, *, is_s
             f"Column {layout.fields.index(field) + 1} does not look like {quote(field)}, which it is in "
             f"{layout.title}. Check `layout`.",
         )
-    return layout.names(width)
+    return layout.names(max(width, layout.fewest))

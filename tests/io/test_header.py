@@ -13,6 +13,7 @@ from riskcast.onboarding.published import published_layout
 from riskcast_service.cli import flags
 from tests import books
 from tests.books import refused
+from tests.io.forms import as_xlsx
 
 NAMES = ["id", "month", "status", "x"]
 ROWS = "L1,2024-01,Open,1.5\nL1,2024-02,Open,2.5\nL2,2024-01,Shut,3.5\n"
@@ -118,6 +119,8 @@ def test_a_published_layout_is_known_by_its_values_or_its_header(name):
         state = ReadState(FileOptions())
         (batch,) = read_batches(io.BytesIO(text.encode()), state)
         assert (state.reading.layout, state.notices, batch.height) == (name, [], 3)
+    sheet, _ = read(as_xlsx([[cell or None for cell in row.strip().split("|")]] * 3))
+    assert sheet.equals(frame[sheet.columns])
     known = published_layout(frame.columns)
     assert frame[known.subject][0] in ("000123456789", "123456789012", "F20Q10000001")
     assert known.has_histories == (name.split("_")[-1] not in ("acquisition", "origination"))
