@@ -175,7 +175,7 @@ def _supplied_names(rows: list[list[str]], width: int, state: ReadState, *, is_s
             "if a row does name them."
         )
     layout = LAYOUTS[name]
-    if width <= max(map(layout.fields.index, layout.signs)) or (not is_sheet and width < layout.fewest):
+    if not is_sheet and width < layout.fewest:
         raise unreadable(
             f"The file has {width} columns, but {layout.title} has {layout.fewest} or more. "
             "Set another `layout`, or give `column_names`."
