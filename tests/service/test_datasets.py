@@ -187,7 +187,10 @@ def test_an_upload_is_read_with_the_options_that_it_reports(client):
         "header_row": 2,
     }
     version = client.upload(content, **fields).json()
-    assert (version["read_as"], version["columns"]) == (fields | {"compression": "zip", "sheet": None}, ["id", "x"])
+    assert (version["read_as"], version["columns"]) == (
+        fields | {"compression": "zip", "sheet": None, "layout": None},
+        ["id", "x"],
+    )
     assert client.ok("GET", "/v1/datasets/book/versions/1") == version
     other = client.upload(content, member="b.xlsx", sheet="a").json()
     assert (other["read_as"]["sheet"], other["columns"]) == ("A", ["a", "b"])
