@@ -17,7 +17,7 @@ from riskcast.spec.codes import means_blank
 
 LEVELS_WITHOUT_POOLING = 10
 
-_MOST_ORDERED_LEVELS = 40
+_MOST_GRADES, _MOST_STATES = 40, 20
 _MOST_TEXT_CODES = 5
 _MIN_SUBJECTS_PER_LEVEL = 10
 _CATEGORY_WORDS = (
@@ -112,7 +112,7 @@ class Coding:
         is_scale = np.mean([bool(_GRADE_OR_BAND.fullmatch(self.levels[int(each)])) for each in at]) >= 0.75
         stays = (values[1:] == values[:-1])[~outcomes.is_last[:-1]]
         is_state = outcomes.static_values(values) is None and stays.mean() > 0.5
-        if len(at) <= (_MOST_ORDERED_LEVELS if is_scale or is_state else LEVELS_WITHOUT_POOLING):
+        if len(at) <= (_MOST_GRADES if is_scale else _MOST_STATES if is_state else LEVELS_WITHOUT_POOLING):
             return {"kind": "category", "unseen": "warn"}, reason, len(at) - 1
         min_share = round(float(np.clip(_MIN_SUBJECTS_PER_LEVEL / len(outcomes.cause), 0.02, 0.2)), 2)
         if (common := int((counts >= min_share * counts.sum()).sum())) == 0:
