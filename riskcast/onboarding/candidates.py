@@ -26,6 +26,7 @@ ROW_NUMBER = "_riskcast_row"
 """The caller adds this column before it reads the histories, so that their rows can be traced to the table's."""
 
 _MAX_TERMS = 100
+_MOST_MEASURED = 1e20
 _ADD_IF_KNOWN = "was it known at each row's time? If so, add it"
 
 
@@ -164,6 +165,8 @@ class CandidateCovariates:
         known = values[~np.isnan(values)]
         if len(known) == 0:
             yield "it is filled only at a subject's end; a joint model can use such a value, as `at_end`"
+        if coding.levels is None and np.abs(known).max() >= _MOST_MEASURED:
+            yield "it holds strings of digits that are too long to be measurements"
         is_tested = profile.name in outcomes.rows.spec.status_columns
         status = roles.column("status") if len(profile.unique) <= MAX_STATUSES and not is_tested else None
         if status and goodman_kruskal_lambda(profile.values, status.values) >= 0.9:

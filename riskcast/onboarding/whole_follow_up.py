@@ -24,7 +24,7 @@ def other_outcome_time(static: Floats, outcomes: SubjectOutcomes) -> tuple[str, 
         elapsed = static - start
         equal = np.isclose(elapsed, followed, rtol=1e-6, atol=0)
         distinct, count = len(np.unique(elapsed[equal])), f"{equal.sum():,} of {len(static):,} subjects"
-        later = elapsed > 0
+        later = (elapsed > 0) & (followed > 0)
         if distinct >= MIN_COUNT and equal.sum() >= 0.1 * later.sum():
             if (~equal & (elapsed > followed)).sum() <= _STRAYS * later.sum():
                 return f"never passes the end of follow-up, and equals it for {count}", later & ~equal

@@ -55,6 +55,11 @@ def test_only_levels_with_no_order_are_pooled(levels, pooled):
     assert ("pool_below" in drafted(book, "band")[1]) == pooled
 
 
+def test_a_history_written_as_a_string_of_digits_is_no_number():
+    book = TAPE.with_columns(history=pl.format("0{}", pl.col("t").cast(pl.Int64) % 7).str.pad_end(48, "0"))
+    assert "too long" in riskcast.suggest(book, **MEANINGS).columns[-1].reason
+
+
 def test_a_level_first_seen_later_does_not_fail_a_book():
     model = riskcast.fit(TAPE, drafted(TAPE, "grade")[0])
     later = TAPE.filter(status="current").with_columns(grade=pl.when(NUMBER == 1).then(pl.lit("Z")).otherwise("grade"))

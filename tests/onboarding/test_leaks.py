@@ -122,6 +122,14 @@ def test_an_outcome_that_may_come_before_or_after_the_event_is_found_by_their_sh
     assert reasons(riskcast.suggest(book.drop("a"), **DEATHS), offered=False).keys() == {"b", "c"}
 
 
+@pytest.mark.filterwarnings("error")
+def test_subjects_that_are_all_followed_for_one_period_can_be_screened():
+    data = {"subject": "id", "time": "day", "status": "dead", "active_codes": [0], "status_lead": 1}
+    spec = {"data": data, "event": {"name": "death", "codes": [1]}, "period": 1, "horizon": 1}
+    book = cohort().with_columns(day=0, copy="dead")
+    assert leaks(book, spec, "x", "d", "copy").keys() == {"copy"}
+
+
 def test_a_word_in_a_name_does_not_drop_an_honest_column():
     names = ("inq_last_6mths", "mths_since_last_delinq", "ever_smoked", "prior_default", "heart_failure", "er_status")
     book = loans(**{name: HONEST["inquiries"] + at for at, name in enumerate(names)})
