@@ -1,124 +1,161 @@
-"""The questions that a draft spec leaves open, and the user's answers to them."""
+"""The questions that a draft spec leaves open, and its doubts about the answers."""
 
 from collections.abc import Iterator
-from typing import Annotated
 
-from pydantic import BeforeValidator, Field
+import numpy as np
 
-from riskcast.errors import InputError, list_some, quote
+from riskcast.errors import counted, list_some, quote
+from riskcast.io.dates import show_date
+from riskcast.numerics.arrays import Flags, ends_group
+from riskcast.onboarding import wide
+from riskcast.onboarding.draft_fields import follows_last_column
+from riskcast.onboarding.draft_table import DraftTable
 from riskcast.onboarding.findings import Finding
-from riskcast.onboarding.profiles import ColumnProfile
 from riskcast.onboarding.roles import ColumnRoles
-from riskcast.onboarding.statuses import Meaning, StatusCode
-from riskcast.spec import DateOrder
-from riskcast.spec.codes import code_key
-from riskcast.spec.covariates import Code, Name
-from riskcast.spec.schema import Strict
-
-Codes = Annotated[
-    tuple[Code, ...],
-    Field(max_length=200),
-    BeforeValidator(lambda codes: [codes] if isinstance(codes, str | int | float) else codes),
-]
+from riskcast.onboarding.serial_dates import describe_epochs
+from riskcast.onboarding.statuses import Statuses
 
 
-class Answers(Strict):
-    """What the user says that the columns and the status codes mean."""
-
-    event: Codes = ()
-    """The statuses that mean the event."""
-    exits: Codes = ()
-    """The statuses that end a history in another way; each becomes an exit."""
-    active: Codes = ()
-    """The statuses that mean nothing has happened yet."""
-    subject: Name | None = None
-    time: Name | None = None
-    end_time: Name | None = None
-    status: Name | None = None
-    origin: Name | None = None
-    date_order: DateOrder | None = None
-
-    def meanings(self) -> dict[str, Meaning]:
-        """The meaning of each status, by its `code_key`."""
-        given: dict[Meaning, Codes] = {"event": self.event, "exit": self.exits, "active": self.active}
-        meanings: dict[str, Meaning] = {}
-        for meaning, codes in given.items():
-            for code in codes:
-                if meanings.setdefault(code_key(code), meaning) != meaning:
-                    raise InputError("invalid_request", f"The status {quote(code)} is given two meanings. Keep one.")
-        return meanings
-
-
-def describe_wide_layout(roles: ColumnRoles) -> str:
-    groups = list_some(
-        (f"{quote(names[0])} to {quote(names[-1])}" for names in roles.wide_groups), len(roles.wide_groups)
-    )
-    return f"The table is wide, not long: each subject has one row, with a column for each period ({groups})."
-
-
-def missing_roles(roles: ColumnRoles) -> Iterator[Finding]:
-    """A question, if a column that every spec needs was not found."""
-    status = roles.column("status")
+def missing_roles(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
+    """A question, if a column that every spec needs was not found. Take only the first."""
+    roles = table.roles
     if roles.layout == "wide":
         repair = (
-            "Riskcast needs a row for each subject and period, with a time and a status. Unpivot the table; or, if a "
-            "column holds each subject's follow-up time, name it as the `end_time`."
+            f'Give `wide_order`: "oldest_first" if {quote(wide.first_column(table.groups))} is the oldest period, or '
+            '"newest_first" if it is the newest. Or, if the columns are not periods, name the `end_time`.'
         )
-        yield Finding("wide_table", f"{describe_wide_layout(roles)} {repair}")
-    elif roles.layout == "unknown":
+        yield Finding("wide_table", f"{wide.describe(table.groups)} {repair}", "data.wide")
+    if "subject" not in roles.chosen and not (table.wide or table.answers.subject) and not _rows_stand_alone(roles):
+        detail = 'No column looks like ids. Name it as the `subject`, or answer "none" if each row is a subject.'
+        yield Finding("no_subject", detail, "data.subject")
+    if roles.layout == "unknown":
         if roles.is_longitudinal:
             role, purpose = "time", "when each row's values held"
         else:
             role, purpose = "end_time", "how long each subject, with its one row, was followed"
-        yield Finding("no_time", f"No column seems to say {purpose}. Name it as the `{role}`.", f"data.{role}")
-    elif status is None:
+        detail = f"No column seems to say {purpose}. Name it as the `{role}`.{_date_columns(roles)}"
+        yield Finding("no_time", detail, f"data.{role}")
+    if (roles.needs_status and not statuses.columns) or (
+        not roles.column("status") and any(it.code is not None for it in table.outcomes)
+    ):
         few = [quote(name) for name, each in roles.profiles.items() if 2 <= len(each.unique) <= 5]
         hint = f" These have few values: {list_some(few, len(few), 8)}." if few else ""
-        yield Finding("no_status", f"No column looks like a status. Name it as the `status`.{hint}", "data.status")
-    elif roles.layout == "tape" and len(status.unique) > 1 and status.filled.all() and roles.is_constant(status):
-        detail = (
-            f"{quote(status.name)} never changes within a subject, so it does not say when an outcome happened. "
-            "Name the column that does as the `end_time`, or name another `status`."
-        )
+        detail = f"No column looks like a status. Name it as the `status`.{hint}{_date_columns(roles)}"
+        yield Finding("no_status", detail, "data.status")
+    if roles.rival_times:
+        listed = list_some(map(quote, roles.rival_times), len(roles.rival_times))
+        detail = f"Any of {listed} could be the time of {quote(statuses.columns[0])}. Name one as the `end_time`."
         yield Finding("no_time", detail, "data.end_time")
-    elif roles.layout == "one_row" and not roles.chosen.keys() & {"time", "origin"} and _has_dates(roles):
+    if roles.rows_are_spells and not table.wide:
+        rows = int(np.median(np.bincount(roles.subject)))
+        detail = (
+            f"Each {quote(roles.chosen['subject'].value)} has {rows} rows that look like separate "
+            "follow-ups, not one history. If they are about different outcomes, use the rows of one. If each is a "
+            'subject in its own right, answer `subject` "none"; the errors then ignore that they are related. If they '
+            "are one history, name the `time`."
+        )
+        yield Finding("no_subject", detail, "data.subject")
+    if roles.layout == "tape" and roles.needs_status and not follows_last_column(table, statuses):
+        tested = [roles.profiles[name] for name in statuses.columns]
+        if all(len(each.unique) > 1 and each.filled.all() and roles.is_constant(each) for each in tested):
+            detail = (
+                f"{quote(tested[0].name)} never changes within a subject, so it does not say when an outcome happened. "
+                "Name the column that does as the `end_time`, or name another `status`."
+            )
+            yield Finding("no_time", detail, "data.end_time")
+    if roles.layout == "one_row" and roles.needs_status and "end_time" not in roles.chosen:
+        detail = "No column seems to say when the status held. Name it as the `end_time`."
+        yield Finding("no_time", detail, "data.end_time")
+    if not roles.chosen.keys() & {"time", "origin"} and any(each.kind == "date" for each in table.time_columns):
         yield Finding("no_time", "No column seems to say when follow-up began. Name it as the `origin`.", "data.origin")
 
 
-def _has_dates(roles: ColumnRoles) -> bool:
-    return any((column := roles.column(role)) and column.kind == "date" for role in ("time", "end_time"))
+def _rows_stand_alone(roles: ColumnRoles) -> bool:
+    """Whether a table with no ids has an end for each row, which does not count up from row to row as a tape's does."""
+    if (end := roles.column("end_time")) is None:
+        return roles.layout == "one_row" or bool(roles.column("status"))
+    steps = np.diff(end.values)
+    if not (rises := steps[steps > 0]).size or (steps < 0).sum() < 2:
+        return True
+    return bool((np.abs(steps / np.median(rises) - 1) < 0.15).mean() < 0.5)
 
 
-def ambiguous_dates(roles: ColumnRoles) -> list[ColumnProfile]:
-    """The time columns whose dates could be read with either the day or the month first."""
-    return [each for role in ("time", "end_time", "origin") if (each := roles.column(role)) and each.guessed_order]
+def _date_columns(roles: ColumnRoles) -> str:
+    partly = [name for name, each in roles.profiles.items() if each.kind == "date" and not each.filled.all()]
+    return f" If a filled date marks an outcome, give `event` as {quote('@' + partly[0])}." if partly else ""
 
 
-def open_questions(roles: ColumnRoles, statuses: list[StatusCode]) -> Iterator[Finding]:
+def open_questions(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
     """What the user must still answer once the roles are known."""
-    name = str(roles.chosen["status"].value)
-    if unassigned := [quote(each.code) for each in statuses if each.meaning is None]:
-        listed = list_some(unassigned, len(unassigned), 10)
-        detail = f"Say which of {listed} in {quote(name)} mean the `event`, which are `exits`, and which are `active`."
-        yield Finding("unassigned_status", detail, "event.codes", name)
-    elif not any(each.meaning == "event" for each in statuses):
-        yield Finding("no_events", f"Say which status in {quote(name)} means the `event`.", "event.codes", name)
-    for each in ambiguous_dates(roles)[:1]:
-        detail = f'{quote(each.name)} does not show the order of its dates. Give `date_order`, such as "day_first".'
+    answers, has_event = table.answers, bool(statuses.rows_with("event").any())
+    for name in statuses.columns:
+        if unassigned := [quote(each.code) for each in statuses.listed if each.meaning is None and each.column == name]:
+            listed, has_event = list_some(unassigned, len(unassigned), 10), True
+            detail = (
+                f"Say which of {listed} in {quote(name)} mean the `event`, which are `exits`, and which are `active`."
+            )
+            yield Finding("unassigned_status", detail, "event.codes", name)
+    if not has_event:
+        column = next(iter(statuses.columns), None)
+        detail = f"Say which status in {quote(column)} means the `event`." if column else "Say what the `event` is."
+        yield Finding("no_events", detail, "event.codes", column)
+    for each in [each for each in table.time_columns if each.guessed_order][:1]:
+        detail = (
+            f"{quote(each.name)} does not show the order of its dates. Give `date_order`: "
+            '"day_first" if 01/02/03 is in February 2003, "month_first" if in January, or "year_first" if in 2001.'
+        )
         yield Finding("ambiguous_date", detail, "data.date_order", each.name)
+    for each in [table.serials[each.name] for each in table.time_columns if each.name in table.serials][:1]:
+        detail = f"{quote(each.name)} seems to hold serial dates. Give their `epoch`: {describe_epochs(each)}."
+        yield Finding("no_epoch", detail, "data.epoch", each.name)
+    if answers.as_of is None and (count := int(_open_with_no_end(table, statuses).sum())):
+        last = max(each.unique[-1] for each in table.time_columns)
+        shown = show_date(last) if table.time_columns[0].kind == "date" else f"{last:g}"
+        detail = (
+            f"For {counted(count, 'open subject')}, no column says how long they were followed. Give `as_of`, the time "
+            f'when the data were cut, or "latest" for the latest time in them{"" if table.serials else f", {shown}"}.'
+        )
+        yield Finding("no_as_of", detail, "data.as_of")
 
 
-def draft_warnings(roles: ColumnRoles, statuses: list[StatusCode], answers: Answers) -> Iterator[Finding]:
+def _open_with_no_end(table: DraftTable, statuses: Statuses) -> Flags:
+    """By subject. On a tape, such a subject ends at its last row."""
+    roles, end = table.roles, table.roles.column("end_time")
+    ends = [end] if end else [roles.profiles[each.time] for each in table.outcomes if each.time]
+    if not ends or (end is None and roles.is_longitudinal):
+        return np.zeros(0, dtype=bool)
+    order = roles.order
+    has_closed = np.bincount(roles.subject, statuses.rows_with("event", "exit")) > 0
+    has_end = np.logical_or.reduce([each.filled for each in ends])[order][ends_group(roles.subject[order])]
+    return np.asarray(~has_closed & ~has_end)
+
+
+def draft_warnings(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
     """Where the answers or the layout disagree with the data."""
-    name = str(roles.chosen["status"].value)
-    present = {code_key(each.code) for each in statuses}
-    for code in (*answers.event, *answers.exits, *answers.active):
-        if code_key(code) not in present:
+    roles = table.roles
+    if not any(each.has_histories for each in table.published):
+        for name, code in statuses.absent():
             yield Finding("absent_status", f"{quote(name)} never holds {quote(code)}. Check its spelling.", column=name)
-    for each in statuses:
-        if each.meaning in ("event", "exit") and not each.final:
-            detail = f"{quote(each.code)} is {each.evidence}. Only its first row counts; later rows are dropped."
-            yield Finding("status_not_final", detail, column=name)
-    if roles.layout == "one_row" and roles.wide_groups:
-        repair = "If these are values over time, they were not known at the start: unpivot them."
-        yield Finding("wide_table", f"{describe_wide_layout(roles)} {repair}")
+        yield from _returns(table, statuses)
+    if roles.layout == "one_row" and table.groups:
+        repair = "If these are values over time, they were not known at the start: give `wide_order` to unpivot them."
+        yield Finding("wide_table", f"{wide.describe(table.groups)} {repair}")
+
+
+def _returns(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
+    """Outcomes after which subjects are active again."""
+    roles, order = table.roles, table.roles.order
+    subject = roles.subject[order]
+    is_open = ~statuses.rows_with("event", "exit")[order]
+    for meaning in ("exit",) if table.answers.cure_after else ("event", "exit"):
+        holds = statuses.rows_with(meaning)[order]  # type: ignore[arg-type]
+        returned = len(np.unique(subject[holds & ~ends_group(subject) & np.roll(is_open, -1)]))
+        if returned > 0.02 * len(np.unique(subject[holds])):
+            outcome = "the event" if meaning == "event" else "an exit"
+            detail = (
+                f"After {outcome}, {counted(returned, 'subject')} had another status. "
+                "Only the first outcome counts, and later rows are dropped."
+            )
+            if meaning == "event":
+                detail += " To have them at risk again after some good periods, give `cure_after`."
+            yield Finding("status_not_final", detail, column=next(iter(statuses.columns), None))

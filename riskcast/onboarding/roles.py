@@ -1,17 +1,31 @@
 """Infers a table's layout, and which columns hold the time, the end time, the status and the origin."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
+from riskcast.numerics.arrays import Floats, Ints, ends_group, starts_group
+from riskcast.onboarding.follow_up import FollowUp
 from riskcast.onboarding.profiles import ColumnProfile, has_word, read_levels
-from riskcast.onboarding.subject_column import named_as_id
+from riskcast.onboarding.time_signs import (
+    END_WORDS,
+    NEARLY_ALL,
+    ORIGIN_WORDS,
+    OTHER_DATE_WORDS,
+    START_WORDS,
+    STOP_WORDS,
+    TIME_WORDS,
+    could_be_time,
+    duration_score,
+    mostly,
+    numbers_rows,
+)
+from riskcast.onboarding.wide import wide_groups
+from riskcast.spec.codes import code_key
 
 Layout = Literal["tape", "visits", "start_stop", "one_row", "wide", "unknown"]
 
@@ -22,16 +36,7 @@ OUTCOME_WORDS = (
 TRAIT_WORDS = r"marital employ\w* smok\w* verif\w* resid\w* occupancy home prior previous past"
 """Words that mark a column such as `marital_status` as a trait of the subject, not an outcome."""
 _STATUS_WORDS = r"current active performing default\w* paid repaid prepaid charged closed alive dead died censored"
-_TIME_WORDS = r"t time date days? weeks? months? quarters? years? period visit report(ing)? asof cycle snapshot dt mob"
-_START_WORDS = r"t?start begin from entry"
-_STOP_WORDS = r"t?stop t?end to until exit"
-_DURATION_WORDS = r"t?stop exit fu follow(up)? surv(ival)? duration tenure \w*time"
-_END_WORDS = f"{_STOP_WORDS} {_DURATION_WORDS} last closed? closing os"
-_ORIGIN_WORDS = r"orig\w* open(ed|ing)? issued? fund(ed|ing) start enrol\w* entry diagnos\w* booked vintage inception"
-_OTHER_DATE_WORDS = "birth dob born maturity due term next"
-_NEARLY_ALL = 0.95
 _MAX_PAIRED = 8
-_NUMBER_OR_MONTH = re.compile(r"\d+|(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,22 @@ class ColumnRoles:
     given: Mapping[str, str]
     chosen: dict[str, Choice]
     layout: Layout = "unknown"
+    codes: Collection[str] = ()
+    """The `code_key` of each status that the user has named."""
+    cause_times: Sequence[str] = ()
+    """The columns that the user has named as the times of causes."""
+    needs_status: bool = True
+    """False if each cause has a time of its own."""
+    rival_times: list[str] = field(default_factory=list)
+    """If nothing tells the end time from others: all of them."""
 
-    def infer(self) -> None:
+    def infer(self, *, guess: bool) -> None:
+        """Unless it is to `guess`, the table is known to be a tape, with no roles but those given and chosen."""
         for role, name in self.given.items():
             self._choose(role, [self.profiles[name]], "you named it")
-        if self.is_longitudinal:
+        if not guess:
+            self.layout = "tape"
+        elif self.is_longitudinal:
             self._infer_longitudinal()
         else:
             self._infer_one_row()
@@ -80,22 +96,39 @@ class ColumnRoles:
         return np.lexsort((time.values if time else np.arange(len(self.subject)), self.subject))
 
     @cached_property
-    def wide_groups(self) -> list[list[str]]:
-        """Columns whose names differ only in a number or a month, as in a wide table."""
-        groups = defaultdict(list)
-        for name in self.profiles:
-            groups[_NUMBER_OR_MONTH.sub("#", name.lower())].append(name)
-        # x1, x2, x3 are only covariates without names.
-        return [
-            names
-            for stem, names in groups.items()
-            if len(names) >= 3 and stem.strip("#_. ") not in ("x", "v", "z", "var", "feature")
-        ]
+    def rows_are_spells(self) -> bool:
+        """Whether a subject's rows look like separate follow-ups, as of two eyes, and not like one history.
+
+        Every subject then has as many rows, at times that follow no schedule.
+        """
+        time, rows = self.column("time"), np.bincount(self.subject)
+        if self.layout != "tape" or time is None or "time" in self.given or not mostly(rows == np.median(rows)):
+            return False
+        gaps = self._differences(time.values, self.order)
+        return not (np.abs(gaps - np.median(gaps)) < 0.25 * np.median(gaps)).mean() > 0.7
+
+    @cached_property
+    def follow_up(self) -> FollowUp:
+        """It takes no account of the roles given, so that naming one changes no other."""
+        subject = self.column("subject")
+        columns = [each for each in self.profiles.values() if each is not subject]
+        wide = {name for names in wide_groups(self.profiles).values() for name in names}
+        times = [each for each in columns if could_be_time(each) and len(each.unique) > 2]
+        times = [each for each in times if each.kind == "date" or each.unique[0] >= 0]
+        statuses = [each for each in columns if _could_be_status(each)]
+        order = self.order
+        status_scores = {each.name: self._status_score(each, order)[0] for each in statuses}
+        time_scores = {each.name: duration_score(each, times) for each in times}
+        statuses = [each for each in statuses if each.name not in wide]
+        times = [each for each in times if each.name not in (*wide, *self.cause_times) and time_scores[each.name] >= 0]
+        return FollowUp(
+            statuses, times, status_scores, time_scores, {name: at for at, name in enumerate(self.profiles)}
+        )
 
     def is_constant(self, profile: ColumnProfile) -> bool:
         """Whether the column varies within at most 1% of the subjects that have several rows."""
         low, high = self._by_subject(np.fmin, profile.values), self._by_subject(np.fmax, profile.values)
-        return bool((low < high).sum() <= (1 - _NEARLY_ALL) * (np.bincount(self.subject) > 1).sum() / 5)
+        return bool((low < high).sum() <= (1 - NEARLY_ALL) * (np.bincount(self.subject) > 1).sum() / 5)
 
     def _by_subject(self, function: np.ufunc, values: Floats) -> Floats:
         order, first = self._grouped
@@ -113,29 +146,30 @@ class ColumnRoles:
             self.chosen[role] = Choice(f"data.{role}", first, reason, tuple(others))
 
     def _unassigned(self, *kinds: str) -> list[ColumnProfile]:
-        taken = {choice.value for choice in self.chosen.values()}
+        taken = {*self.cause_times, *(choice.value for choice in self.chosen.values())}
         return [each for each in self.profiles.values() if each.name not in taken and each.kind in kinds]
 
     def _time_candidates(self, like: ColumnProfile | None = None) -> list[ColumnProfile]:
         free = self._unassigned(like.kind) if like else self._unassigned("number", "date")
-        return [each for each in free if not named_as_id(each.name) and len(each.unique) > 0]
+        return [each for each in free if could_be_time(each)]
 
     def _infer_longitudinal(self) -> None:
         varying = [
-            each for each in self._time_candidates() if each.filled.mean() >= _NEARLY_ALL and not self.is_constant(each)
+            each for each in self._time_candidates() if each.filled.mean() >= NEARLY_ALL and not self.is_constant(each)
         ]
-        times = _ranked(varying, self._time_score)
+        times = _ranked([each for each in varying if not numbers_rows(each)], self._time_score)
         time, stop = self.column("time"), self.column("end_time")
         starts = [time] if time else times[:_MAX_PAIRED]
         stops = [stop] if stop else times[:_MAX_PAIRED]
         pairs = [(a, b) for a in starts for b in stops if a is not b and self._are_start_stop(a, b)]
-        pairs.sort(key=lambda pair: not pair[0].name_has(_START_WORDS))
+        pairs.sort(key=lambda pair: not pair[0].name_has(START_WORDS))
         if pairs:
             self._choose("time", [pairs[0][0]], "each row starts where the one before it stopped")
         self._choose("time", times, "it differs on each of a subject's rows, and reads best as a clock")
         if (time := self.column("time")) is None:
             return
-        self._choose_status(exclude=pairs[0][1] if pairs else None)
+        if self.needs_status:
+            self._choose_status(exclude=pairs[0][1] if pairs else None)
         status = self.column("status")
         if stop is None and status and self.is_constant(status):
             ends = _ranked([each for each in self._time_candidates(time) if self.is_constant(each)], self._end_score)
@@ -150,50 +184,46 @@ class ColumnRoles:
         self._choose_origin(time)
 
     def _infer_one_row(self) -> None:
-        self._choose_status(exclude=None)
-        wide = {name for names in self.wide_groups for name in names}
-        times = [each for each in self._time_candidates() if len(each.unique) > 2 and each.name not in wide]
-        times = [each for each in times if each.unique[0] >= 0 or each.kind == "date"]
-
-        def duration_score(each: ColumnProfile) -> float:
-            if each.kind == "date":
-                begins = each.name_has(f"{_ORIGIN_WORDS} {_OTHER_DATE_WORDS}") or each.filled.mean() < _NEARLY_ALL
-                if begins or sum(other.kind == "date" for other in times) < 2:
-                    return 0
-                return 3 if each.name_has(_END_WORDS) else 1
-            if each.name_has(_OTHER_DATE_WORDS):
-                return 0
-            unit = re.fullmatch(r"(?i)\s*(t|days?|weeks?|months?|years?)\s*", each.name)
-            return (
-                2 * each.name_has(_DURATION_WORDS)
-                + bool(unit)
-                + 2 * (each.name_has(_TIME_WORDS) and each.name_has("to until on"))
-            )
-
-        self._choose("end_time", _ranked(times, duration_score), "its name says that it is when follow-up ends")
-        if (stop := self.column("end_time")) is None:
-            self.layout = "wide" if self.wide_groups else "unknown"
+        if self.needs_status:
+            self._choose_pair()
+        if (stop := self.column("end_time") or next(map(self.profiles.get, self.cause_times), None)) is None:
+            self.layout = "wide" if wide_groups(self.profiles) else "unknown"
             return
         self.layout = "one_row"
         if stop.kind == "number":
             starts = [
                 each
                 for each in self._time_candidates(stop)
-                if each.name_has(_START_WORDS) and _mostly(each.values <= stop.values)
+                if each.name_has(START_WORDS) and mostly((each.values <= stop.values)[stop.filled])
             ]
             self._choose("time", starts, "it is named as a start, and comes before the end")
         else:
             self._choose_origin(self.column("time") or stop, required="time" not in self.chosen)
 
+    def _choose_pair(self) -> None:
+        """The status and the end time are chosen together, since a table may have several outcomes."""
+        taken = {self.given[role] for role in self.given.keys() & {"time", "origin"}}
+        pairs = self.follow_up.pairs(self.column("status"), self.column("end_time"))
+        pairs = [each for each in pairs if not taken & {each.status.name, each.time.name}]
+        if pairs:
+            best = pairs[0]
+            own = [each for each in pairs if each.status is best.status]
+            reason = self._status_score(best.status, self.order)[1] or f"it goes with {best.time.name!r}"
+            self._choose("status", list({each.status.name: each.status for each in pairs}.values()), reason)
+            tied = [each.time for each in own if each.score == best.score]
+            if any(not np.array_equal(each.values, best.time.values, equal_nan=True) for each in tied):
+                self.rival_times = [each.name for each in tied]
+            self._choose("end_time", [each.time for each in own], best.reason)
+        self._choose_status(exclude=None)
+        times = [each for each in self._time_candidates() if any(each is it for it in self.follow_up.times)]
+        ends = _ranked(times, lambda each: self.follow_up.time_score[each.name] * mostly(each.filled))
+        self._choose("end_time", ends, "its name says that it is when follow-up ends")
+
     def _choose_status(self, exclude: ColumnProfile | None) -> None:
-        few = [
-            each
-            for each in self._unassigned("text", "number")
-            if each is not exclude and len(each.unique) <= MAX_STATUSES
-        ]
+        few = [each for each in self._unassigned("text", "number") if each is not exclude and _could_be_status(each)]
         order = self.order
-        scores = {each.name: self._status_score(each, order) for each in few if each.is_integer}
-        best = _ranked(few, lambda each: scores.get(each.name, (0, ""))[0])
+        scores = {each.name: self._status_score(each, order) for each in few}
+        best = _ranked(few, lambda each: scores[each.name][0])
         self._choose("status", best, scores[best[0].name][1] if best else "")
 
     def _choose_origin(self, time: ColumnProfile, *, required: bool = False) -> None:
@@ -202,17 +232,17 @@ class ColumnRoles:
         def origin_score(each: ColumnProfile) -> float:
             own = self._by_subject(np.fmin, each.values)
             if (
-                each.name_has(_OTHER_DATE_WORDS)
+                each.name_has(OTHER_DATE_WORDS)
                 or not self.is_constant(each)
-                or np.isnan(own).any()
-                or not _mostly(own <= first)
+                or not mostly(~np.isnan(own))
+                or not mostly((own <= first)[~np.isnan(own + first)])
             ):
                 return 0
             if each.kind == "number":
                 return float(
-                    each.name_has(_ORIGIN_WORDS) and each.name_has(f"{_TIME_WORDS} vintage origin opened") and own.any()
+                    each.name_has(ORIGIN_WORDS) and each.name_has(f"{TIME_WORDS} vintage origin opened") and own.any()
                 )
-            return 2 * each.name_has(_ORIGIN_WORDS) + (required or bool((own == first).mean() > 0.5))
+            return 2 * each.name_has(ORIGIN_WORDS) + (required or bool((own == first).mean() > 0.5))
 
         self._choose(
             "origin", _ranked(self._time_candidates(time), origin_score), "it is constant, and no row comes before it"
@@ -224,49 +254,47 @@ class ColumnRoles:
 
     def _time_score(self, each: ColumnProfile) -> float:
         gaps = self._differences(each.values, np.lexsort((each.values, self.subject)))
-        slack = 0.3 if each.name_has(_TIME_WORDS) else 0
+        slack = 0.3 if each.name_has(TIME_WORDS) else 0
         if (gaps > 0).mean() < 0.7 - slack:
             return 0
-        rises = _mostly(self._differences(each.values, self._grouped[0]) >= 0)
+        rises = mostly(self._differences(each.values, self._grouped[0]) >= 0)
         is_counter = each.name_has("enum seq n no number") or (
-            each.is_integer and _mostly(gaps == 1) and each.unique[0] == 1
+            each.is_integer and mostly(gaps == 1) and each.unique[0] == 1
         )
         named = (
-            2 * each.name_has(f"{_TIME_WORDS} {_START_WORDS} {_STOP_WORDS}")
+            2 * each.name_has(f"{TIME_WORDS} {START_WORDS} {STOP_WORDS}")
             + each.name_has("age")
-            - 2 * each.name_has(_OTHER_DATE_WORDS)
+            - 2 * each.name_has(OTHER_DATE_WORDS)
         )
-        return 3 * (each.kind == "date") + named + rises + _mostly(gaps == np.median(gaps)) / 2 - is_counter / 1.5
+        return 3 * (each.kind == "date") + named + rises + mostly(gaps == np.median(gaps)) / 2 - is_counter / 1.5
 
     def _are_start_stop(self, start: ColumnProfile, stop: ColumnProfile) -> bool:
         order = np.lexsort((start.values, self.subject))
-        named = start.name_has(_START_WORDS) or stop.name_has(_STOP_WORDS)
+        named = start.name_has(START_WORDS) or stop.name_has(STOP_WORDS)
         lengths = stop.values - start.values
-        if start.kind != stop.kind or not _mostly(lengths >= 0) or not (lengths > 0).mean() > 0.5:
+        if start.kind != stop.kind or not mostly(lengths >= 0) or not (lengths > 0).mean() > 0.5:
             return False
         gaps = (start.values[order][1:] - stop.values[order][:-1])[np.diff(self.subject[order]) == 0]
         # A row of whole days may start the day after the last one stopped.
         allowed_gap = 1 if start.is_integer and stop.is_integer else 0
         follows = bool(((gaps > -1e-9) & (gaps < 1e-9 + allowed_gap)).mean() >= 0.8)
         if named:
-            return _mostly(gaps >= -1e-9) and (stop.name_has(_STOP_WORDS) or follows)
+            return mostly(gaps >= -1e-9) and (stop.name_has(STOP_WORDS) or follows)
         # A next due date also equals the next row's time, but is always the same distance ahead.
         varied = np.ptp(np.nanquantile(lengths, [0.1, 0.9])) > 0.2 * np.nanmedian(lengths)
-        rises = _mostly(self._differences(start.values, self._grouped[0]) >= 0)
-        return bool(varied and follows and (rises or (start.name_has(_TIME_WORDS) and stop.name_has(_TIME_WORDS))))
+        rises = mostly(self._differences(start.values, self._grouped[0]) >= 0)
+        return bool(varied and follows and (rises or (start.name_has(TIME_WORDS) and stop.name_has(TIME_WORDS))))
 
     def _end_score(self, each: ColumnProfile) -> float:
         time = self.column("time")
         assert time
         last, end = self._by_subject(np.fmax, time.values), self._by_subject(np.fmax, each.values)
         known = ~np.isnan(last + end)
-        if (
-            not _mostly(end >= last)
-            or each.name_has(_OTHER_DATE_WORDS)
-            or min(np.ptp(last[known]), np.ptp(end[known])) == 0
-        ):
+        if not mostly((end >= last)[known]) or each.name_has(OTHER_DATE_WORDS) or np.ptp(end[known]) == 0:
             return 0
-        return float(np.corrcoef(last[known], end[known])[0, 1]) + 0.6 * each.name_has(_END_WORDS) - 0.5
+        if np.ptp(last[known]) == 0:
+            return float(each.name_has(END_WORDS))
+        return float(np.corrcoef(last[known], end[known])[0, 1]) + 0.6 * each.name_has(END_WORDS) - 0.5
 
     def _status_score(self, each: ColumnProfile, order: Ints) -> tuple[float, str]:
         """The score, and the reason for it."""
@@ -278,11 +306,14 @@ class ColumnRoles:
         at_end = np.bincount(codes, last & ~starts_group(self.subject[order]))
         if (rows > 0).sum() < 2:
             return 0, ""
-        final = (np.bincount(codes, last) >= _NEARLY_ALL * rows) & (at_end >= max(3, 0.01 * last.sum()))
+        final = (np.bincount(codes, last) >= NEARLY_ALL * rows) & (at_end >= max(3, 0.01 * last.sum()))
         named = each.name_has(OUTCOME_WORDS) or each.name in ("E", "observed")
+        # Many columns hold 0 and 1, so only words are evidence.
+        words = {code for code in self.codes if re.search(r"[^\W\d]", code)} - {"yes", "no", "y", "n", "true", "false"}
         evidence = {
             "it is named as an outcome": 3 * named + each.name_has("status"),
             "its values read as statuses": 2 * any(has_word(level, _STATUS_WORDS) for level in levels),
+            "it holds the statuses that you named": 2 * (bool(words) and words <= set(map(code_key, levels))),
             "some of its values come only on last rows": 2.5
             * bool(self.is_longitudinal and final[: len(levels)].any()),
         }
@@ -291,8 +322,8 @@ class ColumnRoles:
         return sum(evidence.values()) - penalty, reason
 
 
-def _mostly(flags: Flags) -> bool:
-    return len(flags) > 0 and bool(flags.mean() >= _NEARLY_ALL)
+def _could_be_status(each: ColumnProfile) -> bool:
+    return each.kind in ("text", "number") and 0 < len(each.unique) <= MAX_STATUSES and each.is_integer
 
 
 def _ranked(profiles: Iterable[ColumnProfile], score: Callable[[ColumnProfile], float]) -> list[ColumnProfile]:

@@ -1,5 +1,6 @@
 """Finds the column that holds the subjects' ids."""
 
+import numpy as np
 import polars as pl
 
 from riskcast.io.table import user_columns
@@ -35,10 +36,12 @@ def find_subject(frame: pl.DataFrame) -> tuple[str, str] | None:
         if not (cells.dtype.is_nested() or cells.dtype in _UNUSABLE_TYPES)
     }
     counts = {name: cells.n_unique() for name, cells in columns.items() if _could_be_ids(cells)}
-    if named := [name for name in counts if _name_rank(name)]:
+    # A column called only `loan` may as well be the sum lent.
+    if named := [name for name in counts if _name_rank(name) and (named_as_id(name) or not _is_amount(columns[name]))]:
         return max(named, key=lambda name: (_name_rank(name), counts[name])), "it is named as an id"
 
     likely = [name for name in counts if not has_word(name, f"{_OTHER_ID_WORDS} {_TIME_WORDS}")][:_MAX_COLUMNS]
+    likely = [name for name in likely if not _is_amount(columns[name])]
     others = list(columns.values())[:_MAX_COLUMNS]
     repeating = [name for name in likely if 10 <= counts[name] <= frame.height / 1.2]
     determined = {
@@ -47,14 +50,13 @@ def find_subject(frame: pl.DataFrame) -> tuple[str, str] | None:
     }
     if runs := [name for name in repeating if determined[name] and columns[name].rle().len() < 1.1 * counts[name]]:
         return max(runs, key=determined.__getitem__), "its values come in runs, within which other columns are constant"
-    if likely and likely[0] == next(iter(columns)) and counts[likely[0]] == frame.height >= 10:
-        return likely[0], "it comes first, and never repeats"
+    unique = [name for name in likely if counts[name] == frame.height >= 10]
+    if unique and unique[0] == next(iter(columns)):
+        return unique[0], "it comes first, and never repeats"
     # A single dependent column may just be a recoding, so ask for two.
-    if max(determined.values(), default=0) >= 2:
-        return max(
-            determined, key=determined.__getitem__
-        ), "its values repeat, and other columns are constant within each"
-    return None
+    if labels := [name for name in repeating if determined[name] >= 2 and _are_labels(columns[name])]:
+        return max(labels, key=determined.__getitem__), "its values repeat, and other columns are constant within each"
+    return next(((name, "it never repeats") for name in unique if _are_labels(columns[name])), None)
 
 
 def _ends_as_id(name: str) -> bool:
@@ -73,10 +75,36 @@ def _name_rank(name: str) -> int:
 
 
 def _could_be_ids(cells: pl.Series) -> bool:
+    """Ids are neither dates nor fractions, and no subject has most of the rows, as a zero amount would."""
     if cells.dtype.is_temporal() or cells.null_count() > 0.05 * len(cells) or cells.n_unique() < 2:
+        return False
+    rows = cells.unique_counts().to_numpy()
+    if len(rows) >= 10 and rows.max() > 0.3 * len(cells) and rows.max() > 30 * np.median(rows):
         return False
     decimal_or_date = cells.cast(pl.String).str.contains(r"^-?\d*[.,]\d*[1-9]|^\d{4}-\d\d-\d\d|^\d\d?/\d\d?/\d\d")
     return bool(decimal_or_date.sum() < 0.5 * len(cells))
+
+
+def _as_numbers(cells: pl.Series) -> pl.Series | None:
+    """The distinct values, if they are numbers, with or without a currency's sign and separators."""
+    text = cells.drop_nulls().unique().cast(pl.String).str.replace_all(r"[\p{Sc},\s]", "")
+    numbers = text.cast(pl.Float64, strict=False)
+    return None if numbers.null_count() > 0.05 * len(numbers) else numbers.drop_nulls()
+
+
+def _is_amount(cells: pl.Series) -> bool:
+    """Whether the values are round or signed, as sums of money are."""
+    numbers = _as_numbers(cells)
+    return numbers is not None and bool((numbers % 5 == 0).sum() > 0.6 * len(numbers) or (numbers < 0).any())
+
+
+def _are_labels(cells: pl.Series) -> bool:
+    """Whether the values are text, a serial count, or long numbers of one width. A measurement is none of these."""
+    if (numbers := _as_numbers(cells)) is None:
+        return True
+    values = numbers.to_numpy()
+    low, high = values.min(), values.max()
+    return bool(high - low < 1.5 * len(values) or (low >= 1e6 and high < 10 * low))
 
 
 def _determines(ids: pl.Series, other: pl.Series) -> bool:

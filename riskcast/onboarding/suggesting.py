@@ -1,47 +1,30 @@
 """Drafts a spec from a table's columns, with a reason for each choice. The user says what the statuses mean."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any, Self
 
-import numpy as np
 import polars as pl
 
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.io.display import Display, Displayed
+from riskcast.io.files import File
 from riskcast.io.frames import TableSource, to_frame
-from riskcast.io.table import find_column, missing_column, readable, user_columns
-from riskcast.onboarding.candidates import ROW_NUMBER, CandidateCovariates, ColumnUse
-from riskcast.onboarding.draft_fields import INFERRED_ROLES, data_fields, provisional_causes, with_causes
+from riskcast.io.joined_tables import by_name, read_table
+from riskcast.io.table import user_columns
+from riskcast.onboarding.answers import ROLES, Answers, Entry, WideOrder
+from riskcast.onboarding.candidates import ColumnUse
+from riskcast.onboarding.drafting import LAYOUTS, Draft
 from riskcast.onboarding.findings import Finding
-from riskcast.onboarding.lenient_read import lenient_read
-from riskcast.onboarding.period import infer_period
-from riskcast.onboarding.profiles import ColumnProfile, read_profiles
-from riskcast.onboarding.questions import (
-    Answers,
-    describe_wide_layout,
-    draft_warnings,
-    missing_roles,
-    open_questions,
-)
-from riskcast.onboarding.roles import Choice, ColumnRoles, Layout
+from riskcast.onboarding.roles import Choice, Layout
 from riskcast.onboarding.sampling import Sampler, sample_notices
-from riskcast.onboarding.spec_errors import UNASSIGNED, parse_spec
-from riskcast.onboarding.statuses import StatusCode, list_statuses
-from riskcast.onboarding.subject_column import find_subject
-from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+from riskcast.onboarding.statuses import StatusCode
 from riskcast.spec import DateOrder
 from riskcast.spec.schema import validated
+from riskcast.spec.tables import Epoch
 
 MOST_ROWS, MOST_CELLS = 300_000, 6_000_000
-
-_LAYOUTS = {
-    "tape": "Each row gives a subject's status as of its time.",
-    "visits": "Each row is a visit, and repeats the end of follow-up and the status then.",
-    "start_stop": "Each row covers a span of time, and its status says how the span ends.",
-    "one_row": "Each subject has one row, with the end of its follow-up.",
-    "unknown": "The columns do not show a layout.",
-}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -63,7 +46,8 @@ class Suggestion(Displayed):
     choices : list of Choice
         Each inferred `field` of the spec, with its `value`, the `reason`, and any `alternatives`.
     statuses : list of StatusCode
-        Each `code` in the status column, with its counts, the `evidence` of what it means, and your `meaning` for it.
+        Each `code` of a `column` that tells outcomes, with its counts, the `evidence` of what it means, and your
+        `meaning` for it.
     columns : list of ColumnUse
         Each `column` that has no role: whether it is `offered` as a covariate, and the `reason`.
     warnings : list of Finding
@@ -85,7 +69,7 @@ class Suggestion(Displayed):
     spec: dict[str, object] | None = None
     """Null if the roles cannot be told. Until each status has its meaning, a fit refuses it."""
     layout: Layout = "unknown"
-    layout_reason: str = _LAYOUTS["unknown"]
+    layout_reason: str = LAYOUTS["unknown"]
     questions: list[Finding]
     """What the user must settle."""
     choices: list[Choice] = field(default_factory=list)
@@ -120,25 +104,34 @@ def suggest(
     status: str | None = None,
     origin: str | None = None,
     date_order: DateOrder | None = None,
+    tables: Mapping[str, TableSource] | None = None,
+    as_of: str | float | date | None = None,
+    epoch: Epoch | None = None,
+    entry: Entry | None = None,
+    cure_after: int | None = None,
+    wide_order: WideOrder | None = None,
 ) -> Suggestion:
     """Draft a spec from a table's columns.
 
     The layout, the columns' roles, the period, the horizon and the covariates are inferred. Columns that seem to leak
     the outcome are left out. The meaning of a status is never guessed: the draft can be fitted only once `event`,
-    `exits` and `active` cover every status.
+    `exits` and `active` cover every status. Only a publisher's built-in layout needs no answer.
 
     Parameters
     ----------
     data : DataFrame, LazyFrame, path or File
         The histories, as a polars or pandas frame or a file. A large table is read as a sample of its subjects.
     event : str, number or sequence of them, optional
-        The statuses that mean the event to predict.
+        The statuses that mean the event to predict. In place of a status, give a rule on any column, such as
+        "months_late>=3" or "code=03,09", a date column such as "@charged_off_on", or a status and its own time, such
+        as "relapse=1@relapse_day".
     exits : str, number or sequence of them, optional
-        The statuses that end a history in another way. Each becomes a competing risk.
+        The statuses, rules or date columns that end a history in another way. Each becomes a competing risk, which
+        may be named, as in "payoff: code=01".
     active : str, number or sequence of them, optional
         The statuses that mean that nothing has happened yet.
     subject : str, optional
-        The column of ids. This and the next four are inferred unless you name them.
+        The column of ids, or "none" if each row is a subject. This and the next four are inferred unless you name them.
     time : str, optional
         The column that says when each row's values held.
     end_time : str, optional
@@ -149,6 +142,18 @@ def suggest(
         The column that says when each subject began, such as a loan's origination date.
     date_order : {"day_first", "month_first", "year_first"}, optional
         How to read dates such as 01/02/2024, if the column does not show it.
+    tables : mapping of str to table, optional
+        Other tables, by the names that the spec is to give them. Each is joined by subject, or as a series by time.
+    as_of : str, number or date, optional
+        When the data were cut, if open subjects have no end. "latest" is the latest time in the data.
+    epoch : {"excel", "excel_1904", "sas", "stata", "r", "unix"}, optional
+        Whose count the dates are, if they are serial numbers.
+    entry : {"first_row", "origin"}, optional
+        When each subject's time at risk begins.
+    cure_after : int, optional
+        After the event, a subject is at risk again once it has been active for this many periods in a row.
+    wide_order : {"oldest_first", "newest_first"}, optional
+        For a table with a column for each period: whether the lowest number in the names is the oldest period.
 
     Returns
     -------
@@ -172,104 +177,65 @@ def suggest(
     >>> draft.spec["data"]
     {'subject': 'id', 'time': 'day', 'end_time': 'futime', 'status': 'status', 'active_codes': ['0']}
     """
-    roles = dict(zip(INFERRED_ROLES, (subject, time, end_time, status, origin), strict=True))
-    given = {"event": event, "exits": exits, "active": active, "date_order": date_order} | roles
-    answers = validated(Answers, given, "invalid_request")
-    frame, notices = to_frame(data, None)
-    sample = sampler(frame.height, len(user_columns(frame)), answers)
-    return suggest_frame(sample(frame), answers, notices, sample.share)
+    given = dict(zip(ROLES, (subject, time, end_time, status, origin), strict=True))
+    outcomes = {"event": event, "exits": exits, "active": active, "cure_after": cure_after}
+    times = {"date_order": date_order, "as_of": as_of, "epoch": epoch, "entry": entry, "wide_order": wide_order}
+    answers = validated(Answers, given | outcomes | times, "invalid_request")
+    return Sources.read(data, tables).suggest(answers)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Tables that have been read, so that a draft can be made again as its questions are answered."""
+
+    frame: pl.DataFrame
+    tables: Mapping[str, pl.DataFrame]
+    notices: Sequence[Notice]
+    column_names: Mapping[str | None, Sequence[str]]
+    """Those that were supplied for files with no header: by table, and under None for the main one."""
+
+    @classmethod
+    def read(cls, data: TableSource, tables: Mapping[str, TableSource] | None) -> Self:
+        (frame, notices), frames = to_frame(data, None), {}
+        for name, table in by_name(tables).items():
+            frames[name], found = read_table(name, table, None)
+            notices += found
+        sources = ((None, data), *by_name(tables).items())
+        names = {name: it.column_names for name, it in sources if isinstance(it, File) and it.column_names}
+        return cls(frame, frames, notices, names)
+
+    def suggest(self, answers: Answers) -> Suggestion:
+        sample = sampler(self.frame.height, len(user_columns(self.frame)), answers)
+        found = suggest_frame(sample(self.frame), self.tables, answers, self.notices, sample.share)
+        spec: dict[str, Any] = found.spec or {}
+        for part in (spec["data"], *spec.get("joins", ())) if spec else ():
+            if names := self.column_names.get(part.get("dataset")):
+                part["column_names"] = list(names)
+        return found
 
 
 def sampler(rows: int, columns: int, answers: Answers) -> Sampler:
     return Sampler.within(MOST_ROWS, MOST_CELLS, rows, columns, answers.subject)
 
 
-def suggest_frame(frame: pl.DataFrame, answers: Answers, notices: Sequence[Notice], share: float) -> Suggestion:
+def suggest_frame(
+    frame: pl.DataFrame, tables: Mapping[str, pl.DataFrame], answers: Answers, notices: Sequence[Notice], share: float
+) -> Suggestion:
     """`suggest` for a table that has been read, of whose subjects `frame` holds this `share`."""
-    if frame.is_empty():
-        raise InputError("no_rows", "The data has no rows. Pass at least one.")
-    found = _suggest(frame, answers)
+    for name, each in (("The data", frame), *((f"Table {quote(name)}", table) for name, table in tables.items())):
+        if each.is_empty():
+            raise InputError("no_rows", f"{name} has no rows. Pass at least one.")
+    draft = Draft.of(frame, tables, answers)
     notices = [*sample_notices(share, "The counts are the sample's, and it may lack a rare status."), *notices]
-    return replace(found, warnings=[*map(Finding.of, notices), *found.warnings], subject_share=share)
-
-
-def _suggest(frame: pl.DataFrame, answers: Answers) -> Suggestion:
-    meanings = answers.meanings()
-    given = _given_roles(frame, answers)
-    guess = (given["subject"], "you named it") if "subject" in given else find_subject(frame)
-    if guess is None:
-        detail = "No column looks like ids. Name it as the `subject`; if each row is a subject, add a row number."
-        return Suggestion(questions=[Finding("no_subject", detail, "data.subject")])
-    ids = readable(frame[guess[0]]).alias("").cast(pl.String).str.strip_chars().fill_null("").rank("dense").to_numpy()
-    chosen = {"subject": Choice("data.subject", *guess)}
-    roles = ColumnRoles(read_profiles(frame, answers.date_order), ids.astype(np.int64) - 1, given, chosen)
-    for role in given.keys() & {"time", "end_time", "origin"}:
-        _check_time(roles.profiles[given[role]], role)
-    roles.infer()
-    statuses = list(list_statuses(roles, meanings))
-    found = Suggestion(
-        layout=roles.layout,
-        layout_reason=_LAYOUTS.get(roles.layout) or describe_wide_layout(roles),
-        questions=list(missing_roles(roles)),
-        choices=[roles.chosen[role] for role in INFERRED_ROLES if role in roles.chosen],
-        statuses=statuses,
+    return Suggestion(
+        ready=not draft.questions,
+        spec=draft.spec,
+        layout=draft.layout,
+        layout_reason=draft.layout_reason,
+        questions=draft.questions,
+        choices=draft.choices,
+        statuses=draft.statuses.listed,
+        columns=draft.columns,
+        warnings=[*map(Finding.of, notices), *draft.warnings],
+        subject_share=share,
     )
-    if found.questions:
-        return found
-
-    period, horizon = infer_period(roles)
-    data, settings = data_fields(roles, answers)
-    common: dict[str, Any] = {"period": period.value, "horizon": horizon.value}
-    spec = with_causes(data, answers.event, answers.exits, answers.active) | common
-    questions = list(open_questions(roles, statuses))
-    if unassigned := [each.code for each in statuses if each.meaning is None]:
-        spec[UNASSIGNED] = unassigned
-    screening_spec = spec
-    if unassigned or not answers.event:
-        screening_spec = provisional_causes(roles, data, statuses) | common
-    covariates, columns, problems = _suggest_covariates(frame, roles, screening_spec)
-    warnings = [*problems, *draft_warnings(roles, statuses, answers)]
-    if any(each.code == "ambiguous_date" for each in questions):
-        spec["data"]["date_order"] = "?"
-    spec["covariates"] = covariates
-    if not questions:
-        questions = parse_spec(spec).problems
-    choices = [*found.choices, *settings, period, horizon]
-    return replace(
-        found, ready=not questions, spec=spec, questions=questions, choices=choices, columns=columns, warnings=warnings
-    )
-
-
-def _given_roles(frame: pl.DataFrame, answers: Answers) -> dict[str, str]:
-    given = {}
-    present = user_columns(frame)
-    for role in INFERRED_ROLES:
-        if name := getattr(answers, role):
-            if (found := find_column(name, present, ())) is None:
-                raise missing_column(name, present, "The data")
-            readable(frame[found].clear())  # Refuses a column of an unusable type.
-            given[role] = found
-    if len(set(given.values())) < len(given):
-        raise InputError("invalid_request", "One column is given two roles. Keep one.")
-    return given
-
-
-def _check_time(profile: ColumnProfile, role: str) -> None:
-    if profile.kind not in ("number", "date") or len(profile.unique) == 0:
-        detail = f"Column {quote(profile.name)} holds neither numbers nor dates. Name another as the `{role}`."
-        raise InputError("not_a_date", detail)
-
-
-def _suggest_covariates(
-    frame: pl.DataFrame, roles: ColumnRoles, fields: dict[str, Any]
-) -> tuple[list[dict[str, Any]], list[ColumnUse], list[Finding]]:
-    parsed = parse_spec(fields)
-    data, problems = None, parsed.problems
-    if parsed.spec:
-        numbered = frame.with_columns(pl.int_range(pl.len()).alias(ROW_NUMBER))
-        data, problems = lenient_read(numbered, parsed.spec, {})
-    if data is None or not (data.timing.duration > 0).any():
-        detail = "No history can be read with these roles, so no column was screened or offered. Correct the roles."
-        return [], [], [*problems, Finding("no_covariates", detail, "covariates")]
-    covariates, columns = CandidateCovariates(roles, SubjectOutcomes.of(data)).select()
-    return covariates, columns, problems

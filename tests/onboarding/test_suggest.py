@@ -142,9 +142,9 @@ def test_codings_are_inferred_from_the_values_and_curves_are_left_to_the_fit():
     assert draft.spec["covariates"][4:] == [
         {"column": "income", "shape": "auto"},
         {"column": "fees", "shape": "auto"},
-        {"column": "change", "shape": "auto"},
+        {"column": "change", "missing_codes": [-1_000_000], "shape": "auto"},
         {"column": "town", "kind": "category", "pool_below": 0.08, "shape": "auto"},
-        {"column": "region_code", "kind": "category", "shape": "auto"},
+        {"column": "region_code", "kind": "category", "unseen": "warn", "shape": "auto"},
         {"column": "score", "missing_flag": True, "shape": "auto"},
     ]
     reasons = {each.column: each.reason for each in draft.columns if not each.offered}
@@ -158,7 +158,10 @@ def test_dates_give_a_calendar_period_once_their_order_is_known():
     for form in ("%Y%m", "%b-%Y", "01/%m/%Y"):
         draft = riskcast.suggest(written := book.with_columns(pl.col("t", "next_due").dt.strftime(form)), **MEANINGS)
         assert (draft.layout, draft.spec["period"], offered(draft)) == ("tape", "month", OWN)
-        assert draft.ready == ("/" not in form)
+        assert draft.ready
+    assert draft.spec["data"]["date_order"] == "day_first"
+    days = pl.format("{}/{}", pl.col("t").dt.month() % 2 + 1, pl.col("t").dt.strftime("%m/%Y"))
+    draft = riskcast.suggest(written := book.with_columns(days.alias("t")), **MEANINGS)
     assert codes(draft.questions) == ["ambiguous_date"]
     with refused("invalid_spec", "date_order"):
         riskcast.fit(written, draft.spec)

@@ -18,6 +18,7 @@ from riskcast_service.checks.schemas import CheckAnswer, SuggestionAnswer
 from riskcast_service.cli.app import main
 from tests import books
 from tests.api import BOOK, SPEC, assert_problem
+from tests.onboarding.test_answers import OPEN_ENDED, RULES, TWO_COLUMNS
 
 SUGGESTED, CHECKS = "/v1/datasets/book/suggested-spec", "/v1/datasets/book/checks"
 MEANINGS = {"event": "default", "exits": "payoff", "active": "current"}
@@ -34,9 +35,9 @@ def codes(findings):
 def test_a_draft_is_confirmed_checked_saved_and_fitted(client):
     client.upload()
     draft = client.ok("GET", SUGGESTED)
-    assert_problem(client.put("/v1/models/m", json=draft["spec"]), 422, "invalid_request", "`event.codes`")
+    assert_problem(client.put("/v1/models/m", json=draft["spec"]), 422, "invalid_request", "`event`")
     problems = client.ok("POST", CHECKS, json={"spec": draft["spec"]})["problems"]
-    assert {each["field"] for each in problems} == {"event.codes", "unassigned_codes"}
+    assert {each["field"] for each in problems} == {"event", "unassigned_codes"}
 
     found = client.ok("GET", SUGGESTED, params=MEANINGS)
     expected = as_answer(riskcast.suggest(BOOK, **MEANINGS))
@@ -160,3 +161,38 @@ def test_init_prompts_for_each_status_on_a_terminal(run_command, monkeypatch):
     assert run_command("init", "book.csv")[0] == 0
     assert [question.split("'")[1] for question in asked] == ["current", "current", "default", "payoff"]
     assert json.loads(Path("spec.json").read_text()) == riskcast.suggest("book.csv", **MEANINGS).spec
+
+
+def test_init_prompts_for_the_as_of_date_and_joins_a_table(run_command, monkeypatch):
+    OPEN_ENDED.drop("grade").write_csv("open.csv")
+    OPEN_ENDED.select("id", "grade").write_csv("grades.csv")
+    flags = [
+        "init",
+        "open.csv",
+        "--table",
+        "grades=grades.csv",
+        "--event",
+        "default",
+        "--exit",
+        "payoff",
+        "--active",
+        "current",
+    ]
+    assert "--as-of" in run_command(*flags)[1]
+    monkeypatch.setattr("riskcast_service.cli.drafts._is_interactive", lambda: True)
+    monkeypatch.setattr("typer.prompt", lambda *_, **__: "latest")
+    assert run_command(*flags)[0] == 0
+    spec = json.loads(Path("spec.json").read_text())
+    assert (spec["data"]["as_of"], spec["joins"][0]["columns"]) == ("latest", ["grade"])
+    assert run_command("check", "open.csv", "--spec", "spec.json", "--table", "grades=grades.csv")[0] == 0
+
+
+def test_the_route_takes_rules_and_other_datasets(client):
+    book, grades = TWO_COLUMNS.drop("grade"), TWO_COLUMNS.select("id", "grade").unique("id", maintain_order=True)
+    client.upload(book)
+    client.upload(grades, "grades")
+    answers = RULES | {"active": "XX", "cure_after": 2}
+    found = client.ok("GET", SUGGESTED, params=answers | {"tables": "grades"})
+    assert found["spec"] == riskcast.suggest(book, tables={"grades": grades}, **answers).spec | {"dataset": "book"}
+    assert client.ok("POST", CHECKS, json={"spec": found["spec"]})["passed"]
+    assert client.get(SUGGESTED, params={"tables": "absent"}).status_code == 404

@@ -31,9 +31,25 @@ def suggest(sessions: sessionmaker[Session], name: str, request: SuggestionQuery
         version = datasets.get_version(session, name=name, version=request.dataset_version)
         sampling = sampler(version.rows, len(version.columns), answers)
         frame, notices = datasets.read_rows(session, version, columns=None, row_filter=sampling)
-    suggestion = suggest_frame(frame, answers, notices, sampling.share)
+        tables = {}
+        for other in dict.fromkeys(request.tables or ()):
+            tables[other], found = _read_offered(session, other, sampling.share)
+            notices += with_heading(f"Table {quote(other)}", found)
+    suggestion = suggest_frame(frame, tables, answers, notices, sampling.share)
     suggestion = replace(suggestion, spec=suggestion.spec and {"dataset": name} | suggestion.spec)
     return SuggestionAnswer(**vars(suggestion), dataset=name, dataset_version=version.version)
+
+
+def _read_offered(session: Session, name: str, share: float) -> tuple[pl.DataFrame, list[Notice]]:
+    """A table whose join is not yet known. Only one of subjects can be large, and it is sampled as the main one is."""
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise InputError("missing_table", f"No dataset can be named {quote(name)}.")
+    version = datasets.get_version(session, name=name, version=None)
+    cells = version.rows * len(version.columns)
+    if cells * share > MAX_CELLS:
+        raise InputError("too_large", f"{quote(name)} is too large to join here. Run `riskcast init` on the files.")
+    sampling = Sampler(share if cells > MAX_CELLS else 1, version.rows, None)
+    return datasets.read_rows(session, version, columns=None, row_filter=sampling)
 
 
 def check(sessions: sessionmaker[Session], name: str, request: CheckRequest, settings: Settings) -> CheckAnswer:

@@ -4,40 +4,49 @@ import json
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import typer
 
 import riskcast
 from riskcast import InputError, Suggestion
 from riskcast.errors import counted, list_some, quote
-from riskcast.io.dates import ORDERS
 from riskcast.io.export import write_atomically
-from riskcast.io.frames import to_frame
+from riskcast.onboarding.answers import UNANSWERED, Answers
 from riskcast.onboarding.spec_errors import UNASSIGNED
+from riskcast.onboarding.suggesting import Sources
+from riskcast.spec.schema import validated
+from riskcast.spec.tables import DateOrder, Epoch
 from riskcast_service.cli import display, local
 
 _MEANINGS = {"event": "event", "exit": "exits", "active": "active"}
-_TERMS_SHOWN = 60
+_ANSWERS = {"wide_table": "wide_order", "no_events": "event"}
+"""The answer to each question that is not named by the question's field."""
+_CHOICES = {"date_order": get_args(DateOrder), "epoch": get_args(Epoch)}
+_TERMS_SHOWN, _STATUSES_SHOWN = 60, 15
 
 
-def init(source: riskcast.File, out: Path, answers: dict[str, Any], *, force: bool) -> bool:
+def init(
+    source: riskcast.File, tables: Mapping[str, riskcast.File], out: Path, answers: dict[str, Any], *, force: bool
+) -> bool:
     """Returns whether a spec or a draft was written."""
-    local.check_target(out, Path(source.path))
+    local.check_target(out, *(Path(each.path) for each in (source, *tables.values())))
     if out.exists() and not force and not _is_draft(out):
         raise InputError("invalid_request", f"{out} exists. Choose another --out, or replace it with --force.")
-    frame, notices = to_frame(source, None)
-    suggestion = riskcast.suggest(frame, **answers)
-    _show_roles(suggestion)
-    if suggestion.spec and not suggestion.ready and _is_interactive():
-        suggestion = riskcast.suggest(frame, **_prompt_for_answers(suggestion, answers))
+    sources = Sources.read(source, tables)
+    while True:
+        suggestion = sources.suggest(validated(Answers, answers, "invalid_request"))
+        _show_roles(suggestion)
+        if not _is_interactive() or answers == (answers := _prompt_for_answers(suggestion, answers)):
+            break
     if suggestion.columns:
         rows = ([each.column, "yes" if each.offered else "no", each.reason] for each in suggestion.columns)
         display.table("Covariates", ["column", "offered", "why"], rows, justify="left")
-    display.warn([*notices, *suggestion.warnings])
+    display.warn(suggestion.warnings)
     for question in suggestion.questions:
-        display.say(f"To settle: {question.detail}")
+        display.say(f"To settle: {_with_flags(question.detail)}")
     if suggestion.spec is None:
         display.say("No spec was written. `riskcast init --help` lists the flags that name a column.")
         return False
@@ -45,7 +54,7 @@ def init(source: riskcast.File, out: Path, answers: dict[str, Any], *, force: bo
     if suggestion.ready:
         display.say(f"Wrote {out}. Read it, and then run `riskcast check`.")
     else:
-        display.say(f"Wrote a draft to {out}. Edit it, or run this again with --event, --exit and --active.")
+        display.say(f"Wrote a draft to {out}. Edit it, or run this again with the flags above.")
     return True
 
 
@@ -79,12 +88,20 @@ def _is_interactive() -> bool:
 
 def _is_draft(path: Path) -> bool:
     with suppress(InputError):
-        return isinstance(fields := local.read_json(path), dict) and UNASSIGNED in fields
+        fields = local.read_json(path)
+        return isinstance(fields, dict) and (UNASSIGNED in fields or f': "{UNANSWERED}"' in json.dumps(fields))
     return False
 
 
+def _with_flags(question: str) -> str:
+    """A question names the library's arguments, and here each is a flag."""
+    for name in Answers.model_fields:
+        question = question.replace(f"`{name}`", "--" + name.replace("_", "-").replace("exits", "exit"))
+    return question
+
+
 def _show_roles(suggestion: Suggestion) -> None:
-    if suggestion.layout not in ("wide", "unknown"):
+    if suggestion.spec:
         display.say(f"Layout: {suggestion.layout}. {suggestion.layout_reason}\n")
     if suggestion.choices:
         rows = (
@@ -92,22 +109,36 @@ def _show_roles(suggestion: Suggestion) -> None:
             for each in suggestion.choices
         )
         display.table("Choices", ["field", "value", "why"], rows, justify="left")
-    if suggestion.statuses:
+    for column, statuses in groupby(suggestion.statuses, lambda each: each.column):
+        listed = list(statuses)
+        # A rule such as "3 or more" speaks for a long tail of rare values.
+        listed = [each for at, each in enumerate(listed) if at < _STATUSES_SHOWN or each.meaning is None]
         rows = (
             [quote(each.code), f"{each.rows:,}", f"{each.subjects:,}", each.evidence, each.meaning or "?"]
-            for each in suggestion.statuses
+            for each in listed
         )
-        display.table("Statuses", ["code", "rows", "subjects", "evidence", "meaning"], rows, justify="left")
+        headings = ["code", "rows", "subjects", "evidence", "meaning"]
+        display.table(f"Statuses in {quote(column)}", headings, rows, justify="left")
 
 
 def _prompt_for_answers(suggestion: Suggestion, answers: dict[str, Any]) -> dict[str, Any]:
-    """Asks what each status means, and how dates are written. No prompt has a default."""
-    for each in suggestion.statuses:
+    """Asks the open questions. Nothing has a default, but an empty answer leaves a free question open."""
+    status = next((each.value for each in suggestion.choices if each.field == "data.status"), None)
+    for each in suggestion.statuses if suggestion.spec else ():
         if each.meaning is None:
-            field = _MEANINGS[_prompt_choice(f"What does {quote(each.code)} mean", list(_MEANINGS))]
-            answers = answers | {field: [*answers[field], each.code]}
-    if any(question.code == "ambiguous_date" for question in suggestion.questions):
-        answers = answers | {"date_order": _prompt_choice("How are dates written", list(ORDERS))}
+            question = f"What does {quote(each.code)} in {quote(each.column)} mean"
+            field = _MEANINGS[_prompt_choice(question, list(_MEANINGS))]
+            answer = each.code if field == "active" or each.column == status else f"{each.column}={each.code}"
+            answers = answers | {field: [*answers[field], answer]}
+    for finding in suggestion.questions:
+        name = _ANSWERS.get(finding.code) or (finding.field or "").removeprefix("data.")
+        if finding.code in ("unassigned_status", "invalid_spec") or name not in Answers.model_fields:
+            continue
+        display.say(finding.detail)
+        choices = _CHOICES.get(name)
+        answer = _prompt_choice(name, list(choices)) if choices else typer.prompt(name, "", show_default=False).strip()
+        if answer:
+            answers = answers | {name: [*answers[name], answer] if name == "event" else answer}
     return answers
 
 

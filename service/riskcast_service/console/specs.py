@@ -1,17 +1,20 @@
 """From a dataset to a model: confirm the suggested spec, read the dry run, and refit."""
 
 import re
+from itertools import repeat
 from typing import Annotated, Any, Literal
 
 import orjson
 from fastapi import Form, Request, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
+from sqlalchemy import select
 
 from riskcast import Check, InputError
 from riskcast.figures.pages import pretty
-from riskcast.spec import DateOrder
+from riskcast.onboarding.answers import ROLES, Entry, WideOrder
 from riskcast.spec.covariates import Covariate
 from riskcast.spec.schema import validated
+from riskcast.spec.tables import DateOrder, Epoch
 from riskcast_service.checks import service
 from riskcast_service.checks.schemas import CheckRequest, SuggestionQuery
 from riskcast_service.console.authorization import page_router, requires_scope
@@ -27,7 +30,7 @@ from riskcast_service.jobs import submission
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models.routes import put_model
 from riskcast_service.models.schemas import ModelSpec
-from riskcast_service.orm import Model
+from riskcast_service.orm import Dataset, Model
 
 router = page_router()
 router.dependencies.append(requires_scope("train"))
@@ -44,9 +47,21 @@ class SpecForm(BaseModel):
     status: str = ""
     origin: str = ""
     date_order: DateOrder | Literal[""] = ""
+    as_of: str = ""
+    epoch: Epoch | Literal[""] = ""
+    entry: Entry | Literal[""] = ""
+    cure_after: Annotated[str, Field(pattern=r"^\d{0,4}$")] = ""
+    wide_order: WideOrder | Literal[""] = ""
+    tables: Annotated[list[str], Field(max_length=10)] = []
+    event_rules: str = ""
+    """One to a line, as are the exits'."""
+    exit_rules: str = ""
+    rules_shown: str = ""
+    """The rules as they stood when the statuses below were listed."""
     codes_of: str = ""
-    """The column that `code` came from."""
+    """The status column when they were listed."""
     code: list[str] = []
+    code_column: list[str] = []
     meaning: list[str] = []
 
     shown: str = ""
@@ -60,12 +75,29 @@ class SpecForm(BaseModel):
     then: str = ""
 
     def query(self) -> SuggestionQuery:
-        pairs = list(zip(self.code, self.meaning, strict=False)) if self.status in ("", self.codes_of) else []
-        roles = ("subject", "time", "end_time", "status", "origin", "date_order")
-        fields: dict[str, Any] = {name: getattr(self, name) or None for name in roles}
+        plain = (*ROLES, "date_order", "as_of", "epoch", "entry", "wide_order", "tables")
+        fields: dict[str, Any] = {name: getattr(self, name) or None for name in plain}
+        rules = {"event": self.event_rules, "exit": self.exit_rules, "active": ""}
         for name, meaning in (("event", "event"), ("exits", "exit"), ("active", "active")):
-            fields[name] = [code for code, chosen in pairs if chosen == meaning]
-        return SuggestionQuery(**fields)
+            lines = [line.strip() for line in rules[meaning].splitlines() if line.strip()]
+            fields[name] = lines + [
+                code if meaning == "active" or column == self.codes_of else f"{column}={code}"
+                for (column, code), chosen in self.meanings.items()
+                if chosen == meaning
+            ]
+        return SuggestionQuery(**fields, cure_after=int(self.cure_after) if self.cure_after else None)
+
+    @property
+    def rules(self) -> str:
+        return " ".join(f"{self.event_rules} | {self.exit_rules}".split()).strip("| ")
+
+    @property
+    def meanings(self) -> dict[tuple[str, str], str]:
+        """By column and code. What was chosen lapses once the status column or the rules change."""
+        if self.status not in ("", self.codes_of) or self.rules != self.rules_shown:
+            return {}
+        codes = zip(self.code_column or repeat(self.codes_of), self.code, strict=False)
+        return {code: meaning for code, meaning in zip(codes, self.meaning, strict=False) if meaning}
 
     @staticmethod
     def label(covariate: dict[str, Any]) -> str:
@@ -103,9 +135,11 @@ async def confirm(
             if form.then == "check":
                 text = pretty(spec | {"covariates": list(filter(form.keeps, spec["covariates"]))})
                 return _dry_run_page(request, dataset, form.name, text, _check(request, dataset, text))
-        return render_page(
-            request, "confirm.html", dataset=dataset, latest=latest, form=form, result=result, shown=shown
-        )
+        others = session.scalars(select(Dataset.name).where(Dataset.name != dataset).order_by(Dataset.name)).all()
+        joined = (get_dataset(session, name).latest for name in form.tables if name in others)
+        columns = dict.fromkeys(name for each in (latest, *joined) if each for name in each.columns)
+        page = {"latest": latest, "others": others, "columns": columns, "form": form, "result": result, "shown": shown}
+        return render_page(request, "confirm.html", dataset=dataset, **page)
 
     return _cacheable(await run_throttled(request, render))
 
@@ -166,7 +200,7 @@ def _dry_run_page(request: Request, dataset: str, model: str, spec: str, result:
 
 
 def _outcomes(spec: dict[str, Any]) -> str:
-    return orjson.dumps([spec["data"], spec["event"], spec["exits"]]).decode()
+    return orjson.dumps([spec["data"], spec["event"], spec["exits"], spec.get("joins")]).decode()
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -1,0 +1,103 @@
+"""When the histories of a draft begin, and whether some of them end in a way that no cause describes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from riskcast.errors import counted, quote
+from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
+from riskcast.onboarding.findings import Finding
+from riskcast.onboarding.roles import Choice, ColumnRoles
+
+_FEWEST = 5
+
+
+@dataclass(frozen=True)
+class FirstRows:
+    """By subject, counted from its origin: the time of its first row, and of its end."""
+
+    first: Floats
+    end: Floats
+
+    @classmethod
+    def of(cls, roles: ColumnRoles, *, on_calendar: bool) -> "FirstRows | None":
+        """None unless the rows have times, and time zero is known."""
+        time, origin = roles.column("time"), roles.column("origin")
+        if time is None or (origin is None and on_calendar):
+            return None
+        order, zero = roles.order, origin.values if origin else 0
+        subject, end = roles.subject[order], roles.column("end_time") or time
+        return cls((time.values - zero)[order][starts_group(subject)], (end.values - zero)[order][ends_group(subject)])
+
+    @cached_property
+    def late(self) -> Flags:
+        return self.first > 0
+
+    @cached_property
+    def ended_unseen(self) -> int:
+        """How many subjects ended before a first visit that all the others made at one time.
+
+        They show that follow-up began at the origin. Had it begun at that visit, they would not be in the table.
+        """
+        stayed = self.end > self.first
+        if (
+            not stayed.any()
+            or not self.late[stayed].all()
+            or np.ptp(self.first[stayed]) > 0.5 * self.first[stayed].min()
+        ):
+            return 0
+        count = int((~stayed & self.late & (self.end < self.first[stayed].min())).sum())
+        return count if count >= _FEWEST else 0
+
+    def choice(self, *, values_change: bool) -> Choice | None:
+        """The origin, if the rows show that follow-up began there, and what held then is known."""
+        if self.late.any() and values_change:
+            return None
+        if (self.first < 0).any() and not self.late.any():
+            return Choice("data.entry", "origin", "rows before time zero are a subject's past, and not time at risk")
+        if self.ended_unseen:
+            return Choice(
+                "data.entry",
+                "origin",
+                "some subjects ended before the first visit, so all were followed from time zero",
+            )
+        return None
+
+    def doubts(self) -> Iterator[Finding]:
+        """For a draft that starts each history at its first row."""
+        repair = 'To count from time zero, answer `entry` "origin"; columns that change are then left out.'
+        if self.ended_unseen:
+            detail = (
+                f"{counted(self.ended_unseen, 'subject')} ended before the first visit. They and their outcomes are "
+                f"left out, so the model is for those who reach that visit. {repair}"
+            )
+            yield Finding("doubtful_entry", detail, "data.entry")
+
+
+def unlisted_exits(roles: ColumnRoles, has_closed: Flags, used: set[str]) -> Iterator[Finding]:
+    """Columns that change just where open histories stop early. `has_closed` is by row, and `used` are the causes'."""
+    time, order = roles.column("time"), roles.order
+    if time is None or roles.layout != "tape":
+        return
+    subject = roles.subject[order]
+    is_open = np.bincount(subject, has_closed[order])[subject] == 0
+    last = ends_group(subject)
+    early = last & is_open & (time.values[order] < time.unique[-1])
+    for each in roles.profiles.values():
+        if each.name in used or len(each.unique) == 0 or early.sum() < _FEWEST:
+            continue
+        values = np.nan_to_num(each.values[order], nan=np.inf)
+        levels, counts = np.unique(values[~last & is_open], return_counts=True)
+        marked = each.filled[order] & (values != levels[counts.argmax()]) if len(levels) else np.zeros_like(last)
+        count = int((marked & early).sum())
+        if count >= max(_FEWEST, 0.2 * early.sum()) and (marked & ~last & is_open).sum() <= 0.05 * count:
+            example = f"@{each.name}" if each.kind == "date" else f"{each.name}=CODE"
+            detail = (
+                f"{count:,} histories stop early with no outcome, just where {quote(each.name)} takes a value. "
+                f"They count as censored, which overstates the risk if they closed. Add such outcomes to `event` or "
+                f"`exits`, as in {quote(example)}."
+            )
+            yield Finding("unlisted_exit", detail, "exits", each.name)
+            return
