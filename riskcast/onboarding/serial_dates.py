@@ -16,7 +16,7 @@ _TEN_YEARS = 3653
 def likely_serials(profiles: Mapping[str, ColumnProfile], times: Collection[str]) -> dict[str, Epoch]:
     """Large counts that are named as dates or fall on one day of each month, and an epoch to read them by meanwhile.
 
-    Those among `times` need only the size if another column has shown that the table's dates are serial.
+    Those among `times`, or with a name like `issue_d`, need only the size once another column has shown this.
     """
     large = [each for each in profiles.values() if each.kind == "number" and each.unique[:1].sum() > _TEN_YEARS]
     for epoch in _EPOCHS:
@@ -27,7 +27,8 @@ def likely_serials(profiles: Mapping[str, ColumnProfile], times: Collection[str]
             if each.name_has(r"\w*date dt") or (len(each.unique) > 2 and keeps_one_day(serial_days(each.unique, epoch)))
         ]
         if found:
-            return dict.fromkeys((*found, *(each.name for each in recent if each.name in times)), epoch)
+            named = (each.name for each in recent if each.name in times or each.name_has("d on at"))
+            return dict.fromkeys((*found, *named), epoch)
     return {}
 
 

@@ -52,7 +52,7 @@ def test_a_draft_is_confirmed_checked_saved_and_fitted(client):
     assert client.refit(found["spec"])["error"] is None
     assert client.ok("GET", "/v1/models/m/snapshots/1")["diagnostics"]["data"] == report["data"]
 
-    client.upload(BOOK.with_columns(x=pl.lit("?")))
+    client.upload(BOOK.with_columns(x=pl.lit("pending")))
     assert client.ok("POST", CHECKS, json={"spec": SPEC, "dataset_version": 1})["passed"]
     report = client.ok("POST", CHECKS, json={"spec": SPEC | {"dataset": "other"}})
     assert codes(report["problems"]) == ["invalid_spec", "not_a_number"]
