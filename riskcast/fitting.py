@@ -10,6 +10,7 @@ import polars as pl
 
 from riskcast.data.reading import Tables
 from riskcast.data.survival_data import SurvivalData
+from riskcast.data.time_checks import explaining_size
 from riskcast.errors import Notice
 from riskcast.io.frames import TableSource, to_frame
 from riskcast.io.joined_tables import read_tables
@@ -195,7 +196,8 @@ def fit_data(
 ) -> FittedModel:
     progress(0.1, "preparing")
     spec = book.spec
-    fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, 1))
+    with explaining_size(book.histories):
+        fitted, summary, notices = METHODS[spec.method].fit(book, seed, executor, subprogress(progress, 0.1, 1))
     notices += calibration_notices(fitted, book)
     return FittedModel(spec, summary, (*file_notices, *notices), fitted, None, drift_reference(fitted, book))
 

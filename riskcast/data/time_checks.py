@@ -1,7 +1,7 @@
 """Times that can be read, but that a whole book shows cannot be right."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -137,3 +137,16 @@ def _century_off(histories: Histories, name: str, times: Floats) -> Iterator[Not
             f"{quote(cell)} is read as {show_date(times[at])}. Write the years with four digits."
         )
         yield Notice("wrong_century", detail)
+
+
+@contextmanager
+def explaining_size(histories: Histories) -> Iterator[None]:
+    """Data that are refused as too large may only have a wrong time, such as an end of 99999999."""
+    try:
+        yield
+    except InputError as error:
+        if error.code != "too_large":
+            raise
+        raise InputError(
+            error.code, " ".join([error.detail, *(each.detail for each in time_notices(histories))])
+        ) from None

@@ -8,7 +8,8 @@ import numpy as np
 
 from riskcast.data.histories import Histories
 from riskcast.data.joins import JoinedTable
-from riskcast.data.outcomes import ACTIVE, list_outcomes
+from riskcast.data.outcomes import list_outcomes
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.summary import BlankCount, DataSummary, OutcomeCount
 from riskcast.data.survival_data import SurvivalData
 from riskcast.data.time_checks import time_notices

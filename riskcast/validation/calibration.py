@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
-from riskcast.data.outcomes import ACTIVE
 from riskcast.data.selection import Selection
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import Notice, counted, list_some, quote
 from riskcast.methods.cycle.credit_cycle import CreditCycle

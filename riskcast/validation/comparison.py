@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.errors import InputError
 from riskcast.spec import Cause, Spec

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.numerics.arrays import Flags, Floats, Ints
 
 # Below this probability of being uncensored, the weights are too large to trust.

@@ -128,7 +128,7 @@ def test_backtests_read_the_joined_tables():
         ({"loans": LOANS.filter(pl.col("loan") != "s7")}, "unmatched_subject", ["'s7'", "'loans'"]),
         ({"loans": pl.concat([LOANS, LOANS[:1].with_columns(pl.col("flag") + 1)])}, "conflicting_rows", ["'loans'"]),
         ({"loans": LOANS.rename({"flag": "flags"})}, "missing_column", ["Table 'loans'", "'flags'"]),
-        ({"loans": LOANS.with_columns(flag=pl.lit("?"))}, "not_a_number", ["of table 'loans'"]),
+        ({"loans": LOANS.with_columns(flag=pl.lit("x?"))}, "not_a_number", ["of table 'loans'"]),
         ({"loans": LOANS.clear()}, "no_rows", ["'loans'"]),
         ({"macro": MACRO.filter(pl.col("grade") != "B")}, "unmatched_key", ["'B'", "'macro'"]),
         ({"macro": MACRO.with_columns(grade=pl.lit("A"))}, "conflicting_rows", ["key and time"]),

@@ -257,3 +257,9 @@ def test_subjects_found_only_in_the_table_of_outcomes_are_counted_with_them():
     assert f"100 subjects found only in 'ends', with {ONE_ROW.head(100).filter(IS_DEFAULT).height} 'default'" in detail(
         model, "unmatched_subjects"
     )
+
+
+def test_a_placeholder_that_makes_the_data_too_large_is_named():
+    table = ONE_ROW.with_columns(end=pl.when(status="current").then(99999999).otherwise("end"))
+    with refused("too_large", "99999999", "data.missing_times"):
+        riskcast.fit(table, spec(*CODES, **STATUS, end_time="end"))

@@ -44,7 +44,7 @@ def test_an_upload_is_described_listed_and_hashed(client):
 
 def test_appended_files_of_any_kind_equal_one_clean_file(client, monkeypatch):
     monkeypatch.setattr(chunks, "_CELLS_PER_CHUNK", 1000)
-    book = books.month_ends(BOOK).with_columns(pl.col("id").str.slice(1), pl.lit("?").alias("^.*$"))
+    book = books.month_ends(BOOK).with_columns(pl.col("id").str.slice(1), pl.lit("x?").alias("^.*$"))
     month = pl.col("t").rank("dense")
     late = book.filter(month >= 7).with_columns(pl.col("t").dt.strftime("%d/%m/%Y"))
     client.upload(book.filter(month <= 4))

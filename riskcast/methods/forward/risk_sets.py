@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from riskcast.data.outcomes import ACTIVE
+from riskcast.data.statuses import ACTIVE
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.panel import Panel
 from riskcast.numerics.arrays import Floats, Ints, starts_group
