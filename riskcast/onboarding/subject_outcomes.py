@@ -101,7 +101,8 @@ class SubjectOutcomes:
     def at_entry(self, by_row: Floats) -> Floats:
         """For a value on each of `rows`: the latest that each subject had when it entered."""
         known = np.add.reduceat(self.time_left >= self.duration[self.subject], self.first_row)
-        return carry_forward(by_row[self.at_risk], self.subject).take(self.first_row + np.maximum(known - 1, 0))
+        row: Ints = self.first_row + np.maximum(known - 1, 0)
+        return carry_forward(by_row[self.at_risk], self.subject)[row]
 
     def ever(self, by_row: Flags) -> Flags:
         """For each subject: whether `by_row` holds on any of its at-risk rows."""

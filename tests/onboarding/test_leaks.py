@@ -103,14 +103,15 @@ def test_a_draft_leaves_out_the_flags_and_times_of_other_outcomes(meanings):
     left_out = reasons(riskcast.suggest(cohort(), **meanings), offered=False)
     assert left_out.keys() == {"a", "b", "c"}
     assert "happened later" in left_out["a"]
-    assert "whose time seems to be 'c'" in left_out["b"]
-    assert "never passes the end of follow-up" in left_out["c"]
 
 
 def test_a_check_warns_of_the_flags_and_times_of_other_outcomes():
     data = {"subject": "id", "end_time": "stop", "status": "dead", "active_codes": [0]}
     spec = {"data": data, "event": {"name": "death", "codes": [1]}, "period": 1, "horizon": 2}
-    assert leaks(cohort(), spec, *"xabcd").keys() == {"a", "b", "c"}
+    found = leaks(cohort(), spec, *"xabcd")
+    assert found.keys() == {"a", "b", "c"}
+    assert "whose time seems to be 'c'" in found["b"].detail
+    assert "never passes the end of follow-up" in found["c"].detail
 
 
 def test_an_outcome_that_may_come_before_or_after_the_event_is_found_by_their_shared_censoring():
