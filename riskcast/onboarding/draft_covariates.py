@@ -110,10 +110,10 @@ class DraftCovariates:
             return
         for end in [each for each in table.time_columns if each is not roles.column("origin")]:
             for twin in roles.follow_up.twins(end) if end is not roles.column("time") else ():
-                pair = next(iter(roles.follow_up.pairs(time=twin)), None)
-                if pair and roles.follow_up.pairs(pair.status)[0].time is twin:
-                    answer = quote(f"{pair.status.name}=CODE@{twin.name}")
-                    yield pair.status.name, f"it is another outcome; as an event or an exit, give it as {answer}"
+                for status in (each.status for each in roles.follow_up.pairs(time=twin)):
+                    if roles.follow_up.owns(status, twin):
+                        answer = quote(f"{status.name}=CODE@{twin.name}")
+                        yield status.name, f"it is another outcome; as an event or an exit, give it as {answer}"
                 yield twin.name, f"it is the time of another outcome, and often equals {quote(end.name)}"
 
     def _without_missing_codes(self, names: set[str]) -> pl.DataFrame:

@@ -136,7 +136,7 @@ class DraftTable:
         given = {role: name for role, name in given.items() if name in profiles}
         cause_times = list(dict.fromkeys(each.time for each in outcomes if each.time and each.time in profiles))
         times = [*cause_times, *(name for role, name in given.items() if role in ("time", "end_time", "origin"))]
-        epochs = dict.fromkeys(times, epoch) if epoch else likely_serials(profiles, times)
+        epochs = likely_serials(profiles, times, epoch) | (dict.fromkeys(times, epoch) if epoch else {})
         self.serials = {} if epoch else {name: profiles[name] for name in epochs}
         self.assumed_epoch = next(iter(epochs.values()), None)
         for name, own in epochs.items():

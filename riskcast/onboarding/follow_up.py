@@ -1,16 +1,17 @@
 """In a table with one row for each subject: which column is a status, and which is the time that belongs to it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.stats import rankdata
 
 from riskcast.numerics.arrays import Flags
 from riskcast.onboarding.profiles import ColumnProfile
-from riskcast.onboarding.time_signs import NEARLY_ALL
+from riskcast.onboarding.time_signs import NEARLY_ALL, could_be_time, duration_score
 
 _TIME_PART = re.compile(r"time|dates?|days?|weeks?|months?|years?|yrs?|^t(?=\w?\d*$)|\b(t|to|of|on|dt|until)\b")
 _STATUS_PART = re.compile(r"stat(us)?|events?|cens\w*|flag|^(d|delta)(?=\w?\d*$)|\b(e|d|ind|is|delta)\b")
@@ -35,11 +36,39 @@ class FollowUp:
     time_score: Mapping[str, float]
     place: Mapping[str, int]
 
+    @classmethod
+    def of(cls, columns: Sequence[ColumnProfile], status_score: Mapping[str, float], taken: Collection[str]) -> Self:
+        """`taken` are times that belong to other causes."""
+        times = [each for each in columns if could_be_time(each) and len(each.unique) > 2]
+        times = [each for each in times if each.kind == "date" or each.unique[0] >= 0]
+        scores = {each.name: duration_score(each, times) for each in times if each.name not in taken}
+        scores = {name: score for name, score in scores.items() if score >= 0}
+        statuses = [each for each in columns if each.name in status_score]
+        places = {each.name: at for at, each in enumerate(columns)}
+        return cls(statuses, [each for each in times if each.name in scores], status_score, scores, places)
+
     def pairs(self, status: ColumnProfile | None = None, time: ColumnProfile | None = None) -> list[Pair]:
         """The plausible pairs that have this `status` and this `time`, the best first."""
         statuses, times = [status] if status else self.statuses, [time] if time else self.times
         found = (self._pair(s, t, status is not None, time is not None) for s in statuses for t in times if s is not t)
         return sorted(filter(None, found), key=lambda pair: -pair.score)
+
+    def rivals(self, pairs: Sequence[Pair], *, status_is_sure: bool) -> list[str]:
+        """The times that have as good a claim as that of the first pair, with it; or none if it stands out."""
+        best = pairs[0]
+        times = [each.time for each in pairs if each.status is best.status and each.score == best.score]
+        if not status_is_sure and self.status_score[best.status.name] <= 0:
+            times += [each.time for each in pairs] + [each for each in self.times if self.time_score[each.name] >= 3]
+        if all(np.array_equal(each.values, best.time.values, equal_nan=True) for each in times):
+            return []
+        return list(dict.fromkeys(each.name for each in times))
+
+    def owns(self, status: ColumnProfile, time: ColumnProfile) -> bool:
+        """Whether a column is an outcome by some sign of its own, and this is its best time."""
+        has_sign = (
+            self.status_score[status.name] > 0 or self._order(status, time) > 0 or _are_alike(status.name, time.name)
+        )
+        return has_sign and self.pairs(status)[0].time is time
 
     def twins(self, time: ColumnProfile) -> list[ColumnProfile]:
         """The times of other outcomes, which equal this one for those subjects who had neither."""

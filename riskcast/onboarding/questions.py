@@ -42,17 +42,16 @@ def missing_roles(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
         hint = f" These have few values: {list_some(few, len(few), 8)}." if few else ""
         detail = f"No column looks like a status. Name it as the `status`.{hint}{_date_columns(roles)}"
         yield Finding("no_status", detail, "data.status")
-    if roles.rival_times:
-        listed = list_some(map(quote, roles.rival_times), len(roles.rival_times))
-        detail = f"Any of {listed} could be the time of {quote(statuses.columns[0])}. Name one as the `end_time`."
+    if roles.rivals:
+        listed = list_some(map(quote, roles.rivals), len(roles.rivals))
+        detail = f"Any of {listed} could be when follow-up ends. Name one as the `end_time`."
         yield Finding("no_time", detail, "data.end_time")
     if roles.rows_are_spells and not table.wide:
-        rows = int(np.median(np.bincount(roles.subject)))
         detail = (
-            f"Each {quote(roles.chosen['subject'].value)} has {rows} rows that look like separate "
-            "follow-ups, not one history. If they are about different outcomes, use the rows of one. If each is a "
-            'subject in its own right, answer `subject` "none"; the errors then ignore that they are related. If they '
-            "are one history, name the `time`."
+            f"The rows of each {quote(roles.chosen['subject'].value)} look like separate follow-ups, not one history. "
+            "If they are about different outcomes, use the rows of one. If each is a subject in its own right, answer "
+            '`subject` "none"; the errors then ignore that they are related. If they are one history, name the `time`, '
+            'and answer `entry` "origin" if it began at time zero.'
         )
         yield Finding("no_subject", detail, "data.subject")
     if roles.layout == "tape" and roles.needs_status and not follows_last_column(table, statuses):

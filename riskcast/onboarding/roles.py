@@ -20,7 +20,6 @@ from riskcast.onboarding.time_signs import (
     STOP_WORDS,
     TIME_WORDS,
     could_be_time,
-    duration_score,
     mostly,
     numbers_rows,
 )
@@ -67,7 +66,7 @@ class ColumnRoles:
     """The columns that the user has named as the times of causes."""
     needs_status: bool = True
     """False if each cause has a time of its own."""
-    rival_times: list[str] = field(default_factory=list)
+    rivals: list[str] = field(default_factory=list)
     """If nothing tells the end time from others: all of them."""
 
     def infer(self, *, guess: bool) -> None:
@@ -99,31 +98,27 @@ class ColumnRoles:
     def rows_are_spells(self) -> bool:
         """Whether a subject's rows look like separate follow-ups, as of two eyes, and not like one history.
 
-        Every subject then has as many rows, at times that follow no schedule.
+        It takes two of three signs: all subjects have as many rows, their times follow no schedule, and a status of
+        two values is already mixed on their first rows.
         """
-        time, rows = self.column("time"), np.bincount(self.subject)
-        if self.layout != "tape" or time is None or "time" in self.given or not mostly(rows == np.median(rows)):
+        time, status, rows = self.column("time"), self.column("status"), np.bincount(self.subject)
+        if self.layout != "tape" or time is None or "time" in self.given:
             return False
         gaps = self._differences(time.values, self.order)
-        return not (np.abs(gaps - np.median(gaps)) < 0.25 * np.median(gaps)).mean() > 0.7
+        is_irregular = (np.abs(gaps - np.nanmedian(gaps)) < 0.25 * np.nanmedian(gaps)).mean() < 0.7
+        is_mixed = False
+        if status and len(status.unique) == 2:
+            first = status.values[self.order][starts_group(self.subject[self.order])]
+            is_mixed = min((first == level).mean() for level in status.unique) > 0.15
+        return sum(map(bool, (mostly(rows == np.median(rows)), is_irregular, is_mixed))) >= 2
 
     @cached_property
     def follow_up(self) -> FollowUp:
         """It takes no account of the roles given, so that naming one changes no other."""
-        subject = self.column("subject")
-        columns = [each for each in self.profiles.values() if each is not subject]
-        wide = {name for names in wide_groups(self.profiles).values() for name in names}
-        times = [each for each in columns if could_be_time(each) and len(each.unique) > 2]
-        times = [each for each in times if each.kind == "date" or each.unique[0] >= 0]
-        statuses = [each for each in columns if _could_be_status(each)]
+        columns = [each for each in self.profiles.values() if each is not self.column("subject")]
         order = self.order
-        status_scores = {each.name: self._status_score(each, order)[0] for each in statuses}
-        time_scores = {each.name: duration_score(each, times) for each in times}
-        statuses = [each for each in statuses if each.name not in wide]
-        times = [each for each in times if each.name not in (*wide, *self.cause_times) and time_scores[each.name] >= 0]
-        return FollowUp(
-            statuses, times, status_scores, time_scores, {name: at for at, name in enumerate(self.profiles)}
-        )
+        statuses = {each.name: self._status_score(each, order)[0] for each in columns if _could_be_status(each)}
+        return FollowUp.of(columns, statuses, self.cause_times)
 
     def is_constant(self, profile: ColumnProfile) -> bool:
         """Whether the column varies within at most 1% of the subjects that have several rows."""
@@ -202,20 +197,20 @@ class ColumnRoles:
 
     def _choose_pair(self) -> None:
         """The status and the end time are chosen together, since a table may have several outcomes."""
-        taken = {self.given[role] for role in self.given.keys() & {"time", "origin"}}
-        pairs = self.follow_up.pairs(self.column("status"), self.column("end_time"))
-        pairs = [each for each in pairs if not taken & {each.status.name, each.time.name}]
+        status, end = self.column("status"), self.column("end_time")
+        # One of a run of numbered columns is taken only for the sake of another that the user has named.
+        wide = {name for names in wide_groups(self.profiles).values() for name in names}
+        barred = {self.given.get("time"), self.given.get("origin"), *(() if status or end else wide)}
+        pairs = [each for each in self.follow_up.pairs(status, end) if not barred & {each.status.name, each.time.name}]
         if pairs:
             best = pairs[0]
-            own = [each for each in pairs if each.status is best.status]
+            if end is None:
+                self.rivals = self.follow_up.rivals(pairs, status_is_sure=status is not None)
             reason = self._status_score(best.status, self.order)[1] or f"it goes with {best.time.name!r}"
             self._choose("status", list({each.status.name: each.status for each in pairs}.values()), reason)
-            tied = [each.time for each in own if each.score == best.score]
-            if any(not np.array_equal(each.values, best.time.values, equal_nan=True) for each in tied):
-                self.rival_times = [each.name for each in tied]
-            self._choose("end_time", [each.time for each in own], best.reason)
+            self._choose("end_time", [each.time for each in pairs if each.status is best.status], best.reason)
         self._choose_status(exclude=None)
-        times = [each for each in self._time_candidates() if any(each is it for it in self.follow_up.times)]
+        times = [each for each in self._time_candidates() if each.name in self.follow_up.time_score.keys() - wide]
         ends = _ranked(times, lambda each: self.follow_up.time_score[each.name] * mostly(each.filled))
         self._choose("end_time", ends, "its name says that it is when follow-up ends")
 
@@ -307,7 +302,7 @@ class ColumnRoles:
         if (rows > 0).sum() < 2:
             return 0, ""
         final = (np.bincount(codes, last) >= NEARLY_ALL * rows) & (at_end >= max(3, 0.01 * last.sum()))
-        named = each.name_has(OUTCOME_WORDS) or each.name in ("E", "observed")
+        named = each.name_has(OUTCOME_WORDS) or each.name in ("E", "observed", "delta")
         # Many columns hold 0 and 1, so only words are evidence.
         words = {code for code in self.codes if re.search(r"[^\W\d]", code)} - {"yes", "no", "y", "n", "true", "false"}
         evidence = {

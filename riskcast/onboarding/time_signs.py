@@ -47,7 +47,7 @@ def duration_score(each: ColumnProfile, times: Iterable[ColumnProfile]) -> float
         # A first payment or a maturity comes a set time after the origin.
         is_set = any(len(np.unique(np.rint(wait / 30.4))) <= 3 < len(wait) / 10 and wait.any() for wait in waits)
         return 1 if waits and not is_set and not each.name_has(ORIGIN_WORDS) else -1
-    is_plain = bool(re.fullmatch(r"(?i)\s*(t|time|days?|weeks?|months?|years?)\s*", each.name))
+    is_plain = bool(re.fullmatch(r"(?i)\s*(t|time|hours?|days?|weeks?|months?|years?)\s*", each.name))
     counts_to = each.name_has(TIME_WORDS) and each.name_has("to until on")
     is_year = each.unique[0] >= 1900 and each.unique[-1] <= 2200
     return 2 * each.name_has(_DURATION_WORDS) + (is_plain and not is_year) + 2 * counts_to

@@ -102,6 +102,18 @@ def test_separate_follow_ups_under_one_id_are_not_taken_for_a_history():
     assert outcomes(eyes, draft) == {"event": COHORT["death"].sum()}
 
 
+def test_rows_that_are_numbered_follow_ups_are_not_taken_for_a_tape():
+    draft = riskcast.suggest(COHORT.select(id=pl.col("pid") // 4, enum=pl.col("pid") % 4 + 1, event="death"))
+    assert (draft.spec, codes(draft.questions)) == (None, ["no_subject"])
+
+
+def test_of_outcomes_with_no_telling_name_the_user_picks_one():
+    book = COHORT.rename({"rtime": "t1", "recur": "d1", "dtime": "t2", "death": "d2"})
+    assert codes(riskcast.suggest(book).questions) == ["no_time"]
+    draft = riskcast.suggest(book, end_time="t2", event=1, active=0)
+    assert (roles(draft)["status"], offered(draft)) == ("d2", ["size"])
+
+
 def visits(times):
     """Visits at these times, or else only one at the end."""
     rows = COHORT.select("size", id="pid", end="dtime", dead="death").with_columns(day=times).explode("day")
