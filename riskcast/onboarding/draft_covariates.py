@@ -106,15 +106,6 @@ class DraftCovariates:
             theirs = {normalised_name(name) for layout in table.published for name in LAYOUTS[layout.name].fields}
             for name in (each for each in roles.profiles if normalised_name(each) in theirs and each not in usual):
                 yield name, "it is known only at closing" if name in self._closing else "mortgage models seldom take it"
-        if roles.layout != "one_row":
-            return
-        for end in [each for each in table.time_columns if each is not roles.column("origin")]:
-            for twin in roles.follow_up.twins(end) if end is not roles.column("time") else ():
-                for status in (each.status for each in roles.follow_up.pairs(time=twin)):
-                    if roles.follow_up.owns(status, twin):
-                        answer = quote(f"{status.name}=CODE@{twin.name}")
-                        yield status.name, f"it is another outcome; as an event or an exit, give it as {answer}"
-                yield twin.name, f"it is the time of another outcome, and often equals {quote(end.name)}"
 
     def _without_missing_codes(self, names: set[str]) -> pl.DataFrame:
         """The columns in which a publisher has codes for a blank, with those cells blank."""

@@ -63,13 +63,6 @@ class FollowUp:
             return []
         return list(dict.fromkeys(each.name for each in times))
 
-    def owns(self, status: ColumnProfile, time: ColumnProfile) -> bool:
-        """Whether a column is an outcome by some sign of its own, and this is its best time."""
-        has_sign = (
-            self.status_score[status.name] > 0 or self._order(status, time) > 0 or _are_alike(status.name, time.name)
-        )
-        return has_sign and self.pairs(status)[0].time is time
-
     def twins(self, time: ColumnProfile) -> list[ColumnProfile]:
         """The times of other outcomes, which equal this one for those subjects who had neither."""
         names = {name for pair in self._nested if time.name in pair for name in pair} - {time.name}

@@ -87,6 +87,8 @@ def _date_columns(roles: ColumnRoles) -> str:
 def open_questions(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
     """What the user must still answer once the roles are known."""
     answers, has_event = table.answers, bool(statuses.rows_with("event").any())
+    # A publisher's event needs no answer even if it never happens here; a fit says so.
+    has_event |= not answers.event and any(each.meaning == "event" for each in table.outcomes)
     for name in statuses.columns:
         if unassigned := [quote(each.code) for each in statuses.listed if each.meaning is None and each.column == name]:
             listed, has_event = list_some(unassigned, len(unassigned), 10), True

@@ -60,7 +60,7 @@ def test_two_statuses_as_causes_each_keep_their_own_time(exit):
 
 def test_times_that_nothing_tells_apart_are_asked_about():
     book = COHORT.select("dtime", "size", "death", "pid", "rtime").rename({"dtime": "a_time", "rtime": "b_time"})
-    draft = riskcast.suggest(book.with_columns(pl.col("b_time").shuffle(0)))
+    draft = riskcast.suggest(book.select(pl.exclude("b_time"), gap="size", b_time=pl.col("b_time").shuffle(0)))
     assert (draft.spec, codes(draft.questions)) == (None, ["no_time"])
     assert "'a_time', 'b_time'" in draft.questions[0].detail
 
