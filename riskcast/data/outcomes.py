@@ -14,8 +14,6 @@ from riskcast.errors import InputError, list_some, quote
 from riskcast.numerics.arrays import Flags, Floats, Ints, ends_group, starts_group
 from riskcast.spec import Spec
 
-__all__ = ["ACTIVE", "BLANK"]
-
 
 @dataclass(frozen=True)
 class DatedCause:

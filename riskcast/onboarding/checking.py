@@ -12,6 +12,7 @@ import polars as pl
 from riskcast.data.reading import Tables
 from riskcast.data.summary import DataSummary, OutcomeCount
 from riskcast.data.survival_data import SurvivalData
+from riskcast.data.time_checks import explaining_size
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.io.display import Display, Displayed
 from riskcast.io.frames import TableSource, to_frame
@@ -184,7 +185,7 @@ def check_frame(
     if data is None:
         problems += errors_by_column(frame, parsed, tables)
     else:
-        with collecting_findings(problems):
+        with collecting_findings(problems), explaining_size(data.histories):
             periods = float(np.ceil(data.timing.duration).sum()) / share
             # Before any sampling: a wrong unit of time is caught here.
             check_size(periods, 0 if data.spec.method == "joint" else len(data.spec.covariates))
