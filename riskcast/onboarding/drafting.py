@@ -82,6 +82,8 @@ class Draft:
 
         screening, offer = self._screening_spec(spec), DraftCovariates(table)
         offer.screen(screening)
+        for each in (each for each in offer.warnings if "data.as_of" in each.detail and table.answers.as_of):
+            raise InputError(each.code, each.detail.replace("data.as_of", "as_of"))
         self._set_entry(spec["data"], offer)
         spec["covariates"] = offer.covariates
         if joins := offer.joins(screening):
@@ -100,6 +102,7 @@ class Draft:
             if each.field and each.field.startswith("data."):
                 spec["data"][each.field.removeprefix("data.")] = UNANSWERED
         self.spec, self.questions = spec, self.questions or parse_spec(spec).problems
+        self.warnings = [each for each in self.warnings if each not in self.questions]
 
     def _period(self, *, one_step: bool) -> tuple[Choice, Choice]:
         roles = self.table.roles
@@ -109,6 +112,10 @@ class Draft:
             end = replace(ends[0], values=np.nan_to_num(first, nan=max(each.unique[-1] for each in ends)))
             chosen = roles.chosen | {"end_time": Choice("data.end_time", end.name, "")}
             roles = replace(roles, profiles={**roles.profiles, end.name: end}, chosen=chosen)
+        elif (time := roles.column("time")) and roles.layout == "visits" and time.kind == "number":
+            # The waits between rows before time zero say nothing of the follow-up.
+            since = replace(time, values=np.maximum(time.values, 0))
+            roles = replace(roles, profiles={**roles.profiles, time.name: since})
         period, horizon = infer_period(roles)
         return period, Choice("horizon", 1, "outcomes are known for one period only") if one_step else horizon
 

@@ -138,6 +138,15 @@ def draft_warnings(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
         for name, code in statuses.absent():
             yield Finding("absent_status", f"{quote(name)} never holds {quote(code)}. Check its spelling.", column=name)
         yield from _returns(table, statuses)
+    if follows_last_column(table, statuses) and (time := roles.column("time")):
+        last = time.values[roles.order][ends_group(roles.subject[roles.order])]
+        if (early := last < last.max()).mean() > 0.05:
+            detail = (
+                f"The values of {counted(int(early.sum()), 'subject')} stop before the last column, yet each status is taken "
+                "to be for the period after the subject's last value. If a status covers the whole span, the model "
+                "would be wrong: name the column that says when it held as the `end_time`."
+            )
+            yield Finding("wide_table", detail, "data.status_lead")
     if roles.layout == "one_row" and table.groups:
         repair = "If these are values over time, they were not known at the start: give `wide_order` to unpivot them."
         yield Finding("wide_table", f"{wide.describe(table.groups)} {repair}")

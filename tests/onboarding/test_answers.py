@@ -86,6 +86,11 @@ def test_open_subjects_with_no_end_need_an_as_of_date_and_are_all_kept(book, giv
         assert riskcast.check(book, draft.spec).data.subjects == book.height
 
 
+def test_an_as_of_that_is_no_time_is_refused():
+    with refused("not_a_date", "'soon'"):
+        riskcast.suggest(OPEN_ENDED, as_of="soon", **MEANINGS)
+
+
 def test_a_far_date_for_no_end_is_drafted_as_missing():
     book = OPEN_ENDED.with_columns(pl.col("last_paid").cast(pl.String).fill_null("9999-12-31"))
     draft = riskcast.suggest(book, as_of="latest", **MEANINGS)
@@ -131,6 +136,13 @@ def test_a_wide_table_with_one_outcome_is_scored_from_its_newest_period():
     ]
     assert (draft.layout, draft.spec["horizon"], outcomes(book, draft)) == ("wide", 1, {"event": book["default"].sum()})
     assert riskcast.check(book, draft.spec).data.person_periods == book.height
+
+
+def test_a_wide_table_whose_outcomes_cut_its_rows_short_draws_a_warning():
+    book = cards().with_columns(
+        pl.when(pl.col("default") == 0).then(pl.col(name)).alias(name) for name in ("PAY_0", "BILL1")
+    )
+    assert "wide_table" in codes(riskcast.suggest(book, event=1, active=0, wide_order="newest_first").warnings)
 
 
 @pytest.mark.parametrize("form", ["%Y-%m", "%b%Y", "%Y%m"])

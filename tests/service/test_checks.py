@@ -18,7 +18,7 @@ from riskcast_service.checks.schemas import CheckAnswer, SuggestionAnswer
 from riskcast_service.cli.app import main
 from tests import books
 from tests.api import BOOK, SPEC, assert_problem
-from tests.onboarding.test_answers import OPEN_ENDED, RULES, TWO_COLUMNS
+from tests.onboarding.test_answers import OPEN_ENDED, RULES, TWO_COLUMNS, cards
 
 SUGGESTED, CHECKS = "/v1/datasets/book/suggested-spec", "/v1/datasets/book/checks"
 MEANINGS = {"event": "default", "exits": "payoff", "active": "current"}
@@ -185,6 +185,16 @@ def test_init_prompts_for_the_as_of_date_and_joins_a_table(run_command, monkeypa
     spec = json.loads(Path("spec.json").read_text())
     assert (spec["data"]["as_of"], spec["joins"][0]["columns"]) == ("latest", ["grade"])
     assert run_command("check", "open.csv", "--spec", "spec.json", "--table", "grades=grades.csv")[0] == 0
+
+
+def test_init_prompts_for_a_wide_tables_order_and_then_its_statuses(run_command, monkeypatch):
+    cards().write_csv("cards.csv")
+    replies = iter(["newest_first", "active", "event"])
+    monkeypatch.setattr("riskcast_service.cli.drafts._is_interactive", lambda: True)
+    monkeypatch.setattr("typer.prompt", lambda *_, **__: next(replies))
+    assert run_command("init", "cards.csv")[0] == 0
+    expected = riskcast.suggest("cards.csv", event=1, active=0, wide_order="newest_first")
+    assert json.loads(Path("spec.json").read_text()) == expected.spec
 
 
 def test_the_route_takes_rules_and_other_datasets(client):

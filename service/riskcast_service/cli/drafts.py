@@ -14,7 +14,7 @@ import riskcast
 from riskcast import InputError, Suggestion
 from riskcast.errors import counted, list_some, quote
 from riskcast.io.export import write_atomically
-from riskcast.onboarding.answers import UNANSWERED, Answers
+from riskcast.onboarding.answers import UNANSWERED, Answers, WideOrder
 from riskcast.onboarding.spec_errors import UNASSIGNED
 from riskcast.onboarding.suggesting import Sources
 from riskcast.spec.schema import validated
@@ -22,9 +22,14 @@ from riskcast.spec.tables import DateOrder, Epoch
 from riskcast_service.cli import display, local
 
 _MEANINGS = {"event": "event", "exit": "exits", "active": "active"}
+_NOT_WIDE = "neither"
 _ANSWERS = {"wide_table": "wide_order", "no_events": "event"}
 """The answer to each question that is not named by the question's field."""
-_CHOICES = {"date_order": get_args(DateOrder), "epoch": get_args(Epoch)}
+_CHOICES = {
+    "wide_order": (*get_args(WideOrder), _NOT_WIDE),
+    "date_order": get_args(DateOrder),
+    "epoch": get_args(Epoch),
+}
 _TERMS_SHOWN, _STATUSES_SHOWN = 60, 15
 
 
@@ -137,6 +142,8 @@ def _prompt_for_answers(suggestion: Suggestion, answers: dict[str, Any]) -> dict
         display.say(finding.detail)
         choices = _CHOICES.get(name)
         answer = _prompt_choice(name, list(choices)) if choices else typer.prompt(name, "", show_default=False).strip()
+        if answer == _NOT_WIDE and choices:
+            name, answer = "end_time", typer.prompt("end_time", "", show_default=False).strip()
         if answer:
             answers = answers | {name: [*answers[name], answer] if name == "event" else answer}
     return answers
