@@ -142,9 +142,9 @@ def draft_warnings(table: DraftTable, statuses: Statuses) -> Iterator[Finding]:
         last = time.values[roles.order][ends_group(roles.subject[roles.order])]
         if (early := last < last.max()).mean() > 0.05:
             detail = (
-                f"The values of {counted(int(early.sum()), 'subject')} stop before the last column, yet each status is taken "
-                "to be for the period after the subject's last value. If a status covers the whole span, the model "
-                "would be wrong: name the column that says when it held as the `end_time`."
+                f"The values of {counted(int(early.sum()), 'subject')} stop before the last column, yet each status "
+                "is taken to be for the period after the subject's last value. If a status covers the whole span, the "
+                "model would be wrong: name the column that says when it held as the `end_time`."
             )
             yield Finding("wide_table", detail, "data.status_lead")
     if roles.layout == "one_row" and table.groups:

@@ -15,6 +15,7 @@ from riskcast.spec.covariates import Covariate
 from riskcast.terms.category import MOST_LEVELS
 from riskcast.terms.learning import MOST_TERMS
 
+_RUN = 1000
 _CELLS_PER_PERIOD = 10
 """What a person-period takes in memory besides its terms."""
 _USUAL_STEPS_PER_PERIOD = 8
@@ -46,7 +47,8 @@ class Sampler:
             name for name in chunk.columns if self.subject and normalised_name(name) == normalised_name(self.subject)
         ]
         if not names:
-            return chunk.head(int(self.share * chunk.height) + 1)
+            # Runs of rows from all through the table: it may be sorted by outcome, or be a tape with its ids unnamed.
+            return chunk.filter(pl.int_range(pl.len()) % _RUN < self.share * _RUN)
         ids = readable(chunk[self.subject if self.subject in names else names[0]]).alias("").cast(pl.String)
         # Spellings that might be one id stay together.
         ids = ids.str.strip_chars().str.replace(r"\.0+$", "").str.strip_chars_start("0").fill_null("")

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import riskcast
+from riskcast.onboarding import suggesting
 from tests import books
 from tests.books import codes
 from tests.onboarding.test_suggest import LAYOUTS, MEANINGS, TAPE, offered, roles
@@ -141,3 +142,9 @@ def test_delayed_entry_is_not_moved_back_to_time_zero():
     book = COHORT.select("size", "pid", "death", entry=(pl.col("dtime") / 2).floor(), stop="dtime")
     draft = riskcast.suggest(book, event=1, active=0)
     assert (roles(draft)["time"], "entry" in draft.spec["data"], draft.warnings) == ("entry", False, [])
+
+
+def test_a_large_sorted_table_with_no_ids_is_sampled_throughout(monkeypatch):
+    monkeypatch.setattr(suggesting, "MOST_ROWS", 500)
+    book = pl.concat([COHORT.select("size", "dtime", "death")] * 10).sort("death", descending=True)
+    assert {each.code for each in riskcast.suggest(book, subject="none").statuses} == {"0", "1"}
