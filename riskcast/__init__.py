@@ -15,6 +15,7 @@ from riskcast.methods.joint.simulation.histories import simulate
 from riskcast.model import Model
 from riskcast.onboarding.checking import Check, check
 from riskcast.onboarding.suggesting import Suggestion, suggest
+from riskcast.prediction.losses.results import ExpectedLoss
 from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.prediction.scores import Interval, Scores
 from riskcast.spec import Spec
@@ -28,6 +29,7 @@ __all__ = [
     "Check",
     "Design",
     "Drift",
+    "ExpectedLoss",
     "File",
     "FitError",
     "InputError",

@@ -16,27 +16,32 @@ from riskcast.io.frames import TableSource
 from riskcast.methods.interface import FittedMethod
 from riskcast.methods.summary import summarise
 from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.losses.provision import expected_loss
+from riskcast.prediction.losses.results import ExpectedLoss
 from riskcast.prediction.partial_effects import partial_effects
+from riskcast.prediction.portfolio.forecast import forecast_portfolio
 from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.score_request import score_subjects
 from riskcast.prediction.scores import Scores
 from riskcast.spec import INTERCEPT, Spec
+from riskcast.spec.losses import Losses
 from riskcast.spec.requests import (
     DEFAULT_DRAWS,
     CycleBasis,
+    ExpectedLossOptions,
     Extra,
     IntervalScale,
     Landmark,
-    Losses,
     PortfolioMethod,
     PortfolioOptions,
     PredictionOptions,
     ScoreOptions,
-    Series,
     Shock,
     SubjectList,
     Tail,
 )
+from riskcast.spec.scenarios import Series
 from riskcast.spec.schema import validated
 from riskcast.storage import pack
 from riskcast.validation.diagnostics import Diagnostics, diagnose
@@ -223,7 +228,8 @@ class Model(Displayed):
         interval: IntervalScale = "log_log",
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
-        maturity: str | None = None,
+        scenarios: Sequence[Mapping[str, object]] = (),
+        maturity: str | int | Mapping[str, str] | None = None,
         cycle: CycleBasis = "current",
         tables: Mapping[str, TableSource] | None = None,
     ) -> Scores:
@@ -250,10 +256,14 @@ class Model(Displayed):
         tail : {"refuse", "flat"}, default "refuse"
             "flat" allows horizons past the fitted one, by carrying on at the last fitted hazards.
         scenario : mapping of str to sequence of float, optional
-            For a joint model: each `external` covariate's values in the periods after the landmark. The last value
-            carries on, and by default that is the last one known.
-        maturity : str, optional
-            The column of the time at which each subject's term ends. Its curves are flat from there.
+            Each `external` covariate's values in the periods after the landmark. The last value carries on. To have it
+            return to its long-run mean, give a mapping of its `values` and the periods to `revert_over`.
+        scenarios : sequence of mappings, optional
+            Several futures, each with a `name`, a `weight`, and its `series` in the form of a `scenario`. The weights
+            add up to 1. The result is the weighted whole, and holds each scenario's too.
+        maturity : str, int or mapping, optional
+            The column of the time at which each subject's term ends; or the periods that it has left, as one number or
+            as `{"periods_left": column}`. Its curves are flat from there.
         cycle : {"current", "long_run"}, default "current"
             For a model with a credit cycle. "current" gives point-in-time risk, from the cycle's state at the landmark;
             "long_run" gives through-the-cycle risk.
@@ -285,13 +295,14 @@ class Model(Displayed):
             "level": level,
             "tail": tail,
             "scenario": scenario,
+            "scenarios": scenarios,
             "include": include,
             "interval": interval,
             "maturity": maturity,
             "cycle": cycle,
         }
         options = validated(ScoreOptions, fields, "invalid_request")
-        return PredictionRequest.of(self._model, data, options, bool(at_risk_only), tables).scores(options)
+        return score_subjects(PredictionRequest.of(self._model, data, options, bool(at_risk_only), tables), options)
 
     def portfolio(
         self,
@@ -307,7 +318,8 @@ class Model(Displayed):
         shock: Shock = "auto",
         tail: Tail = "refuse",
         scenario: Mapping[str, Sequence[float]] | Sequence[Series] = (),
-        maturity: str | None = None,
+        scenarios: Sequence[Mapping[str, object]] = (),
+        maturity: str | int | Mapping[str, str] | None = None,
         quantiles: Sequence[float] = (),
         segment: str | None = None,
         losses: Mapping[str, object] | Losses | None = None,
@@ -343,15 +355,17 @@ class Model(Displayed):
             As for `score`.
         scenario : mapping of str to sequence of float, optional
             As for `score`.
-        maturity : str, optional
-            The column of the time at which each subject's term ends. It can have no event after that.
+        scenarios : sequence of mappings, optional
+            As for `score`.
+        maturity : str, int or mapping, optional
+            As for `score`. A subject can have no event after it.
         quantiles : sequence of float, optional
             Further quantiles of the count and of the loss, such as 0.99.
         segment : str, optional
             A column by which to break the answer down.
         losses : mapping, optional
-            `exposure` (EAD) and `loss_given_default` (LGD), each a column or a number. It may add a yearly
-            `discount_rate`, `periods_per_year` where times are numbers, and a `tail_level` (0.99).
+            `exposure` (EAD) and `loss_given_default` (LGD), as for `expected_loss`. It may add a `discount_rate`,
+            `periods_per_year` where times are numbers, and a `tail_level` (0.99).
         cycle : {"current", "long_run"}, default "current"
             As for `score`.
         tables : mapping of str to frame, path or File, optional
@@ -375,9 +389,106 @@ class Model(Displayed):
         """
         common = {"landmark": landmark, "horizons": horizons, "level": level, "tail": tail, "scenario": scenario}
         sampling = {"method": method, "draws": draws, "seed": seed, "shock": shock, "cycle": cycle}
-        totals = {"quantiles": quantiles, "segment": segment, "losses": losses, "maturity": maturity}
+        totals = {
+            "quantiles": quantiles,
+            "segment": segment,
+            "losses": losses,
+            "maturity": maturity,
+            "scenarios": scenarios,
+        }
         options = validated(PortfolioOptions, common | sampling | totals, "invalid_request")
-        return PredictionRequest.of(self._model, data, options, at_risk_only, tables).portfolio(options)
+        return forecast_portfolio(PredictionRequest.of(self._model, data, options, at_risk_only, tables), options)
+
+    def expected_loss(
+        self,
+        data: TableSource | SubjectList,
+        *,
+        exposure: str | float | Mapping[str, object],
+        loss_given_default: str | float,
+        discount_rate: str | float = 0,
+        periods_per_year: float | None = None,
+        maturity: str | int | Mapping[str, str] | None = None,
+        scenarios: Sequence[Mapping[str, object]] = (),
+        staging: Mapping[str, object] | None = None,
+        segment: str | None = None,
+        overlays: Sequence[Mapping[str, object]] = (),
+        landmark: Landmark | None = None,
+        at_risk_only: bool | None = None,
+        level: float = 0.95,
+        cycle: CycleBasis = "current",
+        tables: Mapping[str, TableSource] | None = None,
+    ) -> ExpectedLoss:
+        """Each loan's expected credit loss over twelve months and over its life, with stages and totals.
+
+        A loss is the sum over the periods ahead of the chance of default in that period × the balance at its start ×
+        the LGD, discounted from its end. Past the fitted horizon the last fitted hazards carry on, with a warning.
+
+        Parameters
+        ----------
+        data : polars or pandas frame, path, File, or list of mappings
+            The loans' histories, as for `portfolio`.
+        exposure : str, number or mapping
+            A column or an amount that stays as it is. Or a `balance` with a `schedule` of "annuity", "linear" or
+            "bullet", and for an annuity the year's interest `rate`. Or a `balance` with the `limit` and
+            `conversion_factor` of a revolving line. Each is a column or a number.
+        loss_given_default : str or float
+            The LGD: a column, or one share from 0 to 1.
+        discount_rate : str or float, default 0
+            A year's, as a share, such as each loan's effective interest rate: a column or one number.
+        periods_per_year : float, optional
+            Needed where the model's times are numbers.
+        maturity : str, int or mapping, optional
+            As for `score`. Without it, a loan's life is the model's horizon, or a year if that is longer.
+        scenarios : sequence of mappings, optional
+            As for `score`.
+        staging : mapping, optional
+            The rules for stage 2: `relative` and `absolute` thresholds on the rise in lifetime PD since origination,
+            and a `backstop` on the column of `arrears`. Loans in default, or with `default_at` arrears, are stage 3.
+            `origination_pd` names your own column to compare with. By default every loan takes its lifetime loss.
+        segment : str, optional
+            A column by which to break the totals down.
+        overlays : sequence of mappings, optional
+            Each has a `name`, a `multiplier`, and optionally the `segment` that it covers.
+        landmark : date, number or str, optional
+            The reporting time, as for `portfolio`.
+        at_risk_only : bool, optional
+            As for `portfolio`.
+        level : float, default 0.95
+            Of the totals' confidence intervals.
+        cycle : {"current", "long_run"}, default "current"
+            As for `score`.
+        tables : mapping of str to frame, path or File, optional
+            As for `portfolio`.
+
+        Returns
+        -------
+        ExpectedLoss
+            The loans in `to_frame()`, and the totals by stage, segment, scenario and period.
+
+        Raises
+        ------
+        InputError
+            If an option or the data cannot be used, such as a negative balance or a rate given as a percentage.
+
+        Examples
+        --------
+        >>> tape = examples.synthetic_loans(500)
+        >>> model = riskcast.fit(tape, examples.loan_spec())
+        >>> provision = model.expected_loss(
+        ...     tape,
+        ...     exposure={"balance": "balance", "schedule": "annuity", "rate": 0.07},
+        ...     loss_given_default=0.4,
+        ...     maturity=24,
+        ...     staging={"relative": 2, "arrears": "missed_in_a_row", "backstop": 1},
+        ... )
+        >>> [each.name for each in provision.by_stage][:2]
+        ['1', '2']
+        """
+        terms = {"exposure": exposure, "loss_given_default": loss_given_default, "discount_rate": discount_rate}
+        life = {"periods_per_year": periods_per_year, "maturity": maturity, "landmark": landmark, "cycle": cycle}
+        totals = {"scenarios": scenarios, "staging": staging, "segment": segment, "overlays": overlays, "level": level}
+        options = validated(ExpectedLossOptions, terms | life | totals, "invalid_request")
+        return expected_loss(PredictionRequest.of(self._model, data, options, at_risk_only, tables), options)
 
     def drift(
         self,

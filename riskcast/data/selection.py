@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,15 @@ class Selection:
     """In order, and none after its subject's landmark."""
     landmarks: Floats
     notices: list[Notice]
+    in_default: "Selection | None" = None
+    """Those left out that are reported at the landmark, and have had the event with no cure since."""
+
+    def between(self, first: int, stop: int) -> "Selection":
+        rows, own = self.rows, slice(first, stop)
+        part = rows.take(np.arange(*np.searchsorted(rows.subject, [first, stop])))
+        origin = None if rows.origin is None else rows.origin[own]
+        part = replace(part, ids=rows.ids[own], subject=part.subject - first, latest=rows.latest[own], origin=origin)
+        return Selection(part, self.landmarks[own], self.notices)
 
     def of_subjects(self, chosen: Flags) -> "Selection":
         return Selection(self.rows.of_subjects(chosen), self.landmarks[chosen], self.notices)
@@ -68,11 +77,10 @@ def open_subjects(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, ta
         raise InputError("nobody_at_risk", "Every subject has closed by its landmark. Give an earlier `landmark`.")
     outcomes = list_outcomes(standing.outcomes.cause[closed], spec)
     detail = f"Left out {counted(int(closed.sum()), 'subject')} that had already closed: {outcomes}."
-    everyone.notices += [
-        Notice("already_closed", detail),
-        *_active_again(everyone.rows, closed & standing.active_again()),
-    ]
-    return everyone.of_subjects(~closed)
+    everyone.notices.append(Notice("already_closed", detail))
+    selection = everyone.of_subjects(~closed)
+    _account_for_events(selection, standing, everyone.landmarks, closed & (standing.outcomes.cause == 0))
+    return selection
 
 
 def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None, tables: Tables) -> Selection:
@@ -97,7 +105,8 @@ def subjects_at_risk(frame: pl.DataFrame, spec: Spec, landmark: Landmark | None,
     if lost := int((entered & ~followed & (histories.cause == ACTIVE)).sum()):
         detail = f"Left out {counted(lost, 'subject')} with no outcome, last seen before the landmark."
         selection.notices.append(Notice("censored_before_landmark", detail))
-    selection.notices += _left_out_though_open(rows, time, selection)
+    if standing := _left_out_though_reported(rows, time, selection):
+        _account_for_events(selection, standing, np.full(len(standing.rows.ids), time), standing.outcomes.cause == 0)
     selection.notices += respelt_id_warnings(rows.ids, rows.subject, rows.time)
     if landmark is None and lost > 9 * at_risk.sum():
         detail = f"Few open subjects reach the latest date, {clock.show(time)}. If it is a stray, give a `landmark`."
@@ -153,16 +162,24 @@ def _from_last_rows(rows: Rows, standing: Standing) -> Selection:
     return Selection(rows, rows.latest, [Notice("later_follow_up", detail)])
 
 
-def _left_out_though_open(rows: Rows, time: float, selection: Selection) -> Iterator[Notice]:
-    """Of those that are reported as active at the landmark, after an event."""
+def _left_out_though_reported(rows: Rows, time: float, selection: Selection) -> Standing | None:
+    """Of those that have a row in the landmark's period, and yet are not at risk."""
     known = rows.time <= rows.clock.last_moment(np.array(time))
     is_current = known & (rows.clock.periods(rows.time, np.full(len(known), time), aligned=True) < 1)
     chosen = set(selection.rows.ids)
     others = (np.bincount(rows.subject, is_current) > 0) & np.array([each not in chosen for each in rows.ids])
-    if others.any():
-        rows = rows.take(known).of_subjects(others).with_ends(required=False).in_order()
-        if standing := Standing.of(rows):
-            yield from _active_again(rows, standing.active_again())
+    return (
+        Standing.of(rows.take(known).of_subjects(others).with_ends(required=False).in_order()) if others.any() else None
+    )
+
+
+def _account_for_events(selection: Selection, standing: Standing, landmarks: Floats, chosen: Flags) -> None:
+    """Of the `chosen`, who were left out for an event: names those that are active again, and keeps the defaulted."""
+    rows, active_again = standing.rows, standing.active_again()
+    selection.notices += _active_again(rows, chosen & active_again)
+    gone = np.bincount(rows.subject, standing.status > 0) > 0
+    if (in_default := chosen & ~gone & (~active_again | bool(rows.spec.data.cure_after))).any():
+        selection.in_default = Selection(rows.of_subjects(in_default), landmarks[in_default], [])
 
 
 def _active_again(rows: Rows, chosen: Flags) -> Iterator[Notice]:

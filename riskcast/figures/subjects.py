@@ -22,6 +22,7 @@ from riskcast.io.table import FrameTable
 from riskcast.model import Model
 from riskcast.numerics.arrays import Flags, Floats, Ints
 from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.score_request import score_subjects
 from riskcast.prediction.scores import Scores
 from riskcast.spec import Spec
 from riskcast.spec.codes import code_text
@@ -145,7 +146,7 @@ class SubjectProfile:
             and read_landmark(landmark, rows.clock) < rows.time.min()
         )
         request = PredictionRequest.of(model._model, frame, options, bool(before_first_row), tables)
-        return cls(model, request.selection.rows, request.scores(options), outcome)
+        return cls(model, request.selection.rows, score_subjects(request, options), outcome)
 
     def among(self, frame: pl.DataFrame, tables: Tables) -> Self:
         """With the mean curves of those at risk at the landmark, or of a sample of them."""
@@ -154,7 +155,7 @@ class SubjectProfile:
             request = PredictionRequest.of(self.model._model, frame, options, True, tables)
             count = len(request.scenarios)
             chosen = np.random.default_rng(0).permutation(count) < _MAX_AVERAGED[self.model.spec.method]
-            scores = request.of_subjects(chosen).scores(options)
+            scores = score_subjects(request.of_subjects(chosen), options)
         except InputError:
             return self
         means = {name: getattr(scores, name).estimate.mean(axis=0) for name in _CURVES}

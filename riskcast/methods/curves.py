@@ -77,13 +77,19 @@ class Predictor(Protocol[Inputs]):
     def probabilities(self, inputs: Inputs, horizon: int, /) -> Floats:
         """F alone, as subjects by horizons."""
 
+    def still_active(self, inputs: Inputs, horizon: int, /) -> Floats:
+        """The chance of no outcome at all, as subjects by horizons."""
+
+    def cycle_errors(self, inputs: Inputs, horizon: int, /) -> Floats | float:
+        """Steps by subjects: the standard error of the log of the cycle's multiplier on the event; 0 with no cycle."""
+
     def step_chances(self, inputs: Inputs, horizon: int, /) -> Floats:
         """Causes by subjects by steps: each cause's chance for a subject still active, with any cycle's multiplier
         at 1."""
 
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         """F as horizons by subjects, flat after each one's periods left. And, as periods by flattened parameters, the
-        gradient of the weighted sum of the chances of the event in each period."""
+        gradient of the weighted sum of the chances of the event in each period. `weights` is periods by subjects."""
 
     def event_probability(self, values: Floats, parameters: Floats, horizon: int) -> Iterator[Floats]:
         """For each horizon in turn, F as draws by subjects, given a row of flattened parameters per draw.

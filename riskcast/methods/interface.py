@@ -23,7 +23,8 @@ from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
 from riskcast.spec import Spec
-from riskcast.spec.requests import CycleBasis, Scenario
+from riskcast.spec.requests import CycleBasis
+from riskcast.spec.scenarios import Scenario
 from riskcast.terms.cohort import Cohort
 from riskcast.terms.pipeline import TermPipeline
 

@@ -1,6 +1,7 @@
 """Columns that a request names besides the model's own. Each subject gives its last value by the landmark."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,36 +9,54 @@ from riskcast.data.placeholders import placeholder_notices
 from riskcast.data.rows import Rows
 from riskcast.data.subject_warnings import warn
 from riskcast.errors import InputError, Notice, quote
+from riskcast.io.column import Column
 from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Floats, Ints, carry_forward, ends_group
 from riskcast.spec import LONGEST_HORIZON
 from riskcast.spec.codes import code_text, key_among
+from riskcast.spec.requests import Maturity, PeriodsLeft
 
 MOST_SEGMENTS = 100
 
 
-def periods_left(rows: Rows, landmarks: Floats, maturity: str | None, notices: list[list[Notice]]) -> Ints:
+def periods_left(rows: Rows, landmarks: Floats, maturity: Maturity | None, notices: list[list[Notice]]) -> Ints:
     """The period in which a subject matures still counts."""
-    if maturity is None:
-        return np.array([LONGEST_HORIZON]).repeat(len(landmarks))
-    time = _latest(rows.clock.read(rows.column(maturity)), rows)
-    left = np.ceil(rows.clock.periods(landmarks, np.where(np.isnan(time), landmarks, time), aligned=True))
-    warn(notices, "no_maturity", np.isnan(time), f"{quote(maturity)} is blank, so its curves run on.")
-    detail = "It is still open at its maturity, and is given one more period."
-    warn(notices, "past_maturity", ~np.isnan(time) & (left < 1), detail)
-    return np.where(np.isnan(time), LONGEST_HORIZON, np.clip(left, 1, LONGEST_HORIZON)).astype(np.int64)
+    if maturity is None or isinstance(maturity, int):
+        return np.array([maturity or LONGEST_HORIZON]).repeat(len(landmarks))
+    column = rows.column(name := maturity.periods_left if isinstance(maturity, PeriodsLeft) else maturity)
+    if (counts := _counts_of_periods(column, rows, isinstance(maturity, PeriodsLeft))) is None:
+        time = _latest(rows.clock.read(column), rows)
+        left = np.ceil(rows.clock.periods(landmarks, time, aligned=True))
+    else:
+        # A count on an earlier row has run down since. A row with no time of its own is as of the landmark.
+        dated = _latest(np.where(np.isnan(counts), np.nan, rows.time), rows) if rows.spec.data.time else landmarks
+        left = np.ceil(_latest(counts, rows) - rows.clock.periods(dated, landmarks, aligned=True))
+    warn(notices, "no_maturity", np.isnan(left), f"{quote(name)} is blank, so its curves run on.")
+    warn(notices, "past_maturity", left < 1, "It is still open at its maturity, and is given one more period.")
+    return np.where(np.isnan(left), LONGEST_HORIZON, np.clip(left, 1, LONGEST_HORIZON)).astype(np.int64)
 
 
-def amounts(rows: Rows, source: str | float, most: float, repair: str) -> Floats:
+def _counts_of_periods(column: Column, rows: Rows, is_stated: bool) -> Floats | None:
+    """Where times are dates, a column of small numbers can only be counts."""
+    if is_stated:
+        return read_numbers(column, hint="for a column of maturity dates, give its name alone")
+    if rows.spec.dated and not rows.spec.data.epoch:
+        with suppress(InputError):
+            if np.fmax.reduce(counts := read_numbers(column)) <= LONGEST_HORIZON:
+                return counts
+    return None
+
+
+def amounts(rows: Rows, source: str | float, most: float, repair: str, least: float = 0) -> Floats:
     """From a column, or the same for all."""
     if not isinstance(source, str):
-        return np.full(len(rows.ids), source)
+        return np.full(len(rows.ids), float(source))
     column, last = rows.column(source), ends_group(rows.subject)
     values = carry_forward(read_numbers(column), rows.subject)
     if (blank := last & np.isnan(values)).any():
         raise column.refuse("blank_column", blank, "has no value by the landmark", "Fill it in: a loss is not guessed.")
-    if (outside := last & ((values < 0) | (values > most))).any():
-        raise column.refuse("out_of_bounds", outside, f"must be from 0 to {most:g}", repair)
+    if (outside := last & ((values < least) | (values > most))).any():
+        raise column.refuse("out_of_bounds", outside, f"must be from {least:g} to {most:g}", repair)
     return values[last]
 
 

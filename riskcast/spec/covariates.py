@@ -53,6 +53,14 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 Code = Annotated[str, Field(max_length=200), BeforeValidator(_as_code, json_schema_input_type=str | float | bool)]
 
 
+class AdverseReason(Strict):
+    """How a lender tells an applicant that a covariate counted against them."""
+
+    code: Annotated[Code, Field(min_length=1)]
+    """Covariates that share a code count as one reason."""
+    text: Annotated[str, Field(min_length=1, max_length=500)]
+
+
 class Covariate(Strict):
     """One input of the model."""
 
@@ -103,6 +111,8 @@ class Covariate(Strict):
     """Whether a `linear_mixed` path's intercept and slope are correlated; by default they are."""
     observed: Literal["at_end"] | None = None
     """`at_end` says that the column holds the value at the subject's end, even if every row repeats it."""
+    reason: AdverseReason | None = None
+    """The lender's code and wording, for when it is among a subject's adverse reasons. By default its name."""
 
     @cached_property
     def label(self) -> str:

@@ -12,12 +12,14 @@ from riskcast.errors import list_some, quote
 from riskcast.spec.causes import Cause, Rule
 from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate, without_shape
+from riskcast.spec.grades import MasterScale
 from riskcast.spec.options import Method, Options
 from riskcast.spec.schema import WHOLE, Strict, error_message
 from riskcast.spec.tables import Data, Join
 
 LONGEST_HORIZON = 600
 INTERCEPT = "intercept"
+_PERIODS_IN_A_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4, "year": 1}
 
 CalendarPeriod = Literal["day", "week", "month", "quarter", "year"]
 Period = Annotated[
@@ -51,6 +53,8 @@ class Spec(Strict):
         Other tables that give columns, by subject or as a series.
     options : mapping, optional
         How the model is fitted.
+    master_scale : mapping, optional
+        The `grades`, each with a `name` and the PD that it runs `up_to`, and optionally the `horizon` of that PD.
 
     Raises
     ------
@@ -78,6 +82,8 @@ class Spec(Strict):
     covariates: tuple[Covariate, ...] = Field(default=(), max_length=300)
     joins: tuple[Join, ...] = Field(default=(), max_length=10)
     options: Options = Options()
+    master_scale: MasterScale | None = None
+    """With one, each score has a grade, and a backtest reports on each grade."""
 
     @property
     def causes(self) -> tuple[Cause, ...]:
@@ -156,6 +162,12 @@ class Spec(Strict):
     def counts_from_first_row(self) -> bool:
         """Whether each subject's first row stands in for its origin."""
         return self.data.origin is None and not self.counts_from_zero
+
+    @cached_property
+    def grade_horizon(self) -> int:
+        """Of the PD that a master scale grades."""
+        stated = self.master_scale and self.master_scale.horizon
+        return stated or min(_PERIODS_IN_A_YEAR.get(str(self.period), self.horizon), self.horizon)
 
     @cached_property
     def rules(self) -> tuple[tuple[Rule, ...], ...]:
@@ -324,6 +336,8 @@ class Spec(Strict):
         needs_origin = data.time is None or data.entry == "origin"
         if needs_origin and self.counts_from_first_row:
             raise ValueError("on a calendar, time zero is not known; name its column in `data.origin`")
+        if self.grade_horizon > self.horizon:
+            raise ValueError("`master_scale.horizon` is past the model's `horizon`; shorten it, or lengthen that")
         steps = self.options.shared_steps
         if isinstance(steps, tuple) and (steps[:1] != (0,) or any(a >= b for a, b in pairwise((*steps, self.horizon)))):
             raise ValueError("`options.shared_steps` must start at 0, rise, and stay below `horizon`")

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     StrictFloat,
@@ -14,16 +13,19 @@ from pydantic import (
     StrictStr,
     ValidatorFunctionWrapHandler,
     WrapValidator,
+    model_validator,
 )
+from pydantic.json_schema import SkipJsonSchema
 
-from riskcast.errors import InputError, Notice, quote
+from riskcast.errors import InputError, Notice
 from riskcast.spec import LONGEST_HORIZON, Spec
 from riskcast.spec.covariates import Name
+from riskcast.spec.losses import Losses, LossTerms, Overlay, Staging
+from riskcast.spec.scenarios import Scenario, Scenarios
 from riskcast.spec.schema import WHOLE, Strict, error_message, validated
 
 DEFAULT_DRAWS = 2000
 MOST_DRAWS = 200_000
-LARGEST_EXPOSURE = 1e18
 
 
 def _as_builtin(value: Any) -> Any:
@@ -52,41 +54,6 @@ Shock = Literal["auto", "none"]
 
 class Seeded(Strict):
     seed: Seed = 0
-
-
-class Series(Strict):
-    name: Name
-    """An `external` covariate's."""
-    values: tuple[Annotated[StrictFloat, BeforeValidator(_as_builtin)], ...] = Field(
-        min_length=1, max_length=LONGEST_HORIZON
-    )
-    """In the column's units, one period after the landmark, two periods after, and so on. The last carries on."""
-
-
-def _as_list(scenario: Any) -> Any:
-    if isinstance(scenario, Mapping):
-        return [{"name": name, "values": values} for name, values in scenario.items()]
-    return scenario
-
-
-def _refuse_repeats(scenario: tuple[Series, ...]) -> tuple[Series, ...]:
-    names = [series.name for series in scenario]
-    if len(set(names)) < len(names):
-        raise ValueError(f"{quote(max(names, key=names.count))} is given twice; keep one")
-    return scenario
-
-
-Scenario = Annotated[
-    tuple[Series, ...], Field(max_length=300), BeforeValidator(_as_list), AfterValidator(_refuse_repeats)
-]
-
-
-def check_scenario(scenario: Scenario, spec: Spec) -> None:
-    names = [each.label for each in spec.following("external")]
-    for series in scenario:
-        if series.name not in names:
-            known = f"Use {', '.join(map(quote, names))}." if names else "The model has none; remove the `scenario`."
-            raise InputError("invalid_request", f"{quote(series.name)} is not an `external` covariate. {known}")
 
 
 def _uncopied(rows: Any, validate: ValidatorFunctionWrapHandler) -> Any:
@@ -118,6 +85,17 @@ def as_subjects(given: Sequence[Any]) -> Sequence[Subject]:
     return validated(Subjects, {"subjects": given}, "invalid_request").subjects
 
 
+class PeriodsLeft(Strict):
+    periods_left: Name
+    """A column of how many periods each subject has left at its landmark."""
+
+
+Maturity = Annotated[
+    Name | Horizon | PeriodsLeft,
+    error_message(f'name a column of times, or give {{"periods_left": column}} or a count up to {LONGEST_HORIZON}'),
+]
+
+
 class PredictionOptions(Strict):
     """The options that scores and portfolios share."""
 
@@ -129,9 +107,11 @@ class PredictionOptions(Strict):
     tail: Tail = "refuse"
     """`flat` allows horizons past the fitted one by carrying on at the last fitted rates."""
     scenario: Scenario = ()
-    """For a joint model: how external series go on. By default they stay at their last value."""
-    maturity: Name | None = None
-    """The column of the time at which each subject's term ends. Its curves end there too."""
+    """How the `external` series go on after the landmark."""
+    scenarios: Scenarios = ()
+    """Several such futures, with their weights. The answer gives each, and the weighted whole."""
+    maturity: Maturity | None = None
+    """The column of the time at which each subject's term ends, or the periods left. Its curves end there too."""
     cycle: CycleBasis = "current"
     """`current` gives point-in-time risk, from the credit cycle's state at the landmark. `long_run` gives
     through-the-cycle risk."""
@@ -139,7 +119,8 @@ class PredictionOptions(Strict):
     @property
     def columns(self) -> set[str]:
         """Those that the request names besides the spec's."""
-        return {self.maturity} if self.maturity else set()
+        source = self.maturity.periods_left if isinstance(self.maturity, PeriodsLeft) else self.maturity
+        return {source} if isinstance(source, str) else set()
 
     def horizons_within(self, spec: Spec, observed: int) -> tuple[tuple[int, ...], list[Notice]]:
         """`observed` is how many steps had anyone at risk in the fit."""
@@ -175,24 +156,6 @@ class ScoreOptions(PredictionOptions):
         return max(*horizons, fitted if "bands" in self.include else 1)
 
 
-class Losses(Strict):
-    """An event costs the exposure × the loss given default, discounted from the end of its period."""
-
-    exposure: Annotated[
-        Name | Annotated[StrictFloat, Field(ge=0, le=LARGEST_EXPOSURE)],
-        error_message("name a column, or give an amount"),
-    ]
-    loss_given_default: Annotated[
-        Name | Annotated[StrictFloat, Field(ge=0, le=1)], error_message("name a column, or give a share from 0 to 1")
-    ]
-    discount_rate: Annotated[StrictFloat, Field(gt=-0.5, le=1)] = 0
-    """A year's, as a share: 0.05 is 5%."""
-    periods_per_year: Annotated[StrictFloat, Field(ge=0.01, le=10**6)] | None = None
-    """Needed with a `discount_rate` where times are numbers."""
-    tail_level: Annotated[StrictFloat, Field(ge=0.5, le=0.9999)] = 0.99
-    """Of the value at risk and the expected shortfall."""
-
-
 class PortfolioOptions(PredictionOptions, Seeded):
     method: PortfolioMethod = "auto"
     draws: Annotated[StrictInt, Field(ge=100, le=MOST_DRAWS), WHOLE] = DEFAULT_DRAWS
@@ -205,8 +168,29 @@ class PortfolioOptions(PredictionOptions, Seeded):
 
     @property
     def columns(self) -> set[str]:
-        amounts = (self.losses.exposure, self.losses.loss_given_default) if self.losses else ()
-        return {name for name in (self.maturity, self.segment, *amounts) if isinstance(name, str)}
+        return super().columns.union(filter(None, [self.segment]), self.losses.loss_columns if self.losses else ())
+
+
+class ExpectedLossOptions(PredictionOptions, LossTerms):
+    horizons: SkipJsonSchema[None] = None
+    tail: SkipJsonSchema[Literal["flat"]] = "flat"
+    """A loan's life runs past the fitted horizon."""
+    staging: Staging | None = None
+    """Without it, every loan takes its lifetime loss."""
+    segment: Name | None = None
+    """A column by which to break the totals down."""
+    overlays: tuple[Overlay, ...] = Field(default=(), max_length=100)
+
+    @property
+    def columns(self) -> set[str]:
+        staged = (self.staging.arrears, self.staging.origination_pd) if self.staging else ()
+        return super().columns.union(filter(None, (self.segment, *staged)), self.loss_columns)
+
+    @model_validator(mode="after")
+    def _check_overlays(self) -> Self:
+        if self.segment is None and any(each.segment is not None for each in self.overlays):
+            raise ValueError("an overlay on a segment needs the `segment` column")
+        return self
 
 
 class BacktestOptions(Seeded):

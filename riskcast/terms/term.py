@@ -97,7 +97,9 @@ class Term(ABC):
         return [], []
 
     def definition(self) -> Definition:
-        plain = self.covariate.model_copy(update={"causes": None, "name": None, "reference": None, "unseen": "refuse"})
+        plain = self.covariate.model_copy(
+            update={"causes": None, "name": None, "reference": None, "reason": None, "unseen": "refuse"}
+        )
         return Definition(plain, tuple(self.notes()))
 
 

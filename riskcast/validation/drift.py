@@ -18,7 +18,6 @@ from riskcast.methods.curves import Predictor
 from riskcast.methods.interface import FittedMethod
 from riskcast.numerics.arrays import Floats, Ints, count_within, starts_group
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
-from riskcast.spec.requests import PredictionOptions
 from riskcast.terms.cohort import Cohort
 
 _MOST_ROWS = 200_000
@@ -130,7 +129,7 @@ def drift_reference(fitted: FittedMethod[Any], book: SurvivalData) -> DriftRefer
 def measure_drift(request: PredictionRequest) -> Drift:
     if (reference := request.model.reference) is None:
         raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
-    cohort, _ = request.cohort(horizon := request.model.spec.horizon, PredictionOptions(cycle="long_run"))
+    cohort = request.cohort(horizon := request.model.spec.horizon, "long_run")
     notices = [*request.weight_notices(), *request.notices, *pooled_warnings(cohort.ids, cohort.notices)]
     score, terms = _score_and_terms(request.model.fitted, cohort, horizon)
 

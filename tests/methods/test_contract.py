@@ -187,7 +187,9 @@ def test_every_way_to_the_event_probability_agrees(case):
     expected, values = risk(case.fitted, inputs), predictor.for_portfolio(inputs, HORIZON)
     event = all_curves(predictor, inputs)[0][0]
     assert_allclose(event.probability(event.hazard), expected, rtol=1e-9)
-    assert_allclose(predictor.event_chances(values, np.ones(6), np.full(6, HORIZON), HORIZON)[0].T, expected, rtol=1e-9)
+    assert_allclose(
+        predictor.event_chances(values, np.ones((HORIZON, 6)), np.full(6, HORIZON), HORIZON)[0].T, expected, rtol=1e-9
+    )
     for precision, tolerance in ((np.float64, 1e-9), (np.float32, 1e-4)):
         draws = np.tile(predictor.parameters.ravel(), (2, 1)).astype(precision)
         found = np.array(list(predictor.event_probability(values, draws, HORIZON)))
@@ -227,7 +229,7 @@ def test_a_portfolios_gradient_matches_finite_differences_and_stops_at_maturity(
         return np.take_along_axis(predictor.probabilities(inputs, HORIZON), last, axis=1)
 
     probability, gradient = predictor.event_chances(
-        predictor.for_portfolio(inputs, HORIZON), weights, periods_left, HORIZON
+        predictor.for_portfolio(inputs, HORIZON), np.tile(weights, (HORIZON, 1)), periods_left, HORIZON
     )
     assert_allclose(probability.T, until_maturity(predictor), rtol=1e-9)
     for direction in np.random.default_rng(0).normal(size=(3, len(predictor.covariance))) @ predictor.covariance:

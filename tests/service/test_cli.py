@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import riskcast
 from benchmarks import shocked_books
 from riskcast.io.reading import FileOptions
-from riskcast.spec.requests import Losses
+from riskcast.spec.losses import Losses
 from riskcast_service.cli import app, flags
 from riskcast_service.cli.app import main
 from tests import books

@@ -14,7 +14,8 @@ import riskcast
 from benchmarks import shocked_books
 from riskcast.figures.pages import percent
 from riskcast.methods.cycle.credit_cycle import CreditCycle
-from riskcast_service.scoring.schemas import PortfolioAnswer, ScoreAnswer
+from riskcast_service.scoring.group_schemas import PortfolioAnswer
+from riskcast_service.scoring.schemas import ScoreAnswer
 from tests import api, books
 from tests.console.test_pages import page_text, submit_form
 

@@ -11,7 +11,8 @@ from polars.testing import assert_frame_equal
 
 import riskcast
 from benchmarks import shocked_books
-from riskcast_service.scoring.schemas import DriftAnswer, PortfolioAnswer, ScoreAnswer
+from riskcast_service.scoring.group_schemas import DriftAnswer, PortfolioAnswer
+from riskcast_service.scoring.schemas import ScoreAnswer
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks import batch
 from tests.api import BOOK, REQUEST, SPEC, assert_problem

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast_service.scoring.schemas import DriftAnswer, PortfolioAnswer, ScoreAnswer
+from riskcast_service.scoring.group_schemas import DriftAnswer, PortfolioAnswer
+from riskcast_service.scoring.schemas import ScoreAnswer
 from tests import books
 from tests.api import BOOK, REQUEST, SPEC, assert_problem
 

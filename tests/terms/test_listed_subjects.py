@@ -112,7 +112,7 @@ def terms_of(model, data, landmark=None):
     """With the warnings' codes, or else the code of the refusal."""
     options = ScoreOptions(landmark=landmark)
     try:
-        cohort, _ = PredictionRequest.of(model._model, data, options, False).cohort(3, options)
+        cohort = PredictionRequest.of(model._model, data, options, False).cohort(3, options.cycle)
     except riskcast.InputError as error:
         return error.code, None
     return [books.codes(each) for each in cohort.notices], cohort.inputs

@@ -30,7 +30,7 @@ from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress, subprogress
 from riskcast.spec import Spec
-from riskcast.spec.requests import Scenario
+from riskcast.spec.scenarios import Scenario
 from riskcast.terms.cohort import Cohort, TermEncoder
 from riskcast.terms.pipeline import TermPipeline
 

@@ -59,18 +59,19 @@ class LinearPredictor(IntensityPredictor[ForwardEstimate]):
             own, outlook = self._read(values[part := slice(start, start + size)], horizon)
             design = self.estimate.basis.design(own)
             by_block, left = as_rates(self.parameters[order] @ design), periods_left[part]
-            weighted, shortest = (design * weights[part]).T, left.min()
+            by_subject, shortest = np.ascontiguousarray(design.T), left.min()
             active, total, passed = np.ones(len(left)), np.zeros(len(left)), np.zeros_like(by_block)
             for step, (rates, slopes) in enumerate(averaged(map(by_block.__getitem__, place), outlook)):
                 if step >= shortest:
                     active *= step < left
                 chance = active * self._step.chance(rates, 0)
                 total = np.add(total, chance, out=probability[step, part])
+                chance *= weights[step, part]
                 in_own, in_rivals = self._step.log_slopes(rates, 0)
-                gradient[step, order[: acted[step]]] -= (passed[: acted[step]] * chance) @ weighted
-                gradient[step, block_at[step, 0]] += (chance * in_own * slopes[0] / rates[0]) @ weighted
+                gradient[step, order[: acted[step]]] -= (passed[: acted[step]] * chance) @ by_subject
+                gradient[step, block_at[step, 0]] += (chance * in_own * slopes[0] / rates[0]) @ by_subject
                 for rival in self._step.rivals[0]:
-                    gradient[step, block_at[step, rival]] += (chance * in_rivals * slopes[rival]) @ weighted
+                    gradient[step, block_at[step, rival]] += (chance * in_rivals * slopes[rival]) @ by_subject
                 active *= np.exp(-rates.sum(axis=0))
                 passed[place[step]] += slopes
         return probability, gradient.reshape(horizon, -1)

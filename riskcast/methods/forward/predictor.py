@@ -55,6 +55,15 @@ class IntensityPredictor(ABC, Generic[Estimate]):
             active *= np.exp(-rates.sum(axis=0))
             yield total
 
+    def still_active(self, values: Floats, horizon: int) -> Floats:
+        terms, outlook = self._read(values, horizon)
+        by_step = averaged(self._rates_by_step(terms, self.parameters.reshape(1, -1), horizon), outlook)
+        return np.asarray(np.exp(-np.cumsum([rates.sum(axis=0)[0] for rates, _ in by_step], axis=0)).T)
+
+    def cycle_errors(self, values: Floats, horizon: int) -> Floats | float:
+        outlook = self._read(values, horizon)[1]
+        return outlook.errors[0, :horizon] if outlook else 0.0
+
     def step_chances(self, values: Floats, horizon: int) -> Floats:
         by_step = self._rates_by_step(self._terms(values), self.parameters.reshape(1, -1), horizon)
         rates = np.concatenate(list(by_step), axis=1)

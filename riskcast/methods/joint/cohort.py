@@ -25,7 +25,7 @@ from riskcast.methods.joint.structure import Structure
 from riskcast.methods.joint.terms import off_the_line
 from riskcast.methods.joint.timelines import AtRiskInterval, build_grid, build_timelines, shows_full_state
 from riskcast.numerics.arrays import Floats, carry_forward, ends_group, starts_group
-from riskcast.spec.requests import Scenario
+from riskcast.spec.scenarios import Scenario
 from riskcast.terms.cohort import Cohort, TermEncoder
 from riskcast.terms.familiar import FEWEST_IN_A_BATCH
 from riskcast.terms.number import NumberTerm

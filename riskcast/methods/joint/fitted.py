@@ -30,7 +30,7 @@ from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress, subprogress, ticker
 from riskcast.numerics.threads import cores, thread_map
 from riskcast.spec import Spec
-from riskcast.spec.requests import Scenario
+from riskcast.spec.scenarios import Scenario
 from riskcast.terms.cohort import Cohort
 from riskcast.terms.pipeline import TermPipeline
 

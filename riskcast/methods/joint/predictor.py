@@ -107,6 +107,14 @@ class JointPredictor:
     def probabilities(self, inputs: JointInputs, horizon: int) -> Floats:
         return np.asarray(-np.expm1(-self.hazards(inputs, horizon)[0]))
 
+    def still_active(self, inputs: JointInputs, horizon: int) -> Floats:
+        return np.asarray(np.exp(-self.hazards(inputs, horizon)[self.structure.causes]))
+
+    def cycle_errors(self, inputs: JointInputs, horizon: int) -> Floats | float:
+        if self.cycle is None or inputs.dates is None:
+            return 0.0
+        return self.cycle.outlook(inputs.dates, horizon).errors[0, :horizon]
+
     def step_chances(self, inputs: JointInputs, horizon: int) -> Floats:
         return step_chances(self.hazards(replace(inputs, dates=None), horizon), self.structure.causes)
 
@@ -122,7 +130,7 @@ class JointPredictor:
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         hazard = np.exp(values[..., 0])
         ended = np.take_along_axis(hazard, np.minimum(np.arange(horizon), periods_left[:, None] - 1), axis=1)
-        counted = weights[:, None] * (np.arange(horizon) < periods_left[:, None])
+        counted = weights.T * (np.arange(horizon) < periods_left[:, None])
         slope = hazard * np.exp(-hazard)
         gradient = np.einsum("sh,shp->hp", counted * slope, values[..., 1:])
         gradient[1:] -= np.einsum("sh,shp->hp", counted[:, 1:] * slope[:, :-1], values[:, :-1, 1:])

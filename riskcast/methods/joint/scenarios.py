@@ -10,7 +10,7 @@ from riskcast.io.column import Column
 from riskcast.methods.joint.structure import Structure
 from riskcast.methods.joint.timelines import standardised
 from riskcast.numerics.arrays import Floats, Ints
-from riskcast.spec.requests import Scenario, Series
+from riskcast.spec.scenarios import Scenario, Series
 from riskcast.terms.number import NumberTerm
 from riskcast.terms.values import transformed
 

@@ -76,7 +76,8 @@ class Holdings:
         return self._chances(self.counted)
 
     def _chances(self, stakes: LossWeights) -> tuple[Floats, Floats]:
-        return self.predictor.event_chances(self.values, stakes.amount, self.periods_left, self.reach)
+        weights = np.broadcast_to(stakes.amount, (self.reach, len(self)))
+        return self.predictor.event_chances(self.values, weights, self.periods_left, self.reach)
 
 
 def as_hazard(probability: Floats) -> Floats:

@@ -3,14 +3,8 @@
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NameInPath
 from riskcast_service.scoring.dispatch import ScoringRoute
-from riskcast_service.scoring.schemas import (
-    DriftAnswer,
-    DriftRequest,
-    PortfolioAnswer,
-    PortfolioRequest,
-    ScoreAnswer,
-    ScoreRequest,
-)
+from riskcast_service.scoring.group_schemas import DriftAnswer, DriftRequest, PortfolioAnswer, PortfolioRequest
+from riskcast_service.scoring.schemas import ScoreAnswer, ScoreRequest
 
 router = api_router("scoring", ScoringRoute)
 

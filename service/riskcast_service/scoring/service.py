@@ -10,15 +10,18 @@ from starlette.types import Message
 
 from riskcast import InputError, Interval, Notice, Scores
 from riskcast.prediction.fitted_model import FittedModel
+from riskcast.prediction.portfolio.forecast import forecast_portfolio
 from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.score_request import score_subjects
 from riskcast.prediction.scores import CURVES
 from riskcast.spec.requests import PredictionOptions
 from riskcast.spec.schema import validated
 from riskcast.validation.drift import measure_drift
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store as datasets
+from riskcast_service.scoring.group_schemas import DriftRequest, PortfolioRequest
 from riskcast_service.scoring.joined import JoinedTables, read_all_tables, read_series
-from riskcast_service.scoring.schemas import DriftRequest, PortfolioRequest, ScoreRequest
+from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.settings import Settings
 from riskcast_service.snapshots.cache import LoadedSnapshot
 
@@ -73,7 +76,7 @@ class ScoringService:
         request = PredictionRequest.of(model, body.subjects, body, False, joined.tables)
         if not blocking and _needs_new_outlook(request, body):
             raise WouldBlockError
-        scores = request.scores(body)
+        scores = score_subjects(request, body)
         warnings = [*scores.warnings, *joined.notices]
         subjects = [_subject(scores, index, warnings) for index in range(len(scores.ids))]
         result: dict[str, Any] = {"level": scores.level, "horizons": scores.horizons}
@@ -97,7 +100,7 @@ class ScoringService:
         else:
             joined = read_series(self.scoring_sessions, model.spec, options.columns)
         request = PredictionRequest.of(model, data, options, None, joined.tables)
-        result = request.portfolio(body) if isinstance(body, PortfolioRequest) else measure_drift(request)
+        result = forecast_portfolio(request, body) if isinstance(body, PortfolioRequest) else measure_drift(request)
         warnings = [*result.warnings, *notices, *joined.notices]
         return {"dataset_version": dataset_version} | vars(result) | {"warnings": warnings}, joined
 

@@ -79,17 +79,13 @@ def with_gradient():
 def test_the_summed_gradient_equals_finite_differences():
     for model, frame in with_gradient():
         predictor, weights, left = model._fitted.predictor, frame["lgd"].to_numpy(), frame["due"].to_numpy()
-        known = (
-            PredictionRequest.of(model._model, frame, PredictionOptions(), False)
-            .cohort(4, PredictionOptions())[0]
-            .inputs
-        )
+        known = PredictionRequest.of(model._model, frame, PredictionOptions(), False).cohort(4, "current").inputs
         holdings = assess.Holdings(predictor, predictor.for_portfolio(known, 4), 4, left)
         nudges = 1e-6 * np.eye(predictor.parameters.size)
         up, down = (
             np.array(list(holdings.probabilities(predictor.parameters.ravel() + sign * nudges))) for sign in (1, -1)
         )
-        probability, gradient = predictor.event_chances(holdings.values, weights, left, 4)
+        probability, gradient = predictor.event_chances(holdings.values, np.tile(weights, (4, 1)), left, 4)
         assert_allclose(probability, (up + down)[:, 0] / 2, atol=1e-10)
         assert_allclose(gradient.cumsum(axis=0), (up - down) @ weights / 2e-6, atol=1e-7)
 

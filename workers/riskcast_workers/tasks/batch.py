@@ -9,6 +9,7 @@ from riskcast import Notice
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
+from riskcast.prediction.score_request import score_subjects
 from riskcast.spec.requests import ScoreOptions
 from riskcast.storage import unpack
 from riskcast_service.errors import NotFoundError
@@ -35,7 +36,7 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
     points = _POINTS_PER_CHUNK[model.spec.method] // (10 if "bands" in options.include else 1)
     for batch in request.in_batches(max(1, points // options.reach(request.horizons, model.spec.horizon))):
         progress(len(subject_warnings) / len(ids), "scoring")
-        scores = batch.scores(options)
+        scores = score_subjects(batch, options)
         scores.to_frame().write_parquet(chunk := io.BytesIO())
         chunks.append(chunk.getvalue())
         subject_warnings += scores.subject_warnings

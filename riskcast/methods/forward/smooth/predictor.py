@@ -56,7 +56,7 @@ class SmoothPredictor(IntensityPredictor[SmoothEstimate]):
         for start in range(0, len(values), size := max(256, _CELLS_AT_ONCE // (4 * design.feature_count))):
             terms, outlook = self._read(values[part := slice(start, start + size)], horizon)
             features, left = design.features(terms), periods_left[part]
-            parts, weighted = self.estimate.components(features, self.parameters), (features * weights[part]).T
+            parts = self.estimate.components(features, self.parameters)
             active, total, passed = np.ones(len(left)), np.zeros(len(left)), np.zeros_like(parts)
             for step, (rates, slopes) in enumerate(averaged(self._by_step(terms, parts, horizon), outlook)):
                 active *= step < left
@@ -65,7 +65,9 @@ class SmoothPredictor(IntensityPredictor[SmoothEstimate]):
                 in_own, in_rivals = self._step.log_slopes(rates, 0)
                 own = np.zeros_like(rates)
                 own[0], own[self._step.rivals[0]] = in_own / rates[0], in_rivals
-                gradient[step] += (chance * ((own * slopes)[:, None] * loadings - passed)) @ weighted
+                gradient[step] += (
+                    chance * weights[step, part] * ((own * slopes)[:, None] * loadings - passed)
+                ) @ features.T
                 active *= np.exp(-rates.sum(axis=0))
                 passed += slopes[:, None] * loadings
         return probability, gradient[:, *self.estimate.places]

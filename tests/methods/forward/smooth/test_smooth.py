@@ -115,11 +115,7 @@ def test_a_monotone_covariate_moves_the_hazard_one_way_whatever_the_rest(seed):
 
 def test_standard_errors_and_portfolio_gradients_equal_finite_differences():
     predictor, few = model()._fitted.predictor, NEW[:4]
-    values = (
-        PredictionRequest.of(model()._model, few, PredictionOptions(landmark=2), False)
-        .cohort(8, PredictionOptions())[0]
-        .inputs
-    )
+    values = PredictionRequest.of(model()._model, few, PredictionOptions(landmark=2), False).cohort(8, "current").inputs
     draws = predictor.parameters + 1e-5 * np.concatenate([np.eye(len(predictor.parameters))] * 2) * np.repeat(
         [[1], [-1]], len(predictor.parameters), axis=0
     )
@@ -128,7 +124,7 @@ def test_standard_errors_and_portfolio_gradients_equal_finite_differences():
     errors = np.sqrt(np.einsum("hps,pq,hqs->sh", slopes, predictor.covariance, slopes))
     assert_allclose(model().score(few, landmark=2).event_probability.std_error, errors, rtol=1e-5)
     weights = np.arange(1.0, 5)
-    probability, gradient = predictor.event_chances(values, weights, np.full(4, 8), 8)
+    probability, gradient = predictor.event_chances(values, np.tile(weights, (8, 1)), np.full(4, 8), 8)
     assert_allclose(probability.T, model().score(few, landmark=2).event_probability.estimate)
     assert_allclose(gradient.cumsum(axis=0), slopes @ weights, atol=1e-7)
 

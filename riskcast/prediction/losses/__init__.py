@@ -1,0 +1,1 @@
+"""Expected credit loss: exposures, stages, overlays and totals."""
