@@ -49,6 +49,8 @@ from riskcast.validation.drift import Drift, measure_drift
 
 __all__ = ["Diagnostics", "Model"]
 
+_SCORE_DEFAULTS = dict(ScoreOptions())
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Displayed):
@@ -301,7 +303,9 @@ class Model(Displayed):
             "maturity": maturity,
             "cycle": cycle,
         }
-        options = validated(ScoreOptions, fields, "invalid_request")
+        # Validating a default would cost a small score a twentieth of its time.
+        stated = {name: value for name, value in fields.items() if value is not _SCORE_DEFAULTS[name]}
+        options = validated(ScoreOptions, stated, "invalid_request")
         return score_subjects(PredictionRequest.of(self._model, data, options, bool(at_risk_only), tables), options)
 
     def portfolio(
