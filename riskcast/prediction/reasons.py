@@ -8,7 +8,8 @@ import polars as pl
 
 from riskcast.errors import counted
 from riskcast.io.display import Display, Displayed
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Floats
+from riskcast.prediction.adverse import AdverseRanking, PrincipalReason
 from riskcast.prediction.portfolio.holdings import as_hazard
 
 
@@ -28,12 +29,17 @@ class Reasons(Displayed):
         The reference subject, in a sentence.
     reference_probability : ndarray of shape (n_subjects,)
         The F of each subject's reference.
+    adverse : list of lists of PrincipalReason, of length n_subjects
+        Up to four reasons that raise each subject's risk, the largest first. Each has the lender's `code` and `text`,
+        its `covariate` and `contribution`, and whether the value was `missing`.
 
     Examples
     --------
     >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
     >>> reasons = model.score(examples.pbc(), landmark=0, include=["reasons"]).reasons
     >>> reasons.covariates[reasons.contributions[0].argmax()]
+    'log_bili'
+    >>> reasons.adverse[0][0].code
     'log_bili'
     """
 
@@ -42,6 +48,7 @@ class Reasons(Displayed):
     contributions: Floats
     reference: str
     reference_probability: Floats
+    adverse: list[list[PrincipalReason]]
 
     def _display(self) -> Display:
         sizes = np.abs(self.contributions).mean(axis=0)
@@ -53,21 +60,27 @@ class Reasons(Displayed):
 
 
 def find_reasons(
-    covariates: list[str], probabilities: Callable[[Sequence[str]], Floats], ends: Ints, reference: str, horizon: int
-) -> Reasons:
-    """`probabilities` gives F by horizon with the named covariates the subject's own, and the rest the reference's.
+    covariates: list[str],
+    probabilities: Callable[[Sequence[str]], Floats],
+    ranking: AdverseRanking,
+    reference: str,
+    horizon: int,
+) -> list[Reasons]:
+    """`probabilities` gives F with the named covariates the subject's own, and the rest the reference's. It has a row
+    of subjects for each answer that is wanted, such as under each scenario.
 
     Covariates are switched one at a time, in the spec's order and in reverse, and the two changes averaged.
     """
 
     def log_hazard(own: Sequence[str]) -> Floats:
-        return np.log(as_hazard(probabilities(own)[np.arange(len(ends)), ends - 1]))
+        return np.log(as_hazard(probabilities(own)))
 
     forward = np.array([log_hazard(covariates[:count]) for count in range(len(covariates) + 1)])
     backward = np.array(
         [forward[-1], *(log_hazard(covariates[count:]) for count in range(1, len(covariates))), forward[0]]
     )
     contributions = (np.diff(forward, axis=0) - np.diff(backward, axis=0)[: len(covariates)]) / 2
-    return Reasons(
-        horizon, covariates, np.ascontiguousarray(contributions.T), reference, -np.expm1(-np.exp(forward[0]))
-    )
+    return [
+        Reasons(horizon, covariates, own, reference, -np.expm1(-np.exp(start)), ranking.rank(own))
+        for own, start in zip(np.ascontiguousarray(contributions.transpose(1, 2, 0)), forward[0], strict=True)
+    ]

@@ -1,7 +1,7 @@
 """What `Model.score` returns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -9,6 +9,8 @@ import polars as pl
 from riskcast.errors import Notice, counted
 from riskcast.io.display import ROWS_SHOWN, Display, Displayed
 from riskcast.numerics.arrays import Floats, Ints
+from riskcast.prediction.adverse import adverse_columns
+from riskcast.prediction.grades import Grades
 from riskcast.prediction.reasons import Reasons
 from riskcast.spec.requests import CycleBasis
 
@@ -87,7 +89,13 @@ class Scores(Displayed):
     conditional : Interval or None
         With "marginal": the same, for a subject still active when that period begins.
     reasons : Reasons or None
-        With "reasons": what each covariate adds to each subject's risk.
+        With "reasons": what each covariate adds to each subject's risk, and the principal adverse reasons.
+    grades : Grades or None
+        Each subject's grade, if the model has a master scale.
+    scenarios : dict of str to Scores
+        With `scenarios`: the scores under each, by its name. Everything else here is then of the weighted whole.
+    weight : float
+        Of the scenario that these scores are under; otherwise 1.
     subject_warnings : list of lists of Notice, of length n_subjects
         The warnings about each subject.
     warnings : list of Notice
@@ -117,6 +125,9 @@ class Scores(Displayed):
     marginal: Interval | None = None
     conditional: Interval | None = None
     reasons: Reasons | None
+    grades: Grades | None = None
+    scenarios: dict[str, "Scores"] = field(default_factory=dict)
+    weight: float = 1.0
     subject_warnings: list[list[Notice]]
     warnings: list[Notice]
 
@@ -127,7 +138,13 @@ class Scores(Displayed):
         -------
         polars.DataFrame
             A row for each subject and horizon: `id`, `landmark` and `horizon`; each curve with its `_std_error`,
-            `_lower` and `_upper`; any reasons; and `warnings`. An exit's curve is named `exit_` and the exit's name.
+            `_lower` and `_upper`; and `warnings`. An exit's curve is named `exit_` and the exit's name. Where they
+            apply, there are also:
+
+            - `event_probability_under_` and each scenario's name.
+            - `grade`, and the `grade_pd` that it rests on.
+            - `reference_probability`, and `reason_` and each covariate's name: its contribution.
+            - `adverse_1_code`, `adverse_1_text` and `adverse_1_missing`, and so on to 4; null where there are fewer.
 
         Examples
         --------
@@ -146,10 +163,16 @@ class Scores(Displayed):
             for part, values in vars(curve).items():
                 if values is not None:
                     columns[name if part == "estimate" else f"{name}_{part}"] = pl.Series(values.ravel())
+        for name, own in self.scenarios.items():
+            columns[f"event_probability_under_{name}"] = pl.Series(own.event_probability.estimate.ravel())
+        if self.grades:
+            columns["grade"] = pl.Series(self.grades.names, dtype=pl.String).gather(subject)
+            columns["grade_pd"] = pl.Series(self.grades.pd[subject])
         if self.reasons:
             columns["reference_probability"] = pl.Series(self.reasons.reference_probability[subject])
             for name, values in zip(self.reasons.covariates, self.reasons.contributions.T, strict=True):
                 columns[f"reason_{name}"] = pl.Series(values[subject])
+            columns |= {name: own.gather(subject) for name, own in adverse_columns(self.reasons.adverse).items()}
         return pl.DataFrame(columns | {"warnings": pl.Series(notes).gather(subject)})
 
     def _curves(self) -> Iterator[tuple[str, Interval]]:
@@ -169,10 +192,13 @@ class Scores(Displayed):
             "lower": event.lower[rows, columns],
             "upper": event.upper[rows, columns],
         }
+        if self.grades:
+            table["grade"] = [self.grades.names[at] for at in rows.tolist()]
         warned = sum(map(bool, self.subject_warnings))
         facts = {
             "horizons": self.horizons,
             "curves": [name for name, _ in self._curves()],
+            "scenarios": [f"{name} ({own.weight:.3g})" for name, own in self.scenarios.items()] or None,
             "reasons": self.reasons.covariates if self.reasons else None,
             "subject_warnings": f"for {counted(warned, 'subject')}" if warned else None,
         }

@@ -1,6 +1,7 @@
 """Curves with intervals for a cohort of subjects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
 from typing import cast
 
 import numpy as np
@@ -17,8 +18,12 @@ from riskcast.prediction.intervals import (
     restricted_mean,
     set_limits,
 )
+from riskcast.prediction.mixture import mix
 from riskcast.prediction.scores import BY_PERIOD, Interval
 from riskcast.spec.requests import ScoreOptions
+
+Intervals = dict[str | int, Interval]
+"""By the names of the fields of `Scores`, and by number for the exits."""
 
 
 def score_intervals(
@@ -28,11 +33,38 @@ def score_intervals(
     horizons: tuple[int, ...],
     periods_left: Ints,
     options: ScoreOptions,
-) -> dict[str | int, Interval]:
-    """By the names of the fields of `Scores`, and by number for the exits."""
+) -> Intervals:
     if {"reasons"}.issuperset(options.include) and (fast_curves := getattr(predictor, "fast_curves", None)):
         return _by_kernels(fast_curves, cast(Floats, inputs), np.array(horizons), periods_left, reach, options)
     batches = [dict(_intervals(curves, options)) for curves in predictor.curves(inputs, reach)]
+    return _at_horizons(batches, horizons, periods_left)
+
+
+def scenario_intervals(
+    predictor: Predictor[Inputs],
+    inputs: Sequence[Inputs],
+    weights: Floats,
+    reach: int,
+    horizons: tuple[int, ...],
+    periods_left: Ints,
+    options: ScoreOptions,
+) -> list[Intervals]:
+    """Under each scenario, whose `inputs` are of the same subjects, and then of the weighted whole."""
+    # The streams may each limit BLAS's threads, and end out of order; the outer limit puts that right.
+    with thread_map(1), ExitStack() as stack:
+        streams = [stack.enter_context(closing(_batches(predictor, each, reach))) for each in inputs]
+        batches = [
+            [dict(_intervals(curves, options)) for curves in (*parts, mix(parts, weights))]
+            for parts in zip(*streams, strict=True)
+        ]
+    return [_at_horizons(own, horizons, periods_left) for own in zip(*batches, strict=True)]
+
+
+def _batches(predictor: Predictor[Inputs], inputs: Inputs, reach: int) -> Generator[Curves, None, None]:
+    yield from predictor.curves(inputs, reach)
+
+
+def _at_horizons(batches: Sequence[Intervals], horizons: tuple[int, ...], periods_left: Ints) -> Intervals:
     steps = np.minimum(horizons, periods_left[:, None]) - 1
     in_term = np.array(horizons) <= periods_left[:, None]
     return {
@@ -42,7 +74,7 @@ def score_intervals(
 
 def _by_kernels(
     fast_curves: FastCurves, values: Floats, horizons: Ints, periods_left: Ints, reach: int, options: ScoreOptions
-) -> dict[str | int, Interval]:
+) -> Intervals:
     found, size = np.empty((8, len(values), len(horizons))), fast_curves.subjects_at_once
     critical, symmetric = critical_value(options.level), options.interval == "symmetric"
 

@@ -64,6 +64,7 @@ def _is_quick(body: ScoringRequest, snapshot: LoadedSnapshot) -> bool:
     return (
         isinstance(body, ScoreRequest)
         and len(body.subjects) == 1
+        and not body.scenarios
         and {"bands", "reasons"}.isdisjoint(body.include)
         and spec.method == "forward_intensity"
         and not any(join.time for join in spec.joins)

@@ -36,6 +36,18 @@ class Contribution(BaseModel):
     value: float
 
 
+class PrincipalReason(BaseModel):
+    code: str
+    text: str
+    """The lender's wording. Like the code, it is by default the covariate's name."""
+    covariate: str
+    """The one that adds most, of those that share the code."""
+    contribution: float
+    """Of all that share the code."""
+    missing: bool
+    """Whether that covariate had no value."""
+
+
 class SubjectReasons(BaseModel):
     """The contributions, largest first, add up to log(−log(1 − F)) less the same of the reference."""
 
@@ -44,12 +56,20 @@ class SubjectReasons(BaseModel):
     reference: str
     reference_probability: float
     contributions: list[Contribution]
+    adverse: list[PrincipalReason]
+    """Up to four reasons that raise the risk, the largest first."""
 
 
-class SubjectScore(BaseModel):
-    id: str | int
-    landmark: str | float
-    warnings: list[Notice]
+class SubjectGrade(BaseModel):
+    name: str
+    rank: int
+    """Its place on the master scale. The best is 1."""
+    pd: float
+    """The probability that was graded. A `maturity` does not cut it short."""
+    horizon: int
+
+
+class Prediction(BaseModel):
     event_probability: Curve
     """F: the chance of the event within the horizon, with exits competing."""
     survival: Curve
@@ -65,6 +85,21 @@ class SubjectScore(BaseModel):
     conditional: Curve | None = None
     """The same, for a subject still active when that period begins."""
     reasons: SubjectReasons | None = None
+    grade: SubjectGrade | None = None
+    """For a model with a master scale."""
+
+
+class ScenarioScore(Prediction):
+    name: str
+    weight: float
+
+
+class SubjectScore(Prediction):
+    id: str | int
+    landmark: str | float
+    warnings: list[Notice]
+    scenarios: list[ScenarioScore] | None = None
+    """The prediction under each of the request's `scenarios`. The subject's own is then the weighted whole."""
 
 
 class Answer(BaseModel):

@@ -8,11 +8,11 @@ from fastapi import Request
 from sqlalchemy.orm import Session, sessionmaker
 from starlette.types import Message
 
-from riskcast import InputError, Interval, Notice, Scores
+from riskcast import InputError, Interval, Notice, Scores, Spec
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.prediction.portfolio.forecast import forecast_portfolio
 from riskcast.prediction.request import PredictionRequest
-from riskcast.prediction.score_request import score_subjects
+from riskcast.prediction.score_request import score_reach, score_subjects
 from riskcast.prediction.scores import CURVES
 from riskcast.spec.requests import PredictionOptions
 from riskcast.spec.schema import validated
@@ -71,7 +71,7 @@ class ScoringService:
         return orjson.dumps(response, option=orjson.OPT_SERIALIZE_NUMPY)
 
     def _score(self, model: FittedModel, body: ScoreRequest, blocking: bool) -> tuple[dict[str, Any], JoinedTables]:
-        _check_size(body, model.spec.horizon, self.settings)
+        _check_size(body, model.spec, self.settings)
         joined = read_series(self.scoring_sessions, model.spec, body.columns)
         request = PredictionRequest.of(model, body.subjects, body, False, joined.tables)
         if not blocking and _needs_new_outlook(request, body):
@@ -109,15 +109,18 @@ def _needs_new_outlook(request: PredictionRequest, body: ScoreRequest) -> bool:
     if (cycle := request.model.cycle) is None:
         return False
     dates = cycle.dates(request.selection.rows.clock, request.selection.landmarks, body.cycle)
-    return not all(cycle.remembers(date, max(request.horizons)) for date in dates.tolist())
+    reach = score_reach(request, body)
+    return not all(cycle.remembers(date, reach) for date in dates.tolist())
 
 
-def _check_size(body: ScoreRequest, fitted_horizon: int, settings: Settings) -> None:
-    horizons = body.horizons or (fitted_horizon,)
+def _check_size(body: ScoreRequest, spec: Spec, settings: Settings) -> None:
+    horizons = body.horizons or (spec.horizon,)
     has_bands = "bands" in body.include
-    points = len(body.subjects) * max(*horizons, len(horizons), fitted_horizon if has_bands else 1)
+    least = spec.horizon if has_bands else spec.grade_horizon if spec.master_scale else 1
+    points = len(body.subjects) * max(*horizons, len(horizons), least) * (len(body.scenarios) + 1)
+    what = "Subjects × horizon × (scenarios + 1)" if body.scenarios else "Subjects × horizon"
     limit = "max_band_points" if has_bands or "reasons" in body.include else "max_score_points"
-    settings.check(limit, points, "Subjects × horizon", "Split the call.")
+    settings.check(limit, points, what, "Split the call.")
 
 
 def _subject(scores: Scores, index: int, warnings: list[Notice]) -> dict[str, Any]:
@@ -125,8 +128,17 @@ def _subject(scores: Scores, index: int, warnings: list[Notice]) -> dict[str, An
         "id": scores.ids[index],
         "landmark": scores.landmarks[index],
         "warnings": scores.subject_warnings[index] + warnings,
-        **{name: _curve(curve, index) for name in CURVES if (curve := getattr(scores, name))},
+        **_prediction(scores, index),
     }
+    if scores.scenarios:
+        subject["scenarios"] = [
+            {"name": name, "weight": own.weight, **_prediction(own, index)} for name, own in scores.scenarios.items()
+        ]
+    return subject
+
+
+def _prediction(scores: Scores, index: int) -> dict[str, Any]:
+    subject: dict[str, Any] = {name: _curve(curve, index) for name in CURVES if (curve := getattr(scores, name))}
     if scores.still_active:
         subject["exits"] = [{"name": name, **_curve(curve, index)} for name, curve in scores.exits.items()]
     if reasons := scores.reasons:
@@ -137,6 +149,14 @@ def _subject(scores: Scores, index: int, warnings: list[Notice]) -> dict[str, An
             "reference": reasons.reference,
             "reference_probability": reasons.reference_probability[index],
             "contributions": [{"covariate": name, "value": value} for name, value in ranked],
+            "adverse": reasons.adverse[index],
+        }
+    if grades := scores.grades:
+        subject["grade"] = {
+            "name": grades.names[index],
+            "rank": grades.ranks[index],
+            "pd": grades.pd[index],
+            "horizon": grades.horizon,
         }
     return subject
 

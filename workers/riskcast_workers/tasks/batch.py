@@ -9,7 +9,7 @@ from riskcast import Notice
 from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
-from riskcast.prediction.score_request import score_subjects
+from riskcast.prediction.score_request import score_reach, score_subjects
 from riskcast.spec.requests import ScoreOptions
 from riskcast.storage import unpack
 from riskcast_service.errors import NotFoundError
@@ -34,7 +34,8 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
     ids, chunks = request.selection.rows.ids, []
     subject_warnings: list[list[Notice]] = []
     points = _POINTS_PER_CHUNK[model.spec.method] // (10 if "bands" in options.include else 1)
-    for batch in request.in_batches(max(1, points // options.reach(request.horizons, model.spec.horizon))):
+    points_each = score_reach(request, options) * (len(options.scenarios) + 1)
+    for batch in request.in_batches(max(1, points // points_each)):
         progress(len(subject_warnings) / len(ids), "scoring")
         scores = score_subjects(batch, options)
         scores.to_frame().write_parquet(chunk := io.BytesIO())
