@@ -17,21 +17,37 @@ from riskcast.spec.codes import code_text, key_among
 from riskcast.spec.requests import Maturity, PeriodsLeft
 
 MOST_SEGMENTS = 100
+_NOT_GUESSED = "Fill it in: a loss is not guessed."
 
 
 def periods_left(rows: Rows, landmarks: Floats, maturity: Maturity | None, notices: list[list[Notice]]) -> Ints:
     """The period in which a subject matures still counts."""
     if maturity is None or isinstance(maturity, int):
         return np.array([maturity or LONGEST_HORIZON]).repeat(len(landmarks))
-    column = rows.column(name := maturity.periods_left if isinstance(maturity, PeriodsLeft) else maturity)
+    left = until_maturity(rows, landmarks, maturity)
+    warn(notices, "no_maturity", np.isnan(left), f"{quote(maturity_name(maturity))} is blank, so its curves run on.")
+    return whole_periods(left, notices)
+
+
+def maturity_name(maturity: Maturity | None) -> str:
+    """Its column's, if it has one."""
+    name = maturity.periods_left if isinstance(maturity, PeriodsLeft) else maturity
+    return name if isinstance(name, str) else "maturity"
+
+
+def until_maturity(rows: Rows, landmarks: Floats, maturity: Maturity | None) -> Floats:
+    """In periods, rounded up; NaN where there is none."""
+    if maturity is None or isinstance(maturity, int):
+        return np.full(len(landmarks), maturity or np.nan, dtype=np.float64)
+    column = rows.column(maturity_name(maturity))
     if (counts := _counts_of_periods(column, rows, isinstance(maturity, PeriodsLeft))) is None:
-        time = _latest(rows.clock.read(column), rows)
-        left = np.ceil(rows.clock.periods(landmarks, time, aligned=True))
-    else:
-        # A count on an earlier row has run down since. A row with no time of its own is as of the landmark.
-        dated = _latest(np.where(np.isnan(counts), np.nan, rows.time), rows) if rows.spec.data.time else landmarks
-        left = np.ceil(_latest(counts, rows) - rows.clock.periods(dated, landmarks, aligned=True))
-    warn(notices, "no_maturity", np.isnan(left), f"{quote(name)} is blank, so its curves run on.")
+        return np.ceil(rows.clock.periods(landmarks, _latest(rows.clock.read(column), rows), aligned=True))
+    # A count on an earlier row has run down since. A row with no time of its own is as of the landmark.
+    dated = _latest(np.where(np.isnan(counts), np.nan, rows.time), rows) if rows.spec.data.time else landmarks
+    return np.asarray(np.ceil(_latest(counts, rows) - rows.clock.periods(dated, landmarks, aligned=True)))
+
+
+def whole_periods(left: Floats, notices: list[list[Notice]]) -> Ints:
     warn(notices, "past_maturity", left < 1, "It is still open at its maturity, and is given one more period.")
     return np.where(np.isnan(left), LONGEST_HORIZON, np.clip(left, 1, LONGEST_HORIZON)).astype(np.int64)
 
@@ -47,14 +63,16 @@ def _counts_of_periods(column: Column, rows: Rows, is_stated: bool) -> Floats | 
     return None
 
 
-def amounts(rows: Rows, source: str | float, most: float, repair: str, least: float = 0) -> Floats:
+def amounts(
+    rows: Rows, source: str | float, most: float, repair: str, least: float = 0, if_blank: str = _NOT_GUESSED
+) -> Floats:
     """From a column, or the same for all."""
     if not isinstance(source, str):
         return np.full(len(rows.ids), float(source))
     column, last = rows.column(source), ends_group(rows.subject)
     values = carry_forward(read_numbers(column), rows.subject)
     if (blank := last & np.isnan(values)).any():
-        raise column.refuse("blank_column", blank, "has no value by the landmark", "Fill it in: a loss is not guessed.")
+        raise column.refuse("blank_column", blank, "has no value by the landmark", if_blank)
     if (outside := last & ((values < least) | (values > most))).any():
         raise column.refuse("out_of_bounds", outside, f"must be from {least:g} to {most:g}", repair)
     return values[last]

@@ -26,6 +26,7 @@ from riskcast_service.observability import ObservabilityMiddleware
 from riskcast_service.openapi import complete_document
 from riskcast_service.process_pool.pool import ProcessPool
 from riskcast_service.promotion import routes as promotion
+from riskcast_service.provisions import routes as provisions
 from riskcast_service.schedules import routes as schedules
 from riskcast_service.scoring import routes as scoring
 from riskcast_service.scoring.fast_route import FastScoreMiddleware
@@ -98,6 +99,7 @@ def describe_app() -> FastAPI:
     )
     for resource in (
         scoring,
+        provisions,
         datasets,
         checks,
         models,

@@ -49,6 +49,7 @@ class Settings(BaseSettings):
     max_subjects: PositiveInt = 100_000
     max_score_points: PositiveInt = 2_400_000
     max_band_points: PositiveInt = 60_000
+    max_loss_points: PositiveInt = 120_000_000
     max_terms_by_steps: PositiveInt = 20_000
     max_draws: int = Field(default=MOST_DRAWS, ge=DEFAULT_DRAWS, le=MOST_DRAWS)
     max_queued_jobs: PositiveInt = 1000

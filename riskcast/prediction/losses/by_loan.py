@@ -7,13 +7,11 @@ import numpy as np
 import polars as pl
 
 from riskcast.data.subject_warnings import SubjectWarnings
-from riskcast.errors import Notice
-from riskcast.numerics.arrays import Floats, Ints
-from riskcast.prediction.losses.exposures import Exposures
-from riskcast.prediction.losses.staging import RULES, STAGE_OF_RULE, origination_pd, staging_rules
+from riskcast.numerics.arrays import Floats
+from riskcast.prediction.losses.book import Book, Loans
+from riskcast.prediction.losses.staging import stage_loans
 from riskcast.prediction.losses.uncertainty import counted_shares
 from riskcast.prediction.request import PredictionRequest
-from riskcast.spec.requests import ExpectedLossOptions
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,7 @@ class LoanLosses:
     """Of one batch."""
 
     frame: pl.DataFrame
-    """The model's columns of `ExpectedLoss.to_frame`, and `window`: the periods whose losses count."""
+    """The columns of `ExpectedLoss.to_frame`, and `window`: the periods whose losses count."""
     by_scenario: Floats
     """Scenarios by loans."""
     by_period: Floats
@@ -29,45 +27,54 @@ class LoanLosses:
     notices: SubjectWarnings
 
     @classmethod
-    def of(
-        cls,
-        request: PredictionRequest,
-        options: ExpectedLossOptions,
-        exposures: Exposures,
-        left: Ints,
-        uplift: Floats,
-        year: float,
-        reach: int,
-    ) -> Self:
-        """`uplift` is by loan: what the overlays add, as a share of its loss. `year` is in periods."""
-        fitted, costs = request.model.fitted, exposures.costs(reach)
-        in_life, in_year = counted_shares(left.astype(np.float64), reach), counted_shares(np.minimum(left, year), reach)
-        chances, losses, notices = np.zeros_like(costs), [], [dict[Notice, None]() for _ in left]
-        for weight, each in request.weighted(options):
+    def of(cls, book: Book, request: PredictionRequest, loans: Loans, uplift: Floats) -> Self:
+        """The last three are the batch's."""
+        options, reach, left = book.options, book.reach, loans.left
+        in_life = np.arange(reach)[:, None] < left
+        in_year = counted_shares(np.minimum(left, book.year), min(int(np.ceil(book.year)), reach))
+
+        def spans(by_period: Floats) -> Floats:
+            return np.array([np.einsum("pl,pl->l", by_period[: len(in_year)], in_year), by_period.sum(axis=0)])
+
+        costs, scenarios = loans.exposures.costs(reach), request.weighted(options)
+        chances, losses, notices = np.zeros_like(costs), [], list(loans.notices)
+        for weight, each in scenarios:
             cohort = each.cohort(reach, options.cycle)
-            own = np.diff(fitted.predictor.probabilities(cohort.inputs, reach).T, axis=0, prepend=0) * in_life
+            own = np.diff(request.model.fitted.predictor.probabilities(cohort.inputs, reach).T, axis=0, prepend=0)
+            own *= in_life
             chances += weight * own
             own *= costs
-            losses.append([np.einsum("pl,pl->l", own, in_year), own.sum(axis=0)])
-            for seen, found in zip(notices, cohort.notices, strict=True):
-                seen.update(dict.fromkeys(found))
-        pds, costs = np.array([np.einsum("pl,pl->l", chances, in_year), chances.sum(axis=0)]), costs * chances
+            losses.append(spans(own))
+            for at, found in enumerate(cohort.notices):
+                if found:
+                    notices[at] = list(dict.fromkeys(notices[at] + found))
 
-        stage, columns = np.full(len(left), 2), dict[str, pl.Series | Floats]()
-        if staging := options.staging:
-            earlier = origination_pd(request, staging, left, options.cycle) if staging.compares_pds else None
-            rule = staging_rules(request, staging, pds[1], earlier)
-            stage, columns["stage_rule"] = STAGE_OF_RULE[rule], pl.Series(RULES).gather(rule)
-            columns |= {} if earlier is None else {"pd_at_origination": earlier}
-        window = np.select([stage == 1, stage == 2], [np.minimum(left, year), left], 0)
-        by_span = np.where(stage == 3, exposures.at_default * exposures.loss_given_default, losses)
-        by_scenario = np.where(stage == 1, by_span[:, 0], by_span[:, 1])
-        weights, pds = [weight for weight, _ in request.weighted(options)], np.where(stage == 3, 1, pds)
-        loss_12m, loss_lifetime = np.tensordot(weights, by_span, 1)
-        frame = pl.DataFrame(
-            {"pd_12m": pds[0], "pd_lifetime": pds[1], "loss_12m": loss_12m, "loss_lifetime": loss_lifetime}
-            | {"stage": stage, "loss": np.where(stage == 1, loss_12m, loss_lifetime), "window": window}
-            | columns
+        pds = spans(chances)
+        frame = stage_loans(loans.frame, request, options, pds[1])
+        stage, is_staged = frame["stage"].to_numpy(), options.staging is not None
+        by_span = np.where(stage == 3, loans.exposures.at_default * loans.exposures.loss_given_default, losses)
+        loss_12m, loss_lifetime = np.tensordot([weight for weight, _ in scenarios], by_span, 1)
+        window = np.select([stage == 1, stage == 2], [np.minimum(left, book.year), left], 0).astype(np.float64)
+        pd_12m, pd_lifetime = np.where(stage == 3, 1, pds)
+        frame = frame.with_columns(
+            pd_12m=pd_12m,
+            pd_lifetime=pd_lifetime,
+            loss_12m=loss_12m,
+            loss_lifetime=loss_lifetime,
+            loss=np.where(stage == 1, loss_12m, loss_lifetime),
+            window=window,
         )
-        by_period = (costs * counted_shares(window, reach)) @ np.column_stack([np.ones(len(left)), uplift])
-        return cls(frame, by_scenario, by_period, [list(each) for each in notices])
+        costs *= chances
+        if is_staged:
+            costs *= counted_shares(window, reach)
+        by_period = costs @ np.column_stack([np.ones(len(left)), uplift])
+        return cls(frame, np.where(stage == 1, by_span[:, 0], by_span[:, 1]), by_period, notices)
+
+    @classmethod
+    def in_default(cls, book: Book, loans: Loans) -> Self:
+        """The model has nothing to say of loans that are reported with the event."""
+        loss = loans.exposures.at_default * loans.exposures.loss_given_default
+        staged = loans.frame.with_columns(stage=3, stage_rule=pl.lit("default"), window=0.0)
+        frame = staged.with_columns(pd_12m=1.0, pd_lifetime=1.0, loss_12m=loss, loss_lifetime=loss, loss=loss)
+        by_scenario = np.tile(loss, (max(len(book.options.scenarios), 1), 1))
+        return cls(frame, by_scenario, np.zeros((book.reach, 2)), loans.notices)

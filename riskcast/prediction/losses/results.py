@@ -107,6 +107,12 @@ class ExpectedLoss(Displayed):
     overlays: list[OverlayAmount]
     warnings: list[Notice]
     _loans: pl.DataFrame = field(compare=False)
+    _notices: list[list[Notice]] = field(compare=False)
+
+    @property
+    def subject_warnings(self) -> list[list[Notice]]:
+        """Each loan's own warnings, in the order of `to_frame`."""
+        return self._notices
 
     def to_frame(self) -> pl.DataFrame:
         """Each loan's expected loss.

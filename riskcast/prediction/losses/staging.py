@@ -3,54 +3,72 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
+from riskcast.data.rows import Rows
 from riskcast.data.selection import Selection
 from riskcast.errors import Notice, counted
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.request_columns import amounts
 from riskcast.spec import LONGEST_HORIZON
-from riskcast.spec.losses import LARGEST_EXPOSURE, Staging
-from riskcast.spec.requests import CycleBasis
+from riskcast.spec.losses import Staging
+from riskcast.spec.requests import CycleBasis, ExpectedLossOptions
 
 RULES = ("performing", "pd_increase", "arrears_backstop", "default_by_arrears", "default")
 """Where several hold, the last one places the loan."""
-STAGE_OF_RULE = np.array([1, 2, 2, 3, 3])
+_STAGE_OF_RULE = np.array([1, 2, 2, 3, 3])
 # A tape's first report may follow the origination by a month or two.
 _FIRST_REPORT = 3
 
 
-def staging_rules(
-    request: PredictionRequest, staging: Staging, lifetime_pd: Floats, at_origination: Floats | None
-) -> Ints:
-    """By loan: a place in `RULES`."""
+def staging_columns(rows: Rows, staging: Staging | None) -> dict[str, Floats]:
+    """By loan, what the rules read from the data."""
+    columns = {}
+    if staging and staging.arrears:
+        if_blank = "Write 0 for a loan that is not in arrears."
+        columns["arrears"] = amounts(rows, staging.arrears, np.inf, "", least=-np.inf, if_blank=if_blank)
+    if staging and staging.origination_pd:
+        columns["pd_at_origination"] = amounts(rows, staging.origination_pd, 1, "Write 5% as 0.05, or with its sign.")
+    return columns
+
+
+def stage_loans(
+    loans: pl.DataFrame, request: PredictionRequest, options: ExpectedLossOptions, lifetime_pd: Floats
+) -> pl.DataFrame:
+    """Adds `stage` and `stage_rule`. With no staging every loan is as in stage 2."""
+    if (staging := options.staging) is None:
+        return loans.with_columns(stage=2)
     rule = np.zeros(len(lifetime_pd), dtype=np.int64)
-    if at_origination is not None:
-        relative = lifetime_pd > (staging.relative or 1) * at_origination
-        rule[relative & (lifetime_pd - at_origination > (staging.absolute or 0))] = RULES.index("pd_increase")
-    if staging.arrears:
-        arrears = amounts(request.selection.rows, staging.arrears, LARGEST_EXPOSURE, "", least=-LARGEST_EXPOSURE)
-        for name, least in (("arrears_backstop", staging.backstop), ("default_by_arrears", staging.default_at)):
-            rule[arrears >= (least or np.inf)] = RULES.index(name)
-    return rule
+    if staging.compares_pds:
+        if not staging.origination_pd:
+            earlier = _origination_pd(request, loans["periods_left"].to_numpy(), options.cycle)
+            # What is expected of a new loan is today's forecast, scenarios and all.
+            is_new = request.selection.rows.first_time() >= request.selection.landmarks
+            loans = loans.with_columns(pd_at_origination=np.where(is_new, lifetime_pd, earlier))
+        earlier = loans["pd_at_origination"].to_numpy()
+        relative = lifetime_pd > (staging.relative or 1) * earlier
+        rule[relative & (lifetime_pd - earlier > (staging.absolute or 0))] = RULES.index("pd_increase")
+    for name, least in (("arrears_backstop", staging.backstop), ("default_by_arrears", staging.default_at)):
+        if least:
+            rule[loans["arrears"].to_numpy() >= least] = RULES.index(name)
+    return loans.with_columns(stage=_STAGE_OF_RULE[rule], stage_rule=pl.Series(RULES).gather(rule))
 
 
-def origination_pd(request: PredictionRequest, staging: Staging, periods_left: Ints, cycle: CycleBasis) -> Floats:
+def _origination_pd(request: PredictionRequest, periods_left: Ints, cycle: CycleBasis) -> Floats:
     """The chance of the event between the landmark and the maturity, as seen from the loan's first row, given that it
     is still open at the landmark. No scenario applies: those describe today's future."""
     rows, fitted = request.selection.rows, request.model.fitted.lenient()
-    if staging.origination_pd:
-        return amounts(rows, staging.origination_pd, 1, "Write 5% as 0.05, or with its sign.")
     first = rows.first_time()
     passed = np.rint(rows.clock.periods(first, request.selection.landmarks)).astype(np.int64)
     passed = np.minimum(passed, LONGEST_HORIZON - periods_left)
     then = Selection(replace(rows.take(rows.time == first[rows.subject]), latest=first), first, [])
     reach, loan = int((passed + periods_left).max()), np.arange(len(first))
     inputs = fitted.predictor.rough(fitted.cohort(then, reach, [()] * len(first), cycle).inputs)
-    incidence = np.pad(fitted.predictor.probabilities(inputs, reach), ((0, 0), (1, 0)))
-    active = np.pad(fitted.predictor.still_active(inputs, reach), ((0, 0), (1, 0)), constant_values=1)
-    remaining = incidence[loan, passed + periods_left] - incidence[loan, passed]
-    return np.asarray(np.clip(remaining / np.maximum(active[loan, passed], 1e-300), 0, 1))
+    incidence, before = fitted.predictor.probabilities(inputs, reach), np.maximum(passed - 1, 0)
+    active = np.where(passed > 0, fitted.predictor.still_active(inputs, int(before.max()) + 1)[loan, before], 1)
+    remaining = incidence[loan, passed + periods_left - 1] - np.where(passed > 0, incidence[loan, before], 0)
+    return np.asarray(np.clip(remaining / np.maximum(active, 1e-300), 0, 1))
 
 
 def late_start_notices(selection: Selection) -> list[Notice]:

@@ -18,17 +18,22 @@ class Totals:
 
     def of(self, name: str, loans: pl.DataFrame, gradient: Floats | None = None) -> LossTotal:
         if gradient is None:
-            gradient = self.gradients.by_group[loans.filter(pl.col("window") > 0)["group"].unique().to_numpy()].sum(
-                axis=0
-            )
+            gradient = self.gradients.by_group[np.unique(loans["group"].to_numpy())].sum(axis=0)
         exposure, loss, overlay = (float(loans[each].sum()) for each in ("exposure", "loss", "overlay"))
-        certain = float(loans.filter(stage=3)["loss"].sum())
+        certain = float(loans["loss"].filter(loans["stage"] == 3).sum())
         lower, upper = self._limits(loss - certain, gradient)
         return LossTotal(name, loans.height, exposure, loss, certain + lower, certain + upper, overlay)
 
     def by(self, column: str) -> list[LossTotal]:
         parts = self.loans.partition_by(column, as_dict=True)
         return [self.of(str(name), parts[name,]) for (name,) in sorted(parts)]
+
+    def by_scenario(self, losses: dict[str, Floats], uplift: Floats) -> list[LossTotal]:
+        """`losses` has each scenario's by loan."""
+        return [
+            self.of(name, self.loans.with_columns(loss=own, overlay=own * uplift), gradient)
+            for (name, own), gradient in zip(losses.items(), self.gradients.by_scenario, strict=False)
+        ]
 
     def by_period(self, losses: Floats) -> list[LossTotal]:
         """`losses` is periods by the loss and its overlay."""

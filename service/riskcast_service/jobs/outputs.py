@@ -1,4 +1,4 @@
-"""A batch's scores, as chunks of Parquet that last as long as their job."""
+"""A batch's scores or a provision's loans, as chunks of Parquet that last as long as their job."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -13,6 +13,11 @@ from riskcast_service.orm import Job, JobOutput
 
 Format = Literal["parquet", "csv"]
 MEDIA_TYPES: dict[Format, str] = {"parquet": "application/octet-stream", "csv": "text/csv"}
+
+
+def as_chunk(frame: pl.DataFrame) -> bytes:
+    frame.write_parquet(buffer := io.BytesIO())
+    return buffer.getvalue()
 
 
 def add(session: Session, job: Job, chunks: Iterable[bytes]) -> None:

@@ -3,6 +3,7 @@ from typing import Annotated
 from fastapi import Query, Response
 from fastapi.responses import StreamingResponse
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transaction
@@ -44,11 +45,30 @@ _FILE = {kind: {"schema": {"type": "string", "format": "binary"}} for kind in ("
 def download_scores(session: Transaction, id: str, format: outputs.Format = "parquet") -> Response:
     """A batch's scores, with a row for each subject and horizon."""
     job = store.get(session, job_id=id)
-    if not (chunks := outputs.read(session, job)):
-        raise ConflictError(
-            "no_scores", f"Only a batch that has succeeded has scores; this is a {job.state} {job.kind}."
-        )
-    headers = {"Content-Disposition": f'attachment; filename="scores-{job.id}.{format}"'}
+    if (job.kind, job.state) != ("batch", "succeeded"):
+        detail = f"Only a batch that has succeeded has scores; this is a {job.state} {job.kind}."
+        raise ConflictError("no_scores", detail)
+    return _download(session, job, "scores", format)
+
+
+@router.get(
+    "/jobs/{id}/losses",
+    response_class=Response,
+    responses={200: {"content": _FILE}},
+    openapi_extra=requires_scope("train"),
+)
+def download_losses(session: Transaction, id: str, format: outputs.Format = "parquet") -> Response:
+    """A provision's loans, with a row for each."""
+    job = store.get(session, job_id=id)
+    if (job.kind, job.state) != ("provision", "succeeded"):
+        detail = f"Only a provision that has succeeded has losses; this is a {job.state} {job.kind}."
+        raise ConflictError("no_losses", detail)
+    return _download(session, job, "losses", format)
+
+
+def _download(session: Session, job: Job, name: str, format: outputs.Format) -> Response:
+    chunks = outputs.read(session, job)
+    headers = {"Content-Disposition": f'attachment; filename="{name}-{job.id}.{format}"'}
     return StreamingResponse(outputs.as_file(chunks, format), headers=headers, media_type=outputs.MEDIA_TYPES[format])
 
 
@@ -60,5 +80,5 @@ def cancel_job(session: Transaction, id: str) -> JobView:
 
 @router.delete("/jobs/{id}", status_code=204, openapi_extra=requires_scope("admin"))
 def delete_job(session: Transaction, id: str) -> None:
-    """Forget a finished job, with its backtest or scores. Its snapshot stays."""
+    """Forget a finished job, with its backtest, scores or losses. Its snapshot stays."""
     store.delete_job(session, job_id=id)

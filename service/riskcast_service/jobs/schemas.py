@@ -4,14 +4,15 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, StrictInt, model_validator
 
 from riskcast import Backtest, Notice
-from riskcast.spec.requests import BacktestOptions, CycleBasis, ScoreOptions, Seed
+from riskcast.spec.requests import BacktestOptions, CycleBasis, ExpectedLossOptions, ScoreOptions, Seed
 from riskcast.spec.schema import WHOLE, Strict
 from riskcast_service.dependencies import Name, Version
 from riskcast_service.orm import Job
 from riskcast_service.promotion.schemas import Decision
+from riskcast_service.provisions.schemas import Provision
 from riskcast_service.settings import MAX_JOB_SECONDS
 
-Kind = Literal["refit", "backtest", "batch"]
+Kind = Literal["refit", "backtest", "batch", "provision"]
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[State, ...] = ("queued", "running")
 
@@ -41,13 +42,21 @@ class BacktestRequest(JobRequest, BacktestOptions):
         return self
 
 
-class BatchRequest(JobRequest, ScoreOptions):
+class DatasetRequest(JobRequest):
     dataset: Name | None = None
     """By default the model's."""
     snapshot: Version | None = None
     """By default the one that is live when the job is accepted."""
+
+
+class BatchRequest(DatasetRequest, ScoreOptions):
     at_risk_only: StrictBool = False
     """Whether to leave out subjects that are not at risk at the landmark, as well as those that have closed."""
+
+
+class ProvisionRequest(DatasetRequest, ExpectedLossOptions):
+    at_risk_only: StrictBool = True
+    """If false, every loan that has not closed counts, by default from its own last row."""
 
 
 class JobResult(BaseModel):
@@ -55,16 +64,18 @@ class JobResult(BaseModel):
 
     warnings: list[Notice]
     snapshot: int | None = None
-    """The one that a refit made, or that a batch used."""
+    """The one that a refit made, or that a batch or a provision used."""
     live: bool | None = None
     """Whether a refit's snapshot went live with this job."""
     decision: Decision | None = None
     backtest: Backtest | None = None
+    expected_loss: Provision | None = None
+    """A provision's totals."""
     subject_count: int | None = None
     cycle: CycleBasis | None = None
-    """Whether a batch's risk is point-in-time or through-the-cycle, if the snapshot has a credit cycle."""
+    """Whether the risk is point-in-time or through-the-cycle, if the snapshot has a credit cycle."""
     download: str | None = None
-    """The path of a batch's scores."""
+    """The path of a batch's scores, or of a provision's loans."""
 
 
 class JobError(BaseModel):

@@ -9,13 +9,21 @@ from pydantic import BaseModel
 
 import riskcast
 from riskcast.errors import quote
-from riskcast.spec.requests import BacktestOptions, ScoreOptions
+from riskcast.spec.requests import BacktestOptions, ExpectedLossOptions, ScoreOptions
 from riskcast.validation.backtests import backtest_horizons
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import AppSettings, NameInPath, Transaction
 from riskcast_service.idempotency import Idempotent
 from riskcast_service.jobs import store
-from riskcast_service.jobs.schemas import BacktestRequest, BatchRequest, JobRequest, JobView, Kind, RefitRequest
+from riskcast_service.jobs.schemas import (
+    BacktestRequest,
+    BatchRequest,
+    JobRequest,
+    JobView,
+    Kind,
+    ProvisionRequest,
+    RefitRequest,
+)
 from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
 from riskcast_service.orm import Model
@@ -97,17 +105,24 @@ def backtest(submit: Submit, body: BacktestRequest | None = None) -> JobView:
 @router.post("/models/{name}/batches", status_code=202, openapi_extra=requires_scope("train"))
 def score_batch(submit: Submit, body: BatchRequest | None = None) -> JobView:
     """Score a stored dataset, for download."""
-    request = body or BatchRequest()
+    return _submit_for_dataset(submit, "batch", body or BatchRequest(), ScoreOptions)
 
+
+@router.post("/models/{name}/provisions", status_code=202, openapi_extra=requires_scope("train"))
+def provision(submit: Submit, body: ProvisionRequest) -> JobView:
+    """A stored dataset's expected credit loss. The result has the totals, and the loans are for download."""
+    return _submit_for_dataset(submit, "provision", body, ExpectedLossOptions)
+
+
+def _submit_for_dataset(
+    submit: JobSubmitter, kind: Kind, request: BatchRequest | ProvisionRequest, options: type[BaseModel]
+) -> JobView:
     def plan(model: Model) -> _Plan:
-        snapshot, options = (
-            snapshots.get(submit.session, model, version=request.snapshot),
-            _dump_fields(ScoreOptions, request),
-        )
-        arguments = {"snapshot": snapshot.version, "at_risk_only": request.at_risk_only, "options": options}
-        return riskcast.load(snapshot.content).spec, arguments
+        snapshot = snapshots.get(submit.session, model, version=request.snapshot)
+        arguments = {"snapshot": snapshot.version, "at_risk_only": request.at_risk_only}
+        return riskcast.load(snapshot.content).spec, arguments | {"options": _dump_fields(options, request)}
 
-    return submit("batch", request, plan, request.dataset)
+    return submit(kind, request, plan, request.dataset)
 
 
 def _dump_fields(options: type[BaseModel], request: BaseModel) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import polars as pl
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from riskcast import Notice, Spec
@@ -12,11 +13,13 @@ from riskcast.data.reading import Tables
 from riskcast.data.survival_data import SurvivalData
 from riskcast.numerics.fan_out import Executor, RunPart
 from riskcast.numerics.progress import Progress
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.storage import unpack
 from riskcast_service.datasets import store as datasets
 from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.joins import store as joins
-from riskcast_service.orm import DatasetVersion, Job
+from riskcast_service.orm import DatasetVersion, Job, Snapshot
 from riskcast_workers.context import WorkerContext
 
 SaveResult = Callable[[Session], JobResult]
@@ -28,6 +31,16 @@ class Task:
     run: Callable[[WorkerContext, Job, Executor, Progress], SaveResult]
     prepare_parts: Callable[[WorkerContext, Job, bytes], AbstractContextManager[RunPart]] | None = None
     """Prepares another runner to run parts, from the bytes that the job's own runner shared."""
+
+
+def read_snapshot(context: WorkerContext, job: Job) -> FittedModel:
+    """The one that the job was accepted with."""
+    version = job.arguments["snapshot"]
+    with context.sessions() as session:
+        content = session.scalar(select(Snapshot.content).filter_by(model_id=job.model_id, version=version))
+    if content is None:
+        raise NotFoundError("snapshot_not_found", f"Snapshot {version} has been deleted.")
+    return unpack(content)
 
 
 def read_data(

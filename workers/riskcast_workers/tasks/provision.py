@@ -1,0 +1,39 @@
+"""Work out a stored dataset's expected credit loss."""
+
+from sqlalchemy.orm import Session
+
+from riskcast.numerics.fan_out import Executor
+from riskcast.numerics.progress import Progress
+from riskcast.prediction.losses.provision import expected_loss
+from riskcast.prediction.request import PredictionRequest
+from riskcast.spec.requests import ExpectedLossOptions
+from riskcast_service.jobs import outputs
+from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.orm import Job
+from riskcast_service.provisions.schemas import Provision
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.tasks.task import SaveResult, read_data, read_snapshot
+
+_LOANS_PER_CHUNK = 100_000
+
+
+def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
+    options, model = ExpectedLossOptions.model_validate(job.arguments["options"]), read_snapshot(context, job)
+    progress(0, "reading")
+    frame, tables, file_notices = read_data(context, job.id, job.dataset_version_id, model.spec, options.columns)
+    request = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
+    found = expected_loss(request, options, progress)
+    chunks = list(map(outputs.as_chunk, found.to_frame().iter_slices(_LOANS_PER_CHUNK)))
+
+    def save(session: Session) -> JobResult:
+        outputs.add(session, job, chunks)
+        return JobResult(
+            snapshot=job.arguments["snapshot"],
+            subject_count=found.total.subject_count,
+            cycle=found.cycle,
+            expected_loss=Provision.of(found),
+            download=f"/v1/jobs/{job.id}/losses",
+            warnings=[*file_notices, *found.warnings],
+        )
+
+    return save
