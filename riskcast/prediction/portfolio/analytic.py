@@ -39,12 +39,14 @@ class Mixture:
         shifts, weights = _nodes(total, shock)
         mean, variance, third = total.cumulants(shifts)
         exact = (variance < _LARGEST_EXACT_VARIANCE) & whole
-        sizes = np.rint(total.sums[0]).astype(np.int64)
-        chances = _count_chances(total.chances(shifts[exact]), sizes, weights[exact]) if exact.any() else np.zeros(1)
+        chances = np.zeros(1)
+        if exact.any():
+            sizes = np.rint(total.sums[0]).astype(np.int64)
+            chances = _count_chances(total.chances(shifts[exact]), sizes, weights[exact])
         sd = np.sqrt(np.maximum(variance[~exact], 1e-200))
         skew = np.where(np.abs(skew := third[~exact] / sd**3) < _LEAST_SKEW, _LEAST_SKEW, skew)
         beyond = np.append(np.cumsum(chances[::-1])[::-1][1:], 0)
-        return cls(whole, weights[~exact], mean[~exact], sd, np.clip(skew, -1e6, 1e6), beyond, total.sums[0].sum())
+        return cls(whole, weights[~exact], mean[~exact], sd, np.clip(skew, -1e6, 1e6), beyond, total.largest)
 
     def beyond(self, values: Floats) -> Floats:
         """The chance that the total is above each value."""

@@ -1,6 +1,7 @@
 """A group's totals, by whichever method suits it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from riskcast.errors import InputError, Notice
 from riskcast.numerics.arrays import Floats
 from riskcast.prediction.portfolio.analytic import Mixture, is_linear, is_lumpy
+from riskcast.prediction.portfolio.distributions import Distribution, Distributions, levels_of
 from riskcast.prediction.portfolio.holdings import Holdings
-from riskcast.prediction.portfolio.resample import Sampled, resample
-from riskcast.prediction.portfolio.results import EventCount, Group, Loss, Quantile, VarianceShares
+from riskcast.prediction.portfolio.resample import refuse_slow_resampling, resample
+from riskcast.prediction.portfolio.results import Group, UnderScenario
 from riskcast.prediction.portfolio.shock import Shock, centred
 from riskcast.prediction.portfolio.totals import Total, totals
 from riskcast.spec.requests import PortfolioOptions
@@ -27,6 +29,29 @@ _ROUGH = Notice(
 _SCORES = np.linspace(-5, 5, 101)
 
 
+@dataclass(frozen=True)
+class _Assessment:
+    subjects: int
+    kinds: list[Distributions]
+    """The count's and then, if there are any, the losses'."""
+    analytic: bool
+    notices: list[Notice]
+
+    def figures(self, horizons: tuple[int, ...], options: PortfolioOptions) -> dict[str, Any]:
+        return {
+            "subject_count": self.subjects,
+            "events": self.kinds[0].as_count(horizons, options),
+            "losses": options.losses and self.kinds[1].as_loss(horizons, options, options.losses.tail_level),
+            "method": "analytic" if self.analytic else "resample",
+        }
+
+
+def refuse_too_many_points(subjects: int, reach: int, options: PortfolioOptions) -> None:
+    if (points := subjects * reach * max(len(options.scenarios), 1)) > MOST_POINTS:
+        what = "Subjects × horizon" + " × scenarios" * bool(options.scenarios)
+        raise InputError("too_large", f"{what} is {points:,}; the limit is {MOST_POINTS:,}. Split the book.")
+
+
 def assess(
     holdings: Holdings,
     shock: Shock,
@@ -36,14 +61,36 @@ def assess(
     eager: bool = False,
 ) -> tuple[Group, list[Notice]]:
     """With `eager`, `auto` takes the analytic method wherever it is sound, however quick resampling would be."""
-    if (points := len(holdings) * holdings.reach) > MOST_POINTS:
-        raise InputError(
-            "too_large", f"Subjects × horizon is {points:,}; the limit is {MOST_POINTS:,}. Split the book."
-        )
+    found = _assessed(holdings, shock, horizons, options, eager)
+    return Group(**found.figures(horizons, options)), found.notices
+
+
+def assess_scenarios(
+    cases: Iterable[tuple[Holdings, Shock]], horizons: tuple[int, ...], options: PortfolioOptions
+) -> tuple[Group, list[Notice]]:
+    """There is a case for each of the `scenarios`. The whole is the mixture of their distributions."""
+    parts = [_assessed(holdings, shock, horizons, options, False) for holdings, shock in cases]
+    weights = np.array([each.weight for each in options.scenarios])
+    whole = _Assessment(
+        parts[0].subjects,
+        [Distributions.mixed(weights, kind) for kind in zip(*(each.kinds for each in parts), strict=True)],
+        all(each.analytic for each in parts),
+        [notice for each in parts for notice in each.notices],
+    )
+    scenarios = [
+        UnderScenario(name=each.name, weight=each.weight, **part.figures(horizons, options))
+        for each, part in zip(options.scenarios, parts, strict=True)
+    ]
+    return Group(**whole.figures(horizons, options), scenarios=scenarios), whole.notices
+
+
+def _assessed(
+    holdings: Holdings, shock: Shock, horizons: tuple[int, ...], options: PortfolioOptions, eager: bool
+) -> _Assessment:
+    refuse_too_many_points(len(holdings), holdings.reach, options)
     counts = list(totals(holdings, holdings.counted))
-    losses = list(totals(holdings, holdings.losses)) if holdings.losses else []
-    # Rounded so that (1 − 0.95) / 2 is 0.025, and falls on the draw that it should.
-    levels = np.round([(1 - options.level) / 2, (1 + options.level) / 2, *options.quantiles], 12)
+    losses = list(totals(holdings, holdings.costs())) if holdings.exposures else []
+    points, levels = len(holdings) * holdings.reach, levels_of(options)
     tails = [*levels, *(1 - levels), *([1 - options.losses.tail_level] if options.losses else [])]
     thin_tail = bool(options.draws * min(tails) < _DRAWS_IN_A_TAIL)
     wanted = eager or shock.HOLDS_PARAMETERS or thin_tail or bool(losses) or points * options.draws > SLOW_WORK
@@ -57,54 +104,30 @@ def assess(
         notices.append(_ROUGH)
     if thin_tail and not analytic:
         notices.append(_FEW_DRAWS)
-    rising = shock.horizons(horizons)
-    found: Sequence[Sequence[Sampled | Mixture]]
+    rising, kinds = shock.horizons(horizons), [each for each in (counts, losses) if each]
+    found: Sequence[Sequence[Distribution]]
     if analytic:
-        kinds = filter(None, (counts, losses))
         found = [[Mixture.of(kind[each - 1], shock, whole=kind is counts) for each in rising] for kind in kinds]
     else:
-        found = [
-            [kind[each - 1] for each in rising]
-            for kind in resample(holdings, counts, shock, options.draws, options.seed)
-        ]
-
-    asked = np.searchsorted(rising, horizons)
-
-    def quantiles(kind: int, levels: Floats) -> Floats:
-        """Levels by rising horizons. A total cannot fall."""
-        return np.maximum.accumulate([each.quantiles(levels) for each in found[kind]]).T
-
-    def common(kind: int, by_step: list[Total], dtype: type) -> dict[str, Any]:
-        lower, upper, *chosen = np.ascontiguousarray(quantiles(kind, levels)[:, asked], dtype=dtype)
-        shares = np.ascontiguousarray(np.transpose([_shares(by_step[each - 1], shock) for each in horizons]))
-        return {
-            "expected": np.array([by_step[each - 1].expected for each in horizons]),
-            "lower": lower,
-            "upper": upper,
-            "quantiles": [Quantile(*pair) for pair in zip(options.quantiles, chosen, strict=True)],
-            "variance_shares": VarianceShares(*shares),
-        }
-
-    loss = None
-    if options.losses:
-        (at_risk,) = quantiles(1, np.array([tail := options.losses.tail_level]))
-        shortfall = at_risk + np.array([found[1][at].excess(each) for at, each in enumerate(at_risk)]) / (1 - tail)
-        loss = Loss(
-            **common(1, losses, np.float64),
-            value_at_risk=at_risk[asked],
-            expected_shortfall=np.minimum(
-                shortfall, [max(losses[each - 1].sums[0].sum(), at) for each, at in zip(rising, at_risk, strict=True)]
-            )[asked],
-            tail_level=tail,
-            by_period=np.diff([each.expected for each in losses], prepend=0),
+        refuse_slow_resampling(holdings, options.draws, max(len(options.scenarios), 1))
+        drawn = resample(holdings, counts, shock, options.draws, options.seed)
+        found = [[kind[each - 1] for each in rising] for kind in drawn]
+    distributions = [
+        Distributions(
+            whole=kind is counts,
+            horizons=rising,
+            by_horizon=own,
+            expected=np.array([kind[each - 1].expected for each in rising]),
+            variances=np.transpose([_variances(kind[each - 1], shock) for each in rising]),
+            largest=np.array([kind[each - 1].largest for each in rising]),
+            by_period=np.diff([each.expected for each in kind], prepend=0),
         )
-    events = EventCount(**common(0, counts, np.int64))
-    return Group(
-        subject_count=len(holdings), events=events, losses=loss, method="analytic" if analytic else "resample"
-    ), notices
+        for kind, own in zip(kinds, found, strict=True)
+    ]
+    return _Assessment(len(holdings), distributions, analytic, notices)
 
 
-def _shares(total: Total, shock: Shock) -> Floats:
+def _variances(total: Total, shock: Shock) -> Floats:
     """By the law of total variance. The parameters and the shock divide theirs as each would vary the mean alone."""
     total = centred(total, shock)
     weights = np.exp(-(_SCORES**2) / 2)
@@ -121,5 +144,4 @@ def _shares(total: Total, shock: Shock) -> Floats:
             for each in (np.sqrt(total.shift_variance) * _SCORES, shock.shifts(total, _SCORES, with_parameters=False))
         ]
     )
-    parts = np.array([chance + 1e-300, *(both * alone / (alone.sum() + 1e-300))])
-    return np.asarray(parts / parts.sum())
+    return np.array([chance + 1e-300, *(both * (alone / (alone.sum() + 1e-300)))])

@@ -3,50 +3,62 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from riskcast.data.selection import refuse_repeated_ids
 from riskcast.errors import InputError, Notice
+from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction import request_columns
-from riskcast.prediction.portfolio.assess import assess
-from riskcast.prediction.portfolio.holdings import Holdings, LossWeights
+from riskcast.prediction.losses.exposures import Exposures
+from riskcast.prediction.portfolio.assess import assess, assess_scenarios, refuse_too_many_points
+from riskcast.prediction.portfolio.holdings import Holdings
 from riskcast.prediction.portfolio.results import Portfolio, Segment
 from riskcast.prediction.portfolio.shock import CycleShock, Shock
 from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
-from riskcast.spec.losses import LARGEST_EXPOSURE, Losses
 from riskcast.spec.requests import PortfolioOptions
+from riskcast.terms.cohort import Cohort
+
+MOST_VALUES = 2 * 10**8
 
 
 def forecast_portfolio(request: PredictionRequest, options: PortfolioOptions) -> Portfolio:
-    rows, predictor, reach = request.selection.rows, request.model.fitted.predictor, max(request.horizons)
+    rows, reach = request.selection.rows, max(request.horizons)
     refuse_repeated_ids(rows.ids)
-    losses = _loss_weights(request, options.losses, reach) if options.losses else None
+    refuse_too_many_points(len(rows.ids), reach, options)
     segments = request_columns.segments(rows, options.segment) if options.segment else {}
-    cohort, left = request.cohort_and_terms(reach, options)
+    requests = [each for _, each in request.weighted(options)]
+    cohort, left = requests[0].cohort_and_terms(reach, options)
+    exposures = None
+    if options.losses:
+        exposures = Exposures.read(rows, options.losses, left if options.maturity else None, request.notices)
     for name in sorted(options.columns - {options.maturity}):
         request_columns.warn_of_dates(rows, name, cohort.notices)
-    holdings = Holdings(predictor, predictor.for_portfolio(cohort.inputs, reach), reach, left, losses)
-    shock = _shock(request, options, reach) if options.shock == "auto" else None
+    predictor = request.model.fitted.predictor
+    books = [Holdings(predictor, each, reach, left, exposures) for each in _values(requests, cohort, options)]
+    shocks = [_shock(each, options, reach) if options.shock == "auto" else None for each in requests]
 
     of_groups: dict[Notice, None] = {}
 
-    def group(holdings: Holdings) -> dict[str, Any]:
-        found, own_notices = assess(holdings, shock or NO_SHOCK, request.horizons, options)
+    def group(own: Ints | slice) -> dict[str, Any]:
+        # One scenario's chances are held at a time.
+        cases = ((book.take(own), shock or NO_SHOCK) for book, shock in zip(books, shocks, strict=True))
+        if options.scenarios:
+            found, own_notices = assess_scenarios(cases, request.horizons, options)
+        else:
+            found, own_notices = assess(*next(cases), request.horizons, options)
         of_groups.update(dict.fromkeys(own_notices))
         return vars(found)
 
     first = float(cohort.landmarks[0])
     return Portfolio(
-        **group(holdings),
+        **group(slice(None)),
         landmark=rows.clock.show(first) if (cohort.landmarks == first).all() else None,
         horizons=request.horizons,
         level=options.level,
         cycle=options.cycle if request.model.cycle else None,
         draws=options.draws,
         seed=options.seed,
-        shock="calibrated" if shock else "none",
-        segments=[Segment(name=name, **group(holdings.take(own))) for name, own in segments.items()],
+        shock="calibrated" if any(shocks) else "none",
+        segments=[Segment(name=name, **group(own)) for name, own in segments.items()],
         warnings=[
             *_shock_notices(request, options),
             *request.weight_notices(),
@@ -57,26 +69,26 @@ def forecast_portfolio(request: PredictionRequest, options: PortfolioOptions) ->
     )
 
 
+def _values(requests: list[PredictionRequest], first: Cohort[Any], options: PortfolioOptions) -> Iterator[Floats]:
+    """Under each scenario. The first one's cohort gathers the subjects' warnings from all."""
+    predictor, reach = requests[0].model.fitted.predictor, max(requests[0].horizons)
+    yield (values := predictor.for_portfolio(first.inputs, reach))
+    for request in requests[1:]:
+        if (size := values.size * len(requests)) > MOST_VALUES:
+            detail = f"The subjects' terms × scenarios come to {size:.3g} numbers; the limit is {MOST_VALUES:.0e}."
+            raise InputError("too_large", f"{detail} Split the book.")
+        cohort = request.cohort(reach, options.cycle)
+        for known, own in zip(first.notices, cohort.notices, strict=True):
+            known.extend([each for each in own if each not in known])
+        yield predictor.for_portfolio(cohort.inputs, reach)
+
+
 def _shock(request: PredictionRequest, options: PortfolioOptions, reach: int) -> Shock | None:
     """Where landmarks differ, the cycle's spread is that from the latest."""
     if (cycle := request.model.cycle) is None:
         return request.model.shock
     date = cycle.dates(request.selection.rows.clock, request.selection.landmarks, options.cycle).max()
     return CycleShock.of(cycle, int(date), reach, request.model.data)
-
-
-def _loss_weights(request: PredictionRequest, losses: Losses, reach: int) -> LossWeights:
-    rows = request.selection.rows
-    per_year = rows.clock.periods_per_year
-    if per_year and losses.periods_per_year:
-        raise InputError("invalid_request", "The model's dates give the length of a year. Remove `periods_per_year`.")
-    if not (per_year := per_year or losses.periods_per_year) and losses.discount_rate:
-        raise InputError("invalid_request", "Times are numbers, so `discount_rate` needs `periods_per_year`.")
-    exposure = request_columns.amounts(rows, losses.exposure, LARGEST_EXPOSURE, "Give a credit balance as 0.")
-    request.notices += request_columns.exposure_notices(losses.exposure, exposure)
-    share = request_columns.amounts(rows, losses.loss_given_default, 1, "Write 45% as 0.45, or with its sign.")
-    years = np.minimum(np.arange(1, reach + 1) / (per_year or 1), 100)
-    return LossWeights(exposure * share, (1 + losses.discount_rate) ** -years)
 
 
 def _shock_notices(request: PredictionRequest, options: PortfolioOptions) -> Iterator[Notice]:

@@ -1,6 +1,6 @@
 """What `Model.portfolio` returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import polars as pl
@@ -42,14 +42,18 @@ class VarianceShares(Displayed):
         From the uncertainty of the estimates.
     shock : ndarray of shape (n_horizons,)
         From the shock that all subjects share.
+    scenarios : ndarray of shape (n_horizons,), or None
+        From not knowing which of the `scenarios` will come about. Only their weighted whole has it.
     """
 
     chance: Floats
     parameters: Floats
     shock: Floats
+    scenarios: Floats | None = None
 
     def _display(self) -> Display:
-        return Display("Shares of the variance, by horizon", table=pl.DataFrame(vars(self)))
+        shares = {name: each for name, each in vars(self).items() if each is not None}
+        return Display("Shares of the variance, by horizon", table=pl.DataFrame(shares))
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,8 +127,8 @@ class Loss(Displayed):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Group(Displayed):
-    """What a portfolio and each of its segments have in common."""
+class Totals(Displayed):
+    """What a portfolio, its segments and its scenarios have in common."""
 
     subject_count: int
     events: EventCount
@@ -138,6 +142,42 @@ class Group(Displayed):
     def _display(self) -> Display:
         headline = f"{type(self).__name__} of {counted(self.subject_count, 'subject')}, by horizon"
         return Display(headline, {"method": self.method}, pl.DataFrame(self._columns()))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class UnderScenario(Totals):
+    """A portfolio or a segment, if one of the `scenarios` comes about.
+
+    Attributes
+    ----------
+    name : str
+        The scenario's.
+    weight : float
+        Its probability.
+    subject_count : int
+        How many subjects are counted.
+    events : EventCount
+        The number of events within each horizon.
+    losses : Loss or None
+        The loss within each horizon, if `losses` were requested.
+    method : {"resample", "analytic"}
+        How the intervals were worked out.
+    """
+
+    name: str
+    weight: float
+
+    def _display(self) -> Display:
+        headline = f"{counted(self.subject_count, 'subject')} under one scenario, by horizon"
+        facts = {"name": self.name, "weight": self.weight, "method": self.method}
+        return Display(headline, facts, pl.DataFrame(self._columns()))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Group(Totals):
+    """With `scenarios`, its own totals are those of their mixture."""
+
+    scenarios: list[UnderScenario] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -156,6 +196,8 @@ class Segment(Group):
         The loss within each horizon, if `losses` were requested.
     method : {"resample", "analytic"}
         How the intervals were worked out.
+    scenarios : list of UnderScenario
+        The same results under each of the request's `scenarios`.
     """
 
     name: str
@@ -178,6 +220,8 @@ class Portfolio(Group):
         The loss within each horizon, if `losses` were requested.
     method : {"resample", "analytic"}
         How the intervals were worked out.
+    scenarios : list of UnderScenario
+        The same results under each of the request's `scenarios`. `events` and `losses` are then those of the mixture.
     landmark : str, number or None
         The time predicted from. None where subjects have different landmarks.
     horizons : tuple of int, of length n_horizons
@@ -221,6 +265,7 @@ class Portfolio(Group):
         polars.DataFrame
             A row for each `horizon`, with the count's `expected`, `lower`, `upper` and quantiles. Those of any loss
             follow, named `loss_`. With segments, their rows follow those of the whole, whose `segment` is null.
+            With scenarios, the rows of each follow those of their weighted whole, whose `scenario` is null.
 
         Examples
         --------
@@ -228,14 +273,13 @@ class Portfolio(Group):
         >>> model.portfolio(examples.pbc(), landmark=365, quantiles=[0.99]).to_frame().columns
         ['horizon', 'expected', 'lower', 'upper', 'quantile_0.99']
         """
-        whole = self._frame(self)
-        if not self.segments:
-            return whole
-        named = [(None, whole), *((each.name, self._frame(each)) for each in self.segments)]
-        return pl.concat(frame.select(pl.lit(name, pl.String).alias("segment"), pl.all()) for name, frame in named)
+        return _stacked("segment", self._frame(self), [(each.name, self._frame(each)) for each in self.segments])
 
     def _frame(self, group: Group) -> pl.DataFrame:
-        return pl.DataFrame({"horizon": self.horizons, **group._columns()})
+        def rows(totals: Totals) -> pl.DataFrame:
+            return pl.DataFrame({"horizon": self.horizons, **totals._columns()})
+
+        return _stacked("scenario", rows(group), [(each.name, rows(each)) for each in group.scenarios])
 
     def _display(self) -> Display:
         facts = {
@@ -243,10 +287,18 @@ class Portfolio(Group):
             "method": self.method,
             "shock": self.shock,
             "segments": [each.name for each in self.segments],
+            "scenarios": [f"{each.name} ({each.weight:.3g})" for each in self.scenarios],
         }
         subjects = counted(self.subject_count, "subject")
         headline = f"Portfolio of {subjects}, with {self.level * 100:g}% prediction intervals"
         return Display(headline, facts, self._frame(self), self.warnings)
+
+
+def _stacked(column: str, whole: pl.DataFrame, parts: list[tuple[str, pl.DataFrame]]) -> pl.DataFrame:
+    if not parts:
+        return whole
+    named = [(None, whole), *parts]
+    return pl.concat(frame.select(pl.lit(name, pl.String).alias(column), pl.all()) for name, frame in named)
 
 
 def _total_columns(total: EventCount | Loss, *more: str) -> dict[str, object]:

@@ -1,10 +1,11 @@
 """Requests and responses about a group of subjects: portfolios and drift."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
 from riskcast import Notice
+from riskcast.io.display import Displayed
 from riskcast.spec.requests import LandmarkField, PortfolioOptions, Subject
 from riskcast.spec.schema import Strict
 from riskcast.validation.drift import Stability
@@ -46,6 +47,8 @@ class VarianceShares(BaseModel):
     chance: list[float]
     parameters: list[float]
     shock: list[float]
+    scenarios: list[float] | None = None
+    """From not knowing which scenario will come about. Only the weighted whole of `scenarios` has it."""
 
 
 class Total(BaseModel):
@@ -71,11 +74,21 @@ class Loss(Total):
     """The expected loss in each period, up to the longest horizon."""
 
 
-class Group(BaseModel):
+class Totals(BaseModel):
     subject_count: int
     events: Events
     losses: Loss | None
     method: Literal["resample", "analytic"]
+
+
+class UnderScenario(Totals):
+    name: str
+    weight: float
+
+
+class Group(Totals):
+    scenarios: list[UnderScenario] | None = None
+    """If the request has `scenarios`: the totals under each. `events` and `losses` are then those of the mixture."""
 
 
 class Segment(Group):
@@ -90,6 +103,16 @@ class PortfolioAnswer(Answer, Group):
     seed: int
     shock: Literal["calibrated", "none"]
     segments: list[Segment]
+
+
+def portfolio_fields(result: Any) -> Any:
+    """A portfolio, or any part of one, for its answer. A request with no `scenarios` gets no field of that name."""
+    if isinstance(result, list):
+        return [portfolio_fields(each) for each in result]
+    if not isinstance(result, Displayed):
+        return result
+    fields = {name: portfolio_fields(each) for name, each in vars(result).items()}
+    return {name: each for name, each in fields.items() if name != "scenarios" or (each is not None and len(each))}
 
 
 class DriftAnswer(BaseModel):
