@@ -1,14 +1,11 @@
-"""Figures of portfolios, backtests and drift."""
+"""Figures of backtests and drift."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from riskcast.errors import counted
 from riskcast.figures import comparison_plots, style
 from riskcast.figures.style import Figures, Trace
-from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.spec import Spec
 from riskcast.spec.schema import validated
 from riskcast.validation.drift import Drift
@@ -18,43 +15,6 @@ from riskcast.validation.trials import Trial
 
 _MAX_DRIFT_TERMS = 25
 _RULE = "last-window rule"
-
-
-def portfolio(answer: Portfolio, spec: Spec | Mapping[str, object]) -> Figures:
-    """Plot a portfolio's expected number of events by each horizon, with its prediction interval.
-
-    Parameters
-    ----------
-    answer : Portfolio
-        The result of `Model.portfolio`.
-    spec : Spec or mapping
-        The model's spec, which gives the event's name and the unit of time.
-
-    Returns
-    -------
-    dict of str to plotly.graph_objects.Figure
-        One figure, by its title.
-
-    Examples
-    --------
-    >>> from riskcast import figures
-    >>> visits, spec = examples.pbc(), examples.pbc_spec()
-    >>> answer = riskcast.fit(visits, spec).portfolio(visits, landmark=730)
-    >>> list(figures.portfolio(answer, spec))
-    ['N: the events to come']
-    """
-    style.require_type(answer, Portfolio, "Model.portfolio")
-    spec = validated(Spec, spec, "invalid_spec")
-    horizons, order = np.unique(answer.horizons, return_index=True)
-    x: list[Any] = horizons.tolist()
-    x_axis = style.axis(f"{style.period_unit(spec)} ahead")
-    if answer.landmark is not None:
-        x = style.horizon_ends(spec, answer.landmark, x)
-        x_axis = style.period_end_axis(spec, x)
-    expected, lower, upper = (getattr(answer.events, part)[order].tolist() for part in ("expected", "lower", "upper"))
-    traces = _prediction_traces(x, expected, lower, upper, answer.level)
-    y = style.axis(f"events ({spec.event.name})", rangemode="tozero")
-    return style.figure("N: the events to come", traces, x_axis, y, showlegend=True)
 
 
 def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
@@ -157,7 +117,7 @@ def _within(spec: Spec, horizon: int) -> str:
     return f"within {counted(horizon, str(spec.period) if spec.dated else 'period')}"
 
 
-def _prediction_traces(
+def prediction_traces(
     x: list[Any], expected: list[Any], lower: list[Any], upper: list[Any], level: float
 ) -> list[Trace]:
     name = f"{level * 100:g}% prediction interval"
@@ -171,7 +131,7 @@ def _event_counts(trials: list[Trial], spec: Spec, level: float, within: str) ->
     x = [trial.landmark for trial in trials]
     x_axis = style.period_end_axis(spec, x, "landmark")
     expected, lower, upper = ([getattr(trial, part) for trial in trials] for part in ("expected", "lower", "upper"))
-    traces = _prediction_traces(x, expected, lower, upper, level)
+    traces = prediction_traces(x, expected, lower, upper, level)
     if folds := {trial.fold for trial in trials} - {None}:
         # The folds' intervals cannot be added, so each stands beside the others at its landmark.
         landmarks = sorted(set(x))

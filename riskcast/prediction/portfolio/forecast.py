@@ -32,15 +32,14 @@ def forecast_portfolio(request: PredictionRequest, options: PortfolioOptions) ->
         exposures = Exposures.read(rows, options.losses, left if options.maturity else None, request.notices)
     for name in sorted(options.columns - {options.maturity}):
         request_columns.warn_of_dates(rows, name, cohort.notices)
-    predictor = request.model.fitted.predictor
-    books = [Holdings(predictor, each, reach, left, exposures) for each in _values(requests, cohort, options)]
-    shocks = [_shock(each, options, reach) if options.shock == "auto" else None for each in requests]
+    predictor, futures = request.model.fitted.predictor, _futures(requests, cohort, options)
+    books = [(Holdings(predictor, values, reach, left, exposures), shock) for values, shock in futures]
 
     of_groups: dict[Notice, None] = {}
 
     def group(own: Ints | slice) -> dict[str, Any]:
         # One scenario's chances are held at a time.
-        cases = ((book.take(own), shock or NO_SHOCK) for book, shock in zip(books, shocks, strict=True))
+        cases = ((book.take(own), shock or NO_SHOCK) for book, shock in books)
         if options.scenarios:
             found, own_notices = assess_scenarios(cases, request.horizons, options)
         else:
@@ -57,7 +56,7 @@ def forecast_portfolio(request: PredictionRequest, options: PortfolioOptions) ->
         cycle=options.cycle if request.model.cycle else None,
         draws=options.draws,
         seed=options.seed,
-        shock="calibrated" if any(shocks) else "none",
+        shock="calibrated" if any(shock for _, shock in books) else "none",
         segments=[Segment(name=name, **group(own)) for name, own in segments.items()],
         warnings=[
             *_shock_notices(request, options),
@@ -69,18 +68,22 @@ def forecast_portfolio(request: PredictionRequest, options: PortfolioOptions) ->
     )
 
 
-def _values(requests: list[PredictionRequest], first: Cohort[Any], options: PortfolioOptions) -> Iterator[Floats]:
-    """Under each scenario. The first one's cohort gathers the subjects' warnings from all."""
+def _futures(
+    requests: list[PredictionRequest], first: Cohort[Any], options: PortfolioOptions
+) -> Iterator[tuple[Floats, Shock | None]]:
+    """The subjects' values and their shock under each scenario. The first one's cohort gathers the warnings of all."""
     predictor, reach = requests[0].model.fitted.predictor, max(requests[0].horizons)
-    yield (values := predictor.for_portfolio(first.inputs, reach))
-    for request in requests[1:]:
-        if (size := values.size * len(requests)) > MOST_VALUES:
+    for request in requests:
+        cohort = first
+        if request is not requests[0]:
+            cohort = request.cohort(reach, options.cycle)
+            for known, own in zip(first.notices, cohort.notices, strict=True):
+                known.extend([each for each in own if each not in known])
+        values = predictor.for_portfolio(cohort.inputs, reach)
+        if options.scenarios and (size := values.size * len(requests)) > MOST_VALUES:
             detail = f"The subjects' terms × scenarios come to {size:.3g} numbers; the limit is {MOST_VALUES:.0e}."
             raise InputError("too_large", f"{detail} Split the book.")
-        cohort = request.cohort(reach, options.cycle)
-        for known, own in zip(first.notices, cohort.notices, strict=True):
-            known.extend([each for each in own if each not in known])
-        yield predictor.for_portfolio(cohort.inputs, reach)
+        yield values, _shock(request, options, reach) if options.shock == "auto" else None
 
 
 def _shock(request: PredictionRequest, options: PortfolioOptions, reach: int) -> Shock | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from fastapi import Request, Response
 
-from riskcast import InputError
+from riskcast import InputError, figures
 from riskcast.data.survival_data import SurvivalData
 from riskcast.figures.style import horizon_ends
 from riskcast.spec.requests import CycleBasis
@@ -59,6 +59,7 @@ async def portfolio_page(
             landmark=landmark,
             cycle=cycle,
             result=result,
+            charts=figures.portfolio(portfolio, model.spec) if portfolio else {},
             ends=horizon_ends(model.spec, portfolio.landmark, portfolio.horizons) if portfolio else [],
             rankings=rankings,
             backtest_run=context.backtest() if viewer.can("train") else None,
