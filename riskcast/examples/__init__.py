@@ -8,7 +8,15 @@ Examples
 """
 
 from riskcast.examples.closed_loans import late_payments, late_payments_spec
-from riskcast.examples.loans import loan_spec, synthetic_loans
+from riskcast.examples.loans import loan_spec, synthetic_economy, synthetic_loans
 from riskcast.examples.patients import pbc, pbc_spec
 
-__all__ = ["late_payments", "late_payments_spec", "loan_spec", "pbc", "pbc_spec", "synthetic_loans"]
+__all__ = [
+    "late_payments",
+    "late_payments_spec",
+    "loan_spec",
+    "pbc",
+    "pbc_spec",
+    "synthetic_economy",
+    "synthetic_loans",
+]

@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -14,12 +15,12 @@ import riskcast
 from benchmarks import shocked_books
 from riskcast.io.reading import FileOptions
 from riskcast.spec.losses import Losses
-from riskcast_service.cli import app, flags
-from riskcast_service.cli.app import main
+from riskcast_service.cli import flags, predictions
 from tests import books
 from tests.api import BOOK, SPEC
 from tests.io.forms import workbook
 from tests.methods.joint import designs
+from tests.service.commands import printed_rows, run_command
 
 
 @pytest.fixture
@@ -28,13 +29,7 @@ def run(tmp_path, monkeypatch, capsys):
     BOOK.with_columns(pl.col("id").replace("s0", "=[bold]\x1b[2J")).write_csv("book.csv")
     Path("spec.json").write_text(json.dumps(SPEC), encoding="utf-16")
 
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["riskcast", *line.split()])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, capsys.readouterr()
-
-    return run
+    return partial(run_command, monkeypatch, capsys)
 
 
 def test_fit_and_score_need_no_server(run):
@@ -60,10 +55,6 @@ def test_fit_and_score_need_no_server(run):
         pl.read_parquet("scores.parquet").sort("id", "horizon").drop("id", "landmark", "warnings"),
         books.curves(model.score("book.csv", landmark=3, at_risk_only=True)),
     )
-
-
-def printed_rows(printed):
-    return [line.split() for line in printed.out.splitlines()]
 
 
 @pytest.mark.parametrize(("flag", "steps"), [("", [0, 2, 4]), ("--all-steps", [0, 1, 2, 3, 4])])
@@ -140,7 +131,7 @@ def test_portfolio_refuses_incomplete_or_malformed_flags(run, saved_model, line)
 
 def test_portfolio_has_a_flag_for_each_of_the_librarys_arguments():
     arguments = inspect.signature(riskcast.Model.portfolio).parameters.keys() - {"self", "losses"}
-    assert inspect.signature(app.portfolio).parameters.keys() >= arguments | Losses.model_fields.keys()
+    assert inspect.signature(predictions.portfolio).parameters.keys() >= arguments | Losses.model_fields.keys()
 
 
 def test_flags_choose_the_sheets_of_the_data_and_of_a_joined_table(run):

@@ -7,6 +7,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import httpx
@@ -14,13 +15,16 @@ import polars as pl
 
 from riskcast import RiskcastError, examples
 from riskcast_service.cli import display
+from riskcast_service.cli.demo_files import write_demo_files
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.openapi import PATIENT
 from riskcast_service.server import serve
 from riskcast_service.settings import Settings
 
 
-def run_demo(port: int) -> None:
+def run_demo(port: int, files: Path | None) -> None:
+    if files:
+        write_demo_files(files)
     failures: list[Exception] = []
 
     def run_client(url: str) -> None:

@@ -43,6 +43,11 @@ def with_limits(estimate: float, lower: float, upper: float) -> str:
     return f"{estimate:.4f} ({lower:.4f}, {upper:.4f})"
 
 
+def number(value: float | None, digits: int = 4) -> str:
+    """A hazard ratio is null where it is too large for a float."""
+    return "inf" if value is None else f"{value:.{digits}g}"
+
+
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
     """Shows a bar on a terminal. Otherwise it prints one line for each stage."""

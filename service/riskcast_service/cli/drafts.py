@@ -13,6 +13,7 @@ import typer
 import riskcast
 from riskcast import InputError, Suggestion
 from riskcast.errors import counted, list_some, quote
+from riskcast.figures.pages import pretty
 from riskcast.io.export import write_atomically
 from riskcast.onboarding.answers import UNANSWERED, Answers, WideOrder
 from riskcast.onboarding.spec_errors import UNASSIGNED
@@ -55,7 +56,7 @@ def init(
     if suggestion.spec is None:
         display.say("No spec was written. `riskcast init --help` lists the flags that name a column.")
         return False
-    write_atomically(_as_json(suggestion.spec).encode(), out)
+    write_atomically(f"{pretty(suggestion.spec)}\n".encode(), out)
     if suggestion.ready:
         display.say(f"Wrote {out}. Read it, and then run `riskcast check`.")
     else:
@@ -153,14 +154,3 @@ def _prompt_choice(question: str, choices: list[str]) -> str:
     while (answer := typer.prompt(f"{question} ({', '.join(choices)})").strip().lower()) not in choices:
         display.say(f"Type one of {', '.join(choices)}.")
     return str(answer)
-
-
-def _as_json(spec: dict[str, Any]) -> str:
-    """Writes one covariate per line, which makes one easy to remove."""
-
-    def dump(value: Any) -> str:
-        if isinstance(value, list) and len(value) > 1 and isinstance(value[0], dict):
-            return "[\n" + ",\n".join(f"    {dump(item)}" for item in value) + "\n  ]"
-        return json.dumps(value, ensure_ascii=False)
-
-    return "{\n" + ",\n".join(f'  "{name}": {dump(value)}' for name, value in spec.items()) + "\n}\n"

@@ -1,10 +1,11 @@
 """Flags that several commands share. Like the commands' declarations, this imports nothing numerical."""
 
-import inspect
+import math
 from collections.abc import Callable, Sequence
 from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 DataFile = Annotated[Path, typer.Argument(help="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped.")]
 SpecFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="The model's spec, in JSON.")]
+ModelFile = Annotated[Path, typer.Option(exists=True, dir_okay=False, help="A model saved by `fit`.")]
+Segment = Annotated[str | None, typer.Option(help="A column by which to break the results down.")]
 Tables = Annotated[
     list[str] | None,
     typer.Option(
@@ -21,6 +24,10 @@ Tables = Annotated[
         help="The file of a table that the spec joins. Repeat it, or override a guess like --table macro:sheet=Rates.",
     ),
 ]
+Command = Callable[..., None]
+Number = TypeVar("Number", int, float)
+
+DEFAULT_MODEL = Path("model.riskcast")
 
 
 def _file_flag(kind: Any, description: str, metavar: str | None = None) -> Any:
@@ -54,22 +61,33 @@ _FILE_FLAGS = {
 }
 
 
-def reads_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command a path argument and the file flags, and passes them on as its first parameter, a `File`."""
+def reads_file(command: Command) -> Command:
+    """Gives a command a path argument and the file flags, and passes them on as its `data`, a `File`."""
 
-    @wraps(command)
-    def run(data: Path, **arguments: Any) -> None:
+    def as_file(data: Path, **options: Any) -> "File":
         from riskcast_service.cli.local import ReportingFile
 
-        options = {name: arguments.pop(name) for name in _FILE_FLAGS}
-        command(ReportingFile(data, **options), **arguments)
+        return ReportingFile(data, **options)
 
-    data, *others = inspect.signature(command).parameters.values()
-    flags = [
-        inspect.Parameter(name, data.KEYWORD_ONLY, default=None, annotation=kind) for name, kind in _FILE_FLAGS.items()
-    ]
-    parameters = [data.replace(annotation=DataFile), *others, *flags]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    path = Parameter("data", Parameter.KEYWORD_ONLY, annotation=DataFile)
+    flags = [Parameter(name, path.kind, default=None, annotation=kind) for name, kind in _FILE_FLAGS.items()]
+    return _expanded(command, "data", [path, *flags], as_file)
+
+
+def takes(name: str, group: Callable[..., object]) -> Callable[[Command], Command]:
+    """Gives a command the parameters of `group` as flags, and passes what `group` makes of them as `name`."""
+    return lambda command: _expanded(command, name, list(signature(group).parameters.values()), group)
+
+
+def _expanded(command: Command, name: str, flags: Sequence[Parameter], combine: Callable[..., object]) -> Command:
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        combined = combine(**{flag.name: arguments.pop(flag.name) for flag in flags})
+        command(**{name: combined}, **arguments)
+
+    kept = [each for each in signature(command).parameters.values() if each.name != name]
+    parameters = [each.replace(kind=Parameter.KEYWORD_ONLY) for each in (*kept, *flags)]
+    run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
@@ -92,3 +110,30 @@ def named_files(tables: Sequence[str] | None) -> "dict[str, File]":
     if pathless := [name for name, options in by_name.items() if "path" not in options]:
         raise typer.BadParameter(f"{pathless[0]!r} has no path; add NAME=PATH", param_hint="--table")
     return {name: ReportingFile(**options) for name, options in by_name.items()}
+
+
+def listed_horizons(text: str | None) -> list[int] | None:
+    return listed_numbers(text, int, "--horizons", "use whole numbers, such as 3,6,12")
+
+
+def listed_numbers(text: str | None, parse: Callable[[str], Number], flag: str, advice: str) -> list[Number] | None:
+    try:
+        return [parse(part) for part in text.split(",")] if text else None
+    except ValueError:
+        raise typer.BadParameter(advice, param_hint=flag) from None
+
+
+def number_or_column(text: str | None) -> float | str | None:
+    """As in a cell, 5% is 0.05."""
+    if text is None:
+        return None
+    try:
+        number = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        return text
+    return number if math.isfinite(number) else text
+
+
+def without_none(**options: Any) -> dict[str, Any]:
+    """Flags that were not given are left to the library's defaults."""
+    return {name: value for name, value in options.items() if value is not None}

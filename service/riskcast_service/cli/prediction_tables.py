@@ -1,0 +1,112 @@
+"""Scores, portfolios and expected losses as tables for a terminal."""
+
+from typing import Any
+
+import polars as pl
+
+from riskcast import ExpectedLoss, Portfolio
+from riskcast.errors import counted
+from riskcast.prediction.losses.results import LossTotal
+from riskcast.spec.requests import CycleBasis
+from riskcast_service.cli import display
+
+
+def show_basis(used: CycleBasis | None, requested: CycleBasis) -> None:
+    if used == "current":
+        display.say("This is point-in-time risk. --cycle long_run gives through-the-cycle risk.")
+    elif used == "long_run":
+        display.say("This is through-the-cycle risk.")
+    elif requested == "long_run":
+        display.say("The model has no credit cycle, so --cycle changes nothing.")
+
+
+def show_scores(scores: pl.DataFrame, title: str) -> None:
+    def limits(row: dict[str, Any], curve: str) -> str:
+        return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
+
+    rows = (
+        [row["id"], row["landmark"], row["horizon"], limits(row, "event_probability"), limits(row, "survival")]
+        for row in scores.iter_rows(named=True)
+    )
+    display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
+
+
+def show_portfolio(portfolio: Portfolio, results: pl.DataFrame) -> None:
+    """`results` are the rows of `portfolio.to_frame()` to print."""
+    keys = ["segment", "horizon"] if portfolio.segments else ["horizon"]
+    if portfolio.segments:
+        results = results.with_columns(pl.col("segment").fill_null("(all)"))
+    interval = f"{portfolio.level * 100:g}% prediction interval"
+    title = f"Events among {counted(portfolio.subject_count, 'subject')}"
+    if portfolio.landmark is not None:
+        title += f", from {portfolio.landmark}"
+    if portfolio.shock == "calibrated":
+        title += ", with the credit cycle" if portfolio.cycle else ", with a common shock"
+    rows = (
+        [*labels, f"{expected:,.2f}", f"{lower:,} to {upper:,}"]
+        for *labels, expected, lower, upper in results[*keys, "expected", "lower", "upper"].rows()
+    )
+    display.table(title, [*keys, "expected", interval], rows)
+    if losses := portfolio.losses:
+        columns = [f"loss_{name}" for name in ("expected", "lower", "upper", "value_at_risk", "expected_shortfall")]
+        rows = (
+            [*labels, f"{expected:,.2f}", f"{lower:,.2f} to {upper:,.2f}", f"{at_risk:,.2f}", f"{shortfall:,.2f}"]
+            for *labels, expected, lower, upper, at_risk, shortfall in results[*keys, *columns].rows()
+        )
+        title = f"Losses, with value at risk (VaR) and expected shortfall (ES) at {losses.tail_level * 100:g}%"
+        display.table(title, [*keys, "expected", interval, "VaR", "ES"], rows)
+
+
+def show_provision(provision: ExpectedLoss) -> None:
+    title = f"Expected credit loss of {counted(provision.total.subject_count, 'loan')}"
+    if provision.landmark is not None:
+        title += f" at {provision.landmark}"
+    if provision.by_scenario:
+        title += ", weighted over the scenarios"
+    _show_totals(provision, title, "stage", [*provision.by_stage, provision.total])
+    if provision.by_segment:
+        _show_totals(provision, "By segment", "segment", provision.by_segment)
+    if provision.by_scenario:
+        title = "Under each scenario" + (", with the same stages" if provision.by_stage else "")
+        _show_totals(provision, title, "scenario", provision.by_scenario)
+    if provision.overlays:
+        digits = _decimals(provision)
+        rows = (
+            [
+                each.name,
+                "(all)" if each.segment is None else each.segment,
+                f"{each.multiplier:g}",
+                f"{each.amount:+,.{digits}f}",
+            ]
+            for each in provision.overlays
+        )
+        display.table("Overlays, which are no part of the loss above", ["name", "segment", "multiplier", "adds"], rows)
+        display.say(
+            f"With the overlays, the provision is {provision.total.loss + provision.total.overlay:,.{digits}f}."
+        )
+
+
+def _show_totals(provision: ExpectedLoss, title: str, by: str, totals: list[LossTotal]) -> None:
+    money = f"{{:,.{_decimals(provision)}f}}".format
+    rows = (
+        [
+            each.name or "(blank)",
+            f"{each.subject_count:,}",
+            money(each.exposure),
+            money(each.loss),
+            f"{money(each.lower)} to {money(each.upper)}",
+            f"{each.loss / each.exposure:.2%}" if each.exposure else "",
+        ]
+        for each in totals
+    )
+    interval = f"{provision.level * 100:g}% interval"
+    display.table(
+        title,
+        [by if provision.by_stage or by != "stage" else "", "loans", "exposure", "loss", interval, "loss rate"],
+        rows,
+    )
+
+
+def _decimals(provision: ExpectedLoss) -> int:
+    """Cents are noise in a large total, but a book may be kept in millions."""
+    return 0 if provision.total.loss >= 10_000 else 2
