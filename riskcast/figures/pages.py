@@ -13,7 +13,7 @@ from jinja2 import BaseLoader, ChoiceLoader, Environment, PackageLoader, StrictU
 
 from riskcast.data.clock import Clock
 from riskcast.errors import counted
-from riskcast.figures import coefficient_plots, cycle_plots, effect_plots, result_plots, style
+from riskcast.figures import coefficient_plots, cycle_plots, effect_plots, grade_plots, result_plots, style
 from riskcast.model import Model
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
@@ -97,6 +97,7 @@ def environment(*loaders: BaseLoader) -> Environment:
         "coefficient_plots": coefficient_plots,
         "cycle_plots": cycle_plots,
         "effect_plots": effect_plots,
+        "grade_plots": grade_plots,
         "result_plots": result_plots,
         "periods": style.period_unit,
         "Clock": Clock,

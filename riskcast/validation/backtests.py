@@ -30,6 +30,8 @@ from riskcast.validation.comparison import (
     check_same_outcomes,
     differences,
 )
+from riskcast.validation.grade_windows import GradeWindow, relative_weights
+from riskcast.validation.grading import summarise_grades
 from riskcast.validation.last_window import last_window_shares
 from riskcast.validation.replay import Forecast, fit_without_bootstrap, landmark_grid
 from riskcast.validation.report import Backtest
@@ -53,12 +55,14 @@ class _Part:
     tallies: list[Tally] = field(default_factory=list)
     compared: "_Part | None" = None
     """The other spec's."""
+    graded: list[GradeWindow] = field(default_factory=list)
 
     @classmethod
     def joined(cls, parts: Iterable["_Part"]) -> "_Part":
         whole = cls()
         for part in parts:
             whole.judged += part.judged
+            whole.graded += part.graded
             whole.tallies = pooled([*whole.tallies, *part.tallies])
             if part.compared:
                 whole.compared = cls.joined([whole.compared or cls(), part.compared])
@@ -105,9 +109,10 @@ class Backtester:
             self.options.level,
             summaries,
             [each.trial for each in whole.judged],
-            self._notices(whole.judged, failures, summaries),
+            self._notices(whole, failures, summaries),
             summarise_segments(whole.tallies, self.options.level),
             self._comparison(whole, summaries),
+            summarise_grades(whole.graded, self.book.clock, self.options.level),
         )
 
     def _summaries(self, whole: _Part) -> list[HorizonSummary]:
@@ -126,24 +131,30 @@ class Backtester:
                 found += differences(own, other, (first, second), self.options.level)
         return Comparison(self.other.spec, others, found)
 
-    def _notices(
-        self, results: list[TrialResult], failures: list[Notice], summaries: list[HorizonSummary]
-    ) -> list[Notice]:
+    def _notices(self, whole: _Part, failures: list[Notice], summaries: list[HorizonSummary]) -> list[Notice]:
         notices = []
         if failures:
             left_out = counted(len(failures), "landmark" if self._rolling else "fold")
             notices.append(Notice("skipped", f"Left out {left_out}. For the first: {failures[0].detail}"))
-        tried = len({each.time for each in results}) + len(failures) * self._rolling
+        tried = len({each.time for each in whole.judged}) + len(failures) * self._rolling
         if self.options.landmarks and tried < len(self._times):
             notices.append(Notice("skipped", f"Nobody is at risk at {counted(len(self._times) - tried, 'landmark')}."))
         if unknown := set(self._horizons) - {each.horizon for each in summaries}:
             notices.append(Notice("too_short", f"No landmark is followed for {min(unknown)} periods."))
+        if self.book.spec.master_scale and not whole.graded:
+            detail = (
+                "There are no results by grade, since no landmark is followed for the master scale's horizon of "
+                f"{counted(self.book.spec.grade_horizon, 'period')}. Give earlier `landmarks`."
+            )
+            notices.append(Notice("too_short", detail))
         if self.book.weights is not None:
             detail = (
                 "Subjects were repeated by their weights, and counts are of those copies. Intervals for the count "
                 "and Jeffreys' tests leave out the noise of the sampling, so they miss somewhat more often than they "
                 "would on the whole book."
             )
+            if whole.graded:
+                detail += " The results by grade count each subject once, and their tests allow for the sampling."
             notices.append(Notice("weighted", detail))
         return notices
 
@@ -165,7 +176,10 @@ class Backtester:
         yield self._evaluate(self._fit(known, progress), known, self.book, time, None)
 
     def _fold(self, at: int, progress: Progress) -> Iterator[_Part]:
-        held_out = np.argsort(np.argsort(self.book.hashed_uniforms(self.options.seed))) % self.options.folds == at
+        # A subject's spells share a fold, or the fit would see the later history of those that it predicts.
+        _, first, owner = np.unique(self.book.histories.owner, return_index=True, return_inverse=True)
+        rank = np.argsort(np.argsort(self.book.hashed_uniforms(self.options.seed)[first]))
+        held_out = rank[owner] % self.options.folds == at
         fits = self._fit([each.of_subjects(~held_out) for each in self._books], progress)
         tested = [each.of_subjects(held_out) for each in self._books]
         for time in self._times.tolist():
@@ -200,6 +214,8 @@ class Backtester:
             return part
 
         part = judge(model, self.options.segment)
+        if window := GradeWindow.follow(fits[0][0], known[0], whole, time, self._weights):
+            part.graded.append(window)
         for other in filter(None, others):
             part.compared = judge(other, None)
         return part
@@ -228,6 +244,10 @@ class Backtester:
     @cached_property
     def _clusters(self) -> Ints:
         return clusters_of(self.book)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return relative_weights(self.book)
 
     @cached_property
     def _horizons(self) -> tuple[int, ...]:

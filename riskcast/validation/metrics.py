@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import betainc
 
 from riskcast.data.statuses import ACTIVE
 from riskcast.numerics.arrays import Flags, Floats, Ints
@@ -23,13 +24,14 @@ class IpcwOutcomes:
     """One over the probability of being uncensored until the outcome was known; 0 if censored before then."""
 
     @classmethod
-    def by(cls, horizon: float, time: Floats, cause: Ints) -> Self | None:
-        """Censoring is estimated by reverse Kaplan-Meier, and follows any outcome at the same time."""
+    def by(cls, horizon: float, time: Floats, cause: Ints, sampling: Floats | None = None) -> Self | None:
+        """Censoring is estimated by reverse Kaplan-Meier, with any sampling weights, and follows any outcome at the
+        same time."""
         closed = cause != ACTIVE
         times, at = np.unique(time, return_inverse=True)
-        censored = np.bincount(at, ~closed)
-        later = len(time) - np.cumsum(np.bincount(at))
-        uncensored = np.append(1, np.cumprod(1 - censored / np.maximum(later + censored, 1)))
+        censored = np.bincount(at, ~closed if sampling is None else sampling * ~closed)
+        later = np.append(np.cumsum(np.bincount(at, sampling)[:0:-1])[::-1], 0)
+        uncensored = np.append(1, np.cumprod(1 - censored / np.maximum(later + censored, 1e-300)))
         at_horizon = uncensored[np.searchsorted(times, horizon, side="right")]
         if at_horizon < _MIN_UNCENSORED:
             return None
@@ -37,9 +39,9 @@ class IpcwOutcomes:
         return cls((time <= horizon) & (cause == 0), weight)
 
     @classmethod
-    def within(cls, horizon: int, time: Floats, cause: Ints) -> Self | None:
+    def within(cls, horizon: int, time: Floats, cause: Ints, sampling: Floats | None = None) -> Self | None:
         """Like `by`, but a subject that is censored at the horizon itself counts as having survived it."""
-        return cls.by(horizon, time + _EPSILON * (cause == ACTIVE), cause)
+        return cls.by(horizon, time + _EPSILON * (cause == ACTIVE), cause, sampling)
 
     @property
     def observed(self) -> float:
@@ -71,6 +73,11 @@ def auc_influence(score: Floats, is_case: Flags, weight: Floats) -> Floats:
     cases_above = 1 - (np.cumsum(cases_at) - cases_at / 2)[rank]
     estimate = cases @ controls_below
     return np.asarray(cases * (controls_below - estimate) + controls * (cases_above - estimate))
+
+
+def jeffreys_p_value(subjects: float, events: float, probability: float) -> float:
+    """The posterior chance, from Jeffreys' prior, that the true rate is at most `probability`."""
+    return float(betainc(events + 0.5, max(subjects - events, 0) + 0.5, min(probability, 1)))
 
 
 def interval_score(lower: float, upper: float, observed: float, level: float) -> float:

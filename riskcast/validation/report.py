@@ -9,6 +9,8 @@ import polars as pl
 from riskcast.errors import Notice, counted
 from riskcast.io.display import Display, Displayed
 from riskcast.validation.comparison import Comparison, Difference
+from riskcast.validation.grade_windows import ENDINGS
+from riskcast.validation.grading import GradeSummary, Grading
 from riskcast.validation.segments import SegmentSummary
 from riskcast.validation.summary import HorizonSummary
 from riskcast.validation.trials import Trial
@@ -34,6 +36,8 @@ class Backtest(Displayed):
         The results for each value of the `segment` column, at each horizon.
     comparison : Comparison or None
         The results of the spec in `compare_with`, and how this one differs.
+    grading : Grading or None
+        If the spec has a `master_scale`: each grade's default rate and Jeffreys' test, and the migration matrix.
 
     Examples
     --------
@@ -49,6 +53,7 @@ class Backtest(Displayed):
     warnings: list[Notice]
     segments: list[SegmentSummary] = field(default_factory=list)
     comparison: Comparison | None = None
+    grading: Grading | None = None
 
     def to_frame(self) -> pl.DataFrame:
         """The summaries as a table.
@@ -119,6 +124,59 @@ class Backtest(Displayed):
         """
         return _frame(Difference, self.comparison.differences if self.comparison else [])
 
+    def grades_frame(self, *, by_landmark: bool = False) -> pl.DataFrame:
+        """The results by grade as a table.
+
+        Parameters
+        ----------
+        by_landmark : bool, default False
+            Whether to give each landmark's own results, in place of those pooled over windows that do not overlap.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each of `grading.grades`, or of `grading.by_landmark`. It is empty if there is no `grading`.
+
+        Examples
+        --------
+        >>> scale = {"grades": [{"name": "low", "up_to": 0.1}, {"name": "high", "up_to": 1.0}], "horizon": 4}
+        >>> spec = examples.pbc_spec() | {"master_scale": scale}
+        >>> report = riskcast.backtest(examples.pbc(), spec, landmarks=[365], horizons=[4], folds=2)
+        >>> report.grades_frame().columns[:5]
+        ['grade', 'subjects', 'events', 'predicted', 'observed']
+        """
+        if by_landmark:
+            return _frame(GradeSummary, self.grading.by_landmark if self.grading else [])
+        return _frame(GradeSummary, self.grading.grades if self.grading else []).drop("landmark")
+
+    def migration_frame(self, *, counts: bool = False) -> pl.DataFrame:
+        """The migration matrix as a table.
+
+        Parameters
+        ----------
+        counts : bool, default False
+            Whether to give numbers of subjects, in place of shares of each row.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each `grade` at the landmark. It has a column for each later grade, whose name follows `to_`, and
+            then `event`, `exit` and `censored`. It is empty if there is no `grading`.
+
+        Examples
+        --------
+        >>> scale = {"grades": [{"name": "low", "up_to": 0.1}, {"name": "high", "up_to": 1.0}], "horizon": 4}
+        >>> spec = examples.pbc_spec() | {"master_scale": scale}
+        >>> report = riskcast.backtest(examples.pbc(), spec, landmarks=[365], horizons=[4], folds=2)
+        >>> report.migration_frame().columns
+        ['grade', 'to_low', 'to_high', 'event', 'exit', 'censored']
+        """
+        rows = self.grading.migration if self.grading else []
+        columns = [*(f"to_{each.grade}" for each in rows), *ENDINGS]
+        cells = [(each.grade, *(each.counts if counts else each.shares or [None] * len(columns))) for each in rows]
+        schema = {"grade": pl.String} | dict.fromkeys(columns, pl.Int64 if counts else pl.Float64)
+        return pl.DataFrame(cells, schema, orient="row")
+
     def _display(self) -> Display:
         columns = (
             "horizon",
@@ -141,6 +199,10 @@ class Backtest(Displayed):
             if self.comparison
             else None,
         }
+        if self.grading:
+            doubted = [each.grade for each in self.grading.grades if each.too_low]
+            facts["grades"] = [each.grade for each in self.grading.grades]
+            facts["PD too low by Jeffreys' test"] = doubted or "in no grade"
         return Display(f"Backtest of {counted(len(self.trials), 'trial')}", facts, table, self.warnings)
 
 

@@ -1,14 +1,14 @@
 """A backtest's results at one horizon."""
 
 from dataclasses import asdict, dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import betainc
 
 from riskcast.data.clock import Clock
-from riskcast.validation.metrics import interval_score
+from riskcast.validation.metrics import interval_score, jeffreys_p_value
 from riskcast.validation.tallies import Tally, named
 from riskcast.validation.trials import Trial, TrialResult
 
@@ -104,7 +104,9 @@ class HorizonSummary:
 def summarise(results: list[TrialResult], tally: Tally | None, level: float, clock: Clock) -> HorizonSummary:
     """`results` are of one horizon, with known outcomes, in order of fold and time."""
     trials = [each.trial for each in results]
-    disjoint = _without_overlap(results, clock)
+    disjoint: list[TrialResult] = []
+    for fold in (list(group) for _, group in groupby(results, lambda each: each.trial.fold)):
+        disjoint += [fold[at] for at in without_overlap([each.time for each in fold], trials[0].horizon, clock)]
 
     def intervals(prefix: str) -> dict[str, float]:
         cases = [(getattr(each, f"{prefix}lower"), getattr(each, f"{prefix}upper"), each.observed) for each in trials]
@@ -127,7 +129,9 @@ def summarise(results: list[TrialResult], tally: Tally | None, level: float, clo
         brier=_mean([each.brier for each in trials], sizes),
         baseline_brier=_mean([each.baseline_brier for each in trials], sizes),
         calibration=[
-            RiskGroup(at + 1, int(size), expected / size, observed / size, _jeffreys(size, expected, observed))
+            RiskGroup(
+                at + 1, int(size), expected / size, observed / size, jeffreys_p_value(size, observed, expected / size)
+            )
             for at, (size, expected, observed) in enumerate(np.sum([each.groups for each in disjoint], axis=0).tolist())
             if size
         ],
@@ -160,18 +164,13 @@ def _beside_rule(trials: list[Trial]) -> dict[str, float]:
     return found
 
 
-def _without_overlap(results: list[TrialResult], clock: Clock) -> list[TrialResult]:
-    """So that no event is counted twice."""
-    kept = results[:1]
-    for each in results[1:]:
-        gap = clock.align(clock.periods(np.array([kept[-1].time]), np.array([each.time])))[0]
-        if each.trial.fold != kept[-1].trial.fold or gap >= each.trial.horizon:
-            kept.append(each)
+def without_overlap(times: list[float], horizon: int, clock: Clock) -> list[int]:
+    """Of landmarks in order: the places of those whose windows count no event twice, from the first on."""
+    kept = [0]
+    for at, time in enumerate(times):
+        if clock.align(clock.periods(np.array([times[kept[-1]]]), np.array([time])))[0] >= horizon:
+            kept.append(at)
     return kept
-
-
-def _jeffreys(size: float, expected: float, observed: float) -> float:
-    return float(betainc(observed + 0.5, max(size - observed, 0) + 0.5, min(expected / size, 1)))
 
 
 def _mean(values: list[float | None], weights: list[int]) -> float:

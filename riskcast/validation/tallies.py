@@ -27,7 +27,7 @@ _SLOPES = 1 + np.sinh(np.linspace(-3.5, 3.5, 29)) / 2
 _SMALLEST_PROBABILITY = 1e-12
 
 Limits = tuple[float, float] | tuple[None, None]
-_Array = Annotated[Floats, PlainValidator(np.array), PlainSerializer(np.ndarray.tolist, return_type=list)]
+StoredArray = Annotated[Floats, PlainValidator(np.array), PlainSerializer(np.ndarray.tolist, return_type=list)]
 
 
 class Measure(NamedTuple):
@@ -49,7 +49,7 @@ class Tally:
 
     horizon: int
     segment: str | None
-    sums: dict[str, _Array]
+    sums: dict[str, StoredArray]
     """Each has a last axis of clusters."""
 
     @classmethod
