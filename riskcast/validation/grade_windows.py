@@ -10,7 +10,7 @@ from riskcast.data.statuses import ACTIVE
 from riskcast.data.survival_data import SurvivalData
 from riskcast.data.weights import typical_weight
 from riskcast.methods.interface import FittedMethod
-from riskcast.numerics.arrays import Flags, Floats, Ints
+from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction.grades import grade_places
 from riskcast.validation.metrics import IpcwOutcomes
 from riskcast.validation.tallies import StoredArray
@@ -50,18 +50,23 @@ class GradeWindow:
         became[(cause > 0) & (periods <= horizon)] = exit
         became[outcomes.happened] = event
 
-        # Censoring may differ by grade. One with too few left to estimate its own takes the whole window's.
+        # The rate is a ratio, to whose numerator and denominator each subject adds so much. Censoring may differ by
+        # grade, and one with too few left to estimate its own takes the whole window's.
         ipcw = outcomes.weight.copy()
+        numerator, denominator = ipcw * outcomes.happened, ipcw.copy()
         for own in (grade == each for each in np.unique(grade)):
             if of_grade := IpcwOutcomes.within(horizon, periods[own], cause[own], weight[own]):
-                ipcw[own] = of_grade.weight
-        by_subject: dict[str, Floats | Flags] = {
+                ipcw[own], denominator[own] = of_grade.weight, 1
+                numerator[own] = _pseudo_values(of_grade, periods[own], weight[own])
+        by_subject = {
             "pd": weight * pd,
             "known": weight * (ipcw > 0),
             "cases": weight * ipcw * outcomes.happened,
             "controls": weight * ipcw * ~outcomes.happened,
+            "numerator_squared": (weight * numerator) ** 2,
+            "product": weight**2 * numerator * denominator,
+            "denominator_squared": (weight * denominator) ** 2,
         }
-        by_subject |= {f"{name}_squared": by_subject[name] ** 2 for name in ("cases", "controls")}
         sums = {name: np.bincount(grade, each, count).astype(np.float64) for name, each in by_subject.items()}
         for name, each in (("moves", 1), ("weighted_moves", weight)):
             sums[name] = np.zeros((count, censored + 1))
@@ -77,6 +82,20 @@ def relative_weights(book: SurvivalData) -> Floats:
     if book.weights is None:
         return np.ones(len(book.number))
     return book.weights / typical_weight(book.weights, book.histories.cause == 0)
+
+
+def _pseudo_values(outcomes: IpcwOutcomes, periods: Floats, weight: Floats) -> Floats:
+    """Each subject's influence on the Aalen-Johansen estimate, plus that estimate. With no censoring it is the outcome.
+
+    Taking the weights for censoring as known would overstate the variance, most of all in a weighted sample.
+    """
+    lost, cases = outcomes.weight == 0, outcomes.weight * outcomes.happened
+    # Censoring follows any outcome at the same time.
+    at = 2 * np.unique(periods, return_inverse=True)[1] + lost
+    at_risk, cases_to_come = (np.cumsum(np.bincount(at, each)[::-1])[::-1] for each in (weight, weight * cases))
+    censored = np.bincount(at, weight * lost)
+    risk = np.divide(cases_to_come, at_risk - censored, out=np.zeros(len(at_risk)), where=cases_to_come > 0)
+    return np.asarray(cases + lost * risk[at] - np.cumsum(risk * censored / at_risk)[at])
 
 
 def _graded_pd(fitted: FittedMethod[Any], known: SurvivalData, time: float) -> tuple[Ints, Floats] | None:

@@ -126,7 +126,9 @@ def _summary(window: GradeWindow, at: int, name: str, landmark: str | int | floa
     rate, size = sums["cases"] / total, sums["known"]
     if 0 < rate < 1:
         # So many unweighted subjects, all followed to the horizon, would give a rate of the same variance.
-        variance = (sums["cases_squared"] * (1 - rate) ** 2 + sums["controls_squared"] * rate**2) / total**2
+        variance = (
+            sums["numerator_squared"] - 2 * rate * sums["product"] + rate**2 * sums["denominator_squared"]
+        ) / total**2
         size = float(f"{rate * (1 - rate) / variance:.12g}")
     lower, upper = betaincinv(rate * size + 0.5, (1 - rate) * size + 0.5, [(1 - level) / 2, (1 + level) / 2]).tolist()
     p_value = jeffreys_p_value(size, rate * size, predicted)

@@ -20,6 +20,7 @@ from riskcast.spec.requests import BacktestOptions
 from riskcast.validation import backtests, grade_windows
 from riskcast.validation.backtests import Backtester
 from riskcast.validation.grading import summarise_grades
+from riskcast.validation.metrics import IpcwOutcomes
 from riskcast.validation.replay import fit_without_bootstrap
 from riskcast.validation.tallies import clusters_of
 from tests import books
@@ -94,7 +95,8 @@ def test_a_pd_is_too_low_only_where_events_exceed_it():
         cases, counts = np.array([0.0, defaults]), np.array([10.0, 100.0])
         moves = np.column_stack([counts - cases, [0, 0], cases, [0, 0], [0, 0]])
         sums = {"pd": counts * [1e-5, 0.1], "known": counts, "moves": moves, "weighted_moves": moves}
-        sums |= {"cases": cases, "cases_squared": cases, "controls": counts - cases, "controls_squared": counts - cases}
+        sums |= {"cases": cases, "controls": counts - cases, "numerator_squared": cases, "product": cases}
+        sums["denominator_squared"] = counts
         return summarise_grades([grade_windows.GradeWindow(0.0, sums)], CLOCK, 0.95).grades
 
     assert two_grades(15)[0].p_value < 0.05
@@ -155,6 +157,25 @@ def test_a_right_pd_is_rejected_about_as_often_as_the_level_says(monkeypatch, ce
     rejected = (simulated_p_values(monkeypatch, 1500, censoring, kept) < 0.05).mean(axis=0)
     print(censoring, kept, rejected)
     assert ((rejected > 0.025) & (rejected < 0.07)).all()
+
+
+def test_pseudo_values_are_the_derivatives_of_the_weighted_aalen_johansen_estimate():
+    random = np.random.default_rng(0)
+    time, cause, weight = random.integers(1, 7, 60) * 1.0, random.integers(-1, 2, 60), random.uniform(0.5, 3, 60)
+
+    def estimate(weight):
+        active, total = 1.0, 0.0
+        for period in range(1, 5):
+            at_risk, ending = weight @ (time >= period), weight * (time == period)
+            total += active * (ending @ (cause == 0)) / at_risk
+            active *= 1 - ending @ (cause >= 0) / at_risk
+        return total
+
+    outcomes = IpcwOutcomes.within(4, time, cause, weight)
+    assert np.average(outcomes.weight * outcomes.happened, weights=weight) == pytest.approx(estimate(weight))
+    slopes = np.array([estimate(weight + step) - estimate(weight - step) for step in 1e-5 * np.eye(60)]) / 2e-5
+    found = grade_windows._pseudo_values(outcomes, time, weight)
+    assert found == pytest.approx(estimate(weight) + weight.sum() * slopes, abs=1e-6)
 
 
 def test_an_understated_pd_is_rejected(monkeypatch):
