@@ -1,6 +1,6 @@
 """Figures of one subject: its risk curves beside the portfolio's average, its reasons, and its history."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -33,6 +33,8 @@ from riskcast.terms.cells import read_number_cells
 _MAX_AVERAGED = {"forward_intensity": 20_000, "joint": 200}
 _CURVES = ("event_probability", "survival")
 _MAX_REASONS = 20
+_SCENARIO_COLOURS = style.GREEN, style.PINK, style.GREY, style.BLACK
+_DASHES = "dot", "dashdot", "longdash", "longdashdot", "solid"
 
 
 def subject(
@@ -42,6 +44,7 @@ def subject(
     *,
     landmark: Landmark | None = None,
     cycle: CycleBasis = "current",
+    scenarios: Sequence[Mapping[str, object]] = (),
     tables: Mapping[str, TableSource] | None = None,
 ) -> Figures:
     """Plot one subject's risk, the reasons for it, and the history of its covariates.
@@ -59,6 +62,8 @@ def subject(
         The time to predict from. By default it is that of the subject's last row before any outcome.
     cycle : {"current", "long_run"}, default "current"
         For a model with a credit cycle: whether the risk is point-in-time or through-the-cycle.
+    scenarios : sequence of mappings, optional
+        As for `Model.score`. The figures are of the weighted whole, with a line for each scenario.
     tables : mapping of str to DataFrame, LazyFrame, path or File, optional
         The tables that the spec joins, by their names in its `joins`.
 
@@ -84,7 +89,8 @@ def subject(
     style.require_type(model, Model, "fit")
     frame, _ = to_frame(data, model.spec.columns, model.spec.data.column_names)
     joined, _ = read_tables(tables, model.spec)
-    profile = SubjectProfile.of(model, rows_of(frame, model.spec, id), landmark, joined, cycle).among(frame, joined)
+    own = rows_of(frame, model.spec, id)
+    profile = SubjectProfile.of(model, own, landmark, joined, cycle, scenarios).among(frame, joined)
     return profile.curves() | profile.reasons() | profile.history()
 
 
@@ -111,6 +117,7 @@ class SubjectProfile:
     model: Model
     rows: Rows
     """Up to the landmark."""
+    options: ScoreOptions
     scores: Scores
     outcome: tuple[str, str | float] | None
     """Its cause and time, if the rows show one."""
@@ -118,7 +125,13 @@ class SubjectProfile:
 
     @classmethod
     def of(
-        cls, model: Model, frame: pl.DataFrame, landmark: Landmark | None, tables: Tables, cycle: CycleBasis
+        cls,
+        model: Model,
+        frame: pl.DataFrame,
+        landmark: Landmark | None,
+        tables: Tables,
+        cycle: CycleBasis,
+        scenarios: Sequence[Mapping[str, object]] = (),
     ) -> Self:
         """`frame` holds the rows of one subject."""
         if frame.is_empty():
@@ -138,7 +151,8 @@ class SubjectProfile:
                 if landmark is None and len(before := own.rows.time[own.rows.time < end[-1]]):
                     landmark = rows.clock.show(float(before[-1]))
         include = ["bands", "reasons"] if model._fitted.pipeline.names else ["bands"]
-        options = validated(ScoreOptions, {"landmark": landmark, "include": include, "cycle": cycle}, "invalid_request")
+        fields = {"landmark": landmark, "include": include, "cycle": cycle, "scenarios": scenarios}
+        options = validated(ScoreOptions, fields, "invalid_request")
         # Only the at-risk selection handles a subject that is observed from its origin, before its first row.
         before_first_row = (
             model.spec.data.entry == "origin"
@@ -146,15 +160,16 @@ class SubjectProfile:
             and read_landmark(landmark, rows.clock) < rows.time.min()
         )
         request = PredictionRequest.of(model._model, frame, options, bool(before_first_row), tables)
-        return cls(model, request.selection.rows, score_subjects(request, options), outcome)
+        return cls(model, request.selection.rows, options, score_subjects(request, options), outcome)
 
     def among(self, frame: pl.DataFrame, tables: Tables) -> Self:
         """With the mean curves of those at risk at the landmark, or of a sample of them."""
-        options = ScoreOptions(landmark=self.scores.landmarks[0], cycle=self.scores.cycle or "current")
+        options = self.options.model_copy(update={"landmark": self.scores.landmarks[0], "include": ()})
+        most = _MAX_AVERAGED[self.model.spec.method] // max(len(options.scenarios), 1)
         try:
             request = PredictionRequest.of(self.model._model, frame, options, True, tables)
             count = len(request.scenarios)
-            chosen = np.random.default_rng(0).permutation(count) < _MAX_AVERAGED[self.model.spec.method]
+            chosen = np.random.default_rng(0).permutation(count) < most
             scores = score_subjects(request.of_subjects(chosen), options)
         except InputError:
             return self
@@ -180,6 +195,10 @@ class SubjectProfile:
                 *style.band(f"{level} interval", x, own["lower"], own["upper"], style.BLUE, 0.25),
                 style.line("this subject", x, own["estimate"], style.BLUE, "circle"),
             ]
+            for at, (label, under) in enumerate(self.scores.scenarios.items()):
+                colour = _SCENARIO_COLOURS[at % len(_SCENARIO_COLOURS)]
+                path = np.append(start, getattr(under, name).estimate[0])
+                traces.append(style.line(label, x, path, colour, dash=_DASHES[at % len(_DASHES)]))
             if self.average:
                 mean = np.append(start, self.average.curves[name])
                 traces.append(style.line("portfolio average", x, mean, style.RED, dash="dash"))

@@ -12,6 +12,7 @@ from riskcast.io.table import find_column
 from riskcast.spec.requests import CycleBasis
 from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
 from riskcast_service.console.render import Result, render_page
+from riskcast_service.console.scenario_lines import read_scenario_lines
 from riskcast_service.console.snapshot_context import SnapshotContext
 from riskcast_service.console.snapshots import OptionalVersion
 from riskcast_service.datasets.throttle import run_throttled
@@ -31,6 +32,7 @@ async def subject_page(
     landmark: str = "",
     snapshot: OptionalVersion = "",
     cycle: CycleBasis = "current",
+    scenarios: str = "",
 ) -> Response:
     context = SnapshotContext(request, name, int(snapshot) if snapshot else None)
 
@@ -39,13 +41,20 @@ async def subject_page(
             raise InputError(
                 "forbidden", "A stored history needs a key with the scope train too. Paste the rows instead."
             )
-        return _with_average(
-            context, SubjectProfile.of(context.model, context.rows_of(id), landmark or None, context.tables, cycle)
-        )
+        frame, futures = context.rows_of(id), read_scenario_lines(scenarios)
+        profile = SubjectProfile.of(context.model, frame, landmark or None, context.tables, cycle, futures)
+        return _with_average(context, profile)
 
     return await run_throttled(
         request,
-        lambda: _page(context, Result.of(stored_profile) if id else Result(), id=id, landmark=landmark, cycle=cycle),
+        lambda: _page(
+            context,
+            Result.of(stored_profile) if id else Result(),
+            id=id,
+            landmark=landmark,
+            cycle=cycle,
+            scenarios=scenarios,
+        ),
     )
 
 
@@ -57,6 +66,7 @@ async def pasted_page(
     rows: Annotated[str, Form()] = "",
     landmark: Annotated[str, Form()] = "",
     cycle: Annotated[CycleBasis, Form()] = "current",
+    scenarios: Annotated[str, Form()] = "",
 ) -> Response:
     context = SnapshotContext(request, name, int(snapshot) if snapshot else None)
 
@@ -64,10 +74,15 @@ async def pasted_page(
         frame, spec = read_file(rows.encode(errors="replace"), format="csv", encoding="utf-8")[0], context.model.spec
         if spec.data.subject and find_column(spec.data.subject, frame.columns, spec.columns) is None:
             frame = frame.with_columns(pl.lit("pasted").alias(spec.data.subject))
-        return _with_average(context, SubjectProfile.of(context.model, frame, landmark or None, context.series, cycle))
+        futures = read_scenario_lines(scenarios)
+        profile = SubjectProfile.of(context.model, frame, landmark or None, context.series, cycle, futures)
+        return _with_average(context, profile)
 
     return await run_throttled(
-        request, lambda: _page(context, Result.of(pasted_profile), rows=rows, landmark=landmark, cycle=cycle)
+        request,
+        lambda: _page(
+            context, Result.of(pasted_profile), rows=rows, landmark=landmark, cycle=cycle, scenarios=scenarios
+        ),
     )
 
 
@@ -81,6 +96,7 @@ def _page(
     *,
     landmark: str,
     cycle: CycleBasis,
+    scenarios: str,
     id: str = "",
     rows: str = "",
 ) -> Response:
@@ -95,5 +111,13 @@ def _page(
     ids = (
         Result.of(lambda: context.first_ids(_IDS_OFFERED)).value if context.request.state.viewer.can("train") else None
     )
-    form = {"id": id, "rows": rows, "landmark": landmark, "cycle": cycle, "ids": ids or [], "header": ",".join(header)}
+    form = {
+        "id": id,
+        "rows": rows,
+        "landmark": landmark,
+        "cycle": cycle,
+        "scenarios": scenarios,
+        "ids": ids or [],
+        "header": ",".join(header),
+    }
     return render_page(context.request, "subject.html", name=context.name, context=context, result=result, form=form)
