@@ -42,7 +42,7 @@ def score_reach(request: PredictionRequest, options: ScoreOptions) -> int:
 def _under_scenarios(request: PredictionRequest, options: ScoreOptions, reach: int) -> Scores:
     """Each list here has an item for each scenario, and then one for the whole."""
     weights, names = np.array([each.weight for each in options.scenarios]), [each.name for each in options.scenarios]
-    read = [own.cohort_and_terms(reach, options) for _, own in request.weighted(options)]
+    read = [replace(own, notices=[]).cohort_and_terms(reach, options) for _, own in request.weighted(options)]
     cohorts, left = [cohort for cohort, _ in read], read[0][1]
     inputs, blends = [each.inputs for each in cohorts], np.vstack([np.eye(len(weights)), weights])
     curves = scenario_intervals(request.model.fitted.predictor, inputs, weights, reach, request.horizons, left, options)
@@ -51,6 +51,8 @@ def _under_scenarios(request: PredictionRequest, options: ScoreOptions, reach: i
         pds[:] = blends @ [_graded_pd(request, options, cohort, curves[at], reach) for at, cohort in enumerate(cohorts)]
     if "reasons" in options.include:
         reasons[:] = _reasons(request, cohorts, blends, left, reach)
+    (of_batch,) = _merged_warnings(names, [[list(each.batch_notices)] for each in cohorts])
+    request.notices += [each for each in of_batch if each not in request.notices]
     cohorts.append(replace(cohorts[0], notices=_merged_warnings(names, [each.notices for each in cohorts])))
     *parts, whole = (_scores(request, options, *own) for own in zip(cohorts, curves, pds, reasons, strict=True))
     scenarios = {

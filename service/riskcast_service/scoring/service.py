@@ -19,7 +19,7 @@ from riskcast.spec.schema import validated
 from riskcast.validation.drift import measure_drift
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store as datasets
-from riskcast_service.scoring.group_schemas import DriftRequest, PortfolioRequest
+from riskcast_service.scoring.group_schemas import DriftRequest, PortfolioRequest, portfolio_fields
 from riskcast_service.scoring.joined import JoinedTables, read_all_tables, read_series
 from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.settings import Settings
@@ -102,7 +102,8 @@ class ScoringService:
         request = PredictionRequest.of(model, data, options, None, joined.tables)
         result = forecast_portfolio(request, body) if isinstance(body, PortfolioRequest) else measure_drift(request)
         warnings = [*result.warnings, *notices, *joined.notices]
-        return {"dataset_version": dataset_version} | vars(result) | {"warnings": warnings}, joined
+        fields = portfolio_fields(result) if isinstance(body, PortfolioRequest) else vars(result)
+        return {"dataset_version": dataset_version} | fields | {"warnings": warnings}, joined
 
 
 def _needs_new_outlook(request: PredictionRequest, body: ScoreRequest) -> bool:
