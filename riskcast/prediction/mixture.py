@@ -11,7 +11,7 @@ from riskcast.numerics.arrays import Floats
 def mix(parts: Sequence[Curves], weights: Floats) -> Curves:
     """The scenarios share one set of estimates, so it is their gradients that add up, and not their variances."""
     if not all(np.allclose(each.covariance, parts[0].covariance, rtol=1e-9, atol=0) for each in parts[1:]):
-        raise RuntimeError("A method's gradients must be in the same quantities under every scenario.")
+        parts = list(map(_standardised, parts))
     parts, weights = [each for each, weight in zip(parts, weights, strict=True) if weight], weights[weights > 0]
     counts = [each.count for each in parts if each.count]
     return Curves(
@@ -21,6 +21,18 @@ def mix(parts: Sequence[Curves], weights: Floats) -> Curves:
         parts[0].covariance,
         _mean_count(counts, weights) if counts else None,
     )
+
+
+def _standardised(curves: Curves) -> Curves:
+    """In independent errors of size 1. Where a scenario changes an error's size, it is still one and the same error."""
+    sizes, axes = np.linalg.eigh(curves.covariance)
+    root = (axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]) @ axes.swapaxes(-1, -2)
+
+    def standard(curve: Curve) -> Curve:
+        return Curve(curve.hazard, curve.gradient @ root, curve.rising)
+
+    causes, count = list(map(standard, curves.causes)), standard(curves.count) if curves.count else None
+    return Curves(causes, standard(curves.survival), standard(curves.still_active), np.eye(root.shape[-1]), count)
 
 
 def _mean_probability(curves: Sequence[Curve], weights: Floats) -> Curve:

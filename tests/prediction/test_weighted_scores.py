@@ -98,3 +98,11 @@ def test_a_mixture_keeps_its_precision_at_both_ends_and_ignores_no_weight():
     mixed = mix([curves(1e-20, 800.0), curves(3e-20, 2000.0), curves(0.0, 0.0)], np.array([0.25, 0.75, 0]))
     assert_allclose(mixed.survival.hazard, [[2.5e-20, 800 + np.log(4)]])
     assert_allclose(mixed.survival.gradient, 1)
+
+
+def test_an_error_whose_size_differs_by_scenario_is_still_shared():
+    curve = Curve(np.ones((1, 1)), np.ones((1, 1, 2)), rising=True)
+    parts = [Curves([curve], curve, curve, np.diag([1.0, size**2])[None]) for size in (2, 4)]
+    mixed = mix(parts, np.array([0.5, 0.5]))
+    gradient = mixed.survival.gradient.ravel()
+    assert gradient @ mixed.covariance @ gradient == pytest.approx(1 + 3**2)
