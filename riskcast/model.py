@@ -22,6 +22,7 @@ from riskcast.prediction.partial_effects import partial_effects
 from riskcast.prediction.portfolio.forecast import forecast_portfolio
 from riskcast.prediction.portfolio.results import Portfolio
 from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.restating import with_master_scale, with_reasons
 from riskcast.prediction.score_request import score_subjects
 from riskcast.prediction.scores import Scores
 from riskcast.spec import INTERCEPT, Spec
@@ -533,6 +534,59 @@ class Model(Displayed):
         """
         options = validated(PredictionOptions, {"landmark": landmark}, "invalid_request")
         return measure_drift(PredictionRequest.of(self._model, data, options, at_risk_only, tables))
+
+    def with_master_scale(self, master_scale: Mapping[str, object] | None) -> "Model":
+        """A copy with the same estimates and another master scale.
+
+        Parameters
+        ----------
+        master_scale : mapping or None
+            As in a spec: the `grades`, each with a `name` and the PD that it runs `up_to`. None removes the scale.
+
+        Returns
+        -------
+        Model
+            Its scores have grades on that scale.
+
+        Raises
+        ------
+        InputError
+            If the scale is not valid.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> scale = {"grades": [{"name": "low", "up_to": 0.1}, {"name": "high", "up_to": 1}]}
+        >>> len(model.with_master_scale(scale).spec.master_scale.grades)
+        2
+        """
+        return Model(with_master_scale(self._model, master_scale))
+
+    def with_reasons(self, reasons: Mapping[str, Mapping[str, str] | None]) -> "Model":
+        """A copy with the same estimates and other wording for its adverse reasons.
+
+        Parameters
+        ----------
+        reasons : mapping of str to mapping or None
+            By a covariate's name, its `code` and `text`. None removes them, and a covariate left out keeps its own.
+
+        Returns
+        -------
+        Model
+            Its scores give their reasons in those words.
+
+        Raises
+        ------
+        InputError
+            If the model has no such covariate, or a code or a text is not valid.
+
+        Examples
+        --------
+        >>> model = riskcast.fit(examples.pbc(), examples.pbc_spec())
+        >>> model.with_reasons({"age": {"code": "R1", "text": "Age"}}).spec.covariates[0].reason.code
+        'R1'
+        """
+        return Model(with_reasons(self._model, reasons))
 
     def to_bytes(self) -> bytes:
         """The model in the form that `load` reads.
