@@ -17,6 +17,7 @@ from riskcast.numerics.threads import budget_environment, cores
 
 # Each is a module here, with a `measure(scale)` that yields rows.
 NAMES = ("fit", "shapes", "refit", "growth", "subject", "throughput", "latency", "batch", "portfolio", "joint")
+NAMES += ("provision",)
 _PACKAGES = ("numpy", "numba", "polars", "fastapi", "glum", "statsmodels", "lifelines", "jmstate")
 
 

@@ -6,10 +6,10 @@ from fastapi import APIRouter, Response
 from fastapi.responses import FileResponse
 
 from riskcast.figures.pages import ASSETS
-from riskcast_service.console import datasets, jobs, models, portfolios, sign_in, snapshots, specs, subjects
+from riskcast_service.console import datasets, jobs, models, portfolios, provisions, sign_in, snapshots, specs, subjects
 from riskcast_service.errors import NotFoundError
 
-PAGES = (models, sign_in, datasets, specs, jobs, snapshots, subjects, portfolios)
+PAGES = (models, sign_in, datasets, specs, jobs, snapshots, subjects, portfolios, provisions)
 _STATIC_FILES = ASSETS | {each.name: each for each in (files(__package__) / "static").iterdir()}
 
 router = APIRouter(include_in_schema=False)
