@@ -189,6 +189,59 @@ def test_with_no_staging_loans_in_default_are_said_to_be_left_out():
     assert (found.total.subject_count, found.by_stage, "in_default" in codes(found.warnings)) == (4, [], True)
 
 
+def listed(*names):
+    rows = [STAGED.filter(id=name).to_dicts() for name in names]
+    return [{"id": name, "history": own} for name, own in zip(names, rows, strict=True)]
+
+
+def test_listed_loans_that_have_closed_are_treated_as_a_tapes_are():
+    terms = BOOK_TERMS | {"staging": STAGING}
+    found = model().expected_loss(listed("steady", "defaulted", "paid"), **terms)
+    whole = model().expected_loss(STAGED, **terms).to_frame()
+    assert found.to_frame()["id", "stage"].rows() == [("steady", 1), ("defaulted", 3)]
+    assert_allclose(found.to_frame()["loss"], whole["loss"][[0, 4]])
+    assert "already_closed" in codes(found.warnings)
+    with refused("nobody_at_risk", "1 'payoff'"):
+        model().expected_loss(listed("paid"), **terms)
+    with refused("nobody_at_risk", "`staging`"):
+        model().expected_loss(listed("defaulted"), **BOOK_TERMS)
+
+
+@pytest.mark.parametrize("name", ["defaulted", "very late"])
+def test_a_book_may_be_wholly_in_default(name):
+    scenarios = [{"name": "loss", "weight": 0.5}, {"name": "^.*$", "weight": 0.5}]
+    found = model().expected_loss(listed(name), staging=STAGING, scenarios=scenarios, **BOOK_TERMS)
+    assert found.totals()["loss", "lower", "upper"].rows() == [(50, 50, 50)] * 5
+    assert found.to_frame()["loss_under_loss"].to_list() == [50]
+
+
+def test_a_loan_in_default_needs_no_rate_takes_the_books_spellings_and_has_its_own_warnings():
+    gone = pl.col("id") == "defaulted"
+    book = STAGED.filter(pl.col("id").is_in(["steady", "defaulted"])).with_columns(
+        balance=pl.when(pl.col("status") == "current").then(100.0 - 10 * pl.col("t")),
+        rate=pl.when(~gone).then(0.05),
+        late=pl.when(~gone).then("late"),
+        kind=pl.when(gone).then(pl.lit("USED_CAR")).otherwise(pl.lit("used car")),
+    )
+    overlays = [{"name": "prices", "segment": "Used-Car", "multiplier": 2}]
+    terms = BOOK_TERMS | {"exposure": ANNUITY, "discount_rate": "rate", "segment": "kind", "overlays": overlays}
+    found = model().expected_loss(book, staging=STAGING, **terms)
+    assert [(each.name, each.subject_count) for each in found.by_segment] == [("used car", 2)]
+    assert (found.by_stage[-1].loss, found.by_stage[-1].overlay) == (45, 45)
+    assert list(map(codes, found.subject_warnings)) == [[], ["blank_at_landmark"]]
+
+
+def test_a_new_loan_starts_in_stage_1_whatever_the_scenario():
+    scenarios = [{"name": "stress", "weight": 1, "series": {"x": [3.0]}}]
+    found = model("joint").expected_loss(LOANS, exposure=1, staging={"relative": 1.1}, scenarios=scenarios, **TERMS)
+    assert set(found.to_frame()["stage"]) == {1}
+
+
+def test_a_bullet_loan_with_a_blank_maturity_is_told_its_life():
+    found = model().expected_loss(LOANS.with_columns(left=pl.Series([9, None, 6])), exposure=1, **TERMS).to_frame()
+    assert found["periods_left", "warnings"].row(1) == (4, "'left' is blank, so its life is taken as 4 periods.")
+
+
 def test_overlays_are_shown_apart_from_the_models_figure():
     overlays = [{"name": "floods", "segment": "North", "multiplier": 1.5}, {"name": "model risk", "multiplier": 1.1}]
     plain, found = (
@@ -250,6 +303,9 @@ def test_with_no_maturity_a_life_is_assumed_with_a_warning():
         ({"lgd": 45.0}, {}, "out_of_bounds", ["'lgd'", "0.45"]),
         ({"balance": None}, {}, "blank_column", ["'balance'"]),
         ({"left": None}, {}, "invalid_request", ["`maturity`", "blank"]),
+        ({"left": 9999}, {"exposure": "balance"}, "horizon_too_long", ["'left'", "'a'"]),
+        ({"late": None}, {"staging": {"arrears": "late", "backstop": 1}}, "blank_column", ["'late'", "Write 0"]),
+        ({}, {"overlays": [{"name": "o", "multiplier": 0.2}] * 2}, "invalid_request", ["whole loss"]),
         ({}, {"discount_rate": 5}, "invalid_request", ["`discount_rate`", "percentage"]),
         ({}, {"exposure": ANNUITY | {"rate": 7}}, "invalid_request", ["rate", "percentage"]),
         ({}, {"exposure": {"balance": "balance", "schedule": "annuity"}}, "invalid_request", ["needs its interest"]),
