@@ -17,7 +17,7 @@ from tests import api
 from tests.api import BOOK, SPEC, assert_problem
 
 LOANS = BOOK.with_columns(
-    pl.col("id").replace("s0", "=1+1"), balance=100 + 10 * pl.col("flag"), left=9, late=30 * (pl.col("x") > 1)
+    pl.col("id").replace("s10", "=1+1"), balance=100 + 10 * pl.col("flag"), left=9, late=30 * (pl.col("x") > 1)
 )
 TERMS = {
     "exposure": {"balance": "balance", "schedule": "annuity", "rate": 0.08},
@@ -69,7 +69,7 @@ def test_a_dataset_gives_its_totals_within_the_limit(database_url):
         assert_totals(answer)
         assert (answer["subjects"], answer["dataset_version"]) == (None, 1)
         longer = client.post(NOW, json=TERMS | {"dataset": "book", "maturity": 360})
-        assert_problem(longer, 422, "too_large", "MAX_LOSS_POINTS", "/provisions")
+        assert_problem(longer, 413, "too_large", "MAX_LOSS_POINTS", "/provisions")
 
 
 def test_a_job_gives_the_totals_and_its_loans_download(fitted, monkeypatch):
