@@ -76,7 +76,7 @@ def open_loans(book: pl.DataFrame, count: int) -> pl.DataFrame:
     last = book.filter(report_date=book["report_date"].max(), status="Current")["loan_id"]
     place = pl.int_range(pl.len()).over("loan_id")
     rows = book.filter(pl.col("loan_id").is_in(last.implode()))
-    rows = rows.filter((place == 0) | (place >= pl.len().over("loan_id") - WINDOW))
+    rows = rows.filter((place == 0) | (place + WINDOW >= pl.len().over("loan_id")))
     rows = rows.with_columns((pl.col("rate") / 100).round(4).alias(RATE), months_left=MONTHS)
     number = pl.col("loan_id").rank("dense").cast(pl.Int64) - 1
     copies = (rows.with_columns(loan_id=number + first) for first in range(0, count, len(last)))

@@ -41,7 +41,7 @@ class Loans:
         frame = _identify(selection, options.segment).with_columns(
             periods_left=np.where(left < LONGEST_HORIZON, left, life),
             exposure=exposures.at_default,
-            **staging_columns(rows, options.staging),
+            **staging_columns(selection, options.staging),
         )
         return cls(frame, exposures, own)
 

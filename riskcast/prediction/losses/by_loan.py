@@ -11,7 +11,6 @@ from riskcast.numerics.arrays import Floats
 from riskcast.prediction.losses.book import Book, Loans
 from riskcast.prediction.losses.staging import stage_loans
 from riskcast.prediction.losses.uncertainty import counted_shares
-from riskcast.prediction.request import PredictionRequest
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,8 @@ class LoanLosses:
     notices: SubjectWarnings
 
     @classmethod
-    def of(cls, book: Book, request: PredictionRequest, loans: Loans, uplift: Floats) -> Self:
-        """The last three are the batch's."""
+    def of(cls, book: Book, open_loans: Loans, batch: slice) -> Self:
+        request, loans = book.request.between(batch.start, batch.stop), open_loans.take(batch)
         options, reach, left = book.options, book.reach, loans.left
         in_life = np.arange(reach)[:, None] < left
         in_year = counted_shares(np.minimum(left, book.year), min(int(np.ceil(book.year)), reach))
@@ -50,7 +49,7 @@ class LoanLosses:
                     notices[at] = list(dict.fromkeys(notices[at] + found))
 
         pds = spans(chances)
-        frame = stage_loans(loans.frame, request, options, pds[1])
+        frame = stage_loans(loans.frame, open_loans.frame, request, options, pds[1])
         stage, is_staged = frame["stage"].to_numpy(), options.staging is not None
         by_span = np.where(stage == 3, loans.exposures.at_default * loans.exposures.loss_given_default, losses)
         loss_12m, loss_lifetime = np.tensordot([weight for weight, _ in scenarios], by_span, 1)
@@ -67,7 +66,7 @@ class LoanLosses:
         costs *= chances
         if is_staged:
             costs *= counted_shares(window, reach)
-        by_period = costs @ np.column_stack([np.ones(len(left)), uplift])
+        by_period = costs @ np.column_stack([np.ones(len(left)), book.uplift[batch]])
         return cls(frame, np.where(stage == 1, by_span[:, 0], by_span[:, 1]), by_period, notices)
 
     @classmethod

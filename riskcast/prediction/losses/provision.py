@@ -21,7 +21,7 @@ from riskcast.prediction.request import PredictionRequest, pooled_warnings
 from riskcast.spec.requests import ExpectedLossOptions
 
 MOST_POINTS = 5 * 10**9
-_POINTS_AT_ONCE = 2**22
+_POINTS_AT_ONCE = 2**21
 _MOST_THREADS = 4
 _COLUMNS = ("pd_12m", "pd_lifetime", "loss_12m", "loss_lifetime", "stage", "stage_rule", "loss", "overlay")
 
@@ -71,8 +71,7 @@ def _batches(book: Book, loans: Loans, progress: Progress) -> Iterator[LoanLosse
     size = max(1, min(_POINTS_AT_ONCE // book.reach, 4 * request.model.fitted.TYPICAL_ROWS))
 
     def work(first: int) -> LoanLosses:
-        own = slice(first, min(first + size, count))
-        return LoanLosses.of(book, request.between(own.start, own.stop), loans.take(own), book.uplift[own])
+        return LoanLosses.of(book, loans, slice(first, min(first + size, count)))
 
     firsts = range(0, count, size)
     with thread_map(min(len(firsts), _MOST_THREADS)) as each:

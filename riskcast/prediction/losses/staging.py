@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from riskcast.data.rows import Rows
 from riskcast.data.selection import Selection
 from riskcast.errors import Notice, counted
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Floats
 from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.request_columns import amounts
 from riskcast.spec import LONGEST_HORIZON
@@ -20,29 +19,37 @@ RULES = ("performing", "pd_increase", "arrears_backstop", "default_by_arrears", 
 _STAGE_OF_RULE = np.array([1, 2, 2, 3, 3])
 # A tape's first report may follow the origination by a month or two.
 _FIRST_REPORT = 3
+_END = (pl.col("periods_passed").cast(pl.Int64).clip(0) + pl.col("periods_left")).clip(upper_bound=LONGEST_HORIZON)
+_PASSED = _END - pl.col("periods_left")
 
 
-def staging_columns(rows: Rows, staging: Staging | None) -> dict[str, Floats]:
+def staging_columns(selection: Selection, staging: Staging | None) -> dict[str, Floats]:
     """By loan, what the rules read from the data."""
-    columns = {}
+    rows, columns = selection.rows, {}
     if staging and staging.arrears:
         if_blank = "Write 0 for a loan that is not in arrears."
         columns["arrears"] = amounts(rows, staging.arrears, np.inf, "", least=-np.inf, if_blank=if_blank)
     if staging and staging.origination_pd:
         columns["pd_at_origination"] = amounts(rows, staging.origination_pd, 1, "Write 5% as 0.05, or with its sign.")
+    elif staging and staging.compares_pds:
+        columns["periods_passed"] = np.rint(rows.clock.periods(rows.first_time(), selection.landmarks))
     return columns
 
 
 def stage_loans(
-    loans: pl.DataFrame, request: PredictionRequest, options: ExpectedLossOptions, lifetime_pd: Floats
+    loans: pl.DataFrame,
+    book: pl.DataFrame,
+    request: PredictionRequest,
+    options: ExpectedLossOptions,
+    lifetime_pd: Floats,
 ) -> pl.DataFrame:
-    """Adds `stage` and `stage_rule`. With no staging every loan is as in stage 2."""
+    """Adds `stage` and `stage_rule` to a batch of the `book`. With no staging every loan is as in stage 2."""
     if (staging := options.staging) is None:
         return loans.with_columns(stage=2)
     rule = np.zeros(len(lifetime_pd), dtype=np.int64)
     if staging.compares_pds:
         if not staging.origination_pd:
-            earlier = _origination_pd(request, loans["periods_left"].to_numpy(), options.cycle)
+            earlier = _origination_pd(request, loans, book, options.cycle)
             # What is expected of a new loan is today's forecast, scenarios and all.
             is_new = request.selection.rows.first_time() >= request.selection.landmarks
             loans = loans.with_columns(pd_at_origination=np.where(is_new, lifetime_pd, earlier))
@@ -55,19 +62,18 @@ def stage_loans(
     return loans.with_columns(stage=_STAGE_OF_RULE[rule], stage_rule=pl.Series(RULES).gather(rule))
 
 
-def _origination_pd(request: PredictionRequest, periods_left: Ints, cycle: CycleBasis) -> Floats:
+def _origination_pd(request: PredictionRequest, loans: pl.DataFrame, book: pl.DataFrame, cycle: CycleBasis) -> Floats:
     """The chance of the event between the landmark and the maturity, as seen from the loan's first row, given that it
     is still open at the landmark. No scenario applies: those describe today's future."""
     rows, fitted = request.selection.rows, request.model.fitted.lenient()
-    first = rows.first_time()
-    passed = np.rint(rows.clock.periods(first, request.selection.landmarks)).astype(np.int64)
-    passed = np.minimum(passed, LONGEST_HORIZON - periods_left)
+    first, (passed, end) = rows.first_time(), loans.select(_PASSED, end=_END).to_numpy().T
+    # The same for every batch, so that the cycle is forecast only once from each date.
+    most_passed, reach = book.select(_PASSED.max(), end=_END.max()).row(0)
     then = Selection(replace(rows.take(rows.time == first[rows.subject]), latest=first), first, [])
-    reach, loan = int((passed + periods_left).max()), np.arange(len(first))
     inputs = fitted.predictor.rough(fitted.cohort(then, reach, [()] * len(first), cycle).inputs)
-    incidence, before = fitted.predictor.probabilities(inputs, reach), np.maximum(passed - 1, 0)
-    active = np.where(passed > 0, fitted.predictor.still_active(inputs, int(before.max()) + 1)[loan, before], 1)
-    remaining = incidence[loan, passed + periods_left - 1] - np.where(passed > 0, incidence[loan, before], 0)
+    incidence, now = fitted.predictor.probabilities(inputs, reach), (np.arange(len(first)), passed - 1)
+    active = np.where(passed > 0, fitted.predictor.still_active(inputs, max(most_passed, 1))[now], 1)
+    remaining = incidence[now[0], end - 1] - np.where(passed > 0, incidence[now], 0)
     return np.asarray(np.clip(remaining / np.maximum(active, 1e-300), 0, 1))
 
 
