@@ -60,7 +60,7 @@ class LoanLosses:
             pd_lifetime=pd_lifetime,
             loss_12m=loss_12m,
             loss_lifetime=loss_lifetime,
-            loss=np.where(stage == 1, loss_12m, loss_lifetime),
+            loss=pl.Series(np.where(stage == 1, loss_12m, loss_lifetime)),
             window=window,
         )
         costs *= chances

@@ -43,7 +43,8 @@ def provision_page(
     if (found.kind, found.model.name) != ("provision", name):
         raise NotFoundError("job_not_found", "That job is not a provision of this model.")
     version = session.get(DatasetVersion, found.dataset_version_id) if found.dataset_version_id else None
-    return _page(context, session, provision_form.as_fields(found.arguments, version and version.dataset.name), found)
+    fields = provision_form.as_fields(found.arguments, version.dataset.name if version else None)
+    return _page(context, session, fields, found)
 
 
 @router.post("/console/models/{name}/provision")
