@@ -9,7 +9,6 @@ import riskcast
 from riskcast.prediction.adverse import AdverseRanking
 from riskcast.prediction.grades import grade_places
 from riskcast.prediction.request import PredictionRequest
-from riskcast.prediction.restating import with_master_scale, with_reasons
 from riskcast.spec.requests import ScoreOptions
 from tests import books
 from tests.methods.joint import designs
@@ -41,7 +40,7 @@ def test_the_grade_is_of_the_scales_horizon_whatever_is_asked(asked):
 
 def test_a_joint_models_grade_leaves_its_curves_alone():
     plain = designs.fit(designs.design("x", "walk"), 150, draws=8, baseline=1)
-    graded = riskcast.Model(with_master_scale(plain._model, SCALE))
+    graded = plain.with_master_scale(SCALE)
     subject = books.one({"time": 3, "x": 1, "walk": 2.5})
     found, both = graded.score(subject, horizons=[1], include=["reasons"]), plain.score(subject, horizons=[1, 2])
     assert_allclose(
@@ -106,12 +105,12 @@ def test_a_reason_says_when_the_value_was_missing():
 
 def test_a_model_takes_another_scale_and_wording_and_keeps_them_when_saved():
     scale = {"grades": [{"name": "pass", "up_to": 0.5}, {"name": "fail", "up_to": 1}]}
-    changed = with_reasons(with_master_scale(MODEL._model, scale), {"flag": {"code": "R2", "text": "Flagged"}})
-    scores = riskcast.load(riskcast.Model(changed).to_bytes()).score(LOANS, include=["reasons"])
+    changed = MODEL.with_master_scale(scale).with_reasons({"flag": {"code": "R2", "text": "Flagged"}})
+    scores = riskcast.load(changed.to_bytes()).score(LOANS, include=["reasons"])
     assert (scores.grades.horizon, scores.grades.names[2], codes(scores)[2]) == (3, "fail", ["R1", "R2"])
     assert_allclose(scores.event_probability.upper, MODEL.score(LOANS).event_probability.upper)
-    assert riskcast.Model(with_master_scale(changed, None)).score(LOANS).grades is None
+    assert changed.with_master_scale(None).score(LOANS).grades is None
     with books.refused("invalid_spec", "no covariate 'flg'", "'flag'"):
-        with_reasons(changed, {"flg": STRAIN})
+        changed.with_reasons({"flg": STRAIN})
     with books.refused("invalid_spec", "master_scale.horizon"):
-        with_master_scale(changed, SCALE | {"horizon": 4})
+        changed.with_master_scale(SCALE | {"horizon": 4})
