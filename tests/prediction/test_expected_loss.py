@@ -231,6 +231,21 @@ def test_a_loan_in_default_needs_no_rate_takes_the_books_spellings_and_has_its_o
     assert list(map(codes, found.subject_warnings)) == [[], ["blank_at_landmark"]]
 
 
+def test_seasoning_alone_is_no_rise_in_risk_and_an_age_that_is_a_plain_column_is_warned_of():
+    lives = np.ceil(30 * np.random.default_rng(0).weibull(3, 1500)).astype(int)
+    rows = [(at, t, t, "default" if t == end else "current") for at, end in enumerate(lives) for t in range(end + 1)]
+    tape = pl.DataFrame(rows, ["id", "t", "age", "status"], orient="row")
+    terms = BOOK_TERMS | {"maturity": 8, "landmark": 20, "staging": {"relative": 1.5}}
+    aged, plain = (
+        riskcast.fit(tape, books.spec(age, exits=0, horizon=4)).expected_loss(tape, **terms)
+        for age in ({"name": "age", "kind": "time_since_origin"}, "age")
+    )
+    loans = aged.to_frame().filter(pl.col("stage") < 3)
+    assert_allclose(loans["pd_at_origination"], loans["pd_lifetime"], rtol=0.15)
+    assert (set(loans["stage"]), codes(aged.warnings)) == ({1}, ["flat_tail"])
+    assert "many_in_stage_2" in codes(plain.warnings)
+
+
 def test_a_new_loan_starts_in_stage_1_whatever_the_scenario():
     scenarios = [{"name": "stress", "weight": 1, "series": {"x": [3.0]}}]
     found = model("joint").expected_loss(LOANS, exposure=1, staging={"relative": 1.1}, scenarios=scenarios, **TERMS)

@@ -14,7 +14,7 @@ from riskcast.prediction.intervals import critical_value
 from riskcast.prediction.losses.book import Book, Loans
 from riskcast.prediction.losses.by_loan import LoanLosses
 from riskcast.prediction.losses.results import ExpectedLoss, OverlayAmount
-from riskcast.prediction.losses.staging import late_start_notices
+from riskcast.prediction.losses.staging import late_start_notices, seasoning_notices
 from riskcast.prediction.losses.totals import Totals
 from riskcast.prediction.losses.uncertainty import LossGradients
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
@@ -60,7 +60,7 @@ def provide_for(book: Book, progress: Progress = silent) -> ExpectedLoss:
             OverlayAmount(each.name, each.segment, each.multiplier, (each.multiplier - 1) * float(loss @ own))
             for each, own in zip(options.overlays, book.covered, strict=True)
         ],
-        warnings=_warnings(book, frame["id"], by_loan),
+        warnings=_warnings(book, frame, by_loan),
         _loans=_shown(frame, options, by_scenario, by_loan),
         _notices=by_loan,
     )
@@ -81,15 +81,20 @@ def _batches(book: Book, loans: Loans, progress: Progress) -> Iterator[LoanLosse
             yield from each(work, firsts[at : at + step])
 
 
-def _warnings(book: Book, ids: pl.Series, by_loan: SubjectWarnings) -> list[Notice]:
+def _warnings(book: Book, loans: pl.DataFrame, by_loan: SubjectWarnings) -> list[Notice]:
     request, staging, model = book.request, book.options.staging, book.request.model
     asked = book.options.model_copy(update={"horizons": (book.reach,)})
     notices = book.notices + asked.horizons_within(model.spec, model.fitted.pipeline.longest_history)[1]
     if book.open and staging and staging.compares_pds and not staging.origination_pd:
-        notices += late_start_notices(request.selection)
+        notices += late_start_notices(request.selection) + seasoning_notices(loans, model.spec)
     warned = [at for at, own in enumerate(by_loan) if own]
-    notices += [*request.weight_notices(), *request.notices]
-    notices += pooled_warnings(ids.gather(warned).to_list(), [by_loan[at] for at in warned])
+    notices += request.weight_notices()
+    for each in request.notices:
+        is_overruled = book.in_default and each.code == "already_closed"
+        notices.append(
+            Notice(each.code, f"{each.detail} But those still in default are in stage 3.") if is_overruled else each
+        )
+    notices += pooled_warnings(loans["id"].gather(warned).to_list(), [by_loan[at] for at in warned])
     # A loan that has yet to cure is in stage 3, and so is not left out.
     untrue = "active_again" if staging and model.spec.data.cure_after else None
     return [each for each in dict.fromkeys(notices) if each.code != untrue]

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from riskcast.data.rows import Rows
 from riskcast.data.selection import Selection
 from riskcast.errors import Notice, counted
-from riskcast.numerics.arrays import Floats
+from riskcast.numerics.arrays import Floats, Ints
 from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.request_columns import amounts
-from riskcast.spec import LONGEST_HORIZON
+from riskcast.spec import LONGEST_HORIZON, Spec
 from riskcast.spec.losses import Staging
 from riskcast.spec.requests import CycleBasis, ExpectedLossOptions
 
@@ -19,6 +20,7 @@ RULES = ("performing", "pd_increase", "arrears_backstop", "default_by_arrears", 
 _STAGE_OF_RULE = np.array([1, 2, 2, 3, 3])
 # A tape's first report may follow the origination by a month or two.
 _FIRST_REPORT = 3
+_USUAL_SHARE_RISEN, _FEW_LOANS = 0.3, 20
 _END = (pl.col("periods_passed").cast(pl.Int64).clip(0) + pl.col("periods_left")).clip(upper_bound=LONGEST_HORIZON)
 _PASSED = _END - pl.col("periods_left")
 
@@ -69,12 +71,38 @@ def _origination_pd(request: PredictionRequest, loans: pl.DataFrame, book: pl.Da
     first, (passed, end) = rows.first_time(), loans.select(_PASSED, end=_END).to_numpy().T
     # The same for every batch, so that the cycle is forecast only once from each date.
     most_passed, reach = book.select(_PASSED.max(), end=_END.max()).row(0)
-    then = Selection(replace(rows.take(rows.time == first[rows.subject]), latest=first), first, [])
+    first_rows = replace(rows.take(rows.time == first[rows.subject]), latest=first)
+    then = Selection(_seasoned(first_rows, passed, end - passed), first, [])
     inputs = fitted.predictor.rough(fitted.cohort(then, reach, [()] * len(first), cycle).inputs)
     incidence, now = fitted.predictor.probabilities(inputs, reach), (np.arange(len(first)), passed - 1)
     active = np.where(passed > 0, fitted.predictor.still_active(inputs, max(most_passed, 1))[now], 1)
     remaining = incidence[now[0], end - 1] - np.where(passed > 0, incidence[now], 0)
     return np.asarray(np.clip(remaining / np.maximum(active, 1e-300), 0, 1))
+
+
+def _seasoned(first_rows: Rows, passed: Ints, left: Ints) -> Rows:
+    """A flat tail would keep a loan young for ever, and so take its seasoning for a rise in risk. Instead it is made
+    older by so much that its tail starts from the age at which today's forecast leaves the fitted steps."""
+    spec = first_rows.spec
+    if spec.method == "joint" or all(each.kind != "time_since_origin" for each in spec.covariates):
+        return first_rows
+    older = np.maximum(passed + np.minimum(left, spec.horizon) - spec.horizon, 0)
+    return replace(first_rows, origin=first_rows.clock.after(first_rows.origins(), -older))
+
+
+def seasoning_notices(loans: pl.DataFrame, spec: Spec) -> list[Notice]:
+    """An age that is a plain column cannot be told from any other covariate that has worsened."""
+    if spec.method == "joint" or any(each.kind == "time_since_origin" for each in spec.covariates):
+        return []
+    risen = loans.filter(pl.col("periods_passed") > spec.horizon, stage_rule="pd_increase").height
+    if risen <= max(_USUAL_SHARE_RISEN * loans.height, _FEW_LOANS):
+        return []
+    detail = (
+        f"A rise in PD puts {risen / loans.height:.0%} of the loans in stage 2, and they are older than the fitted "
+        "horizon. If a covariate is a column of ages, mere seasoning counts as a rise: refit with an age of kind "
+        "`time_since_origin`, or name a column in `staging.origination_pd`."
+    )
+    return [Notice("many_in_stage_2", detail)]
 
 
 def late_start_notices(selection: Selection) -> list[Notice]:
