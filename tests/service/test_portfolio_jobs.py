@@ -16,6 +16,8 @@ from riskcast_service.scoring.schemas import ScoreAnswer
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks import batch
 from tests.api import BOOK, REQUEST, SPEC, assert_problem
+from tests.console.test_pages import page_text
+from tests.methods.joint import designs
 
 pytestmark = pytest.mark.slow
 
@@ -80,3 +82,29 @@ def test_losses_segments_drift_and_reasons_keep_to_their_schemas(fitted):
         scores.reasons.contributions[0], reverse=True
     )
     assert subject.conditional.upper == scores.conditional.upper[0].tolist()
+
+
+def test_scenarios_and_a_schedule_reach_the_api_and_the_console(client):
+    plan = designs.design("x", "price", periods=4)
+    client.upload(book := riskcast.simulate(plan, 300).with_columns(balance=1000, left=3, side=pl.col("id") % 2))
+    client.refit(spec := plan.spec() | {"dataset": "book"})
+    scenarios = [{"name": "base", "weight": 0.75}, {"name": "<slump>", "weight": 0.25, "series": {"price": [85.0]}}]
+    losses = {"exposure": {"balance": "balance", "schedule": "linear"}, "loss_given_default": 0.4}
+    options = {"landmark": 1, "losses": losses, "maturity": {"periods_left": "left"}, "segment": "side"}
+    expected = riskcast.fit(book, spec).portfolio(book, scenarios=scenarios, **options)
+
+    plain = client.post("/v1/models/m/portfolio", json=options | {"dataset": "book"})
+    assert (plain.status_code, '"scenarios"' in plain.text) == (200, False)
+    body = options | {"dataset": "book", "scenarios": scenarios}
+    answer = PortfolioAnswer(**client.ok("POST", "/v1/models/m/portfolio", json=body))
+    assert_allclose(answer.segments[1].scenarios[1].losses.upper, expected.segments[1].scenarios[1].losses.upper)
+    assert_allclose(answer.events.variance_shares.scenarios, expected.events.variance_shares.scenarios)
+
+    form = {"landmark": 1, "balance": "balance", "schedule": "linear", "loss_given_default": "40%", "maturity": "left"}
+    form |= {"counts_periods": "on", "scenarios": "base, 0.75\n<slump>, 0.25, price, 85"}
+    page = client.get("/console/models/m/portfolio", params=form)
+    shown = [f"{each.losses.value_at_risk[-1]:,.0f}" for each in (expected, *expected.scenarios)]
+    assert [each for each in ("weighted whole", "Riskiest", *shown) if each not in page_text(page)] == []
+    assert "<slump>" not in page.text
+    for change, phrase in [({"loss_given_default": "40"}, "not a percentage"), ({"balance": "owed"}, "'owed'")]:
+        assert phrase in page_text(client.get("/console/models/m/portfolio", params=form | change))

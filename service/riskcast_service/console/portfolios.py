@@ -1,21 +1,29 @@
-"""The portfolio page: the expected events, the riskiest subjects, and how such forecasts did in a backtest."""
+"""The portfolio page: the expected events and losses, the riskiest subjects, and a backtest of such forecasts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
+import polars as pl
 from fastapi import Request, Response
 
-from riskcast import InputError, figures
+from riskcast import InputError, Portfolio, Scores, Spec, figures
+from riskcast.data.reading import Tables
 from riskcast.data.survival_data import SurvivalData
 from riskcast.figures.style import horizon_ends
-from riskcast.spec.requests import CycleBasis
+from riskcast.spec.requests import CycleBasis, PortfolioOptions
+from riskcast.spec.schema import validated
 from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
+from riskcast_service.console.portfolio_form import as_options
 from riskcast_service.console.render import Result, render_page
-from riskcast_service.console.snapshot_context import SnapshotContext
+from riskcast_service.console.snapshot_context import MAX_CELLS, SnapshotContext
 from riskcast_service.console.snapshots import OptionalVersion
+from riskcast_service.datasets import store as datasets
 from riskcast_service.datasets.throttle import run_throttled
 from riskcast_service.dependencies import NameInPath
+from riskcast_service.scoring.joined import read_all_tables
 
 router = page_router(PooledPageRoute)
 
@@ -31,6 +39,45 @@ class Rankings:
     widest: list[dict[str, Any]]
 
 
+@dataclass(frozen=True)
+class _Forecast:
+    portfolio: Portfolio
+    score: Callable[[], Scores]
+    """The same subjects, on the same terms."""
+    most_ranked: int
+
+    @classmethod
+    def of(cls, context: SnapshotContext, landmark: str, cycle: CycleBasis) -> Self:
+        model, options = context.model, as_options(context.request.query_params, list(context.dataset_version.columns))
+        frame, tables = _read_with(context, validated(PortfolioOptions, options, "invalid_request").columns)
+        losses = options.pop("losses", None)
+        shared: dict[str, Any] = options | {"cycle": cycle, "tables": tables}
+        found = model.portfolio(frame, landmark=_landmark(model.spec, frame, tables, landmark), losses=losses, **shared)
+        score = partial(
+            model.score, frame, landmark=found.landmark, at_risk_only=True, horizons=[model.spec.horizon], **shared
+        )
+        return cls(found, score, _MAX_RANKED[model.spec.method] // max(len(found.scenarios), 1))
+
+    def rankings(self) -> Rankings:
+        if self.portfolio.subject_count > self.most_ranked:
+            detail = f"A page ranks up to {self.most_ranked:,} subjects. Score these with the API's `batches`."
+            raise InputError("too_large", detail)
+        scores = self.score()
+        parts = {part: getattr(scores.event_probability, part)[:, 0] for part in ("estimate", "lower", "upper")}
+
+        def highest(values: Any) -> list[dict[str, Any]]:
+            return [
+                {
+                    "id": scores.ids[index],
+                    "warnings": scores.subject_warnings[index],
+                    **{part: float(column[index]) for part, column in parts.items()},
+                }
+                for index in np.argsort(-values, kind="stable")[:_LISTED].tolist()
+            ]
+
+        return Rankings(highest(parts["estimate"]), highest(parts["upper"] - parts["lower"]))
+
+
 @router.get("/console/models/{name}/portfolio", dependencies=[requires_scope("score", "train")])
 async def portfolio_page(
     request: Request,
@@ -44,13 +91,9 @@ async def portfolio_page(
     def render() -> Response:
         model, result, rankings = context.model, Result[Any](), Result[Rankings]()
         if viewer.can("score"):
-            result = Result.of(
-                lambda: model.portfolio(
-                    context.frame, landmark=_landmark(context, landmark), cycle=cycle, tables=context.tables
-                )
-            )
-        if (portfolio := result.value) and viewer.can("train"):
-            rankings = Result.of(lambda: _rankings(context, portfolio.landmark, portfolio.subject_count, cycle))
+            result = Result.of(lambda: _Forecast.of(context, landmark, cycle))
+        if (portfolio := result.value and result.value.portfolio) and viewer.can("train"):
+            rankings = Result.of(result.value.rankings)
         return render_page(
             request,
             "portfolio.html",
@@ -58,7 +101,9 @@ async def portfolio_page(
             context=context,
             landmark=landmark,
             cycle=cycle,
-            result=result,
+            fields=request.query_params,
+            portfolio=portfolio,
+            error=result.error,
             charts=figures.portfolio(portfolio, model.spec) if portfolio else {},
             ends=horizon_ends(model.spec, portfolio.landmark, portfolio.horizons) if portfolio else [],
             rankings=rankings,
@@ -68,31 +113,21 @@ async def portfolio_page(
     return await run_throttled(request, render)
 
 
-def _landmark(context: SnapshotContext, given: str) -> str | float | None:
+def _read_with(context: SnapshotContext, columns: set[str]) -> tuple[pl.DataFrame, Tables]:
+    """The dataset and its joined tables, with the columns that the form names besides the model's."""
+    if not columns:
+        return context.frame, context.tables
+    spec, version = context.model.spec, context.dataset_version
+    if version.rows * len(spec.columns | columns) > MAX_CELLS:
+        raise InputError("too_large", f"These columns have over {MAX_CELLS:,} cells, too many for a page. Use the API.")
+    with context.request.app.state.sessions() as session:
+        frame, _ = datasets.read_rows(session, version, columns=spec.columns | columns)
+        return frame, read_all_tables(session, spec, columns).tables
+
+
+def _landmark(spec: Spec, frame: pl.DataFrame, tables: Tables, given: str) -> str | float | None:
     """An age clock has no latest date, so its default is the median time of entry."""
-    if given or context.model.spec.on_calendar:
+    if given or spec.on_calendar:
         return given or None
-    data = SurvivalData.read(context.frame, context.model.spec, context.tables)
+    data = SurvivalData.read(frame, spec, tables)
     return data.clock.show(float(np.quantile(data.histories.entry, 0.5, method="higher")))
-
-
-def _rankings(context: SnapshotContext, landmark: str | float, subjects: int, cycle: CycleBasis) -> Rankings:
-    spec = context.model.spec
-    if subjects > (limit := _MAX_RANKED[spec.method]):
-        raise InputError("too_large", f"A page ranks up to {limit:,} subjects. Score these with the API's `batches`.")
-    scores = context.model.score(
-        context.frame, landmark=landmark, at_risk_only=True, horizons=[spec.horizon], cycle=cycle, tables=context.tables
-    )
-    parts = {part: getattr(scores.event_probability, part)[:, 0] for part in ("estimate", "lower", "upper")}
-
-    def highest(values: Any) -> list[dict[str, Any]]:
-        return [
-            {
-                "id": scores.ids[index],
-                "warnings": scores.subject_warnings[index],
-                **{part: float(column[index]) for part, column in parts.items()},
-            }
-            for index in np.argsort(-values, kind="stable")[:_LISTED].tolist()
-        ]
-
-    return Rankings(highest(parts["estimate"]), highest(parts["upper"] - parts["lower"]))
