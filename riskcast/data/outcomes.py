@@ -142,7 +142,16 @@ def no_end(rows: Rows, outcomes: Outcomes) -> InputError:
         cause = outcomes.cause[closed][0]
         column = rows.column(spec.causes[cause].time or spec.data.end_time or "")
         bad = (closed & (outcomes.cause == cause))[rows.subject] & ends_group(rows.subject)
-        return column.refuse("blank_time", bad, "has no time for an outcome", "Fill in when it happened.")
+        repair = (
+            "Fill in when it happened, or your best estimate, such as the first due date for a loan that never paid. "
+            "Keep these subjects: without them the risks would be biased."
+        )
+        if cause and bad.sum() == (outcomes.cause == cause).sum():
+            repair = (
+                "If the data never say when this exit came, list its codes as active and give `data.as_of`. Risks from "
+                "the origin are then right, but later ones are too low, since closed subjects still count as open."
+            )
+        return column.refuse("blank_time", bad, "has no time for an outcome", repair)
     repair = (
         "These subjects are still open, and must stay in the data: without them the risks come out far too high. Say "
         'until when they were followed, with the time of the extract or "latest" in `data.as_of`.'

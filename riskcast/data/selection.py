@@ -134,7 +134,7 @@ def _up_to(rows: Rows, landmarks: Floats | None) -> Selection:
     """With no landmarks, each subject's is the time of its last row."""
     if landmarks is None:
         rows = rows.with_ends(required=False).in_order()
-        standing = Standing.of(rows) if rows.spec.has_visits else None
+        standing = Standing.of(rows) if rows.spec.end_columns else None
         return _from_last_rows(rows, standing) if standing else Selection(rows, rows.latest, [])
     rows = rows.take(rows.time <= rows.clock.last_moment(landmarks)[rows.subject])
     if unseen := (np.bincount(rows.subject, minlength=len(landmarks)) == 0).nonzero()[0].tolist():
@@ -152,6 +152,9 @@ def _from_last_rows(rows: Rows, standing: Standing) -> Selection:
         return Selection(rows, np.maximum(np.where(np.isinf(outcomes.end), as_of, outcomes.end), rows.latest), [])
     end = np.where(np.isinf(outcomes.end), rows.latest, outcomes.end)
     closes = (outcomes.cause != ACTIVE) & (outcomes.end > rows.latest)
+    if spec.on_calendar and spec.data.end_time is None:
+        # A tape stops reporting a loan that has closed, and only a column of dates says so.
+        return Selection(rows, np.where(closes, end, rows.latest), [])
     if not (later := closes | (rows.clock.periods(rows.latest, end, aligned=True) > 1)).any():
         return Selection(rows, rows.latest, [])
     detail = (

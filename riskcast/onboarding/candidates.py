@@ -18,8 +18,9 @@ from riskcast.onboarding.leaks import ColumnValues, LeakDetector
 from riskcast.onboarding.profiles import ColumnProfile
 from riskcast.onboarding.protected_traits import protected_trait, trait_warnings
 from riskcast.onboarding.roles import MAX_STATUSES, ColumnRoles
-from riskcast.onboarding.subject_column import named_as_id
+from riskcast.onboarding.subject_column import KEY_WORDS, named_as_id
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+from riskcast.onboarding.time_signs import duration_score
 from riskcast.onboarding.timers import Timer, age_timer, follows_from, maturity_timer
 
 ROW_NUMBER = "_riskcast_row"
@@ -179,6 +180,9 @@ class CandidateCovariates:
             yield f"it follows from {' and '.join(map(quote, self._timers))}"
         if not is_tested and (leak := self._leak_detector.find_leak(profile.name)):
             yield f"it {leak.detail}; {_ADD_IF_KNOWN}"
+        is_dated = roles.layout == "one_row" and any(cause.time for cause in outcomes.rows.spec.causes)
+        if is_dated and profile.kind == "number" and len(known) < len(values) and duration_score(profile, ()) >= 2:
+            yield f"it is named as a time and is blank for some subjects, like another outcome's time; {_ADD_IF_KNOWN}"
         if self._hint(profile.name) == "strong":
             yield f"it is named like an outcome or a final total, though its values do not show it; {_ADD_IF_KNOWN}"
         if profile.name_has("sampl(e|ing) survey") and profile.name_has("weights? wt"):
@@ -200,7 +204,8 @@ class CandidateCovariates:
             return False
         serial = np.ptp(profile.unique) < 1.1 * len(profile.unique) and len(profile.unique) in (subjects, len(values))
         is_sorted = (np.diff(values) >= 0).all()
-        return bool(serial or is_sorted or (profile.unique[0] >= 1e8 and self.roles.is_constant(profile)))
+        is_named = profile.name_has(KEY_WORDS)
+        return bool(serial or is_sorted or is_named or (profile.unique[0] >= 1e8 and self.roles.is_constant(profile)))
 
     def _hint(self, name: str) -> str | None:
         """What the name hints, unless the column is seen to be recorded as time goes by."""

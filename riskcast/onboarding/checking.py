@@ -1,6 +1,6 @@
 """A dry run: everything that a fit does before it starts to estimate, with all errors collected."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,6 +27,7 @@ from riskcast.onboarding.profiles import read_levels
 from riskcast.onboarding.sampling import sample_notices, subsample
 from riskcast.onboarding.spec_errors import ParsedSpec, parse_spec
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+from riskcast.onboarding.unlisted_exits import unlisted_exits
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
 from riskcast.terms.cells import read_number_cells
@@ -145,7 +146,8 @@ def check(
     parsed = parse_spec(spec)
     frames = {}
     problems: list[Finding] = []
-    frame, notices = to_frame(data, set(parsed.columns.values()), parsed.spec.data.column_names if parsed.spec else ())
+    names = parsed.spec.data.column_names if parsed.spec else ()
+    frame, notices = to_frame(data, set(parsed.columns.values()), names)
     places = {join.dataset: place for place, join in parsed.joins.items()}
     for name, table in by_name(tables).items():
         if place := places.get(name):
@@ -156,7 +158,14 @@ def check(
         elif not parsed.problems:
             detail = f"Table {quote(name)}: The spec does not join it. Use the name in its `joins`."
             problems.append(Finding("unknown_table", detail, "joins"))
-    return check_frame(frame, parsed, frames, notices, problems)
+
+    def whole_table() -> pl.DataFrame:
+        with suppress(InputError):
+            if (whole := to_frame(data, None, names)[0]).height == frame.height:
+                return whole
+        return frame
+
+    return check_frame(frame, parsed, frames, notices, problems, whole_table=whole_table)
 
 
 def check_frame(
@@ -168,10 +177,12 @@ def check_frame(
     *,
     share: float = 1.0,
     most_cells: float = np.inf,
+    whole_table: Callable[[], pl.DataFrame] | None = None,
 ) -> Check:
     """`check` for a table that has been read, of whose subjects `frame` holds this `share`.
 
     The subjects are sampled further if their design matrix would have more than `most_cells` cells.
+    `whole_table` reads the same rows again, with the columns that the spec does not name.
     """
     missing, spec = missing_columns(frame, parsed, tables)
     # A table that could not be read is not also missing.
@@ -197,6 +208,7 @@ def check_frame(
             if not read_errors:
                 found = {"data": summary, "steps": list(_step_counts(data)), "terms": pipeline.names}
                 warnings += map(Finding.of, fit_notices)
+                warnings += unlisted_exits(data.histories, whole_table) if whole_table else ()
     warnings = [*map(Finding.of, sample_notices(share, _SAMPLE_CAVEAT)), *warnings]
     return Check(passed=not problems, problems=deduplicate(problems), warnings=warnings, subject_share=share, **found)
 

@@ -16,6 +16,7 @@ from riskcast.onboarding.lenient_read import lenient_read
 from riskcast.onboarding.profiles import read_profiles
 from riskcast.onboarding.spec_errors import parse_spec
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
+from riskcast.onboarding.unlisted_exits import unlisted_exits
 from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import LONGEST_WINDOW
 
@@ -26,6 +27,7 @@ class DraftCovariates:
     covariates: list[dict[str, Any]] = field(default_factory=list)
     columns: list[ColumnUse] = field(default_factory=list)
     warnings: list[Finding] = field(default_factory=list)
+    unlisted_exits: list[Finding] = field(default_factory=list)
 
     def screen(self, fields: dict[str, Any]) -> None:
         """`fields` are those of a spec with no covariates and no joins."""
@@ -38,6 +40,8 @@ class DraftCovariates:
             detail = "No history can be read with these roles, so no column was screened or offered. Correct the roles."
             self.warnings.append(Finding("no_covariates", detail, "covariates"))
             return
+        if not self.warnings:
+            self.unlisted_exits = list(unlisted_exits(data.histories, lambda: self.table.frame))
         used = {*parsed.spec.end_columns, *parsed.spec.status_columns, *(each.value for each in roles.chosen.values())}
         withheld = {name: why for name, why in self._withheld() if name not in used or name in self._closing}
         profiles = {name: each for name, each in roles.profiles.items() if name not in withheld}

@@ -25,7 +25,7 @@ def data_fields(table: DraftTable, statuses: Statuses) -> tuple[dict[str, Any], 
     roles, answers, settings = table.roles, table.answers, []
     time, status = roles.column("time"), roles.column("status")
     if time and time.kind == "number":
-        if "origin" in roles.chosen:
+        if "origin" in roles.chosen or (roles.is_longitudinal and roles.is_calendar(time)):
             settings.append(Choice("data.clock", "calendar", "subjects start at different times on one time line"))
         elif time.unique[0] >= 1900 and time.unique[-1] <= 2200:
             settings.append(Choice("data.clock", "calendar", "the times look like years"))

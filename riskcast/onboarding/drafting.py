@@ -15,7 +15,7 @@ from riskcast.onboarding.candidates import ColumnUse
 from riskcast.onboarding.draft_covariates import DraftCovariates
 from riskcast.onboarding.draft_fields import data_fields, provisional_causes, with_causes
 from riskcast.onboarding.draft_table import DraftTable
-from riskcast.onboarding.entry import FirstRows, unlisted_exits
+from riskcast.onboarding.entry import FirstRows
 from riskcast.onboarding.findings import Finding
 from riskcast.onboarding.period import infer_period
 from riskcast.onboarding.questions import draft_warnings, missing_roles, open_questions
@@ -64,7 +64,7 @@ class Draft:
         return LAYOUTS.get(self.layout) or wide.describe(self.table.groups)
 
     def _write(self) -> None:
-        table, statuses, roles = self.table, self.statuses, self.table.roles
+        table, statuses = self.table, self.statuses
         for name in table.unjoined:
             detail = (
                 f"Table {quote(name)} has neither one row for each of most subjects, nor a column of times that spans "
@@ -93,8 +93,7 @@ class Draft:
         self.columns = offer.columns
         self.warnings = [*offer.warnings, *draft_warnings(table, statuses), *self.warnings]
         if not self.questions:
-            used = {*statuses.columns, *(each.name for each in table.time_columns)}
-            self.warnings += unlisted_exits(roles, statuses.rows_with("event", "exit"), used)
+            self.warnings += offer.unlisted_exits
 
         if unassigned := [each.code for each in statuses.listed if each.meaning is None]:
             spec[UNASSIGNED] = unassigned

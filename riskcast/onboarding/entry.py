@@ -1,4 +1,4 @@
-"""When the histories of a draft begin, and whether some of them end in a way that no cause describes."""
+"""When the histories of a draft begin."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from riskcast.errors import counted, quote
+from riskcast.errors import counted
 from riskcast.numerics.arrays import Flags, Floats, ends_group, starts_group
 from riskcast.onboarding.findings import Finding
 from riskcast.onboarding.roles import Choice, ColumnRoles
@@ -74,30 +74,3 @@ class FirstRows:
                 f"left out, so the model is for those who reach that visit. {repair}"
             )
             yield Finding("doubtful_entry", detail, "data.entry")
-
-
-def unlisted_exits(roles: ColumnRoles, has_closed: Flags, used: set[str]) -> Iterator[Finding]:
-    """Columns that change just where open histories stop early. `has_closed` is by row, and `used` are the causes'."""
-    time, order = roles.column("time"), roles.order
-    if time is None or roles.layout != "tape":
-        return
-    subject = roles.subject[order]
-    is_open = np.bincount(subject, has_closed[order])[subject] == 0
-    last = ends_group(subject)
-    early = last & is_open & (time.values[order] < time.unique[-1])
-    for each in roles.profiles.values():
-        if each.name in used or len(each.unique) == 0 or early.sum() < _FEWEST:
-            continue
-        values = np.nan_to_num(each.values[order], nan=np.inf)
-        levels, counts = np.unique(values[~last & is_open], return_counts=True)
-        marked = each.filled[order] & (values != levels[counts.argmax()]) if len(levels) else np.zeros_like(last)
-        count = int((marked & early).sum())
-        if count >= max(_FEWEST, 0.2 * early.sum()) and (marked & ~last & is_open).sum() <= 0.05 * count:
-            example = f"@{each.name}" if each.kind == "date" else f"{each.name}=CODE"
-            detail = (
-                f"{count:,} histories stop early with no outcome, just where {quote(each.name)} takes a value. "
-                f"They count as censored, which overstates the risk if they closed. Add such outcomes to `event` or "
-                f"`exits`, as in {quote(example)}."
-            )
-            yield Finding("unlisted_exit", detail, "exits", each.name)
-            return

@@ -21,11 +21,13 @@ from riskcast.onboarding.whole_follow_up import (
     grows_with_follow_up,
     needs_time_to_appear,
     other_outcome_time,
+    stays_within,
 )
 
 _SIGNIFICANCE = 1e-6
 _PURITY = 0.98
 _NEARLY_ALL = 0.9
+_SET_BY_ENTRY = 0.495
 _MIN_AUC, _MIN_BINARY_AUC = 0.97, 0.9
 _MIN_CORRELATION, _MIN_ROW_CORRELATION, _COPY_CORRELATION = 0.9, 0.95, 0.98
 _MIN_AUC_IF_NAMED = {"strong": 0.5, "weak": 0.8}
@@ -104,11 +106,23 @@ class LeakDetector:
         found = {name: other_outcome_time(each, self.outcomes) for name, each in numbers.items() if each is not None}
         return {name: each for name, each in found.items() if each}
 
+    @cached_property
+    def _own_ends(self) -> dict[str, Floats]:
+        """By subject, where all are followed from time 0: each column of ends, which may lie past the first outcome."""
+        outcomes, rows = self.outcomes, self.outcomes.rows
+        if rows.spec.on_calendar or outcomes.entry.any():
+            return {}
+        ends = {name: rows.clock.read(rows.column(name))[outcomes.at_risk] for name in rows.spec.end_columns}
+        return {name: own for name, each in ends.items() if (own := outcomes.static_values(each)) is not None}
+
     def _of_other_outcome(self, name: str, static: Floats) -> Iterator[Notice]:
         """The column is the time, the flag or the count of something else that happened during follow-up."""
         outcomes, levels = self.outcomes, self.columns[name].levels
         if name in self._other_times:
             yield Notice("leak_of_time", f"{self._other_times[name][0]}, like another outcome's time")
+        for column, ends in self._own_ends.items() if levels is None else ():
+            if stays_within(static, ends):
+                yield Notice("leak_of_time", f"never passes {quote(column)}, like another outcome's time")
         unique = np.unique(static[known := ~np.isnan(static)])
         for other, (_, happened) in self._other_times.items():
             # After the event a time may differ from the end for either reason, so the censored tell more.
@@ -170,12 +184,18 @@ class LeakDetector:
             # Nearly all the loans of a safe grade may well end in the commonest way.
             is_commonest = outcome[~group].mean() > 0.5
             return not is_commonest or (hits == size and p_value < _SIGNIFICANCE**2)
-        # A vintage is no leak, though recent subjects are open and early ones closed.
-        if auc_margin(outcomes.entry, group) > 0.25:
-            return False
-        expected_closures = outcomes.closed.sum() * outcomes.duration[group].sum() / outcomes.duration.sum()
-        never_closes = not outcomes.closed[group].any() and expected_closures > -2 * np.log(_SIGNIFICANCE)
-        return bool(never_closes or hits >= _NEARLY_ALL * outcome.sum())
+        # A vintage is no leak, though recent subjects are open and early ones closed. A balance that is still owed
+        # also goes with a late start, but its subjects do not close even at the ages at which others do.
+        by_entry, expected = auc_margin(outcomes.entry, group), self._expected_closures[group].sum()
+        if expected > -2 * np.log(_SIGNIFICANCE) and outcomes.closed[group].sum() <= (1 - _PURITY) * expected:
+            return by_entry < _SET_BY_ENTRY
+        return bool(by_entry <= 0.25 and hits >= _NEARLY_ALL * outcome.sum())
+
+    @cached_property
+    def _expected_closures(self) -> Floats:
+        """By subject: Nelson and Aalen's cumulative hazard of closing, over its own follow-up."""
+        _, place, counts = np.unique(self.outcomes.duration, return_inverse=True, return_counts=True)
+        return np.asarray(np.cumsum(np.bincount(place, self.outcomes.closed) / np.cumsum(counts[::-1])[::-1])[place])
 
     @cached_property
     def _last_rows(self) -> dict[str, Flags]:

@@ -35,6 +35,7 @@ OUTCOME_WORDS = (
 TRAIT_WORDS = r"marital employ\w* smok\w* verif\w* resid\w* occupancy home prior previous past"
 """Words that mark a column such as `marital_status` as a trait of the subject, not an outcome."""
 _STATUS_WORDS = r"current active performing default\w* paid repaid prepaid charged closed alive dead died censored"
+_AGE_WORDS = "age mob seasoning"
 _MAX_PAIRED = 8
 
 
@@ -261,7 +262,19 @@ class ColumnRoles:
             + each.name_has("age")
             - 2 * each.name_has(OTHER_DATE_WORDS)
         )
-        return 3 * (each.kind == "date") + named + rises + mostly(gaps == np.median(gaps)) / 2 - is_counter / 1.5
+        is_dated = each.kind == "date" or self.is_calendar(each)
+        return 3 * is_dated + named + rises + mostly(gaps == np.median(gaps)) / 2 - is_counter / 1.5
+
+    def is_calendar(self, time: ColumnProfile) -> bool:
+        """Whether subjects start at different numbers and many stop at the last, while their ages keep step."""
+        if time.kind != "number" or time.name_has(_AGE_WORDS):
+            return False
+        first, last = self._by_subject(np.fmin, time.values), self._by_subject(np.fmax, time.values)
+        if (first == time.unique[0]).mean() > 0.8 or (last == time.unique[-1]).mean() < 0.1:
+            return False
+        ages = (each for each in self.profiles.values() if each.kind == "number" and each.name_has(_AGE_WORDS))
+        origins = (time.values - each.values for each in ages)
+        return any(mostly(self._differences(each, self._grouped[0]) == 0) and np.ptp(each) > 0 for each in origins)
 
     def _are_start_stop(self, start: ColumnProfile, stop: ColumnProfile) -> bool:
         order = np.lexsort((start.values, self.subject))

@@ -6,10 +6,10 @@ import polars as pl
 from riskcast.io.table import user_columns
 from riskcast.onboarding.profiles import has_word
 
-_ID_SUFFIXES = "id ids key no nr num number ref identifier code seq"
-_SUBJECT_WORDS = (
-    "loan patient subject account acct customer client borrower person member contract participant card unit"
-)
+KEY_WORDS = "id ids key no nr num number ref identifier"
+_ID_SUFFIXES = f"{KEY_WORDS} code seq"
+_OWNER_WORDS = "customer client borrower member"
+_SUBJECT_WORDS = f"loan patient subject account acct person contract participant card unit {_OWNER_WORDS}"
 _COMPOUND_ID = r"(loan|pat(ient)?|u?subj(ect)?|acc(oun)?t|cust(omer)?|client|person|p|pt|u)(id(no|num)?|no|num|nr)"
 _OTHER_ID_WORDS = (
     "row record obs visit line index unnamed branch site cent(er|re) pool deal hospital product zip region"
@@ -27,7 +27,7 @@ def named_as_id(name: str) -> bool:
 
 def find_subject(frame: pl.DataFrame) -> tuple[str, str] | None:
     """The column's name, and why it was chosen. The first rows are enough, even if they are all of one month."""
-    frame = frame.head(_MAX_ROWS)
+    whole, frame = frame, frame.head(_MAX_ROWS)
     # polars would take a name such as ^a$ for a pattern.
     columns = {name: frame[name].alias("") for name in user_columns(frame)}
     columns = {
@@ -38,7 +38,12 @@ def find_subject(frame: pl.DataFrame) -> tuple[str, str] | None:
     counts = {name: cells.n_unique() for name, cells in columns.items() if _could_be_ids(cells)}
     # A column called only `loan` may as well be the sum lent.
     if named := [name for name in counts if _name_rank(name) and (named_as_id(name) or not _is_amount(columns[name]))]:
-        return max(named, key=lambda name: (_name_rank(name), counts[name])), "it is named as an id"
+        best = max(named, key=lambda name: (_name_rank(name), counts[name]))
+        # Most borrowers have one row and a few have several: those are their loans, and not their histories.
+        if has_word(best, _OWNER_WORDS) and whole[best].alias("").unique_counts().median() == 1:
+            keys = [name for name in counts if has_word(name, KEY_WORDS) and not has_word(name, _OTHER_ID_WORDS)]
+            best = max([best, *keys], key=counts.__getitem__)
+        return best, "it is named as an id"
 
     likely = [name for name in counts if not has_word(name, f"{_OTHER_ID_WORDS} {_TIME_WORDS}")][:_MAX_COLUMNS]
     likely = [name for name in likely if not _is_amount(columns[name])]

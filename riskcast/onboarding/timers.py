@@ -9,7 +9,7 @@ from riskcast.numerics.arrays import Floats
 from riskcast.onboarding.profiles import ColumnProfile
 from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 
-_MATURITY_WORDS = "matur(ity|es?) expir(y|es|ation)"
+_MATURITY_WORDS = "mat(ur(ity|es?))? expir(y|es|ation)"
 _LENGTH_WORDS = "to left rem(aining)? original orig term days months years"
 _NEARLY_ALL = 0.95
 

@@ -11,6 +11,7 @@ from riskcast.onboarding.subject_outcomes import SubjectOutcomes
 
 _STRAYS = 0.01
 _MIN_BREACHES, _MIN_BREACH_SHARE = 20, 0.15
+_MIN_CHANCE_BREACHES = 10
 _MIN_PHI = 0.5
 _EARLY_SHARE = 0.1
 _MIN_RISE = 5
@@ -42,6 +43,13 @@ def other_outcome_time(static: Floats, outcomes: SubjectOutcomes) -> tuple[str, 
             if min(breaches.mean(), by_entry.mean()) >= max(_MIN_BREACH_SHARE, _MIN_BREACHES / later.sum()):
                 return "stays within each subject's own length of follow-up", later & (elapsed < 0.98 * unit * followed)
     return None
+
+
+def stays_within(static: Floats, ends: Floats) -> bool:
+    """Whether a column hardly ever passes a subject's own end, although it would often pass another's."""
+    known = (static > 0) & ~np.isnan(ends)
+    by_chance = np.searchsorted(np.sort(ends[known]), static[known]).sum() / max(known.sum(), 1)
+    return bool(by_chance >= _MIN_CHANCE_BREACHES and (static > ends)[known].sum() <= 2 * _STRAYS * by_chance)
 
 
 def grows_with_follow_up(static: Floats, outcomes: SubjectOutcomes) -> str | None:

@@ -107,6 +107,16 @@ def test_a_tape_that_stops_before_each_dated_outcome():
     assert_plain(riskcast.fit(tape, spec({"time": "lost"}, {"time": "paid"}, time="t")))
 
 
+@pytest.mark.parametrize("event", [{"time": "lost"}, {"codes": ["default"]}])
+def test_a_loan_whose_dated_exit_follows_its_last_row_is_not_scored_as_open(event):
+    tape = TAPE.filter(~IS_PAYOFF).join(DATED.select("id", "lost", "paid"), "id")
+    status = STATUS if "codes" in event else {}
+    model = riskcast.fit(tape, spec(event, {"time": "paid"}, time="t", clock="calendar", **status))
+    assert set(model.score(tape).ids) == set(ONE_ROW.filter(status="current")["id"])
+    model = riskcast.fit(tape, spec(event, {"time": "paid"}, time="t", **status))
+    assert "payoff" in detail(model.score(tape), "later_follow_up")
+
+
 def test_a_time_and_a_status_for_each_cause():
     # Follow-up for payoff goes on after a default, and some of those loans are then paid off.
     table = ONE_ROW.with_columns(

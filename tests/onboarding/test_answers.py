@@ -44,6 +44,9 @@ def test_a_rule_may_have_provisos():
 def test_histories_that_stop_where_another_column_is_filled_draw_a_warning():
     draft = riskcast.suggest(TWO_COLUMNS, event="late>=3", active="XX")
     assert [(each.code, each.column) for each in draft.warnings] == [("unlisted_exit", "closed")]
+    assert "unlisted_exit" in codes(riskcast.check(TWO_COLUMNS, draft.spec).warnings)
+    complete = riskcast.suggest(TWO_COLUMNS, active="XX", **RULES).spec
+    assert "unlisted_exit" not in codes(riskcast.check(TWO_COLUMNS, complete).warnings)
 
 
 def test_a_status_that_looks_like_a_rule_is_still_a_status():
