@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
-from riskcast.prediction.losses import provision
+from riskcast.prediction.losses import batches
 from tests import books
 from tests.books import codes, refused
 
@@ -290,10 +290,11 @@ def test_batches_and_a_sampled_gradient_change_next_to_nothing(monkeypatch):
     book = TAPE.with_columns(balance=pl.col("x").clip(-3, 3).exp() * 100, due=12)
     terms = BOOK_TERMS | {"exposure": "balance", "segment": "grade", "staging": {"relative": 1.2}, "landmark": 4}
     whole = model().expected_loss(book, **terms)
-    monkeypatch.setattr(provision, "_POINTS_AT_ONCE", 200)
+    monkeypatch.setattr(batches, "_POINTS_AT_ONCE", 200)
     monkeypatch.setattr(type(model()._fitted), "TYPICAL_ROWS", 80)
     parts = model().expected_loss(book, **terms)
-    assert_allclose(parts.to_frame()["loss"], whole.to_frame()["loss"], rtol=1e-9)
+    columns = ("loss", "pd_at_origination")
+    assert_allclose(parts.to_frame()[columns], whole.to_frame()[columns], rtol=1e-9)
     assert_allclose(parts.total.upper - parts.total.lower, whole.total.upper - whole.total.lower, rtol=0.03)
 
 

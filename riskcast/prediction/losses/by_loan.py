@@ -1,4 +1,4 @@
-"""Each loan's PDs, losses and stage. Loans are taken in batches, so that a long life needs no more memory."""
+"""Each loan's PDs, losses and stage."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -49,7 +49,7 @@ class LoanLosses:
                     notices[at] = list(dict.fromkeys(notices[at] + found))
 
         pds = spans(chances)
-        frame = stage_loans(loans.frame, open_loans.frame, request, options, pds[1])
+        frame = stage_loans(loans.frame, request.selection, options.staging, pds[1])
         stage, is_staged = frame["stage"].to_numpy(), options.staging is not None
         by_span = np.where(stage == 3, loans.exposures.at_default * loans.exposures.loss_given_default, losses)
         loss_12m, loss_lifetime = np.tensordot([weight for weight, _ in scenarios], by_span, 1)

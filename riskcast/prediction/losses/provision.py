@@ -1,6 +1,8 @@
 """From a book to its expected credit loss: the loans in batches, and then the totals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -8,21 +10,19 @@ import polars as pl
 from riskcast.data.subject_warnings import SubjectWarnings
 from riskcast.errors import InputError, Notice
 from riskcast.numerics.arrays import Floats
-from riskcast.numerics.progress import Progress, silent
-from riskcast.numerics.threads import cores, thread_map
+from riskcast.numerics.progress import Progress, silent, subprogress
 from riskcast.prediction.intervals import critical_value
+from riskcast.prediction.losses.batches import in_batches
 from riskcast.prediction.losses.book import Book, Loans
 from riskcast.prediction.losses.by_loan import LoanLosses
+from riskcast.prediction.losses.origination import late_start_notices, origination_pds, seasoning_notices
 from riskcast.prediction.losses.results import ExpectedLoss, OverlayAmount
-from riskcast.prediction.losses.staging import late_start_notices, seasoning_notices
 from riskcast.prediction.losses.totals import Totals
 from riskcast.prediction.losses.uncertainty import LossGradients
 from riskcast.prediction.request import PredictionRequest, pooled_warnings
 from riskcast.spec.requests import ExpectedLossOptions
 
 MOST_POINTS = 5 * 10**9
-_POINTS_AT_ONCE = 2**21
-_MOST_THREADS = 4
 _COLUMNS = ("pd_12m", "pd_lifetime", "loss_12m", "loss_lifetime", "stage", "stage_rule", "loss", "overlay")
 
 
@@ -67,25 +67,21 @@ def provide_for(book: Book, progress: Progress = silent) -> ExpectedLoss:
 
 
 def _batches(book: Book, loans: Loans, progress: Progress) -> Iterator[LoanLosses]:
-    request, count = book.request, loans.frame.height
-    size = max(1, min(_POINTS_AT_ONCE // book.reach, 4 * request.model.fitted.TYPICAL_ROWS))
-
-    def work(first: int) -> LoanLosses:
-        return LoanLosses.of(book, loans, slice(first, min(first + size, count)))
-
-    firsts = range(0, count, size)
-    with thread_map(min(len(firsts), _MOST_THREADS)) as each:
-        # A few at a time, so that a job can report its progress and be cancelled.
-        for at in range(0, len(firsts), step := min(cores(), _MOST_THREADS)):
-            progress(at / len(firsts), "losses")
-            yield from each(work, firsts[at : at + step])
+    done = 0.0
+    if "periods_passed" in loans.frame:
+        # About as much work as one more scenario.
+        done = 1 / (len(book.request.weighted(book.options)) + 1)
+        earlier = origination_pds(book.request, loans.frame, book.options.cycle, subprogress(progress, 0, done))
+        loans = replace(loans, frame=loans.frame.with_columns(pd_at_origination=earlier))
+    work = partial(LoanLosses.of, book, loans)
+    return in_batches(work, book.request, book.reach, subprogress(progress, done, 1), "losses")
 
 
 def _warnings(book: Book, loans: pl.DataFrame, by_loan: SubjectWarnings) -> list[Notice]:
     request, staging, model = book.request, book.options.staging, book.request.model
     asked = book.options.model_copy(update={"horizons": (book.reach,)})
     notices = book.notices + asked.horizons_within(model.spec, model.fitted.pipeline.longest_history)[1]
-    if book.open and staging and staging.compares_pds and not staging.origination_pd:
+    if "periods_passed" in loans:
         notices += late_start_notices(request.selection) + seasoning_notices(loans, model.spec)
     warned = [at for at, own in enumerate(by_loan) if own]
     notices += request.weight_notices()
