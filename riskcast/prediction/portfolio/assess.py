@@ -105,7 +105,7 @@ def _assessed(
     if thin_tail and not analytic:
         notices.append(_FEW_DRAWS)
     rising, kinds = shock.horizons(horizons), [each for each in (counts, losses) if each]
-    found: Sequence[Sequence[Distribution]]
+    found: list[Sequence[Distribution]]
     if analytic:
         found = [[Mixture.of(kind[each - 1], shock, whole=kind is counts) for each in rising] for kind in kinds]
     else:

@@ -46,7 +46,7 @@ class OverScenarios:
             middle = np.ceil((low + high) / 2) if self.whole else (low + high) / 2
             enough = self.beyond(middle) <= tails
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return high
+        return np.asarray(high)
 
     def excess(self, threshold: float) -> float:
         return float(self.weights @ [each.excess(threshold) for each in self.parts])
