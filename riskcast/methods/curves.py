@@ -81,11 +81,16 @@ class Predictor(Protocol[Inputs]):
         """The chance of no outcome at all, as subjects by horizons."""
 
     def cycle_errors(self, inputs: Inputs, horizon: int, /) -> Floats | float:
-        """Steps by subjects: the standard error of the log of the cycle's multiplier on the event; 0 with no cycle."""
+        """Steps by subjects: the standard error of the log of the multiplier that the cycle and any series put on the
+        event, beyond what `covariance` holds; 0 if there is none."""
+
+    def futures(self, inputs: Inputs, horizon: int, /) -> Floats | None:
+        """What these subjects share, from the latest of their landmarks: the logs of the hazards' multiples of their
+        long-run averages, as causes by steps by paths. None if they share nothing."""
 
     def step_chances(self, inputs: Inputs, horizon: int, /) -> Floats:
         """Causes by subjects by steps: each cause's chance for a subject still active, with any cycle's multiplier
-        at 1."""
+        at 1 and any series on its expected path."""
 
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         """F as horizons by subjects, flat after each one's periods left. And, as periods by flattened parameters, the

@@ -62,6 +62,7 @@ class FollowUp:
             longest_history=int(np.ceil(self.duration.max())),
             longest_silence=longest_silence,
             allows_ageing=True,
+            data_end=self.book.span[1],
             unused=() if used is None else tuple((rates[rate], names[term]) for rate, term in np.argwhere(~used)),
         )
 

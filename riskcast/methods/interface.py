@@ -27,6 +27,7 @@ from riskcast.spec.requests import CycleBasis
 from riskcast.spec.scenarios import Scenario
 from riskcast.terms.cohort import Cohort
 from riskcast.terms.pipeline import TermPipeline
+from riskcast.terms.series import future_row_notices
 
 MEASURES = ("estimate", "std_error", "lower", "upper")
 PROCESS_COLUMNS = {"covariate": pl.String, "parameter": pl.String} | dict.fromkeys(MEASURES, pl.Float64)
@@ -115,6 +116,8 @@ class FittedMethod(ABC, Generic[Inputs]):
             cohort.inputs = self.at_dates(cohort.inputs, dates)
             if cohort.notices:
                 cycle.warn_if_stale(cohort.notices, selection.rows.clock, dates)
+        if selection.rows.series and cohort.notices:
+            cohort.batch_notices = [*cohort.batch_notices, *future_row_notices(selection, self.pipeline, scenarios)]
         return cohort
 
     def processes(self) -> pl.DataFrame:

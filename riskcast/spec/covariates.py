@@ -85,7 +85,8 @@ class Covariate(Strict):
     """`auto` lets the data choose a number's curve, shrink a category's levels, and find its interactions with other
     such covariates. A shaped `time_since_origin` or `time_to_maturity` is read at the outcome."""
     monotone: Literal["increasing", "decreasing"] | None = None
-    """The event's hazard moves only this way with the covariate, at every step and whatever the other values are."""
+    """The event's hazard moves only this way with the covariate, at every step and whatever the other values are.
+    It fixes the sign of an `external` series' effect."""
     missing_flag: StrictBool = False
     """Add a 0/1 term that is 1 where no value is known."""
     missing_codes: tuple[Code, ...] = Field(default=(), max_length=50)
@@ -104,7 +105,8 @@ class Covariate(Strict):
     reference: Code | None = None
     """The level of a category that the others are compared with; by default the commonest."""
     process: Literal["constant", "linear_mixed", "markov", "count", "external"] | None = None
-    """How the value moves in a joint model; by default `constant`, which forward intensity takes too."""
+    """How the value moves in a joint model; by default `constant`. Forward intensity takes `constant` too, and
+    `external` for a joined series, which then acts in the period of the outcome and follows a `scenario`."""
     noise: StrictBool | None = None
     """Whether a `linear_mixed` path is measured with error; by default, if any subject's values are off a line."""
     correlated: StrictBool | None = None
@@ -130,7 +132,7 @@ class Covariate(Strict):
 
     @property
     def moves(self) -> bool:
-        """Whether a joint model follows it over time."""
+        """Whether the model follows it past the landmark."""
         return self.process not in (None, "constant")
 
     def acts_on(self, cause: str) -> bool:
@@ -143,11 +145,12 @@ class Covariate(Strict):
     @model_validator(mode="before")
     @classmethod
     def _let_shape_give_way(cls, fields: Any) -> Any:
-        """Drafts say "shape": "auto" throughout, and must still take a curve that the user states."""
+        """Drafts say "shape": "auto" throughout, and must still take a curve that the user states, or a series."""
         if not isinstance(fields, Mapping):
             return fields
         stated = ("spline", "transform", "winsorise") if fields.get("kind") == "time_since_origin" else ("spline",)
-        return without_shape(fields) if any(fields.get(name) for name in stated) else fields
+        gives_way = fields.get("process") == "external" or any(fields.get(name) for name in stated)
+        return without_shape(fields) if gives_way else fields
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:
@@ -183,7 +186,7 @@ class Covariate(Strict):
         if self.observed and self.process not in ("linear_mixed", "markov", "count"):
             raise ValueError("`observed` needs a `process` of `linear_mixed`, `markov` or `count`")
         for field in self.given("winsorise", "spline", "missing_flag", "flag_codes", "unseen") if self.moves else ():
-            raise ValueError(f"a joint model takes `{field}` only for a `constant`; remove it, or use a `transform`")
+            raise ValueError(f"a covariate that is `{self.process}` takes no `{field}`; remove it, or use a `transform`")
         if self.process == "count" and self.transform == "log":
             raise ValueError('a count starts at 0, so use "log1p" rather than "log"')
         return self

@@ -116,7 +116,7 @@ class Spec(Strict):
         return next((join for join in self.joins if join.time and column in join.columns), None)
 
     def following(self, process: str) -> tuple[Covariate, ...]:
-        """A joint model's covariates that follow a process.
+        """The covariates that follow a process.
 
         Parameters
         ----------
@@ -146,7 +146,7 @@ class Spec(Strict):
     @property
     def has_shapes(self) -> bool:
         """Whether any covariate asks for the penalised model."""
-        return any(each.shape or each.monotone for each in self.covariates)
+        return any((each.shape or each.monotone) and not each.moves for each in self.covariates)
 
     @property
     def follows_cycle(self) -> bool:
@@ -292,7 +292,7 @@ class Spec(Strict):
                 if factor not in earlier or earlier[factor].of:
                     raise ValueError(f"{name} needs a number or a category named {quote(factor)}; list one before it")
                 if earlier[factor].moves:
-                    raise ValueError(f"a joint model multiplies only constants, and {quote(factor)} is not one")
+                    raise ValueError(f"an interaction multiplies only constants, and {quote(factor)} is not one; remove {name}")
             earlier[covariate.label] = covariate
         return self
 
@@ -318,13 +318,10 @@ class Spec(Strict):
             if self.series_of(name):
                 raise ValueError(f"a series gives only covariates; remove {quote(name)} from its `columns`")
         for covariate in self.covariates:
-            if self.series_of(covariate.column) and covariate.process != (
-                "external" if self.method == "joint" else None
-            ):
+            allowed = ("external",) if self.method == "joint" else ("external", None)
+            if self.series_of(covariate.column) and covariate.process not in allowed:
                 name = quote(covariate.label)
-                raise ValueError(
-                    f"{name} is a series; its `process` is `external` in a joint model, and otherwise none"
-                )
+                raise ValueError(f"{name} is a series; its `process` is `external` or, with forward intensity, none")
         return self
 
     @model_validator(mode="after")
@@ -365,8 +362,9 @@ class Spec(Strict):
             raise ValueError('the kernel estimator takes no `data.weight`; use "estimator": "conditional"')
         for covariate in self.covariates:
             name = quote(covariate.label)
-            if self.method != "joint" and covariate.moves:
-                raise ValueError(f'the `process` of {name} needs "method": "joint"')
+            if self.method != "joint" and covariate.moves and not self.series_of(covariate.column):
+                repair = ", or a series from one of the `joins`" if covariate.process == "external" else ""
+                raise ValueError(f'the `process` of {name} needs "method": "joint"{repair}')
             for field in covariate.given("summary", "lag") if self.method == "joint" else ():
                 repair = f"give it a `process` in place of a `{field}`"
                 if covariate.moves:

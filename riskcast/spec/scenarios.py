@@ -79,5 +79,13 @@ def check_scenario(scenario: Scenario, spec: Spec) -> None:
     names = [each.label for each in spec.following("external")]
     for series in scenario:
         if series.name not in names:
-            known = f"Use {', '.join(map(quote, names))}." if names else "The model has none; remove the `scenario`."
-            raise InputError("invalid_request", f"{quote(series.name)} is not an `external` covariate. {known}")
+            detail = f"{quote(series.name)} is not an `external` covariate. {_repair(series.name, names, spec)}"
+            raise InputError("invalid_request", detail)
+
+
+def _repair(name: str, names: list[str], spec: Spec) -> str:
+    if any(each.label == name and spec.series_of(each.column) for each in spec.covariates):
+        return 'It is read only at the landmark. To let it follow a scenario, give it "process": "external" and refit.'
+    if names:
+        return f"Use {', '.join(map(quote, names))}."
+    return 'The model has none. Remove the `scenario`, or refit with a joined series that has "process": "external".'

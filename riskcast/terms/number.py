@@ -35,6 +35,10 @@ class NumberTerm(MainEffect):
     """Which of its terms the fit kept, unless it kept them all."""
     familiar: Familiar | None = None
     """Without it, as in older models, any value outside the fit's range is warned of."""
+    mean: float | None = None
+    """Of an external series over the fit's periods, in the column's units. Older models did not keep it."""
+    mean_by_key: tuple[tuple[str, float], ...] = ()
+    """The same, for each region of a regional one."""
 
     @classmethod
     def learn(cls, covariate: Covariate, values: Values, earlier: Mapping[str, Term], weights: Floats | None) -> Self:

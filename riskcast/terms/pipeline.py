@@ -33,6 +33,8 @@ class TermPipeline:
     """Each rate and term such that the rate does without the term."""
     allows_ageing: bool = False
     """Whether subjects may be a little older than any in the fit, with no warning. Older models allowed none."""
+    data_end: float | None = None
+    """The last time in the fit's data. Older models did not keep it."""
     is_lenient: Annotated[bool, Field(exclude=True)] = False
 
     @property

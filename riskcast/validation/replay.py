@@ -52,9 +52,7 @@ class Forecast:
             subject = np.repeat(subject, known.copies(known.weights)[np.searchsorted(known.number, numbers)])
             numbers, values = numbers[subject], values[subject]
         holdings = Holdings(predictor, values, horizon, np.full(len(numbers), LONGEST_HORIZON))
-        shock: Shock = NO_SHOCK
-        if cycle := predictor.cycle:
-            shock = CycleShock.of(cycle, int(cycle.dates(known.clock, np.array([time]), "current")[0]), horizon, data)
+        shock = CycleShock.facing(predictor, cohort.inputs, horizon, data) or NO_SHOCK
         return cls(numbers, holdings, shock, selection.rows, subject) if len(numbers) else None
 
 

@@ -47,6 +47,14 @@ def _width(book: SurvivalData, calendar: Calendar) -> int:
     return max(pooled, -(-calendar.periods // _MOST_PERIODS))
 
 
+def cycle_periods(book: SurvivalData, calendar: Calendar) -> Ints:
+    """The cycle's period for each of the calendar's. On a tape an outcome shows only at a report, so a period with
+    none is counted with the next."""
+    width, reported = _width(book, calendar), np.append(calendar.reported(book), calendar.periods)
+    following = reported[np.searchsorted(reported, np.arange(calendar.periods))]
+    return np.asarray((following - calendar.periods % width) // width)
+
+
 @dataclass(frozen=True)
 class CreditCycle:
     """Its fields are part of the stored format. A *series* is the counts of one cause at one run of steps."""
@@ -64,11 +72,8 @@ class CreditCycle:
     @classmethod
     def of(cls, book: SurvivalData, calendar: Calendar, series_at: Ints, counts: Floats) -> Self:
         """`counts` are the observed and the expected, each as series by the calendar's periods."""
-        width, periods = _width(book, calendar), np.arange(calendar.periods)
-        # On a tape an outcome shows only at a report, so a period with none is counted with the next.
-        reported = np.append(calendar.reported(book), calendar.periods)
-        period = (reported[np.searchsorted(reported, periods)] - calendar.periods % width) // width
-        pooled = counts @ (period[:, None] == np.arange(calendar.periods // width))
+        width = _width(book, calendar)
+        pooled = counts @ (cycle_periods(book, calendar)[:, None] == np.arange(calendar.periods // width))
         observed, expected = (tuple(map(tuple, each)) for each in pooled.tolist())
         return cls(calendar, width, tuple(map(tuple, series_at.tolist())), observed, expected)
 
@@ -136,6 +141,12 @@ class CreditCycle:
                 state, known = next(states), known + 1
             delay = min(max(wanted - periods, 0), LONG_RUN)
             yield date, [own.current(state, series_at[own.cause], delay, leads) for own in self._causes]
+
+    def relative_paths(self, date: int, steps: int) -> Floats:
+        """The log multipliers, less their long-run means: causes by steps by paths."""
+        ((_, causes),) = self.futures([date], steps)
+        long_run = self.long_run()[np.array(self.series_at).take(np.arange(steps), axis=1, mode="clip")]
+        return np.asarray(np.array([paths for paths, _ in causes]) - long_run[..., None])
 
     def states(self) -> Iterator[State]:
         return filter_states(*self._counts)

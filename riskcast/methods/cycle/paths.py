@@ -24,7 +24,7 @@ _OUTLIER_CHANCE, _MOVING_SD = 0.015, 0.25
 # The settings make a mixture with long tails, so its SD alone would give too narrow an interval.
 _TAIL_LEVELS = np.array([0.95, 0.99])
 # From the median, on the log scale. It keeps the mean finite, and stops a few paths from setting it.
-_FARTHEST = 2.5
+FARTHEST = 2.5
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ class CausePaths:
         loadings = _loadings()[leads]
         centre = np.einsum("sni,isn->sn", loadings, mean)
         variance = self._beyond_sampling(np.einsum("sni,snij,snj->sn", loadings, covariance, loadings), series)
-        known = centre[:, self._setting] + np.sqrt(variance)[:, self._setting] * _normals(self.cause, 0, 0)
+        known = centre[:, self._setting] + np.sqrt(variance)[:, self._setting] * normal_scores(self.cause, 0, 0)
         paths = known + self._future(int(leads.max()) + 1)[leads]
         middle = np.median(paths, axis=1, keepdims=True)
         tails = np.quantile(np.abs(known - known.mean(axis=1, keepdims=True)), _TAIL_LEVELS, axis=1)
         error = (tails.T / ndtri((1 + _TAIL_LEVELS) / 2)).max(axis=1)
-        return paths.clip(middle - _FARTHEST, middle + _FARTHEST), np.maximum(error, known.std(axis=1))
+        return paths.clip(middle - FARTHEST, middle + FARTHEST), np.maximum(error, known.std(axis=1))
 
     def _beyond_sampling(self, variance: Floats, series: Ints) -> Floats:
         """The error of a rate that never moves is in the parameters' covariance already."""
@@ -79,7 +79,7 @@ class CausePaths:
         threshold = ndtri(1 - _OUTLIER_CHANCE * np.minimum(level_sd / (1 - momentum) / _MOVING_SD, 1) ** 2)
         level, change, future = np.zeros(PATHS), np.zeros(PATHS), np.empty((periods, PATHS))
         for period in range(periods):
-            step, spike, luck, size = (_normals(self.cause, period + 1, use) for use in range(4))
+            step, spike, luck, size = (normal_scores(self.cause, period + 1, use) for use in range(4))
             change = momentum * change + level_sd * step
             level = persistence * level + change + (luck < -threshold) * JUMP_SD * size
             future[period] = level + spike_sd * spike + (luck > threshold) * (LARGE_SPIKE_MEAN + LARGE_SPIKE_SD * size)
@@ -109,9 +109,9 @@ def _loadings() -> Floats:
 
 
 @lru_cache(maxsize=1024)
-def _normals(cause: int, period: int, use: int) -> Floats:
+def normal_scores(stream: int, period: int, use: int) -> Floats:
     """Evenly spaced normal scores, shuffled for each purpose by a hash that no library's upgrade can change."""
-    keys = np.arange(PATHS, dtype=np.uint64) + np.uint64(PATHS * (use + 4 * (period + LONG_RUN * cause)))
+    keys = np.arange(PATHS, dtype=np.uint64) + np.uint64(PATHS * (use + 4 * (period + LONG_RUN * stream)))
     for shift, factor in ((0, 0x9E3779B97F4A7C15), (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         keys = (keys ^ (keys >> np.uint64(shift)) if shift else keys) * np.uint64(factor)
     return _SCORES[keys.argsort()]

@@ -1,5 +1,6 @@
 """What a forward-intensity fit gives."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,6 +47,11 @@ class ForwardEstimate:
         change = self.basis.design(values) - self.basis.design(reference)
         own = self.covariance.reshape(count, terms, count, terms)[blocks, :, blocks]
         return self.parameters[blocks] @ change, np.sqrt(np.maximum(((own @ change) * change).sum(axis=1), 0))
+
+    def by_block(self, values: Floats) -> Iterator[tuple[int, int, Floats]]:
+        """Each block's cause, the step at which it is counted, and its log rates at these terms."""
+        log_rates = self.parameters @ self.basis.design(values)
+        return zip(self.block_cause.tolist(), self.first_steps.tolist(), log_rates, strict=True)
 
     def coefficients(self, terms: list[str]) -> pl.DataFrame:
         """In the user's units, with a row for every step, shared or not."""

@@ -4,13 +4,13 @@ Subjects lie along each array's last axis, so that the innermost loops run on ve
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from riskcast.methods.cycle.credit_cycle import CreditCycle
 from riskcast.methods.cycle.outlook import Outlook
 from riskcast.methods.forward.basis import Basis
 from riskcast.methods.forward.estimate import ForwardEstimate
@@ -27,6 +27,7 @@ _ROWS_OF_STATE = 11
 _NO_OUTLOOK = Outlook(np.empty((4, 0, 0, 0)), np.empty(0, dtype=np.int64))
 # A batch's covariances should stay in the processor's cache.
 _CELLS_AT_ONCE, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 100_000, 16, 1024
+_OutlookOf = Callable[[Floats, int], Outlook | None]
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,10 @@ class CompiledCurves:
     by_pairs: Floats
     """The covariance as pairs of blocks by pairs of terms, each pair once. One product then gives every z' Σ z."""
     form: int
-    cycle: CreditCycle | None
+    outlook: _OutlookOf
 
     @classmethod
-    def arrange(cls, estimate: ForwardEstimate, covariance: Floats, cycle: CreditCycle | None) -> Self:
+    def arrange(cls, estimate: ForwardEstimate, covariance: Floats, outlook: _OutlookOf) -> Self:
         basis, parameters, options = estimate.basis, estimate.parameters, estimate.spec.options
         block_at, (blocks, terms) = estimate.block_at(estimate.spec.horizon), parameters.shape
         order = np.argsort(np.unique(block_at.T, return_index=True)[1])
@@ -59,7 +60,7 @@ class CompiledCurves:
             estimate.block_cause[order],
             np.ascontiguousarray(by_pairs * (1 + (row != column))[:, None]),
             _EXACT_TIME if options.likelihood == "exact_time" else ties,
-            cycle,
+            outlook,
         )
 
     @cached_property
@@ -76,9 +77,10 @@ class CompiledCurves:
         blocks = self._blocks_by_step[:horizon][-1]
         design, rates = np.empty((terms + 1, subjects)), np.empty((blocks, subjects))
         pairs = np.empty((self.by_pairs.shape[1], subjects))
-        linear_predictors(values.T, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
+        columns = np.asarray(values).T
+        linear_predictors(columns, self.basis.mean, self.basis.whitener, self.parameters, design, rates, pairs)
         covariance = self.by_pairs[: blocks * (blocks + 1) // 2].dot(pairs)
-        outlook = self.cycle.outlook(values[:, -1], horizon) if self.cycle else _NO_OUTLOOK
+        outlook = self.outlook(values, horizon) or _NO_OUTLOOK
         work, found = np.zeros((9, max(blocks, causes, _ROWS_OF_STATE), subjects)), np.zeros((4, horizon, subjects))
         accumulate_incidence(
             rates, covariance, self.block_at, self.block_cause, self.form, outlook.summaries, outlook.date, work, found

@@ -24,6 +24,8 @@ class LinearPredictor(IntensityPredictor[ForwardEstimate]):
 
     @cached_property
     def covariance(self) -> Floats:
+        if self.economy:
+            return self.estimate.covariance_given_cycle(np.array(self.economy.effects.outcomes))
         return self.estimate.covariance_given_cycle(self.cycle.outcomes()) if self.cycle else self.estimate.covariance
 
     def curves(self, values: Floats, horizon: int) -> Iterator[Curves]:
@@ -45,7 +47,7 @@ class LinearPredictor(IntensityPredictor[ForwardEstimate]):
 
     @cached_property
     def fast_curves(self) -> CompiledCurves:
-        return CompiledCurves.arrange(self.estimate, self.covariance, self.cycle)
+        return CompiledCurves.arrange(self.estimate, self.covariance, self.outlook)
 
     def event_chances(self, values: Floats, weights: Floats, periods_left: Ints, horizon: int) -> tuple[Floats, Floats]:
         """A period's chance falls with every earlier rate, and has its own dependence on those of its step."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from riskcast.methods.curves import Curve, Curves
 from riskcast.methods.cycle.credit_cycle import CreditCycle
-from riskcast.methods.cycle.outlook import Outlook
+from riskcast.methods.cycle.outlook import HIGHEST_RATE, Outlook
+from riskcast.methods.forward.economy.outlook import Economy
 from riskcast.methods.forward.estimate import ForwardEstimate
 from riskcast.methods.forward.hazards import HIGHEST, LOWEST
 from riskcast.methods.forward.incidence import IncidenceStep
@@ -23,10 +24,12 @@ Estimate = TypeVar("Estimate", ForwardEstimate, SmoothEstimate)
 
 @dataclass(frozen=True, eq=False)
 class IntensityPredictor(ABC, Generic[Estimate]):
-    """Its inputs are subjects by terms. With a cycle, one more column holds the date of each landmark."""
+    """Its inputs are subjects by terms. With external series they are `Situated`, and the next column holds each
+    subject's situation. With a cycle, the last holds the date of each landmark."""
 
     estimate: Estimate
     cycle: CreditCycle | None = None
+    economy: Economy | None = None
 
     @property
     def parameters(self) -> Floats:
@@ -36,7 +39,7 @@ class IntensityPredictor(ABC, Generic[Estimate]):
         return values
 
     def sort_keys(self, values: Floats) -> Floats:
-        return values.T
+        return np.asarray(values).T
 
     def rough(self, values: Floats) -> Floats:
         return values
@@ -64,9 +67,22 @@ class IntensityPredictor(ABC, Generic[Estimate]):
         outlook = self._read(values, horizon)[1]
         return outlook.errors[0, :horizon] if outlook else 0.0
 
+    def futures(self, values: Floats, horizon: int) -> Floats | None:
+        if self.economy:
+            return self.economy.futures(values, horizon)
+        return self.cycle.relative_paths(int(values[:, -1].max()), horizon) if self.cycle else None
+
+    def outlook(self, values: Floats, horizon: int) -> Outlook | None:
+        """The future of the cycle and of any series, as these subjects face it."""
+        if self.economy:
+            return self.economy.outlook(values, horizon)
+        return self.cycle.outlook(values[:, -1], horizon) if self.cycle else None
+
     def step_chances(self, values: Floats, horizon: int) -> Floats:
         by_step = self._rates_by_step(self._terms(values), self.parameters.reshape(1, -1), horizon)
         rates = np.concatenate(list(by_step), axis=1)
+        if self.economy:
+            rates = np.minimum(rates * self.economy.multipliers(values, horizon), HIGHEST_RATE)
         return np.array([self._step.chance(rates, cause).T for cause in range(len(rates))])
 
     @abstractmethod
@@ -74,11 +90,11 @@ class IntensityPredictor(ABC, Generic[Estimate]):
         """Causes by draws by subjects, with no cycle, in the precision of `parameters`: a flattened row a draw."""
 
     def _terms(self, values: Floats) -> Floats:
-        return (values[:, :-1] if self.cycle else values).T
+        return np.asarray(values)[:, : len(self.estimate.mean)].T
 
     def _read(self, values: Floats, horizon: int) -> tuple[Floats, Outlook | None]:
-        """Terms by subjects, and the cycle's future as they face it."""
-        return self._terms(values), self.cycle.outlook(values[:, -1], horizon) if self.cycle else None
+        """Terms by subjects, and their outlook."""
+        return self._terms(values), self.outlook(values, horizon)
 
     def _curves(self, rates: Floats, d_rates: Floats, covariance: Floats) -> Curves:
         """`rates` is subjects by causes by steps, and each `d_` array adds an axis of what the covariance describes."""

@@ -115,6 +115,11 @@ class JointPredictor:
             return 0.0
         return self.cycle.outlook(inputs.dates, horizon).errors[0, :horizon]
 
+    def futures(self, inputs: JointInputs, horizon: int) -> Floats | None:
+        if self.cycle is None or inputs.dates is None:
+            return None
+        return self.cycle.relative_paths(int(inputs.dates.max()), horizon)
+
     def step_chances(self, inputs: JointInputs, horizon: int) -> Floats:
         return step_chances(self.hazards(replace(inputs, dates=None), horizon), self.structure.causes)
 

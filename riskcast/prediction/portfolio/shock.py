@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from riskcast.data.summary import DataSummary
-from riskcast.methods.cycle.credit_cycle import CreditCycle
+from riskcast.methods.curves import Inputs, Predictor
 from riskcast.numerics.arrays import Floats
 from riskcast.prediction.portfolio.totals import Total
 
@@ -36,7 +36,7 @@ class Shock(Protocol):
 
 @dataclass(frozen=True)
 class CycleShock:
-    """The credit cycle's paths. Each subject's F is the mean of its chance over the shift, so that scores, counts
+    """The paths of the cycle and of any series. Each subject's F is the mean of its chance over the shift, so that scores, counts
     and losses are of one distribution."""
 
     HOLDS_PARAMETERS: ClassVar[bool] = True
@@ -44,13 +44,17 @@ class CycleShock:
     """Periods by paths: a period's expected events on each path, over their mean."""
 
     @classmethod
-    def of(cls, cycle: CreditCycle, date: int, horizon: int, data: DataSummary) -> Self:
-        """A path with many exits leaves fewer subjects to have the event."""
-        exit_rates = [each.count / data.person_periods for each in data.outcomes[1:]]
-        ((_, ((event, _), *exits)),) = cycle.futures([date], horizon)
-        for rate, series, (paths, _) in zip(exit_rates, cycle.series_at[1:], exits, strict=True):
-            long_run = cycle.long_run()[np.take(series, np.arange(horizon), mode="clip")]
-            rates = rate * np.exp(paths - long_run[:, None])
+    def facing(cls, predictor: Predictor[Inputs], inputs: Inputs, horizon: int, data: DataSummary) -> Self | None:
+        """That of a cohort, under its scenario. None if its subjects share nothing."""
+        futures = predictor.futures(inputs, horizon)
+        return None if futures is None else cls.of(futures, data)
+
+    @classmethod
+    def of(cls, futures: Floats, data: DataSummary) -> Self:
+        """From `Predictor.futures`. A path with many exits leaves fewer subjects to have the event."""
+        event = futures[0]
+        for outcome, paths in zip(data.outcomes[1:], futures[1:], strict=True):
+            rates = outcome.count / data.person_periods * np.exp(paths)
             event = event - (rates.cumsum(axis=0) - rates)
         relative = np.exp(event - event.max(axis=1, keepdims=True))
         return cls(relative / relative.mean(axis=1, keepdims=True))

@@ -1,5 +1,6 @@
 """What a smooth fit gives."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,6 +50,13 @@ class SmoothEstimate:
         """Causes by steps."""
         runs = self.design.nearest_knot(np.arange(horizon))
         return runs + len(self.design.step_knots) * np.arange(len(self.spec.causes))[:, None]
+
+    def by_block(self, values: Floats) -> Iterator[tuple[int, int, Floats]]:
+        """Each block's cause, the step at which it is counted, and its log rates at these terms."""
+        design = self.design
+        parts = self.components(design.features(values, np.float32), self.parameters.astype(np.float32))
+        by_step = {step: np.einsum("cls,ls->cs", parts, design.loadings(values, step, np.float32)) for step in design.step_knots}
+        return ((cause, step, own[cause]) for cause in range(len(parts)) for step, own in by_step.items())
 
     def components(self, features: Floats, parameters: Floats) -> Floats:
         """Causes by loadings by subjects, after any leading axes of `parameters`."""

@@ -19,6 +19,7 @@ from riskcast.terms.term import Term
 MOST_INTERACTING = 12
 _INTERACTING_LEVELS = 4
 _FIRST_PERIODS = 4
+_LEAST_RISE = 1e-9
 _DIRECTIONS = {"time_since_origin": 1, "time_to_maturity": -1}
 
 
@@ -116,7 +117,10 @@ class _Features:
                 return 1
         elif is_number and (curve := learn_curve(self._panel, places[0], self._lifts)):
             line, rank, *bends = range(self.count, self.count + len(curve.table))
-            steps = np.diff(curve.table) / np.diff(curve.table[0])
+            # Beside a few huge values, the line's rise between small knots is lost in rounding.
+            steps = np.diff(curve.table)
+            steps[0] = np.maximum(steps[0], _LEAST_RISE)
+            steps = steps / steps[0]
             self.effects.append(_Effect(covariate, places[0], [(line, "line"), (rank, "rank")], bends, [rank], steps))
             self.curves.append(curve)
             self.count += len(curve.table)

@@ -23,7 +23,7 @@ class SmoothPredictor(IntensityPredictor[SmoothEstimate]):
 
     def curves(self, values: Floats, horizon: int) -> Iterator[Curves]:
         design, causes = self.estimate.design, len(self.estimate.spec.causes)
-        width = design.loading_count + bool(self.cycle)
+        width = design.loading_count + bool(self.cycle or self.economy)
         size = max(1, _CELLS_AT_ONCE // max(horizon * causes**2 * width, len(self.parameters)))
         for start in range(0, len(values), size):
             terms, outlook = self._read(values[start : start + size], horizon)
