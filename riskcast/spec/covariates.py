@@ -186,7 +186,9 @@ class Covariate(Strict):
         if self.observed and self.process not in ("linear_mixed", "markov", "count"):
             raise ValueError("`observed` needs a `process` of `linear_mixed`, `markov` or `count`")
         for field in self.given("winsorise", "spline", "missing_flag", "flag_codes", "unseen") if self.moves else ():
-            raise ValueError(f"a covariate that is `{self.process}` takes no `{field}`; remove it, or use a `transform`")
+            raise ValueError(
+                f"a covariate that is `{self.process}` takes no `{field}`; remove it, or use a `transform`"
+            )
         if self.process == "count" and self.transform == "log":
             raise ValueError('a count starts at 0, so use "log1p" rather than "log"')
         return self

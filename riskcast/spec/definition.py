@@ -292,7 +292,9 @@ class Spec(Strict):
                 if factor not in earlier or earlier[factor].of:
                     raise ValueError(f"{name} needs a number or a category named {quote(factor)}; list one before it")
                 if earlier[factor].moves:
-                    raise ValueError(f"an interaction multiplies only constants, and {quote(factor)} is not one; remove {name}")
+                    raise ValueError(
+                        f"an interaction multiplies only constants, and {quote(factor)} is not one; remove {name}"
+                    )
             earlier[covariate.label] = covariate
         return self
 

@@ -67,6 +67,8 @@ def diagnose(model: FittedModel) -> Diagnostics:
     own: dict[str, Any] = {"blocks": (), "joint": None} | model.fitted.diagnostics()
     if (cycle := model.cycle) is None:
         return Diagnostics(data=model.data, shock=model.shock.sizes() if model.shock else (), **own)
-    factors = CycleShock.of(cycle.relative_paths(cycle.calendar.last, model.spec.horizon), model.data).factors().tolist()
+    factors = (
+        CycleShock.of(cycle.relative_paths(cycle.calendar.last, model.spec.horizon), model.data).factors().tolist()
+    )
     sizes = tuple(ShockSize(at, len(cycle.observed[0]), each) for at, each in enumerate(factors, 1))
     return Diagnostics(data=model.data, shock=sizes, cycle=cycle_history(cycle, model.spec), **own)

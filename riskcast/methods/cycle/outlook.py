@@ -48,10 +48,13 @@ class Outlook:
         `rates` is causes by steps from `step`, and its last axis is of subjects. The slopes take a cause's earlier
         rates to move with the step's own, as their errors nearly do.
         """
-        chosen = self.summaries[:3, : len(rates), step : step + rates.shape[1]].take(self.date, axis=-1)
+        chosen = self.summaries[:3, : len(rates), step : step + rates.shape[1]]
+        if chosen.shape[-1] > 1:
+            chosen = chosen.take(self.date, axis=-1)
         mean, variance, with_earlier = np.expand_dims(chosen, tuple(range(3, rates.ndim))).astype(rates.dtype)
         scaled = np.minimum(rates * mean, HIGHEST_RATE)
-        cumulative = earlier + scaled.cumsum(axis=1)
+        # NumPy sums along an axis of one step very slowly.
+        cumulative = earlier + (scaled.cumsum(axis=1) if scaled.shape[1] > 1 else scaled)
         thinning = 1 + with_earlier * (cumulative - scaled)
         spread = variance * scaled / thinning
         # The floor keeps a rate that single precision would round to 0 as it was.

@@ -74,7 +74,9 @@ class CausePaths:
         return np.asarray(np.maximum(variance - 1 / (self.outcomes[series, None] + 0.5), 0))
 
     def _future(self, periods: int) -> Floats:
-        """What is yet to happen, as periods by paths."""
+        """What is yet to happen, as periods by paths. It is the same from every date, so the longest is kept."""
+        if len(kept := self._longest[0]) >= periods:
+            return kept[:periods]
         persistence, momentum, level_sd, spike_sd = (each[self._setting] for each in SETTINGS[:4])
         threshold = ndtri(1 - _OUTLIER_CHANCE * np.minimum(level_sd / (1 - momentum) / _MOVING_SD, 1) ** 2)
         level, change, future = np.zeros(PATHS), np.zeros(PATHS), np.empty((periods, PATHS))
@@ -83,7 +85,12 @@ class CausePaths:
             change = momentum * change + level_sd * step
             level = persistence * level + change + (luck < -threshold) * JUMP_SD * size
             future[period] = level + spike_sd * spike + (luck > threshold) * (LARGE_SPIKE_MEAN + LARGE_SPIKE_SD * size)
+        self._longest[0] = future
         return future
+
+    @cached_property
+    def _longest(self) -> list[Floats]:
+        return [np.empty((0, PATHS))]
 
     @cached_property
     def _setting(self) -> Ints:

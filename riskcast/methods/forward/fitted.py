@@ -71,7 +71,11 @@ class ForwardIntensity(FittedMethod[Floats]):
         if cycle and panel.series:
             effects, cycle = SeriesEffects.learn(book, panel, estimate, cycle)
             notices += effects.notices(book.spec, panel.series.terms, block_at)
-        return cls._of(panel.whole_pipeline, estimate, cycle if panel.has_cycle else None, effects), panel.summary, notices
+        return (
+            cls._of(panel.whole_pipeline, estimate, cycle if panel.has_cycle else None, effects),
+            panel.summary,
+            notices,
+        )
 
     @classmethod
     def _of(
@@ -123,9 +127,18 @@ class ForwardIntensity(FittedMethod[Floats]):
             return cohort
         if economy := self.predictor.economy:
             steps = max(horizon, selection.rows.spec.horizon)
-            paths, situation = follow_scenarios(economy.terms, economy.effects.dynamics, selection, steps, scenarios, of_batch := list(cohort.batch_notices))
+            paths, situation = follow_scenarios(
+                economy.terms,
+                economy.effects.dynamics,
+                selection,
+                steps,
+                scenarios,
+                of_batch := list(cohort.batch_notices),
+            )
             cohort.inputs, cohort.batch_notices = Situated.of(_with_column(cohort.inputs, situation), paths), of_batch
-        if dropped := [each.label for each in selection.rows.spec.following("external") if each.label not in self.pipeline.names]:
+        if dropped := [
+            each.label for each in selection.rows.spec.following("external") if each.label not in self.pipeline.names
+        ]:
             named = {series.name for scenario in scenarios for series in scenario}
             cohort.batch_notices = [*cohort.batch_notices, *(dropped_notice(name) for name in dropped if name in named)]
         return cohort

@@ -83,15 +83,12 @@ def _futures(
         if options.scenarios and (size := values.size * len(requests)) > MOST_VALUES:
             detail = f"The subjects' terms × scenarios come to {size:.3g} numbers; the limit is {MOST_VALUES:.0e}."
             raise InputError("too_large", f"{detail} Split the book.")
-        yield values, _shock(request, options, reach) if options.shock == "auto" else None
+        yield values, _shock(request, cohort, reach) if options.shock == "auto" else None
 
 
-def _shock(request: PredictionRequest, options: PortfolioOptions, reach: int) -> Shock | None:
-    """Where landmarks differ, the cycle's spread is that from the latest."""
-    if (cycle := request.model.cycle) is None:
-        return request.model.shock
-    date = cycle.dates(request.selection.rows.clock, request.selection.landmarks, options.cycle).max()
-    return CycleShock.of(cycle, int(date), reach, request.model.data)
+def _shock(request: PredictionRequest, cohort: Cohort[Any], reach: int) -> Shock | None:
+    model = request.model
+    return CycleShock.facing(model.fitted.predictor, cohort.inputs, reach, model.data) or model.shock
 
 
 def _shock_notices(request: PredictionRequest, options: PortfolioOptions) -> Iterator[Notice]:

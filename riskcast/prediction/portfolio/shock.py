@@ -36,8 +36,8 @@ class Shock(Protocol):
 
 @dataclass(frozen=True)
 class CycleShock:
-    """The paths of the cycle and of any series. Each subject's F is the mean of its chance over the shift, so that scores, counts
-    and losses are of one distribution."""
+    """The paths of the cycle and of any series. Each subject's F is the mean of its chance over the shift, so that
+    scores, counts and losses are of one distribution."""
 
     HOLDS_PARAMETERS: ClassVar[bool] = True
     relative: Floats

@@ -64,7 +64,9 @@ class CellCounts:
                 seen, expected = np.zeros(len(own)), rate(own) * np.where(ends, survived[subject, cause], 1)
                 seen[cases], expected[cases] = slope + curvature, expected[cases] + curvature * np.exp(-effect)
                 weight = 1 if panel.weights is None else panel.weights[subject]
-                for total, each in zip(sums[block], (seen, expected, *(expected * regressors[:, outcome])), strict=True):
+                for total, each in zip(
+                    sums[block], (seen, expected, *(expected * regressors[:, outcome])), strict=True
+                ):
                     np.add.at(total, cell[outcome], each * weight)
         causes = [each.name for each in panel.spec.causes]
         units = {name: panel.weight_unit(at) for at, name in enumerate(causes)}

@@ -39,7 +39,7 @@ class Dynamics:
         surprises = np.array([x[2:] - a * x[1:-1] - b * x[:-2] for x, (a, b) in zip(pasts, coefficients, strict=True)])
         # Three numbers were estimated from each series.
         scaled = np.nan_to_num(surprises) / np.sqrt(np.maximum((~np.isnan(surprises)).sum(axis=1) - 3, 1))[:, None]
-        root = matrix_function(scaled @ scaled.T, lambda variance: np.sqrt(np.maximum(variance, 0)))
+        root = matrix_function(scaled @ scaled.T, np.sqrt)
         return cls(tuple(coefficients), tuple(map(tuple, root.tolist())))
 
     def forecast(self, series: int, distances: Floats, periods: int) -> Floats:

@@ -79,7 +79,9 @@ class SeriesEffects:
             level=(level + cycle.long_run() * (not panel.has_cycle)).tolist(),
             slopes=(slopes / scales)[:, :size].tolist(),
             regional_slopes=(slopes / scales)[:, size:].tolist(),
-            roots=[(matrix_function(each @ each.T, _root) / scales[:size, None]).tolist() for each in roots[:, :size]],
+            roots=[
+                (matrix_function(each @ each.T, np.sqrt) / scales[:size, None]).tolist() for each in roots[:, :size]
+            ],
             history=np.stack(history, axis=1).tolist(),
             spreads=(scales * varies)[:size].tolist(),
             outcomes=cycle.outcomes().tolist(),
@@ -133,10 +135,6 @@ def centres(term: NumberTerm, reader: SeriesReader | None = None) -> Floats:
     """The term with its series at the long-run mean: for each of a reader's pairs, or else of all regions."""
     means = long_run_means(term, reader.series, reader.key) if reader else long_run_means(term)
     return on_scale(means, term.covariate) * (term.covariate.summary != "trend")
-
-
-def _root(variances: Floats) -> Floats:
-    return np.sqrt(np.maximum(variances, 0))
 
 
 def _regions(readers: Sequence[SeriesReader]) -> Ints:

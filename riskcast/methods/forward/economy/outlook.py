@@ -36,7 +36,9 @@ class Economy:
         _, first, place = np.unique(situation * (np.ptp(date) + 1) + date - date.min(), True, True)
         steps, situation, date = max(horizon, self.block_at.shape[1]), situation[first], date[first]
         is_forecast, distances = paths.is_forecast[situation], _distances(paths, situation, date, steps)
-        found = [self._spread(day, tuple(own), steps) for day, own in zip(date.tolist(), is_forecast.tolist(), strict=True)]
+        found = [
+            self._spread(day, tuple(own), steps) for day, own in zip(date.tolist(), is_forecast.tolist(), strict=True)
+        ]
         summaries, absorbed = (np.stack(each, axis=-1) for each in zip(*found, strict=True))
         summaries[0] *= np.exp(self._log_multipliers(distances, paths.regional[situation]))
         errors = np.sqrt(summaries[3] ** 2 + (self._errors(distances, absorbed) ** 2).sum(axis=0))
@@ -80,7 +82,7 @@ class Economy:
         return np.asarray((found + level[blocks, None]).clip(-_LARGEST_EFFECT, _LARGEST_EFFECT))
 
     def _errors(self, distances: Floats, absorbed: Floats) -> Floats:
-        """What each of the slopes' independent errors adds to the log rates: errors by causes by steps by situations."""
+        """What the slopes' independent errors add to the log rates: errors by causes by steps by situations."""
         roots = self._arrays[3][self._blocks(distances.shape[2])]
         found = np.einsum("ckse,nsk->eckn", roots, distances) + absorbed
         return np.asarray(found.clip(-_LARGEST_EFFECT, _LARGEST_EFFECT))

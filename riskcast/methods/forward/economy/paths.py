@@ -54,7 +54,12 @@ class Situated(np.ndarray[Any, np.dtype[np.float64]]):
 
 
 def follow_scenarios(
-    terms: Sequence[NumberTerm], dynamics: Dynamics, selection: Selection, steps: int, scenarios: Sequence[Scenario], notices: list[Notice]
+    terms: Sequence[NumberTerm],
+    dynamics: Dynamics,
+    selection: Selection,
+    steps: int,
+    scenarios: Sequence[Scenario],
+    notices: list[Notice],
 ) -> tuple[SeriesPaths, Ints]:
     """And each subject's situation. A scenario's first value acts in the second step, as the first starts from the
     landmark's own."""

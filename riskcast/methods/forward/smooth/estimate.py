@@ -55,7 +55,10 @@ class SmoothEstimate:
         """Each block's cause, the step at which it is counted, and its log rates at these terms."""
         design = self.design
         parts = self.components(design.features(values, np.float32), self.parameters.astype(np.float32))
-        by_step = {step: np.einsum("cls,ls->cs", parts, design.loadings(values, step, np.float32)) for step in design.step_knots}
+        by_step = {
+            step: np.einsum("cls,ls->cs", parts, design.loadings(values, step, np.float32))
+            for step in design.step_knots
+        }
         return ((cause, step, own[cause]) for cause in range(len(parts)) for step, own in by_step.items())
 
     def components(self, features: Floats, parameters: Floats) -> Floats:
