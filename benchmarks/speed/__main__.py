@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 import time
-from importlib.metadata import version
+from importlib.metadata import distributions
 from pathlib import Path
 
 import psutil
@@ -16,8 +16,19 @@ from benchmarks.studies import print_table
 from riskcast.numerics.threads import budget_environment, cores
 
 # Each is a module here, with a `measure(scale)` that yields rows.
-NAMES = ("fit", "shapes", "refit", "growth", "subject", "throughput", "latency", "batch", "portfolio", "joint")
-NAMES += ("provision",)
+NAMES = (
+    "fit",
+    "shapes",
+    "refit",
+    "growth",
+    "subject",
+    "throughput",
+    "latency",
+    "batch",
+    "portfolio",
+    "provision",
+    "joint",
+)
 _PACKAGES = ("numpy", "numba", "polars", "fastapi", "glum", "statsmodels", "lifelines", "jmstate")
 
 
@@ -56,10 +67,13 @@ def _hardware() -> str:
     described = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
     model = next((line.partition(": ")[2] for line in described if line.startswith("model name")), platform.machine())
     blas = next((each for each in threadpool_info() if each["user_api"] == "blas"), {})
+    # A row that needs no peer also runs where they are not installed.
+    installed = {each.name.lower(): each.version for each in distributions()}
+    packages = ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)
     return (
         f"{model}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB; {cores()} threads; "
         f"{blas.get('internal_api', 'system BLAS')} ({blas.get('architecture', 'its own')} kernels); "
-        f"Python {platform.python_version()}, {', '.join(f'{name} {version(name)}' for name in _PACKAGES)}."
+        f"Python {platform.python_version()}, {packages}."
     )
 
 

@@ -15,7 +15,7 @@ import psutil
 import riskcast
 from benchmarks.speed.book import WINDOW, standard_book, standard_spec
 from benchmarks.speed.growth import show_bytes
-from benchmarks.speed.harness import Ratio, Row, agree, compared, seconds
+from benchmarks.speed.harness import Ratio, Row, agree, compared
 from benchmarks.speed.service import Service, as_parquet, riskcast_service
 
 MONTHS, RATE, LOSS_GIVEN_DEFAULT = 360, "interest", 0.45
@@ -52,8 +52,7 @@ def measure(scale: float) -> Iterator[Row]:
     _check_by_hand(found.filter(stage=2).head(20), model, loans, macro)
     work = f"a provision job: {count:,} loans with {MONTHS} months left, staged, under three scenarios"
     costs = {
-        "a provision job, for each million such loans": seconds(ours * 1e6 / count),
-        f"its worker's peak memory, with {loans.height:,} rows": show_bytes(np.array([peak])),
+        f"the worker's peak memory in that provision job, of {loans.height:,} rows": show_bytes(np.array([peak])),
     }
     yield compared(work, "a batch job of their scores over 12 months", ours, batch, Ratio.COST, costs)
 

@@ -6,6 +6,7 @@ from riskcast.numerics.fan_out import Executor
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.losses.provision import expected_loss
 from riskcast.prediction.request import PredictionRequest
+from riskcast.prediction.request_columns import maturity_name
 from riskcast.spec.requests import ExpectedLossOptions
 from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
@@ -20,7 +21,11 @@ _LOANS_PER_CHUNK = 100_000
 def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
     options, model = ExpectedLossOptions.model_validate(job.arguments["options"]), read_snapshot(context, job)
     progress(0, "reading")
-    frame, tables, file_notices = read_data(context, job.id, job.dataset_version_id, model.spec, options.columns)
+    spec = model.spec
+    # Numbers take less memory than their spellings, which only codes and times need.
+    numbers = spec.number_columns | (options.loss_columns - spec.columns)
+    numbers -= {options.segment, maturity_name(options.maturity)}
+    frame, tables, file_notices = read_data(context, job.id, job.dataset_version_id, spec, options.columns, numbers)
     request = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
     found = expected_loss(request, options, progress)
     chunks = list(map(outputs.as_chunk, found.to_frame().iter_slices(_LOANS_PER_CHUNK)))
