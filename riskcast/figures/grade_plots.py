@@ -52,7 +52,7 @@ def _migration(grading: Grading) -> Figures:
     names = [each.grade for each in grading.migration]
     trace = {
         "type": "heatmap",
-        "z": [each.shares or [None] * len(each.counts) for each in grading.migration],
+        "z": [each.shares or [np.nan] * len(each.counts) for each in grading.migration],
         "zmin": 0,
         "zmax": 1,
         "colorscale": [[0, "#ffffff"], [1, style.BLUE]],

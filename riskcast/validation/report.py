@@ -173,7 +173,8 @@ class Backtest(Displayed):
         """
         rows = self.grading.migration if self.grading else []
         columns = [*(f"to_{each.grade}" for each in rows), *ENDINGS]
-        cells = [(each.grade, *(each.counts if counts else each.shares or [None] * len(columns))) for each in rows]
+        blank = (None,) * len(columns)
+        cells = [(each.grade, *(each.counts if counts else each.shares or blank)) for each in rows]
         schema = {"grade": pl.String} | dict.fromkeys(columns, pl.Int64 if counts else pl.Float64)
         return pl.DataFrame(cells, schema, orient="row")
 
@@ -191,7 +192,7 @@ class Backtest(Displayed):
             "rule_quantile_score",
         )
         table = pl.DataFrame({name: [getattr(each, name) for each in self.horizons] for name in columns})
-        facts = {
+        facts: dict[str, object] = {
             "design": self.design,
             "level": self.level,
             "segments": list(dict.fromkeys(each.segment for each in self.segments)),

@@ -41,9 +41,9 @@ def report():
     return riskcast.backtest(TAPE, SPEC, **TRIALS)
 
 
-def followed(tape, landmark):
+def followed(tape, landmark, spec=PLAIN):
     """For each loan that is open at the landmark: its PD, its grade, and its column of the migration matrix."""
-    model = riskcast.fit(tape.filter(pl.col("month") <= landmark), PLAIN)
+    model = riskcast.fit(tape.filter(pl.col("month") <= landmark), spec)
 
     def pds(month):
         ids = tape.filter(month=month, status="open")["id"]
@@ -111,6 +111,8 @@ def test_rows_after_the_window_change_nothing_under_a_credit_cycle():
         for tape in (TAPE, TAPE.filter(pl.col("month") <= 21))
     )
     assert whole == cut
+    moves = Counter(each[1:] for each in followed(TAPE, 18, PLAIN | {"options": {}}))
+    assert [each.counts for each in whole.migration] == [[moves[start, end] for end in range(7)] for start in range(4)]
 
 
 @pytest.mark.parametrize("layout", ["start_stop", "visits", "tape", "lead"])
