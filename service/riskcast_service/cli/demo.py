@@ -69,8 +69,9 @@ def _show_patients(client: httpx.Client) -> None:
 
 
 def _show_loans(client: httpx.Client) -> None:
-    display.say("Model 'synthetic_loans': a synthetic book of car loans, from a seeded generator.")
-    _fit(client, "synthetic_loans", examples.synthetic_loans(), examples.loan_spec())
+    display.say("Model 'synthetic_loans': a synthetic book of car loans, in an invented economy.")
+    _upload(client, "economy", examples.synthetic_economy())
+    _fit(client, "synthetic_loans", examples.synthetic_loans(economy=True), examples.loan_spec(economy=True))
     request = {"dataset": "synthetic_loans", "horizons": [3, 6, 12]}
     answer = _call(client.post, "/v1/models/synthetic_loans/portfolio", json=request)
     events = answer["events"]
@@ -112,8 +113,12 @@ def _show_next_steps(url: str) -> None:
     display.say("Ctrl-C stops it and discards its data.")
 
 
+def _upload(client: httpx.Client, dataset: str, frame: pl.DataFrame) -> Any:
+    return _call(client.post, f"/v1/datasets/{dataset}/versions", files={"file": frame.write_csv().encode()})
+
+
 def _fit(client: httpx.Client, name: str, frame: pl.DataFrame, spec: dict[str, Any]) -> None:
-    upload = _call(client.post, f"/v1/datasets/{spec['dataset']}/versions", files={"file": frame.write_csv().encode()})
+    upload = _upload(client, spec["dataset"], frame)
     _call(client.put, f"/v1/models/{name}", json=spec)
     job = _call(client.post, f"/v1/models/{name}/refits")
     while job["state"] in UNFINISHED:
