@@ -1,7 +1,10 @@
 """A backtest as tables for a terminal."""
 
 from riskcast import Backtest
+from riskcast.errors import counted, list_some
 from riskcast_service.cli import display
+
+_COLUMNS_ABREAST = 9
 
 
 def show_backtest(report: Backtest) -> None:
@@ -36,8 +39,46 @@ def show_backtest(report: Backtest) -> None:
     measures = ("auc", "brier", "calibration_slope")
     rows = ([each.horizon, *(_with_limits(each, name) for name in measures)] for each in report.horizons)
     display.table(f"With {limits}, clustered by subject", ["τ", "AUC", "Brier", "calibration slope"], rows)
+    _show_grades(report, limits)
+    _show_migration(report)
     _show_segments(report, limits)
     _show_comparison(report, limits)
+
+
+def _show_grades(report: Backtest, limits: str) -> None:
+    if not (grading := report.grading):
+        return
+    rows = (
+        [
+            each.grade,
+            f"{each.subjects:,}",
+            f"{each.events:,}",
+            _in_limits(each.predicted, None, None),
+            _with_limits(each, "observed"),
+            display.p_value(each.p_value),
+            "too low" if each.too_low else "",
+        ]
+        for each in grading.grades
+    )
+    starts = list_some(map(str, grading.landmarks), len(grading.landmarks))
+    title = f"By grade, over {counted(grading.horizon, 'period')} from {starts}, with {limits}"
+    display.table(title, ["grade", "subjects", "events", "PD", "observed", "p", ""], rows)
+    display.say("p is Jeffreys' test. It takes events as independent, so a bad year can fail a sound model.\n")
+
+
+def _show_migration(report: Backtest) -> None:
+    if not report.grading:
+        return
+    shares = report.migration_frame()
+    ends = shares.columns[1:]
+    for first in range(0, len(ends), _COLUMNS_ABREAST):
+        names = ends[first : first + _COLUMNS_ABREAST]
+        rows = (
+            [grade, *("" if share is None else f"{share:.1%}" for share in own)]
+            for grade, *own in zip(shares["grade"], *map(shares.get_column, names), strict=True)
+        )
+        title = "Migration, continued" if first else "Migration: where each grade's subjects were at the end"
+        display.table(title, ["from", *(name.removeprefix("to_") for name in names)], rows)
 
 
 def _show_segments(report: Backtest, limits: str) -> None:

@@ -48,6 +48,12 @@ def number(value: float | None, digits: int = 4) -> str:
     return "inf" if value is None else f"{value:.{digits}g}"
 
 
+def p_value(value: float | None) -> str:
+    if value is None:
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
     """Shows a bar on a terminal. Otherwise it prints one line for each stage."""

@@ -77,7 +77,7 @@ def _summary_rows(summary: pl.DataFrame) -> Iterator[list[object]]:
             ratios = [
                 "" if term == INTERCEPT else display.number(row[name]) for name in ("hazard_ratio", "lower", "upper")
             ]
-            yield [*cells, *_estimate(row), *ratios, _p_value(row["p_value"])]
+            yield [*cells, *_estimate(row), *ratios, display.p_value(row["p_value"])]
 
 
 def show_processes(model: Model) -> None:
@@ -109,9 +109,3 @@ def _estimate(row: dict[str, Any]) -> list[str]:
 
 def _interval(row: dict[str, Any]) -> str:
     return f"{display.number(row['lower'])} to {display.number(row['upper'])}"
-
-
-def _p_value(value: float | None) -> str:
-    if value is None:
-        return ""
-    return "<0.001" if value < 0.001 else f"{value:.3f}"

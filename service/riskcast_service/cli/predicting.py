@@ -26,11 +26,10 @@ def score(source: riskcast.File, tables: Files, model_path: Path, out: Path | No
     frame = scores.to_frame()
     if out:
         write_file(frame, out)
-    title = f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals"
-    prediction_tables.show_scores(frame.head(_ROWS_SHOWN), title)
+    prediction_tables.show_scores(scores, frame.head(_ROWS_SHOWN))
     prediction_tables.show_basis(scores.cycle, options["cycle"])
     display.warn([*scores.warnings, *pooled_warnings(scores.ids, scores.subject_warnings)])
-    _say_where_rows_are(frame, out)
+    _say_where_rows_are(frame, _ROWS_SHOWN, out)
 
 
 def portfolio(
@@ -44,10 +43,14 @@ def portfolio(
     frame = prediction.to_frame()
     if out:
         write_file(frame, out)
-    prediction_tables.show_portfolio(prediction, frame.head(_ROWS_SHOWN))
+    shown = frame
+    if prediction.scenarios and frame.height > _ROWS_SHOWN:
+        # Otherwise the first rows would leave the last scenarios out.
+        shown = frame.filter(pl.col("horizon") == max(prediction.horizons))
+    prediction_tables.show_portfolio(prediction, shown := shown.head(_ROWS_SHOWN))
     prediction_tables.show_basis(prediction.cycle, options["cycle"])
     display.warn(prediction.warnings)
-    _say_where_rows_are(frame, out)
+    _say_where_rows_are(frame, shown.height, out)
 
 
 def expected_loss(
@@ -86,8 +89,8 @@ def _with_scenarios(options: dict[str, Any]) -> dict[str, Any]:
     return options | {name: read(options[name]) for name, read in _READERS.items() if name in options}
 
 
-def _say_where_rows_are(frame: pl.DataFrame, out: Path | None) -> None:
+def _say_where_rows_are(frame: pl.DataFrame, shown: int, out: Path | None) -> None:
     if out:
         display.say(f"Wrote {counted(frame.height, 'row')} to {out}.")
-    elif frame.height > _ROWS_SHOWN:
-        display.say(f"These are the first {_ROWS_SHOWN} of {frame.height:,} rows; --out writes them all.")
+    elif frame.height > shown:
+        display.say(f"These are {shown} of {frame.height:,} rows; --out writes them all.")

@@ -1,11 +1,16 @@
 """Scores, portfolios and expected losses as tables for a terminal."""
 
+import math
+from collections.abc import Sized
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from riskcast import ExpectedLoss, Portfolio
+from riskcast import ExpectedLoss, Portfolio, Scores
 from riskcast.errors import counted
+from riskcast.prediction.adverse import Adverse
+from riskcast.prediction.grades import Grades
 from riskcast.prediction.losses.results import LossTotal
 from riskcast.spec.requests import CycleBasis
 from riskcast_service.cli import display
@@ -20,22 +25,65 @@ def show_basis(used: CycleBasis | None, requested: CycleBasis) -> None:
         display.say("The model has no credit cycle, so --cycle changes nothing.")
 
 
-def show_scores(scores: pl.DataFrame, title: str) -> None:
+def show_scores(scores: Scores, shown: pl.DataFrame) -> None:
+    """`shown` are the first rows of `scores.to_frame()`."""
+
     def limits(row: dict[str, Any], curve: str) -> str:
         return display.with_limits(row[curve], row[f"{curve}_lower"], row[f"{curve}_upper"])
 
     rows = (
         [row["id"], row["landmark"], row["horizon"], limits(row, "event_probability"), limits(row, "survival")]
-        for row in scores.iter_rows(named=True)
+        for row in shown.iter_rows(named=True)
     )
+    title = f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals{_weighted(scores.scenarios)}"
     display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
+    listed = math.ceil(shown.height / len(scores.horizons))
+    _show_grades_and_reasons(scores, listed)
+    if scores.grades and listed < len(scores.ids):
+        _show_grade_counts(scores.grades)
+    if scores.scenarios and scores.ids:
+        last = int(np.argmax(scores.horizons))
+        means = (
+            [name, f"{own.weight:.3g}", f"{own.event_probability.estimate[:, last].mean():.4f}"]
+            for name, own in scores.scenarios.items()
+        )
+        title = f"Under each scenario, within {counted(scores.horizons[last], 'period')}"
+        display.table(title, ["scenario", "weight", "mean F"], means)
+
+
+def _show_grades_and_reasons(scores: Scores, count: int) -> None:
+    title, columns = "Adverse reasons, the largest first", {}
+    if grades := scores.grades:
+        title = f"Grades, by the PD within {counted(grades.horizon, 'period')}"
+        columns |= {"grade": grades.names[:count], "PD": [f"{pd:.4f}" for pd in grades.pd[:count]]}
+    if scores.reasons:
+        columns["adverse reasons"] = ["\n".join(map(_reason, own)) or "(none)" for own in scores.reasons.adverse[:count]]
+    if columns:
+        rows = zip(scores.ids[:count], *columns.values(), strict=True)
+        display.table(title, ["id", *columns], rows, justify="left")
+
+
+def _reason(reason: Adverse) -> str:
+    text = reason.text if reason.code == reason.text else f"{reason.code} {reason.text}"
+    return f"{text} (the value was missing)" if reason.missing else text
+
+
+def _show_grade_counts(grades: Grades) -> None:
+    each = pl.DataFrame({"rank": grades.ranks, "grade": grades.names, "pd": grades.pd})
+    groups = each.group_by("rank", "grade").agg(pl.len(), pl.col("pd").mean()).sort("rank")
+    rows = ([name, f"{count:,}", f"{pd:.4f}"] for _, name, count, pd in groups.rows())
+    display.table("All the subjects by grade", ["grade", "subjects", "mean PD"], rows)
+
+
+def _weighted(scenarios: Sized) -> str:
+    return ", weighted over the scenarios" if len(scenarios) else ""
 
 
 def show_portfolio(portfolio: Portfolio, results: pl.DataFrame) -> None:
     """`results` are the rows of `portfolio.to_frame()` to print."""
-    keys = ["segment", "horizon"] if portfolio.segments else ["horizon"]
-    if portfolio.segments:
-        results = results.with_columns(pl.col("segment").fill_null("(all)"))
+    wholes = {name: whole for name, whole in {"segment": "(all)", "scenario": "(weighted)"}.items() if name in results}
+    results = results.with_columns(pl.col(name).fill_null(whole) for name, whole in wholes.items())
+    keys = [*wholes, "horizon"]
     interval = f"{portfolio.level * 100:g}% prediction interval"
     title = f"Events among {counted(portfolio.subject_count, 'subject')}"
     if portfolio.landmark is not None:
@@ -61,8 +109,7 @@ def show_provision(provision: ExpectedLoss) -> None:
     title = f"Expected credit loss of {counted(provision.total.subject_count, 'loan')}"
     if provision.landmark is not None:
         title += f" at {provision.landmark}"
-    if provision.by_scenario:
-        title += ", weighted over the scenarios"
+    title += _weighted(provision.by_scenario)
     _show_totals(provision, title, "stage", [*provision.by_stage, provision.total])
     if provision.by_segment:
         _show_totals(provision, "By segment", "segment", provision.by_segment)
