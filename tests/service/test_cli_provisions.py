@@ -83,7 +83,7 @@ def test_expected_loss_prints_and_writes_the_librarys_results(run, model, line, 
         cells = "{name} {subject_count} {exposure:,.0f} {loss:,.0f} {lower:,.0f} to {upper:,.0f}".format(**row)
         assert cells.split() in [each[:-1] for each in printed_rows(printed)]
     assert all(each.detail in printed.err for each in expected.warnings)
-    assert all(f"{each.amount:+,.0f}" in printed.out for each in expected.overlays)
+    assert all(f"{each.amount:,.0f}" in printed.out for each in expected.overlays)
 
 
 def test_expected_loss_has_a_flag_for_each_of_the_librarys_arguments():

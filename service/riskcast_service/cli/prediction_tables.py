@@ -1,7 +1,7 @@
 """Scores, portfolios and expected losses as tables for a terminal."""
 
 import math
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 
 from riskcast import ExpectedLoss, Portfolio, Scores
 from riskcast.errors import counted
-from riskcast.prediction.adverse import Adverse
+from riskcast.prediction.adverse import PrincipalReason
 from riskcast.prediction.grades import Grades
 from riskcast.prediction.losses.results import LossTotal
 from riskcast.spec.requests import CycleBasis
@@ -35,7 +35,9 @@ def show_scores(scores: Scores, shown: pl.DataFrame) -> None:
         [row["id"], row["landmark"], row["horizon"], limits(row, "event_probability"), limits(row, "survival")]
         for row in shown.iter_rows(named=True)
     )
-    title = f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals{_weighted(scores.scenarios)}"
+    title = (
+        f"{counted(len(scores.ids), 'subject')}, with {scores.level * 100:g}% intervals{_weighted(scores.scenarios)}"
+    )
     display.table(title, ["id", "landmark", "τ", "event probability F", "survival S"], rows)
     listed = math.ceil(shown.height / len(scores.horizons))
     _show_grades_and_reasons(scores, listed)
@@ -57,13 +59,15 @@ def _show_grades_and_reasons(scores: Scores, count: int) -> None:
         title = f"Grades, by the PD within {counted(grades.horizon, 'period')}"
         columns |= {"grade": grades.names[:count], "PD": [f"{pd:.4f}" for pd in grades.pd[:count]]}
     if scores.reasons:
-        columns["adverse reasons"] = ["\n".join(map(_reason, own)) or "(none)" for own in scores.reasons.adverse[:count]]
+        columns["adverse reasons"] = [
+            "\n".join(map(_reason, own)) or "(none)" for own in scores.reasons.adverse[:count]
+        ]
     if columns:
         rows = zip(scores.ids[:count], *columns.values(), strict=True)
         display.table(title, ["id", *columns], rows, justify="left")
 
 
-def _reason(reason: Adverse) -> str:
+def _reason(reason: PrincipalReason) -> str:
     text = reason.text if reason.code == reason.text else f"{reason.code} {reason.text}"
     return f"{text} (the value was missing)" if reason.missing else text
 
@@ -97,8 +101,9 @@ def show_portfolio(portfolio: Portfolio, results: pl.DataFrame) -> None:
     display.table(title, [*keys, "expected", interval], rows)
     if losses := portfolio.losses:
         columns = [f"loss_{name}" for name in ("expected", "lower", "upper", "value_at_risk", "expected_shortfall")]
+        money = _money(losses.expected.max())
         rows = (
-            [*labels, f"{expected:,.2f}", f"{lower:,.2f} to {upper:,.2f}", f"{at_risk:,.2f}", f"{shortfall:,.2f}"]
+            [*labels, money(expected), f"{money(lower)} to {money(upper)}", money(at_risk), money(shortfall)]
             for *labels, expected, lower, upper, at_risk, shortfall in results[*keys, *columns].rows()
         )
         title = f"Losses, with value at risk (VaR) and expected shortfall (ES) at {losses.tail_level * 100:g}%"
@@ -106,54 +111,43 @@ def show_portfolio(portfolio: Portfolio, results: pl.DataFrame) -> None:
 
 
 def show_provision(provision: ExpectedLoss) -> None:
-    title = f"Expected credit loss of {counted(provision.total.subject_count, 'loan')}"
+    total, money = provision.total, _money(provision.total.loss)
+
+    def show_totals(title: str, by: str, totals: list[LossTotal]) -> None:
+        rows = (
+            [
+                each.name or "(blank)",
+                f"{each.subject_count:,}",
+                money(each.exposure),
+                money(each.loss),
+                f"{money(each.lower)} to {money(each.upper)}",
+                f"{each.loss / each.exposure:.2%}" if each.exposure else "",
+            ]
+            for each in totals
+        )
+        display.table(
+            title, [by, "loans", "exposure", "loss", f"{provision.level * 100:g}% interval", "loss rate"], rows
+        )
+
+    title = f"Expected credit loss of {counted(total.subject_count, 'loan')}"
     if provision.landmark is not None:
         title += f" at {provision.landmark}"
     title += _weighted(provision.by_scenario)
-    _show_totals(provision, title, "stage", [*provision.by_stage, provision.total])
+    show_totals(title, "stage" if provision.by_stage else "", [*provision.by_stage, total])
     if provision.by_segment:
-        _show_totals(provision, "By segment", "segment", provision.by_segment)
+        show_totals("By segment", "segment", provision.by_segment)
     if provision.by_scenario:
         title = "Under each scenario" + (", with the same stages" if provision.by_stage else "")
-        _show_totals(provision, title, "scenario", provision.by_scenario)
+        show_totals(title, "scenario", provision.by_scenario)
     if provision.overlays:
-        digits = _decimals(provision)
         rows = (
-            [
-                each.name,
-                "(all)" if each.segment is None else each.segment,
-                f"{each.multiplier:g}",
-                f"{each.amount:+,.{digits}f}",
-            ]
+            [each.name, "(all)" if each.segment is None else each.segment, f"{each.multiplier:g}", money(each.amount)]
             for each in provision.overlays
         )
         display.table("Overlays, which are no part of the loss above", ["name", "segment", "multiplier", "adds"], rows)
-        display.say(
-            f"With the overlays, the provision is {provision.total.loss + provision.total.overlay:,.{digits}f}."
-        )
+        display.say(f"With the overlays, the provision is {money(total.loss + total.overlay)}.")
 
 
-def _show_totals(provision: ExpectedLoss, title: str, by: str, totals: list[LossTotal]) -> None:
-    money = f"{{:,.{_decimals(provision)}f}}".format
-    rows = (
-        [
-            each.name or "(blank)",
-            f"{each.subject_count:,}",
-            money(each.exposure),
-            money(each.loss),
-            f"{money(each.lower)} to {money(each.upper)}",
-            f"{each.loss / each.exposure:.2%}" if each.exposure else "",
-        ]
-        for each in totals
-    )
-    interval = f"{provision.level * 100:g}% interval"
-    display.table(
-        title,
-        [by if provision.by_stage or by != "stage" else "", "loans", "exposure", "loss", interval, "loss rate"],
-        rows,
-    )
-
-
-def _decimals(provision: ExpectedLoss) -> int:
+def _money(total: float) -> Callable[[float], str]:
     """Cents are noise in a large total, but a book may be kept in millions."""
-    return 0 if provision.total.loss >= 10_000 else 2
+    return ("{:,.0f}" if total >= 10_000 else "{:,.2f}").format
