@@ -122,6 +122,25 @@ def test_the_loan_tutorial_runs_and_its_model_can_be_kept_current(tmp_path):
 
 @needs_shell
 @pytest.mark.slow
+def test_the_tutorial_on_provisions_prints_what_it_quotes(tmp_path):
+    page = "docs/tutorials/provisions.md"
+    (start,) = blocks(page, "console")
+    with api.in_process(*start.split()[1:], cwd=tmp_path) as (client, _, _):
+        commands = [each.replace("http://127.0.0.1:8000", str(client.base_url)) for each in blocks(page, "sh")]
+        printed = run_in_bash([f"{{ {each} }} 2>&1" for each in commands], tmp_path, COLUMNS="80")
+    printed, prose = re.sub(" +\n", "\n", printed), (ROOT / page).read_text(encoding="utf-8")
+    for block in blocks(page, "text"):
+        assert block in printed
+    assert "Warning" not in printed
+    ratio = float(re.search(r"^unemployment +0 +\S+ +\S+ +(\S+)", printed, re.MULTILINE)[1])
+    assert f"is {ratio:.2f}. So each point adds about {ratio - 1:.0%}" in prose
+    plain, weighted = re.findall(r"^total +\S+ +\S+ +(\S+)", printed, re.MULTILINE)
+    assert f"the weighted mean of the three: {weighted}." in prose
+    assert f"{json.loads(printed.splitlines()[-1])['total']['loss']:,.0f}" == plain
+
+
+@needs_shell
+@pytest.mark.slow
 def test_the_example_commands_run_on_the_example_spec(tmp_path):
     examples.synthetic_loans(500).write_csv(tmp_path / "loans.csv")
     (tmp_path / "spec.json").write_text(blocks("docs/reference/spec.md", "json")[0])

@@ -1,5 +1,6 @@
 import inspect
 import json
+import math
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +12,14 @@ import riskcast
 from riskcast import InputError, examples
 from riskcast.spec.losses import Exposure, Staging
 from riskcast_service.cli import predictions
+from riskcast_service.cli.demo_files import write_demo_files
 from riskcast_service.cli.scenario_files import read_scenarios
 from tests.io.forms import workbook
 from tests.service.commands import printed_rows, run_command
 
 TAPE = examples.synthetic_loans(500, economy=True).with_columns(left=20, line=40_000, then=0.02)
+TABLES = {"economy": examples.synthetic_economy()}
+GRADED = examples.loan_spec(economy=True) | {"horizon": 12}
 FLAT = "expected-loss loans.parquet --exposure balance --loss-given-default 0.4"
 
 
@@ -125,6 +129,90 @@ def test_a_refused_provision_writes_nothing(run, model, line, phrase):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert phrase in run(f"{FLAT} {line}")[0]
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.fixture(scope="module")
+def graded():
+    return riskcast.fit(TAPE, GRADED, tables=TABLES)
+
+
+@pytest.fixture
+def futures(run, graded):
+    TAPE.write_parquet("loans.parquet")
+    graded.save("model.riskcast")
+    write_demo_files(Path())
+    return read_scenarios(Path("scenarios.csv"))
+
+
+def test_expected_loss_follows_one_scenario_or_several(run, graded, futures):
+    line = f"{FLAT} --table economy=economy.csv --maturity 12 --totals-out totals.csv"
+    printed = run(f"{line} --scenarios scenarios.csv")[1]
+    terms = {"exposure": "balance", "loss_given_default": 0.4, "maturity": 12}
+    losses = [each.loss for each in graded.expected_loss(TAPE, **terms, scenarios=futures, tables=TABLES).by_scenario]
+    assert losses == sorted(set(losses))
+    assert all(f"{loss:,.0f}" in printed.out for loss in losses)
+    Path("recession.json").write_text(json.dumps(futures[-1]["series"]))
+    run(f"{line} --scenario recession.json")
+    assert pl.read_csv("totals.csv")["loss"][0] == pytest.approx(losses[-1])
+
+
+def test_portfolio_prints_every_scenario_with_amortising_losses(run, graded, futures):
+    printed = run(
+        "portfolio loans.parquet --table economy=economy.csv --scenarios scenarios.csv --maturity maturity --draws 100 "
+        "--exposure balance --schedule linear --loss-given-default 0.4 --discount-rate interest_rate"
+    )[1]
+    losses = {"exposure": {"balance": "balance", "schedule": "linear"}, "loss_given_default": 0.4}
+    losses |= {"discount_rate": "interest_rate"}
+    expected = graded.portfolio(TAPE, tables=TABLES, scenarios=futures, maturity="maturity", draws=100, losses=losses)
+    starts = [each[:3] for each in printed_rows(printed)]
+    for name, own in [("(weighted)", expected), *((each.name, each) for each in expected.scenarios)]:
+        assert [name, "12", f"{own.events.expected[-1]:.2f}"] in starts
+        assert [name, "12", f"{own.losses.expected[-1]:,.0f}"] in starts
+    assert "These are 4 of 48 rows" in printed.out
+
+
+def test_score_prints_grades_reasons_and_scenarios(run, graded, futures):
+    printed = run(
+        "score loans.parquet --table economy=economy.csv --at-risk-only --horizons 12,3 --include reasons "
+        "--scenarios scenarios.csv"
+    )[1]
+    options = {"at_risk_only": True, "horizons": [12, 3], "include": ["reasons"], "scenarios": futures}
+    scores, rows = graded.score(TAPE, tables=TABLES, **options), printed_rows(printed)
+    for at in range(20):
+        first = next((f"{each.code} {each.text}" for each in scores.reasons.adverse[at]), "(none)")
+        assert f"{scores.ids[at]} {scores.grades.names[at]} {scores.grades.pd[at]:.4f} {first}".split() in rows
+    assert ["C", str(scores.grades.names.count("C"))] in [each[:2] for each in rows]
+    recession = scores.scenarios["recession"].to_frame().filter(horizon=12)["event_probability"].mean()
+    assert ["recession", "0.3", f"{recession:.4f}"] in rows
+
+
+def test_backtest_prints_each_grade_and_all_of_a_wide_migration_matrix(run):
+    scale = {"grades": [{"name": f"to_{at}", "up_to": (at / 8) ** 3} for at in range(1, 9)]}
+    spec = examples.loan_spec() | {"horizon": 6, "master_scale": scale}
+    Path("spec.json").write_text(json.dumps(spec))
+    TAPE.write_parquet("loans.parquet")
+    rows = printed_rows(run("backtest loans.parquet --spec spec.json --landmarks 2023-12-31 --horizons 6")[1])
+    grading = riskcast.backtest(TAPE, spec, landmarks=["2023-12-31"], horizons=[6]).grading
+    grade, shares = grading.grades[2], [f"{share:.1%}" for share in grading.migration[2].shares]
+    cells = ["to_3", str(grade.subjects), str(grade.events), f"{grade.predicted:.3g}", f"{grade.observed:.3g}"]
+    assert [*cells, f"{grade.p_value:.3f}"] in [each[:5] + each[7:8] for each in rows]
+    assert ["from", *(each["name"] for each in scale["grades"]), "event"] in rows
+    assert all(["to_3", *part] in rows for part in (shares[:9], shares[9:]))
+
+
+def test_the_demo_writes_over_no_file_that_has_changed(tmp_path):
+    (tmp_path / "scenarios.csv").write_text("mine")
+    with pytest.raises(InputError, match="would overwrite"):
+        write_demo_files(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_example_loans_are_annuities_that_follow_their_economy(graded):
+    loan = TAPE.filter(loan_id="SYN000000", status="Current")
+    payments = (loan["balance"] * (1 + loan["interest_rate"] / 12) - loan["balance"].shift(-1)).drop_nulls()
+    assert payments.to_list() == pytest.approx([payments[0]] * len(payments), abs=0.03)
+    effect = graded.summary().filter(cause="default", term="unemployment", step=0).row(0, named=True)
+    assert 1 < effect["lower"] < math.exp(0.2) < effect["upper"]
 
 
 def test_a_table_of_scenarios_means_the_same_in_any_format_and_order(tmp_path):
