@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 import riskcast
-from riskcast.errors import counted
+from riskcast.errors import InputError, counted
 from riskcast.io.export import write_file
 from riskcast.prediction.request import pooled_warnings
 from riskcast_service.cli import display, prediction_tables
@@ -65,6 +65,10 @@ def expected_loss(
     check_table_target(out, *inputs)
     check_table_target(totals_out, *inputs, *filter(None, [out]), flag="--totals-out")
     model, options = riskcast.load(model_path), _with_scenarios(options)
+    if "scenario" in options:
+        if "scenarios" in options:
+            raise InputError("invalid_request", "Give --scenario or --scenarios, and not both.")
+        options["scenarios"] = [{"name": "given", "weight": 1, "series": options.pop("scenario")}]
     with display.progress_bar() as progress:
         progress(0, "computing losses")
         provision = model.expected_loss(source, tables=tables, **options)
