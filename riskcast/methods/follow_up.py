@@ -106,7 +106,11 @@ class FollowUp:
         if (cause == 0).any():
             detail += f", of the data's {(histories.cause == 0).sum():,} events. "
             if (histories.end > histories.origin)[lost & (histories.cause == 0)].any():
-                detail += 'If they were followed from their origin, the risks are too low: set "entry": "origin"'
+                detail += (
+                    'If every subject was followed from its origin, the risks are too low: set "entry": "origin". If '
+                    "subjects joined later, as seasoned loans do, leave it: that would count time in which none could "
+                    "fail"
+                )
             else:
                 detail += "If these came soon after the start, the first risks are too low: give them a small time"
         yield Notice("subjects_without_exposure", f"{detail}.")

@@ -128,17 +128,15 @@ class CreditCycle:
         """For each date in rising order, and each cause: the log multipliers as steps by paths, and their centre's
         standard error by step."""
         series_at = np.array(self.series_at).take(np.arange(steps), axis=1, mode="clip")
-        periods, states, known = len(self.observed[0]), self.states(), -1
+        periods = len(self.observed[0])
         for date in sorted(dates):
             since = max(date - self.first_date, 0)
             leads = (since % self.width + np.arange(steps)) // self.width
             if date == THROUGH_THE_CYCLE:
                 yield date, [own.through_the_cycle(series_at[own.cause], leads) for own in self._causes]
                 continue
-            if (wanted := since // self.width) >= periods:
-                state = self._final
-            while known < wanted < periods:
-                state, known = next(states), known + 1
+            wanted = since // self.width
+            state = self._final if wanted >= periods else self._earlier[wanted]
             delay = min(max(wanted - periods, 0), LONG_RUN)
             yield date, [own.current(state, series_at[own.cause], delay, leads) for own in self._causes]
 
@@ -166,6 +164,11 @@ class CreditCycle:
     @cached_property
     def _final(self) -> State:
         return deque(self.states(), maxlen=1)[0]
+
+    @cached_property
+    def _earlier(self) -> list[State]:
+        """Kept only once a landmark inside the fitted dates is asked about."""
+        return list(self.states())
 
     @cached_property
     def _causes(self) -> list[CausePaths]:

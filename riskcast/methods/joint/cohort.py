@@ -75,7 +75,7 @@ def build_cohort(
     grid = grid.subdivide(grid.parts_needed(np.zeros(len(now), dtype=bool)))
     timelines = build_timelines(structure, observations, constants, at_risk, grid)
     horizon_points = grid.find(*at_landmark)[:, None] + structure.steps_per_period * np.arange(horizon + 1)
-    external = follow_scenarios(timelines.external, horizon_points, scenarios, structure, moving, notices)
+    external = follow_scenarios(timelines.external, horizon_points, scenarios, structure, moving, rows, notices)
     timelines = replace(timelines, external=external)
 
     longest, margin = pipeline.longest_follow_up, pipeline.age_margin

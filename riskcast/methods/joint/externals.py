@@ -1,10 +1,12 @@
 """What a fit learns of its external covariates, whether they are in the rows or in a joined table."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
+from riskcast.data.rows import Rows
 from riskcast.data.summary import BlankCount
 from riskcast.errors import InputError, Notice, counted, quote
 from riskcast.methods.joint.observations import Observations
@@ -13,6 +15,7 @@ from riskcast.methods.joint.timelines import AtRiskInterval
 from riskcast.numerics.arrays import Floats, Ints, carry_forward, ends_group, starts_group
 from riskcast.spec import Spec
 from riskcast.spec.covariates import Covariate
+from riskcast.terms.cells import read_number_cells
 from riskcast.terms.learning import LearnedTerms, choose_terms, term_notices
 from riskcast.terms.moments import Moments
 from riskcast.terms.number import NumberTerm
@@ -78,6 +81,26 @@ def learn_series(
         notices=tuple(notices),
     )
     return learned, replace(observations, joined=replace(observations.joined, fills=fills))
+
+
+def own_column_notices(rows: Rows) -> Iterator[Notice]:
+    """Of an external column that changes, and differs between subjects on one date. On an age clock any series does."""
+    spec = rows.spec
+    for covariate in spec.following("external") if spec.on_calendar else ():
+        if spec.series_of(covariate.column):
+            continue
+        values = read_number_cells(rows.column(covariate.column or ""), covariate)
+        known = ~np.isnan(values) & ~rows.repeated
+        values, time, subject = values[known], rows.time[known], rows.subject[known]
+        by_date = np.argsort(time, kind="stable")
+        changes = (np.diff(values) != 0) & (np.diff(subject) == 0)
+        if changes.any() and ((np.diff(values[by_date]) != 0) & (np.diff(time[by_date]) == 0)).any():
+            detail = (
+                f"{quote(covariate.label)} is `external`, but differs between subjects on one date. A forecast holds "
+                "it at its last value, which is far off for a subject's own state, such as arrears. Model such a "
+                "column with another `process`, or use forward intensity. Join a regional series by its `key`."
+            )
+            yield Notice("own_column_external", detail)
 
 
 def _count_blank_rows(name: str, observations: Observations, blanks: list[BlankCount], notices: list[Notice]) -> None:

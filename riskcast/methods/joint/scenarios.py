@@ -5,14 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from riskcast.errors import Notice, quote
-from riskcast.io.column import Column
+from riskcast.data.rows import Rows
+from riskcast.data.series import SeriesReader
+from riskcast.errors import Notice
 from riskcast.methods.joint.structure import Structure
 from riskcast.methods.joint.timelines import standardised
-from riskcast.numerics.arrays import Floats, Ints
+from riskcast.numerics.arrays import Floats, Ints, ends_group
 from riskcast.spec.scenarios import Scenario, Series
 from riskcast.terms.number import NumberTerm
-from riskcast.terms.values import transformed
+from riskcast.terms.series import dropped_notice, long_run_means, range_notices, scenario_path
 
 
 def follow_scenarios(
@@ -21,6 +22,7 @@ def follow_scenarios(
     scenarios: Sequence[Scenario],
     structure: Structure,
     terms: list[NumberTerm],
+    rows: Rows,
     notices: list[list[Notice]],
 ) -> Floats:
     """A copy of `external`, which is grid points by series, with the scenarios' values written in.
@@ -32,25 +34,26 @@ def follow_scenarios(
     term_of = {term.covariate.label: term for term in terms}
 
     @cache
-    def prepared(series: Series) -> tuple[Floats, list[Notice]]:
+    def means(name: str) -> list[float]:
+        term, last = term_of[name], ends_group(rows.subject).nonzero()[0]
+        if (join := rows.spec.series_of(term.covariate.column)) is None:
+            return [float(long_run_means(term)[0])] * len(last)
+        reader = SeriesReader.at(join, rows, last, rows.time[last])
+        return list(long_run_means(term, reader.series, reader.key[reader.pair]))
+
+    @cache
+    def prepared(series: Series, mean: float) -> tuple[Floats, list[Notice]]:
         term = term_of[series.name]
-        cells = Column(series.name, list(series.values), lambda at: f"period {at + 1} of the scenario")
-        values = transformed(cells, term.covariate).take(np.arange(horizon_points.shape[1] - 1), mode="clip")
-        detail = (
-            f"The scenario takes {quote(series.name)} outside the fit's range of {term.low:.6g} to {term.high:.6g}."
-        )
-        warnings = [Notice("out_of_range", detail)] if term.never_reached(values).any() else []
-        return standardised(values[:-1], inputs[column_of[series.name]]), warnings
+        (values,) = scenario_path(series, term.covariate, np.array([mean]), horizon_points.shape[1] - 1)
+        return standardised(values[:-1], inputs[column_of[series.name]]), range_notices(term, values)
 
     external = external.copy()
-    for points, scenario, subject_notices in zip(horizon_points, scenarios, notices, strict=True):
+    for subject, (points, scenario) in enumerate(zip(horizon_points, scenarios, strict=True)):
         for series in {series.name: series for series in scenario}.values():
             if series.name not in column_of:
-                subject_notices.append(
-                    Notice("dropped_term", f"The fit dropped {quote(series.name)}, so its scenario does nothing.")
-                )
+                notices[subject].append(dropped_notice(series.name))
                 continue
-            values, warnings = prepared(series)
+            values, warnings = prepared(series, means(series.name)[subject] if series.revert_over else 0.0)
             external[points[1] : points[-1], column_of[series.name]] = np.repeat(values, np.diff(points[1:]))
-            subject_notices += warnings
+            notices[subject] += warnings
     return external

@@ -21,6 +21,7 @@ from riskcast.methods.joint.discretisation import (
     jump_times,
 )
 from riskcast.methods.joint.draws import KEY_STRIDE
+from riskcast.methods.joint.externals import own_column_notices
 from riskcast.methods.joint.likelihood import Sample
 from riskcast.methods.joint.observations import Observations, read_observations, refuse_before_origin
 from riskcast.methods.joint.series import JoinedSeries
@@ -29,7 +30,9 @@ from riskcast.methods.joint.terms import JointTerms
 from riskcast.methods.joint.timelines import AtRiskInterval, build_grid, build_timelines, shows_full_state
 from riskcast.numerics.arrays import Flags, Floats, Ints, starts_group
 from riskcast.spec import Spec
+from riskcast.terms.number import NumberTerm
 from riskcast.terms.pipeline import TermPipeline
+from riskcast.terms.series import with_means
 
 MOST_PARAMETERS = 1000
 _GROUPED_SHARE = 0.9
@@ -113,7 +116,14 @@ def build_training(book: SurvivalData) -> TrainingData:
     if counts and weights.max() > 2 * weights.min():
         notices.append(_SAMPLED_COUNT)
     longest_gap = float(np.diff(observations.age).max(initial=1) - 1)
-    pipeline = follow_up.pipeline(learned.terms, longest_gap, structure.free[structure.effects])
+    terms = tuple(
+        with_means(term, follow_up.book)
+        if isinstance(term, NumberTerm) and term.covariate.process == "external"
+        else term
+        for term in learned.terms
+    )
+    notices += own_column_notices(rows)
+    pipeline = follow_up.pipeline(terms, longest_gap, structure.free[structure.effects])
     pipeline = replace(
         pipeline, longest_follow_up=float(at_risk.stop.max()), longest_history=math.ceil(at_risk.stop.max())
     )

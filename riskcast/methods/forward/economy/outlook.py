@@ -93,7 +93,7 @@ class Economy:
         if not is_forecast.any():
             return found
         is_unknown = date == THROUGH_THE_CYCLE
-        noise = self.effects.dynamics.noise(steps - 1 + _SETTLED * is_unknown)
+        noise = self._surprises(steps - 1 + _SETTLED * is_unknown)
         for at in is_forecast.nonzero()[0].tolist():
             covariate = self.terms[at].covariate
             own = by_step(np.pad(noise[at], ((0, 0), (covariate.periods_read, 0))), covariate, steps).T
@@ -101,6 +101,10 @@ class Economy:
                 own = own * self.effects.spreads[at] / np.maximum(own.std(axis=1, keepdims=True), 1e-300)
             found += slopes[:, :, at, None] * own
         return found.clip(-FARTHEST, FARTHEST)
+
+    @cached_property
+    def _surprises(self) -> Callable[[int], Floats]:
+        return lru_cache(2)(self.effects.dynamics.noise)
 
     @cached_property
     def _spread(self) -> Callable[[int, tuple[bool, ...], int], tuple[Floats, Floats]]:
