@@ -1,6 +1,6 @@
 """How well a forward-intensity model learns an economic series' effect, and forecasts under a scenario.
 
-    python -m benchmarks.scenarios [--books 30] [--first-seed 1000]
+    python -m benchmarks.scenarios [--books 30] [--first-seed 5000]
     python -m benchmarks.scenarios --real FOLDER [--lag 0] [NAME ...]
 
 A real book is NAME.parquet, a tape with `id`, `t` and `status`; NAME.json, with its `spec` and `landmarks`; and
@@ -98,7 +98,7 @@ if __name__ == "__main__":
     parser.add_argument("--real", type=Path)
     parser.add_argument("--lag", type=int, default=0)
     parser.add_argument("--books", type=int, default=30)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=5000)
     asked = parser.parse_args()
     if asked.real is None:
         study_simulated(asked.books, asked.first_seed)

@@ -16,6 +16,7 @@ from riskcast.numerics.arrays import Floats, Ints, carry_forward
 from riskcast.spec.covariates import Covariate
 from riskcast.spec.scenarios import Scenario, Series
 from riskcast.terms.cells import read_number_cells
+from riskcast.terms.familiar import in_units
 from riskcast.terms.number import NumberTerm
 from riskcast.terms.pipeline import TermPipeline
 from riskcast.terms.values import transformed
@@ -36,7 +37,7 @@ def with_means(term: NumberTerm, book: SurvivalData) -> NumberTerm:
     if not (seen := ~np.isnan(values).all(axis=1)).any():
         return term
     means = np.nanmean(values[seen], axis=1)
-    keys = (str(series.ids[at]) for at in seen.nonzero()[0].tolist())
+    keys = (str(series.ids[at]) for at in np.flatnonzero(seen).tolist())
     by_key = tuple(zip(keys, means.tolist(), strict=True)) if join.key else ()
     return replace(term, mean=float(means.mean()), mean_by_key=by_key)
 
@@ -53,7 +54,7 @@ def long_run_means(term: NumberTerm, series: Rows | None = None, keys: Ints | No
     all, and a snapshot from before means were kept has its median."""
     mean = term.mean
     if mean is None:
-        mean = float({"log": np.exp, "log1p": np.expm1, None: float}[term.covariate.transform](term.fill))
+        mean = in_units(term.covariate, term.fill)
     if series is None or keys is None:
         return np.array([mean])
     by_key = dict(term.mean_by_key)

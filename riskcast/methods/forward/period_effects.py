@@ -64,17 +64,19 @@ def add_period_effects(
     return search, replace(likelihoods, precision=chosen)
 
 
-def choose_precision(information: Floats, evidence: Floats) -> Floats:
+def choose_precision(information: Floats, evidence: Floats, *, expect_cycle: bool = False) -> Floats:
     """The inverse of the effects' covariance, averaged over the candidates by their marginal likelihoods.
 
     With the coefficients integrated out, the log-likelihood of effects g is about evidence · g − g' information g / 2.
+    With `expect_cycle` the prior is even over their sizes, and gives no special weight to there being none.
     """
     correlations, roots = _candidates(len(evidence))
     curvatures, axes = np.linalg.eigh(roots @ information @ roots)
     pulls = np.vecmat(roots @ evidence, axes)[:, None] ** 2
     variances = _SDS[:, None] ** 2
     gains = 1 + variances * np.maximum(curvatures, 0)[:, None]
-    log_weights = (variances * pulls / gains - np.log(gains)).sum(axis=2) / 2 + _LOG_PRIOR
+    log_weights = (variances * pulls / gains - np.log(gains)).sum(axis=2) / 2
+    log_weights += np.log(_SDS) if expect_cycle else _LOG_PRIOR
     weights = np.exp(log_weights - log_weights.max())
     return np.linalg.inv(np.tensordot(weights @ _SDS**2 / weights.sum(), correlations, 1))
 

@@ -72,7 +72,7 @@ class CellCounts:
         units = {name: panel.weight_unit(at) for at, name in enumerate(causes)}
         sums /= np.array([units[block.cause] for block in estimate.blocks])[:, None, None]
         # The cycle counts nothing where a block has no outcomes of its own.
-        sums *= np.array(cycle.expected).any(axis=1)[:, None, None]
+        sums *= np.sum(cycle.expected, axis=1)[:, None, None] > 0
         means = sums[:, 2:] / np.maximum(sums[:, 1:2], 1e-300)
         return cls(cells // regions, cells % regions, sums[:, 0], sums[:, 1], means.swapaxes(1, 2))
 

@@ -91,7 +91,7 @@ def _burg(values: Floats) -> tuple[float, float]:
     forward, backward, partial = values, values, []
     for _ in range(2):
         forward, backward = forward[1:], backward[:-1]
-        found = 2 * forward @ backward / max(forward @ forward + backward @ backward, 1e-300)
-        partial.append(found := float(np.clip(found, -_MOST_PERSISTENT, _MOST_PERSISTENT)))
+        ratio = 2 * forward @ backward / (forward @ forward + backward @ backward + 1e-300)
+        partial.append(found := float(np.clip(ratio, -_MOST_PERSISTENT, _MOST_PERSISTENT)))
         forward, backward = forward - found * backward, backward - found * forward
     return partial[0] * (1 - partial[1]), partial[1]

@@ -57,7 +57,7 @@ class Economy:
         """As `Predictor.futures`. Where situations differ, the series are at their mean over the subjects."""
         paths, situation, date = self._read(values)
         own, counts = np.unique(situation, return_counts=True)
-        latest, is_forecast = int(date.max()), paths.is_forecast[own].any(axis=0)
+        latest, is_forecast = int(date.max()), np.asarray(paths.is_forecast[own].any(axis=0))
         distances = np.average(_distances(paths, own, np.full(len(own), latest), horizon), 0, counts)[None]
         absorbed = self._spread(latest, tuple(is_forecast.tolist()), max(horizon, self.block_at.shape[1]))[1]
         errors = self._errors(distances, absorbed[:, :, :horizon, None])

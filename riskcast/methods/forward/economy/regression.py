@@ -56,7 +56,7 @@ def _fit_block(counts: CellCounts, block: int, used: Flags) -> tuple[Floats, Flo
     """The effects and their covariance."""
     width, regions = -(-(int(counts.period.max()) + 1) // _MOST_EFFECTS), int(counts.region.max()) + 1
     cells, cell = np.unique(counts.period // width * regions + counts.region, return_inverse=True)
-    observed, expected = (np.bincount(cell, each[block]) for each in (counts.observed, counts.expected))
+    observed, expected = (np.bincount(cell, each[block]).astype(np.float64) for each in (counts.observed, counts.expected))
     sums = [np.bincount(cell, counts.expected[block] * each) for each in counts.regressors[block].T[used]]
     period, seen, size = cells // regions, expected > 0, 1 + len(sums)
     if not observed[seen].any():
@@ -70,7 +70,8 @@ def _fit_block(counts: CellCounts, block: int, used: Flags) -> tuple[Floats, Flo
     point[0] = np.log(observed.sum() / expected.sum())
     point, covariance = _maximise(design, observed, expected, block_diag(of_lines, vague), point)
     posterior = np.linalg.inv(covariance[size:, size:])
-    chosen = choose_precision(posterior - vague, posterior @ point[size:])
+    # A series can pass for a hidden cycle by chance, so a calm remainder is weak evidence that there is none.
+    chosen = choose_precision(posterior - vague, posterior @ point[size:], expect_cycle=True)
     point, covariance = _maximise(design, observed, expected, block_diag(of_lines, chosen), point)
 
     pulls = covariance[1:size]
