@@ -3,10 +3,12 @@
 from functools import cache
 
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
 import riskcast
+from riskcast import examples
 from riskcast.methods.curves import Curve, Curves
 from riskcast.prediction.mixture import mix
 from tests import books
@@ -31,7 +33,22 @@ def joint():
     return model, subjects, {"include": ["rmrl", "exits", "marginal", "future_count"]}
 
 
-CASES = pytest.mark.parametrize("case", [joint])
+@cache
+def forward():
+    tables = {"economy": examples.synthetic_economy().select("month", price=120 - 3 * pl.col("unemployment"))}
+    spec = examples.loan_spec() | {
+        "horizon": 4,
+        "covariates": [{"column": "credit_score"}, {"column": "price", "process": "external"}],
+        "joins": [{"dataset": "economy", "time": "month", "columns": ["price"]}],
+        "master_scale": SCALE,
+    }
+    model = riskcast.fit(examples.synthetic_loans(1000, economy=True), spec, tables=tables)
+    row = {"report_date": "2024-12-31", "opened": "2024-12-31"}
+    subjects = [{"id": each, "history": [row | {"credit_score": each}]} for each in (600, 720)]
+    return model, subjects, {"include": ["rmrl", "exits", "marginal"], "tables": tables}
+
+
+CASES = pytest.mark.parametrize("case", [joint, forward])
 
 
 def score(case, model=None, **options):
@@ -57,25 +74,39 @@ def test_each_scenario_is_as_if_asked_for_alone_and_the_whole_is_their_mean(case
     assert [each.weight for each in whole.scenarios.values()] == WEIGHTS.tolist()
 
 
-@CASES
-def test_the_wholes_errors_are_those_of_finite_differences(case):
-    model = case()[0]
+def test_a_joint_wholes_errors_are_those_of_finite_differences():
+    model = joint()[0]
     predictor = model._fitted.predictor
     sizes, axes = np.linalg.eigh(predictor.covariance)
 
     def curves(shift, part="estimate"):
         moved = books.with_estimate(model, parameters=predictor.parameters + shift.reshape(predictor.parameters.shape))
-        return np.array([getattr(curve, part) for _, curve in score(case, moved)._curves()])
+        return np.array([getattr(curve, part) for _, curve in score(joint, moved)._curves()])
 
     centre = curves(0 * sizes)
     slopes = [(curves(1e-5 * each) - centre) / 1e-5 for each in (axes * np.sqrt(sizes.clip(0))).T]
     assert_allclose(curves(0 * sizes, "std_error"), np.linalg.norm(slopes, axis=0), rtol=1e-3)
 
 
+def test_a_forward_wholes_errors_are_those_of_one_scenario_where_all_agree_and_never_above_their_mean():
+    same = [each | {"series": {"price": [95]}} for each in SCENARIOS]
+    whole = score(forward, scenarios=same)
+    assert_allclose(whole.event_probability.upper, whole.scenarios["base"].event_probability.upper)
+    apart = score(forward, scenarios=[SCENARIOS[0], *same[1:2], SCENARIOS[2]])
+    errors = np.array([each.event_probability.std_error for each in apart.scenarios.values()])
+    mean = np.tensordot(WEIGHTS, errors, 1)
+    # Independent errors would give about 0.6 of the mean.
+    assert ((0.9 * mean < apart.event_probability.std_error) & (apart.event_probability.std_error <= mean)).all()
+
+
 @CASES
 def test_the_whole_has_bands_and_reasons_of_its_own(case):
     whole = score(case, include=["bands", "reasons"], maturity=3)
     assert (whole.event_probability.band_upper > whole.event_probability.upper).all()
+    slump = whole.scenarios["slump"].reasons
+    assert (slump.contributions[:, slump.covariates.index("price")] > 0.1).all()
+    # Only in the forward model is it a joined series.
+    assert any(each.code == "price" for each in slump.adverse[0]) == (case is joint)
     for scores in (whole, *whole.scenarios.values()):
         ends = scores.event_probability.estimate[:, -1], scores.reasons.reference_probability
         own, reference = np.log(-np.log1p(-np.array(ends)))
