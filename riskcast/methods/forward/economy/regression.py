@@ -56,7 +56,9 @@ def _fit_block(counts: CellCounts, block: int, used: Flags) -> tuple[Floats, Flo
     """The effects and their covariance."""
     width, regions = -(-(int(counts.period.max()) + 1) // _MOST_EFFECTS), int(counts.region.max()) + 1
     cells, cell = np.unique(counts.period // width * regions + counts.region, return_inverse=True)
-    observed, expected = (np.bincount(cell, each[block]).astype(np.float64) for each in (counts.observed, counts.expected))
+    observed, expected = (
+        np.bincount(cell, each[block]).astype(np.float64) for each in (counts.observed, counts.expected)
+    )
     sums = [np.bincount(cell, counts.expected[block] * each) for each in counts.regressors[block].T[used]]
     period, seen, size = cells // regions, expected > 0, 1 + len(sums)
     if not observed[seen].any():
