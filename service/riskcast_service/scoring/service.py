@@ -1,4 +1,4 @@
-"""Turns the body of a score, portfolio or drift request into its response, in any thread or process."""
+"""Turns the body of a score, portfolio, expected-loss or drift request into its response, in any thread or process."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,13 +19,16 @@ from riskcast.spec.schema import validated
 from riskcast.validation.drift import measure_drift
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.datasets import store as datasets
+from riskcast_service.provisions.answers import answer_expected_loss
+from riskcast_service.provisions.schemas import ExpectedLossRequest
 from riskcast_service.scoring.group_schemas import DriftRequest, PortfolioRequest, portfolio_fields
 from riskcast_service.scoring.joined import JoinedTables, read_all_tables, read_series
 from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.settings import Settings
 from riskcast_service.snapshots.cache import LoadedSnapshot
 
-ScoringRequest = ScoreRequest | PortfolioRequest | DriftRequest
+GroupBody = PortfolioRequest | ExpectedLossRequest | DriftRequest
+ScoringRequest = ScoreRequest | GroupBody
 
 
 class WouldBlockError(Exception):
@@ -63,7 +66,7 @@ class ScoringService:
         if isinstance(body, ScoreRequest):
             result, joined = self._score(snapshot.model, body, blocking)
         else:
-            result, joined = self._portfolio_or_drift(snapshot.model, body)
+            result, joined = self._group(snapshot.model, body)
         response = {"model": name, "snapshot": snapshot.version} | result
         if snapshot.model.spec.joins:
             response["joined"] = [version.model_dump() for version in joined.versions]
@@ -84,10 +87,8 @@ class ScoringService:
             result["cycle"] = scores.cycle
         return result | {"warnings": warnings, "subjects": subjects}, joined
 
-    def _portfolio_or_drift(
-        self, model: FittedModel, body: PortfolioRequest | DriftRequest
-    ) -> tuple[dict[str, Any], JoinedTables]:
-        options = body if isinstance(body, PortfolioRequest) else PredictionOptions(landmark=body.landmark)
+    def _group(self, model: FittedModel, body: GroupBody) -> tuple[dict[str, Any], JoinedTables]:
+        options = PredictionOptions(landmark=body.landmark) if isinstance(body, DriftRequest) else body
         data: Any = body.subjects
         notices: list[Notice] = []
         dataset_version = None
@@ -100,9 +101,14 @@ class ScoringService:
         else:
             joined = read_series(self.scoring_sessions, model.spec, options.columns)
         request = PredictionRequest.of(model, data, options, None, joined.tables)
-        result = forecast_portfolio(request, body) if isinstance(body, PortfolioRequest) else measure_drift(request)
-        warnings = [*result.warnings, *notices, *joined.notices]
-        fields = portfolio_fields(result) if isinstance(body, PortfolioRequest) else vars(result)
+        match body:
+            case PortfolioRequest():
+                fields = portfolio_fields(forecast_portfolio(request, body))
+            case ExpectedLossRequest():
+                fields = answer_expected_loss(request, body, self.settings)
+            case DriftRequest():
+                fields = vars(measure_drift(request))
+        warnings = [*fields["warnings"], *notices, *joined.notices]
         return {"dataset_version": dataset_version} | fields | {"warnings": warnings}, joined
 
 
