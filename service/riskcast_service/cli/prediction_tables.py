@@ -1,7 +1,7 @@
 """Scores, portfolios and expected losses as tables for a terminal."""
 
 import math
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,8 @@ def show_scores(scores: Scores, shown: pl.DataFrame) -> None:
 
 
 def _show_grades_and_reasons(scores: Scores, count: int) -> None:
-    title, columns = "Adverse reasons, the largest first", {}
+    title = "Adverse reasons, the largest first"
+    columns: dict[str, Sequence[str]] = {}
     if grades := scores.grades:
         title = f"Grades, by the PD within {counted(grades.horizon, 'period')}"
         columns |= {"grade": grades.names[:count], "PD": [f"{pd:.4f}" for pd in grades.pd[:count]]}
