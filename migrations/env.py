@@ -6,7 +6,7 @@ from alembic import context
 from sqlalchemy import Connection
 
 from riskcast_service.database import connect
-from riskcast_service.orm import Base, UtcTime
+from riskcast_service.orm.base import Base, UtcTime
 from riskcast_service.settings import read_settings
 
 

@@ -15,7 +15,9 @@ from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast import InputError
 from riskcast_service.migrations import SCRIPTS
-from riskcast_service.orm import Base, Dataset, Model
+from riskcast_service.orm.base import Base
+from riskcast_service.orm.datasets import Dataset
+from riskcast_service.orm.models import Model
 from riskcast_service.settings import PREFIX, Settings
 from riskcast_service.watchdog import Watchdog
 

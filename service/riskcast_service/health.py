@@ -9,7 +9,7 @@ from sqlalchemy import select
 from riskcast_service.dependencies import Transaction
 from riskcast_service.errors import ERROR_RESPONSES
 from riskcast_service.jobs import presence
-from riskcast_service.orm import Schedule
+from riskcast_service.orm.schedules import Schedule
 
 Fault = Literal["broker_unavailable", "no_worker", "no_scheduler"]
 

@@ -14,7 +14,8 @@ from sqlalchemy.orm import Session
 from riskcast import InputError
 from riskcast_service.database import insert_if_absent
 from riskcast_service.dependencies import Transaction
-from riskcast_service.orm import AnsweredRequest, now
+from riskcast_service.orm.access import AnsweredRequest
+from riskcast_service.orm.base import now
 
 RETENTION = timedelta(days=7)
 View = TypeVar("View", bound=BaseModel)

@@ -21,7 +21,10 @@ from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.errors import ERROR_RESPONSES
 from riskcast_service.jobs import presence
 from riskcast_service.jobs.schemas import State
-from riskcast_service.orm import Job, Model, Promotion, Schedule, Snapshot, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Promotion, Snapshot
+from riskcast_service.orm.schedules import Schedule
 
 MULTIPROCESS_DIR = "PROMETHEUS_MULTIPROC_DIR"
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from riskcast_service.errors import HttpError, error_response
 from riskcast_service.metrics import RequestMetrics
-from riskcast_service.orm import new_id
+from riskcast_service.orm.base import new_id
 
 _VALID_ID = re.compile(rb"[\w.:=/+-]{1,100}")
 _METHODS = frozenset(HTTPMethod.__members__)

@@ -9,7 +9,7 @@ from sqlalchemy.exc import OperationalError
 
 from riskcast_service.access import authentication, keys
 from riskcast_service.cli.app import main
-from riskcast_service.orm import ApiKey
+from riskcast_service.orm.access import ApiKey
 from tests import api
 from tests.api import SPEC, assert_problem, bearer, make_key, until
 

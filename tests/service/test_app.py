@@ -8,7 +8,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from riskcast_service.database import connect, migrate
-from riskcast_service.orm import Base
+from riskcast_service.orm.base import Base
 from riskcast_service.settings import Settings, read_settings
 from tests import api
 from tests.api import assert_problem

@@ -10,7 +10,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import Integer, MetaData, func, select
 
 from riskcast_service.database import connect, migrate
-from riskcast_service.orm import Base
+from riskcast_service.orm.base import Base
 from riskcast_service.settings import Settings
 from tests import api
 

@@ -8,7 +8,7 @@ from sqlalchemy import func, select
 
 import riskcast
 from riskcast_service.jobs import splits
-from riskcast_service.orm import JobPart, JobSplit
+from riskcast_service.orm.jobs import JobPart, JobSplit
 from riskcast_workers import fan_out
 from riskcast_workers.maintenance import Maintenance
 from tests.methods.joint import designs

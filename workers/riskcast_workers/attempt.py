@@ -11,7 +11,7 @@ from riskcast import RiskcastError
 from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.fan_out import run_parts
 from riskcast_workers.heartbeat import heartbeat

@@ -10,7 +10,7 @@ from riskcast.numerics.fan_out import FanOut, part_progress
 from riskcast.numerics.progress import Progress
 from riskcast_service.jobs import leases, splits
 from riskcast_service.jobs.leases import LeaseLostError
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks import TASKS
 

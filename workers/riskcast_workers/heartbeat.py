@@ -12,7 +12,7 @@ from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.logs import log_outage
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 
 _BEAT_SECONDS = 0.5

@@ -14,7 +14,7 @@ from riskcast_service import idempotency
 from riskcast_service.jobs import leases, presence, splits
 from riskcast_service.jobs.presence import Role
 from riskcast_service.models import store as models
-from riskcast_service.orm import now
+from riskcast_service.orm.base import now
 from riskcast_service.schedules import store as schedules
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.runner import logging_errors

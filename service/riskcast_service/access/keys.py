@@ -12,7 +12,8 @@ from riskcast.errors import quote
 from riskcast_service.audit.store import record
 from riskcast_service.database import insert_if_absent
 from riskcast_service.errors import ConflictError, NotFoundError
-from riskcast_service.orm import ApiKey, now
+from riskcast_service.orm.access import ApiKey
+from riskcast_service.orm.base import now
 
 Scope = Literal["score", "train", "admin"]
 

@@ -9,7 +9,7 @@ from sqlalchemy import select
 from riskcast_service.audit.store import Action
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transaction
-from riskcast_service.orm import AuditEntry
+from riskcast_service.orm.access import AuditEntry
 
 router = api_router("audit")
 

@@ -2,7 +2,7 @@ from typing import Any, Literal
 
 from sqlalchemy.orm import Session
 
-from riskcast_service.orm import AuditEntry
+from riskcast_service.orm.access import AuditEntry
 
 Action = Literal[
     "spec_changed",

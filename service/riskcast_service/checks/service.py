@@ -18,7 +18,7 @@ from riskcast_service.checks.schemas import CheckAnswer, CheckRequest, Suggestio
 from riskcast_service.datasets import store as datasets
 from riskcast_service.dependencies import NAME_PATTERN
 from riskcast_service.errors import NotFoundError
-from riskcast_service.orm import DatasetVersion
+from riskcast_service.orm.datasets import DatasetVersion
 from riskcast_service.settings import Settings
 
 MAX_ROWS, MAX_CELLS = 1_000_000, 10_000_000

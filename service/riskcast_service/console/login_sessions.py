@@ -10,7 +10,8 @@ from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.access.authentication import Caller
 from riskcast_service.access.keys import digest
-from riskcast_service.orm import Visit, now
+from riskcast_service.orm.access import Visit
+from riskcast_service.orm.base import now
 
 LIFETIME = timedelta(hours=12)
 

@@ -16,7 +16,9 @@ from riskcast_service.jobs.routes import list_jobs
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models import store
 from riskcast_service.models.routes import list_models
-from riskcast_service.orm import Job, Model, Promotion, Schedule
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Promotion
+from riskcast_service.orm.schedules import Schedule
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 from riskcast_service.snapshots.routes import list_snapshots, set_live

@@ -20,7 +20,8 @@ from riskcast_service.dependencies import NameInPath, Transaction
 from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs import outputs, routes, store, submission
 from riskcast_service.jobs.schemas import JobView
-from riskcast_service.orm import DatasetVersion, Job
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import Job
 
 router = page_router()
 router.dependencies.append(requires_scope("train"))

@@ -12,7 +12,7 @@ from jinja2 import PackageLoader
 from riskcast import RiskcastError
 from riskcast.errors import counted
 from riskcast.figures.pages import environment
-from riskcast_service.orm import now
+from riskcast_service.orm.base import now
 
 Value = TypeVar("Value")
 

@@ -26,7 +26,8 @@ from riskcast_service.datasets import store as datasets
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
-from riskcast_service.orm import DatasetVersion, Job
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import Job
 from riskcast_service.scoring.joined import read_all_tables, read_series
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import LoadedSnapshot, SnapshotCache

@@ -12,7 +12,7 @@ from riskcast_service.console.render import Result, render_page
 from riskcast_service.console.snapshot_context import SnapshotContext
 from riskcast_service.datasets.throttle import run_throttled
 from riskcast_service.dependencies import NameInPath, Pagination, Transaction, VersionInPath
-from riskcast_service.orm import now
+from riskcast_service.orm.base import now
 from riskcast_service.snapshots import routes
 from riskcast_service.snapshots.schemas import SnapshotView
 

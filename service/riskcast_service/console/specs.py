@@ -30,7 +30,8 @@ from riskcast_service.jobs import submission
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models.routes import put_model
 from riskcast_service.models.schemas import ModelSpec
-from riskcast_service.orm import Dataset, Model
+from riskcast_service.orm.datasets import Dataset
+from riskcast_service.orm.models import Model
 
 router = page_router()
 router.dependencies.append(requires_scope("train"))

@@ -22,7 +22,7 @@ from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, M
 from riskcast_service.dependencies import AppSettings, NameInPath, Page, Paging, Transaction, VersionInPath
 from riskcast_service.errors import HttpError
 from riskcast_service.idempotency import Idempotent
-from riskcast_service.orm import Dataset
+from riskcast_service.orm.datasets import Dataset
 
 LONGEST_NAMES = 50_000
 _FIELDS = ("file", "mode", *(each.name for each in fields(FileOptions)))

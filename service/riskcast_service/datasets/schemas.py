@@ -5,7 +5,7 @@ from pydantic import BaseModel
 
 from riskcast import Notice
 from riskcast.io.reading import Reading
-from riskcast_service.orm import DatasetVersion
+from riskcast_service.orm.datasets import DatasetVersion
 
 Mode = Literal["replace", "append"]
 

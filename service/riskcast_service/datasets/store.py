@@ -19,7 +19,9 @@ from riskcast_service.datasets.chunks import Spool, decode
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.joins.usage import check_no_model_joins, check_not_joined
-from riskcast_service.orm import Dataset, DatasetChunk, DatasetVersion, Job, Model, Snapshot
+from riskcast_service.orm.datasets import Dataset, DatasetChunk, DatasetVersion
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Snapshot
 
 
 def get(session: Session, *, name: str, lock: bool = False) -> Dataset:

@@ -11,7 +11,8 @@ import structlog
 from sqlalchemy import func, select, update
 from sqlalchemy.orm import Session
 
-from riskcast_service.orm import Job, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.jobs import Job
 
 MAX_LOSSES = 3
 _QUEUED = {"state": "queued", "progress": 0.0, "stage": None}

@@ -9,7 +9,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from riskcast.io.export import as_csv
-from riskcast_service.orm import Job, JobOutput
+from riskcast_service.orm.jobs import Job, JobOutput
 
 Format = Literal["parquet", "csv"]
 MEDIA_TYPES: dict[Format, str] = {"parquet": "application/octet-stream", "csv": "text/csv"}

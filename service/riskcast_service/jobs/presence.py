@@ -9,7 +9,8 @@ from typing import Literal, get_args
 from sqlalchemy import delete, func, select
 from sqlalchemy.orm import Session
 
-from riskcast_service.orm import Presence, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.jobs import Presence
 
 Role = Literal["worker", "scheduler"]
 

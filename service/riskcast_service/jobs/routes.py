@@ -10,7 +10,7 @@ from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transactio
 from riskcast_service.errors import ConflictError
 from riskcast_service.jobs import outputs, store
 from riskcast_service.jobs.schemas import JobView, State
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 
 router = api_router("jobs")
 

@@ -7,7 +7,7 @@ from riskcast import Backtest, Notice
 from riskcast.spec.requests import BacktestOptions, CycleBasis, ExpectedLossOptions, ScoreOptions, Seed
 from riskcast.spec.schema import WHOLE, Strict
 from riskcast_service.dependencies import Name, Version
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_service.promotion.schemas import Decision
 from riskcast_service.provisions.schemas import Provision
 from riskcast_service.settings import MAX_JOB_SECONDS

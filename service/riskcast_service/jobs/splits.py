@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 import riskcast
 from riskcast.numerics.fan_out import FanOut
 from riskcast_service.database import insert_if_absent
-from riskcast_service.orm import Job, JobPart, JobSplit
+from riskcast_service.orm.jobs import Job, JobPart, JobSplit
 
 _MAX_EXTRA_RUNNERS = 32
 _CURRENT = exists().where(Job.id == JobSplit.job_id, Job.attempt == JobSplit.attempt, Job.state == "running")

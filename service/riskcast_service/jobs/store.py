@@ -11,7 +11,10 @@ from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, HttpError, NotFoundError
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.schemas import UNFINISHED, Kind
-from riskcast_service.orm import DatasetVersion, Job, JoinedVersion, Model, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import Job, JoinedVersion
+from riskcast_service.orm.models import Model
 from riskcast_service.settings import PREFIX
 
 

@@ -26,7 +26,7 @@ from riskcast_service.jobs.schemas import (
 )
 from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
-from riskcast_service.orm import Model
+from riskcast_service.orm.models import Model
 from riskcast_service.snapshots import store as snapshots
 
 router = api_router("jobs")

@@ -2,7 +2,7 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from riskcast_service.orm import DatasetVersion
+from riskcast_service.orm.datasets import DatasetVersion
 
 
 class JoinedView(BaseModel):

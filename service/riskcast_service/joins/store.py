@@ -10,7 +10,8 @@ from riskcast.data.reading import Tables
 from riskcast.errors import with_heading
 from riskcast.spec import Join
 from riskcast_service.datasets import store as datasets
-from riskcast_service.orm import DatasetVersion, JoinedVersion
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import JoinedVersion
 
 
 def latest(session: Session, joins: Iterable[Join]) -> list[DatasetVersion]:

@@ -7,7 +7,8 @@ from sqlalchemy.orm import Session
 
 from riskcast_service.errors import ConflictError
 from riskcast_service.jobs.schemas import UNFINISHED
-from riskcast_service.orm import Job, JoinedVersion, Model, Snapshot
+from riskcast_service.orm.jobs import Job, JoinedVersion
+from riskcast_service.orm.models import Model, Snapshot
 
 
 def check_no_model_joins(session: Session, *, dataset: str) -> None:

@@ -8,7 +8,7 @@ from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import AppSettings, NameInPath, Page, Paging, Transaction
 from riskcast_service.models import store
 from riskcast_service.models.schemas import ModelSpec, ModelView
-from riskcast_service.orm import Model
+from riskcast_service.orm.models import Model
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 

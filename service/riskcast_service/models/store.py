@@ -6,7 +6,9 @@ from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.models.schemas import ModelSpec
-from riskcast_service.orm import Job, Model, Promotion, Snapshot, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Promotion, Snapshot
 
 
 def get(session: Session, *, name: str, lock: bool = False) -> Model:

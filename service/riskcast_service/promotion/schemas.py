@@ -3,7 +3,7 @@ from typing import Literal, Self
 from pydantic import BaseModel
 
 from riskcast.validation.promotion import Discrimination, PromotionCheck, Thresholds
-from riskcast_service.orm import Model
+from riskcast_service.orm.models import Model
 
 Reason = Literal["first_snapshot", "always", "checks_passed", "checks_failed", "manual", "live_changed"]
 

@@ -3,7 +3,7 @@ from sqlalchemy import select
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NameInPath, Page, Paging, Transaction
 from riskcast_service.models import store as models
-from riskcast_service.orm import Schedule
+from riskcast_service.orm.schedules import Schedule
 from riskcast_service.schedules import store
 from riskcast_service.schedules.schemas import ScheduledRunView, ScheduleRequest, ScheduleView
 

@@ -7,7 +7,8 @@ from cronsim import CronSimError
 from pydantic import BaseModel, Field, StrictBool, field_validator
 
 from riskcast.spec.schema import Strict
-from riskcast_service.orm import Schedule, ScheduledRun, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.schedules import Schedule, ScheduledRun
 from riskcast_service.schedules.slots import next_slot
 
 Outcome = Literal["queued", "unchanged", "no_data"]

@@ -12,7 +12,11 @@ from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs import store as jobs
 from riskcast_service.jobs.schemas import UNFINISHED
 from riskcast_service.joins import store as joins
-from riskcast_service.orm import DatasetVersion, Job, Model, Schedule, ScheduledRun, Snapshot, now
+from riskcast_service.orm.base import now
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Snapshot
+from riskcast_service.orm.schedules import Schedule, ScheduledRun
 from riskcast_service.schedules.schemas import Outcome, ScheduleRequest
 from riskcast_service.schedules.slots import next_slot
 

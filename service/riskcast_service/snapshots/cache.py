@@ -16,7 +16,7 @@ from riskcast.storage import unpack
 from riskcast_service.background_refresh import REFRESH_AFTER, BackgroundRefresher
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
-from riskcast_service.orm import Snapshot
+from riskcast_service.orm.models import Snapshot
 from riskcast_service.snapshots import store
 
 # Another process's promotion is seen within this time.

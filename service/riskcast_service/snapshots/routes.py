@@ -10,7 +10,7 @@ from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NameInPath, Page, Paging, Transaction, VersionInPath
 from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
-from riskcast_service.orm import Model, Promotion, Snapshot
+from riskcast_service.orm.models import Model, Promotion, Snapshot
 from riskcast_service.snapshots import store
 from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 from riskcast_service.snapshots.schemas import (

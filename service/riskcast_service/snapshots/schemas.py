@@ -9,7 +9,8 @@ from riskcast.model import Diagnostics
 from riskcast.spec.schema import Strict
 from riskcast_service.dependencies import Version
 from riskcast_service.joins.schemas import JoinedView
-from riskcast_service.orm import DatasetVersion, Promotion, Snapshot
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.models import Promotion, Snapshot
 from riskcast_service.promotion.schemas import Decision
 
 

@@ -5,7 +5,8 @@ import riskcast
 from riskcast.storage import FORMAT_VERSION
 from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, NotFoundError
-from riskcast_service.orm import Job, Model, Promotion, Snapshot
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Promotion, Snapshot
 from riskcast_service.promotion.schemas import Decision
 
 

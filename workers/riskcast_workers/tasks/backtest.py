@@ -8,7 +8,7 @@ from riskcast.numerics.progress import Progress
 from riskcast.spec.requests import BacktestOptions
 from riskcast.validation.backtests import Backtester
 from riskcast_service.jobs.schemas import JobResult
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks.task import SaveResult, read_data
 

@@ -10,7 +10,7 @@ from riskcast.prediction.score_request import score_reach, score_subjects
 from riskcast.spec.requests import ScoreOptions
 from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks.task import SaveResult, read_data, read_snapshot
 

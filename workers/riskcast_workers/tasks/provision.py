@@ -10,7 +10,7 @@ from riskcast.prediction.request_columns import maturity_name
 from riskcast.spec.requests import ExpectedLossOptions
 from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
-from riskcast_service.orm import Job
+from riskcast_service.orm.jobs import Job
 from riskcast_service.provisions.schemas import Provision
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks.task import SaveResult, read_data, read_snapshot

@@ -15,7 +15,8 @@ from riskcast.storage import pack, unpack
 from riskcast.validation import promotion
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.models import store as models
-from riskcast_service.orm import Job, Model, Snapshot
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Model, Snapshot
 from riskcast_service.promotion.schemas import Decision, PromotionRule
 from riskcast_service.snapshots import store as snapshots
 from riskcast_workers.context import WorkerContext

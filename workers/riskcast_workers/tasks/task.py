@@ -19,7 +19,9 @@ from riskcast_service.datasets import store as datasets
 from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.joins import store as joins
-from riskcast_service.orm import DatasetVersion, Job, Snapshot
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Snapshot
 from riskcast_workers.context import WorkerContext
 
 SaveResult = Callable[[Session], JobResult]

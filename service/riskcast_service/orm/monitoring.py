@@ -1,0 +1,1 @@
+"""How live snapshots have done."""
