@@ -18,15 +18,18 @@ from riskcast_service.checks import routes as checks
 from riskcast_service.console import routes as console
 from riskcast_service.database import open_sessions
 from riskcast_service.datasets import routes as datasets
+from riskcast_service.erasure import routes as erasure
 from riskcast_service.errors import register_error_handlers
 from riskcast_service.jobs import routes as jobs
 from riskcast_service.jobs import submission
 from riskcast_service.models import routes as models
+from riskcast_service.monitoring import routes as monitoring
 from riskcast_service.observability import ObservabilityMiddleware
 from riskcast_service.openapi import complete_document
 from riskcast_service.process_pool.pool import ProcessPool
 from riskcast_service.promotion import routes as promotion
 from riskcast_service.provisions import routes as provisions
+from riskcast_service.records import routes as records
 from riskcast_service.schedules import routes as schedules
 from riskcast_service.scoring import routes as scoring
 from riskcast_service.scoring.fast_route import FastScoreMiddleware
@@ -34,6 +37,7 @@ from riskcast_service.scoring.service import ScoringService
 from riskcast_service.settings import Settings
 from riskcast_service.snapshots import routes as snapshots
 from riskcast_service.snapshots.cache import SnapshotCache
+from riskcast_service.webhooks import routes as webhooks
 
 
 def create_app(settings: Settings) -> FastAPI:
@@ -108,6 +112,10 @@ def describe_app() -> FastAPI:
         schedules,
         snapshots,
         promotion,
+        monitoring,
+        records,
+        erasure,
+        webhooks,
         audit,
         health,
         metrics,

@@ -1,19 +1,16 @@
 """Settings, read from RISKCAST_* environment variables."""
 
-import re
-from pathlib import Path
 from typing import Literal
 
 from platformdirs import user_data_path
-from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic import Field, PositiveInt, SecretStr, ValidationError, ValidationInfo, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
-from redis import ConnectionPool, RedisError
-from sqlalchemy import make_url
-from sqlalchemy.exc import ArgumentError
 
 from riskcast import InputError, Spec
 from riskcast.io.reading import LARGEST_FILE
 from riskcast.spec.requests import DEFAULT_DRAWS, MOST_DRAWS
+from riskcast_service.addresses import read_broker_url, read_database_url
+from riskcast_service.webhooks.addresses import read_webhook_urls
 
 PREFIX = "RISKCAST_"
 MAX_JOB_SECONDS = 30 * 86_400
@@ -21,13 +18,6 @@ MAX_JOB_SECONDS = 30 * 86_400
 
 def _default_database() -> str:
     return f"sqlite:///{user_data_path('riskcast', appauthor=False) / 'riskcast.db'}"
-
-
-def _check_redis(url: str) -> None:
-    if not re.fullmatch(r"rediss?://([^/?#]*@)?([\w.-]+|\[[\w:]+\])(:\d+)?(/\d*)?(\?.*)?", url):
-        raise ValueError
-    # This reads the options, and does not connect.
-    ConnectionPool.from_url(url).make_connection()
 
 
 class Settings(BaseSettings):
@@ -40,6 +30,11 @@ class Settings(BaseSettings):
     api_key: SecretStr | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     job_lease_seconds: float = Field(default=30, ge=1, le=86_400)
+    webhook_secret: SecretStr | None = None
+    webhook_urls: SecretStr | None = None
+    """Between commas. A receiver's address often holds a token."""
+    webhook_retry_hours: float = Field(default=72, gt=0, le=720)
+    keep_outputs_days: int | None = Field(default=None, ge=1, le=36_500)
 
     max_upload_bytes: PositiveInt = LARGEST_FILE
     max_unpacked_bytes: PositiveInt = LARGEST_FILE
@@ -75,14 +70,13 @@ class Settings(BaseSettings):
     @field_validator("broker_url")
     @classmethod
     def _check_broker(cls, url: SecretStr | None) -> SecretStr | None:
-        try:
-            if url:
-                _check_redis(url.get_secret_value())
-        except (ValueError, TypeError, RedisError):
-            raise ValueError(
-                "write it like redis://:password@host:6379/0, or for TLS rediss://host/0?ssl_cert_reqs=required"
-            ) from None
-        return url
+        return url and SecretStr(read_broker_url(url.get_secret_value()))
+
+    @field_validator("webhook_urls")
+    @classmethod
+    def _check_webhooks(cls, urls: SecretStr | None, others: ValidationInfo) -> SecretStr | None:
+        read_webhook_urls(urls, others.data.get("webhook_secret"))
+        return urls
 
     @field_validator("api_key")
     @classmethod
@@ -99,17 +93,7 @@ class Settings(BaseSettings):
     @field_validator("database_url")
     @classmethod
     def _check_database(cls, text: str) -> str:
-        try:
-            url = make_url(text)
-        except (ArgumentError, ValueError):
-            raise ValueError("write it like sqlite:///riskcast.db or postgresql://user@host/name") from None
-        if "@" in (url.host or ""):
-            raise ValueError("write an @ in the password as %40")
-        if url.get_backend_name() in ("postgres", "postgresql"):
-            return url.set(drivername="postgresql+psycopg").render_as_string(hide_password=False)
-        if url.drivername not in ("sqlite", "sqlite+pysqlite") or not url.database or url.database == ":memory:":
-            raise ValueError("use postgresql:// or a sqlite:/// file, which the API and the runner can share")
-        return url.set(database=str(Path(url.database).expanduser())).render_as_string()
+        return read_database_url(text)
 
 
 def read_settings() -> Settings:

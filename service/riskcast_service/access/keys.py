@@ -15,7 +15,7 @@ from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.orm.access import ApiKey
 from riskcast_service.orm.base import now
 
-Scope = Literal["score", "train", "admin"]
+Scope = Literal["score", "train", "records", "admin"]
 
 
 def digest(key: bytes) -> str:

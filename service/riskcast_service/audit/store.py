@@ -17,6 +17,11 @@ Action = Literal[
     "dataset_deleted",
     "key_created",
     "key_revoked",
+    "refit_held_back",
+    "recording_changed",
+    "subjects_erased",
+    "dataset_pruned",
+    "outputs_pruned",
 ]
 
 

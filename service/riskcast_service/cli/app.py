@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from riskcast_service.cli import keys, modelling, onboarding, operations, predictions
+from riskcast_service.cli import keys, modelling, monitoring, onboarding, operations, predictions, upkeep
 
 app = typer.Typer(
     help="Dynamic risk scores with confidence intervals.",
@@ -17,7 +17,9 @@ app = typer.Typer(
 app.add_typer(onboarding.app)
 app.add_typer(modelling.app)
 app.add_typer(predictions.app)
+app.add_typer(monitoring.app)
 app.add_typer(operations.app)
+app.add_typer(upkeep.app)
 app.add_typer(keys.app, name="keys")
 
 Host = Annotated[str, typer.Option(help="Beyond loopback, there must be an API key.")]

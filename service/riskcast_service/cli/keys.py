@@ -21,6 +21,7 @@ class Scope(StrEnum):
 
     SCORE = "score"
     TRAIN = "train"
+    RECORDS = "records"
     ADMIN = "admin"
 
 

@@ -6,10 +6,36 @@ from fastapi import APIRouter, Response
 from fastapi.responses import FileResponse
 
 from riskcast.figures.pages import ASSETS
-from riskcast_service.console import datasets, jobs, models, portfolios, provisions, sign_in, snapshots, specs, subjects
+from riskcast_service.console import (
+    datasets,
+    erasure,
+    jobs,
+    models,
+    monitoring,
+    portfolios,
+    provisions,
+    records,
+    sign_in,
+    snapshots,
+    specs,
+    subjects,
+)
 from riskcast_service.errors import NotFoundError
 
-PAGES = (models, sign_in, datasets, specs, jobs, snapshots, subjects, portfolios, provisions)
+PAGES = (
+    models,
+    sign_in,
+    datasets,
+    specs,
+    jobs,
+    snapshots,
+    subjects,
+    portfolios,
+    provisions,
+    monitoring,
+    records,
+    erasure,
+)
 _STATIC_FILES = ASSETS | {each.name: each for each in (files(__package__) / "static").iterdir()}
 
 router = APIRouter(include_in_schema=False)

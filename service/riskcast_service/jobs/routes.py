@@ -9,7 +9,7 @@ from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transaction
 from riskcast_service.errors import ConflictError
 from riskcast_service.jobs import outputs, store
-from riskcast_service.jobs.schemas import JobView, State
+from riskcast_service.jobs.schemas import JobView, Kind, State
 from riskcast_service.orm.jobs import Job
 
 router = api_router("jobs")
@@ -21,8 +21,12 @@ def list_jobs(
     paging: Paging,
     model: Annotated[str | None, Query(pattern=NAME_PATTERN)] = None,
     state: State | None = None,
+    kind: Kind | None = None,
 ) -> Page[JobView]:
-    query = select(Job).order_by(Job.created_at.desc(), Job.id)
+    """Monitoring jobs start by themselves, so they are listed only if `kind` asks for them."""
+    query = (
+        select(Job).where(Job.kind == kind if kind else Job.kind != "monitor").order_by(Job.created_at.desc(), Job.id)
+    )
     if model:
         query = query.where(Job.model.has(name=model))
     return paging.paginate(session, query.filter_by(state=state) if state else query, JobView.of)

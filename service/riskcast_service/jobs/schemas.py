@@ -12,7 +12,7 @@ from riskcast_service.promotion.schemas import Decision
 from riskcast_service.provisions.schemas import Provision
 from riskcast_service.settings import MAX_JOB_SECONDS
 
-Kind = Literal["refit", "backtest", "batch", "provision"]
+Kind = Literal["refit", "backtest", "batch", "provision", "monitor"]
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED: tuple[State, ...] = ("queued", "running")
 

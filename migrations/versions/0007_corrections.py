@@ -1,0 +1,8 @@
+"""Corrected rows, the index of subjects, and pruned versions"""
+
+revision = "0007"
+down_revision = "0006"
+
+
+def upgrade() -> None:
+    pass

@@ -1,0 +1,8 @@
+"""Decision records, and snapshot numbers that are never reused"""
+
+revision = "0009"
+down_revision = "0008"
+
+
+def upgrade() -> None:
+    pass

@@ -1,0 +1,8 @@
+"""Outputs that have been pruned"""
+
+revision = "0010"
+down_revision = "0009"
+
+
+def upgrade() -> None:
+    pass

@@ -1,0 +1,3 @@
+from riskcast_service.console.authorization import page_router
+
+router = page_router()

@@ -1,0 +1,1 @@
+"""What the models made of each upload."""

@@ -1,0 +1,3 @@
+from riskcast_service.authorization import api_router
+
+router = api_router("webhooks")
