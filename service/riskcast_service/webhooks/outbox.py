@@ -40,6 +40,8 @@ class Facts(BaseModel):
     subject_count: int | None = None
     reason: Code | None = None
     """Why a job failed, or why a refit was held back."""
+    verdict: Code | None = None
+    """What a model will make of an upload."""
     codes: list[Code] | None = None
     """Of a job's warnings, the checks that failed, the alarms or the alerts."""
 
