@@ -16,7 +16,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 from sqlalchemy.orm import Session, sessionmaker
 
-from riskcast_service.database import OUTAGE_ERRORS
+from riskcast_service.failures import DATABASE_ERRORS
 from riskcast_service.jobs import leases, splits
 from riskcast_service.settings import Settings
 
@@ -67,7 +67,7 @@ class Broker:
         """No response waits for the broker. If this fails, the workers' maintenance sends the messages."""
 
         def send() -> None:
-            with suppress(*OUTAGE_ERRORS):
+            with suppress(*DATABASE_ERRORS):
                 self.notify_workers(sessions)
 
         threading.Thread(target=send, daemon=True).start()

@@ -14,8 +14,7 @@ from starlette.exceptions import HTTPException
 
 from riskcast import RiskcastError
 from riskcast.spec.schema import describe
-from riskcast_service.database import OUTAGE_ERRORS
-from riskcast_service.logs import log_outage
+from riskcast_service.failures import diagnose, log_failure
 
 MEDIA_TYPE = "application/problem+json"
 log = structlog.get_logger()
@@ -72,7 +71,7 @@ async def error_response(request: Request, error: BaseException) -> Response:
         case RequestValidationError():
             problems = [each | {"loc": each["loc"][1:] or each["loc"]} for each in error.errors()]
             return problem_response(422, "invalid_request", describe(problems))
-        case HTTPException(__cause__=RiskcastError() as cause):
+        case HTTPException(__cause__=RiskcastError() | OSError() | MemoryError() as cause):
             # FastAPI wraps whatever is raised while it reads a body.
             return await error_response(request, cause)
         case HTTPException():
@@ -90,12 +89,10 @@ async def error_response(request: Request, error: BaseException) -> Response:
             return problem_response(
                 503, "out_of_memory", "The service ran out of memory. Send less at once, or give it more."
             )
-        case _ if isinstance(error, OUTAGE_ERRORS):
-            log_outage(error)
-            return problem_response(
-                503, "database_unavailable", "The database did not answer. Try again.", {"Retry-After": "1"}
-            )
-    log.error("fault", exc_info=error)
+    log_failure(error)
+    if failure := diagnose(error):
+        headers = {"Retry-After": "1"} if failure.temporary else None
+        return problem_response(failure.status, failure.code, failure.detail, headers)
     return problem_response(500, "internal_error", "Riskcast has a fault. The service's log has the details.")
 
 

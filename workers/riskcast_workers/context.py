@@ -10,8 +10,8 @@ from typing import Any, Self, TypeVar
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.broker import Broker, open_broker
-from riskcast_service.database import OUTAGE_ERRORS, open_sessions, set_transaction_timeouts
-from riskcast_service.logs import log_outage
+from riskcast_service.database import open_sessions, set_transaction_timeouts
+from riskcast_service.failures import DATABASE_ERRORS, diagnose, log_failure
 from riskcast_service.settings import Settings
 
 Result = TypeVar("Result")
@@ -43,16 +43,16 @@ class WorkerContext:
             yield session
 
     def with_retry(self, operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
-        """Calls `operation(session, ...)` in a transaction, and retries through a short outage to save the work."""
+        """Calls `operation(session, ...)` in a transaction, and retries through a short failure to save the work."""
         deadline = time.monotonic() + max(_MIN_RETRY_SECONDS, self.settings.job_lease_seconds)
         while True:
             try:
                 with self.transaction() as session:
                     return operation(session, *arguments, **options)
-            except OUTAGE_ERRORS as error:
-                if time.monotonic() > deadline:
+            except DATABASE_ERRORS as error:
+                if diagnose(error) is None or time.monotonic() > deadline:
                     raise
-                log_outage(error)
+                log_failure(error)
                 time.sleep(1)
 
     def notify_workers(self) -> None:

@@ -8,10 +8,9 @@ from contextlib import contextmanager
 import structlog
 
 from riskcast.numerics.progress import Progress
-from riskcast_service.database import OUTAGE_ERRORS
+from riskcast_service.failures import DATABASE_ERRORS, log_failure
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
-from riskcast_service.logs import log_outage
 from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 
@@ -50,8 +49,8 @@ def heartbeat(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) 
                     leases.fail(session, job, code="time_limit", detail=detail)
         except LeaseLostError:
             return False
-        except OUTAGE_ERRORS as error:
-            log_outage(error)
+        except DATABASE_ERRORS as error:
+            log_failure(error)
             return True
         return in_time
 

@@ -4,17 +4,13 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import structlog
 from polars.exceptions import PanicException
 
-from riskcast_service.database import OUTAGE_ERRORS
+from riskcast_service.failures import log_failure
 from riskcast_service.jobs import leases
-from riskcast_service.logs import log_outage
 from riskcast_workers.attempt import run_attempt
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.fan_out import assist_running_job
-
-log = structlog.get_logger()
 
 
 def _end_process() -> None:
@@ -39,7 +35,5 @@ def logging_errors() -> Iterator[None]:
     """Logs and swallows any error, so that the runner carries on."""
     try:
         yield
-    except OUTAGE_ERRORS as error:
-        log_outage(error)
     except (Exception, PanicException) as error:
-        log.error("fault", exc_info=error)
+        log_failure(error)
