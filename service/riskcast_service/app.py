@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 import riskcast
+from riskcast.numerics.threads import cores
 from riskcast_service import health, metrics
 from riskcast_service.access.authentication import Authenticator
 from riskcast_service.access.origins import LocalOnlyMiddleware
@@ -26,6 +27,11 @@ from riskcast_service.models import routes as models
 from riskcast_service.monitoring import routes as monitoring
 from riskcast_service.observability import ObservabilityMiddleware
 from riskcast_service.openapi import complete_document
+from riskcast_service.overload.budgets import ByteBudget
+from riskcast_service.overload.lingering import LingeringCloseMiddleware
+from riskcast_service.overload.queues import WorkQueue
+from riskcast_service.overload.uploads import Uploads
+from riskcast_service.path_prefix import PathPrefixMiddleware
 from riskcast_service.process_pool.pool import ProcessPool
 from riskcast_service.promotion import routes as promotion
 from riskcast_service.provisions import routes as provisions
@@ -39,18 +45,26 @@ from riskcast_service.snapshots import routes as snapshots
 from riskcast_service.snapshots.cache import SnapshotCache
 from riskcast_service.webhooks import routes as webhooks
 
+# More than a small machine has cores, so that one or two long predictions do not hold up the rest.
+_LEAST_PREDICTION_THREADS = 4
+
 
 def create_app(settings: Settings) -> FastAPI:
     """The app that the server and the tests run. The database must already be migrated."""
     app = create_pool_app(settings)
     app.state.process_pool = ProcessPool(settings)
-    # A slow upload occupies a process for a long time, so uploads have a pool of their own.
+    # Parsing an upload occupies a process for a long time, so uploads have a pool of their own.
     app.state.upload_pool = ProcessPool(settings)
+    app.state.uploads = Uploads(settings)
+    app.state.body_budget = ByteBudget(settings, "max_queued_bytes", "bytes of large requests and answers")
     app.state.metrics = metrics.RequestMetrics()
     # The last one added is the outermost.
     app.add_middleware(FastScoreMiddleware)
+    if settings.path_prefix:
+        app.add_middleware(PathPrefixMiddleware, prefix=settings.path_prefix)
     app.add_middleware(LocalOnlyMiddleware, authenticator=app.state.authenticator)
     app.add_middleware(ObservabilityMiddleware, metrics=app.state.metrics)
+    app.add_middleware(LingeringCloseMiddleware)
     return app
 
 
@@ -71,6 +85,8 @@ def create_pool_app(settings: Settings) -> FastAPI:
     state.authenticator = Authenticator(state.scoring_sessions, settings.api_key)
     state.rate_limiter = RateLimiter(settings.max_requests_per_second)
     state.dataset_lock = asyncio.Lock()
+    state.dataset_queue = WorkQueue(settings, 1)
+    state.prediction_queue = WorkQueue(settings, max(cores(), _LEAST_PREDICTION_THREADS))
     state.process_pool = state.upload_pool = None
     register_error_handlers(app)
     return app

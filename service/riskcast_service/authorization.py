@@ -43,6 +43,7 @@ class AuthorizedRoute(APIRoute):
             authorization = headers.get(b"authorization", b"").decode("latin-1")
             caller = await state.authenticator.authenticate(authorization, allow_stale=self.path == "/metrics")
             request.scope["state"]["actor"] = caller.name
+            request.scope["state"]["scopes"] = caller.scopes
             state.rate_limiter.consume(caller.name)
             if caller.scopes.isdisjoint(scopes):
                 raise HttpError(403, "forbidden", f"This route needs a key with the scope {' or '.join(scopes)}.")
@@ -51,15 +52,16 @@ class AuthorizedRoute(APIRoute):
                 raise InputError(
                     "invalid_request", f"Unknown query parameter {quote(unknown[0])}. This route takes {accepted}."
                 )
-            has_body = int(headers.get(b"content-length", 0)) > 0 or b"transfer-encoding" in headers
+            length, chunked = int(headers.get(b"content-length", 0)), b"transfer-encoding" in headers
             content_type = headers.get(b"content-type", b"").lower()
-            if media_type and has_body and not content_type.startswith(media_type.encode()):
+            if media_type and (length or chunked) and not content_type.startswith(media_type.encode()):
                 raise HttpError(415, "unsupported_media_type", f"Send the body with `Content-Type: {media_type}`.")
             bounded = BoundedRequest(request, state.settings, limit)
-            # A slow sender occupies a pool process for a long time, so if none is free the upload is read here.
-            large = media_type == UPLOAD and int(headers.get(b"content-length", 0)) > LARGE_BODY_BYTES
-            if large and (pool := state.upload_pool) and pool.has_capacity:
-                return cast(Response, await pool.forward(request, bounded.stream()))
+            if media_type == UPLOAD:
+                return cast(Response, await state.uploads.accept(bounded, handle))
+            if chunked or length > LARGE_BODY_BYTES:
+                with bounded.within(state.body_budget):
+                    return await handle(bounded)
             return await handle(bounded)
 
         return authorize

@@ -1,6 +1,10 @@
 """Reads request bodies, and enforces the limits on their size."""
 
+import asyncio
 import codecs
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +16,17 @@ from starlette.types import Message, Receive
 
 from riskcast import InputError
 from riskcast_service.errors import HttpError
+from riskcast_service.overload.budgets import ByteBudget, Reservation
+from riskcast_service.overload.shedding import StalledError
+from riskcast_service.process_pool.pool import LARGE_BODY_BYTES
 from riskcast_service.settings import Settings
 
 _STRUCTURE = b'"[]{},'
 _OTHER_BYTES = bytes(set(range(256)) - set(_STRUCTURE))
 _DEPTH_CHANGE = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], dtype=np.int8)
 _BLOCK_BYTES, _TAIL_BYTES = 2**20, 1024
+# Sending less than this counts as a stall, or a byte now and then would keep a reservation for ever.
+_PROGRESS_BYTES = 2**14
 
 
 @dataclass(slots=True)
@@ -30,9 +39,12 @@ class _CountingReceive:
     limit: str
     received: int = 0
     tail: bytes = b""
+    reservation: Reservation | None = None
+    is_whole: bool = False
+    stalled_seconds: float = 0
 
     async def __call__(self) -> Message:
-        message = await self.receive()
+        message = await (self._receive_in_time() if self.reservation and not self.is_whole else self.receive())
         self.received += len(part := message.get("body", b""))
         self.check(self.received)
         self.tail = (self.tail + part[-_TAIL_BYTES:])[-_TAIL_BYTES:]
@@ -40,6 +52,20 @@ class _CountingReceive:
 
     def check(self, size: int) -> None:
         self.settings.check(self.limit, size, "The body's size in bytes", "Send it in smaller parts.")
+        if self.reservation and size > LARGE_BODY_BYTES:
+            self.reservation.grow_to(size)
+
+    async def _receive_in_time(self) -> Message:
+        started = time.monotonic()
+        try:
+            async with asyncio.timeout(self.settings.max_stall_seconds - self.stalled_seconds):
+                message = await self.receive()
+        except TimeoutError:
+            raise StalledError(self.settings) from None
+        advanced = self.received % _PROGRESS_BYTES + len(message.get("body", b"")) >= _PROGRESS_BYTES
+        self.stalled_seconds = 0 if advanced else self.stalled_seconds + time.monotonic() - started
+        self.is_whole = not message.get("more_body")
+        return message
 
 
 class BoundedRequest(Request):
@@ -48,6 +74,17 @@ class BoundedRequest(Request):
         self._settings, self._counter = settings, _CountingReceive(request.receive, settings, limit)
         super().__init__(request.scope, self._counter)
         self._counter.check(int(self.headers.get("content-length", 0)))
+
+    @contextmanager
+    def within(self, budget: ByteBudget) -> Iterator[None]:
+        """Counts a large body against the budget: at once if it declares its length, and otherwise as it arrives."""
+        with Reservation(budget) as self._counter.reservation:
+            self._counter.check(int(self.headers.get("content-length", 0)))
+            yield
+
+    def keep_body(self, body: bytes) -> None:
+        """Lets a body that has been streamed be read again."""
+        self._body = body
 
     def check_form_is_complete(self) -> None:
         """The multipart parser silently drops a last field that is truncated."""

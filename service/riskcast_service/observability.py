@@ -5,17 +5,20 @@ import time
 from http import HTTPMethod
 
 import structlog
-from fastapi import Request
+from fastapi import Request, Response
 from polars.exceptions import PanicException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from riskcast_service.errors import HttpError, error_response
+from riskcast_service.errors import error_response
 from riskcast_service.metrics import RequestMetrics
 from riskcast_service.orm.base import new_id
+from riskcast_service.overload.shedding import SheddingError
 
 _VALID_ID = re.compile(rb"[\w.:=/+-]{1,100}")
 _METHODS = frozenset(HTTPMethod.__members__)
+# The status that nginx logs for it. Nothing is sent.
+_CLIENT_GONE = 499
 log = structlog.get_logger()
 
 
@@ -42,15 +45,19 @@ class ObservabilityMiddleware:
 
         try:
             await self._app(scope, receive, send_with_id)
+        except ClientDisconnect:
+            status, state["shed"] = status or _CLIENT_GONE, "client_gone"
         except (Exception, PanicException) as error:
-            cause = _client_disconnected() if isinstance(error, ClientDisconnect) else error
-            response = await error_response(Request(scope), cause)
+            # No name may outlive this block and refer to the error: the cycle would keep the request's body alive.
+            response = await answer_error(Request(scope), error)
             if not status:
                 await response(scope, receive, send_with_id)
         # Record the route's pattern and not the path, which holds the caller's own text.
         route, seconds = getattr(scope.get("route"), "path", "other"), time.perf_counter() - started
         method = scope["method"] if scope["method"] in _METHODS else "other"
         self._metrics.count(method, route, status, seconds)
+        if status >= 400 and "shed" in state:
+            structlog.contextvars.bind_contextvars(shed=state["shed"])
         routine = status == 200 and not route.startswith("/v1")
         (log.debug if routine else log.info)(
             "request", method=method, route=route, status=status, ms=round(1000 * seconds, 1), actor=state["actor"]
@@ -58,5 +65,8 @@ class ObservabilityMiddleware:
         return None
 
 
-def _client_disconnected() -> HttpError:
-    return HttpError(400, "bad_request", "The connection closed before the body was whole.")
+async def answer_error(request: Request, error: BaseException) -> Response:
+    """The response to an error. If the request was shed, this notes why, for its log line and the metrics."""
+    if isinstance(error, SheddingError):
+        request.state.shed = error.reason
+    return await error_response(request, error)

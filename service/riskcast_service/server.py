@@ -2,6 +2,7 @@
 
 import gc
 import ipaddress
+import math
 import os
 import signal
 import socket
@@ -28,7 +29,7 @@ from riskcast_service.app import create_app
 from riskcast_service.database import command_session
 from riskcast_service.logs import configure_logs
 from riskcast_service.metrics import MULTIPROCESS_DIR
-from riskcast_service.settings import PREFIX, Settings, read_settings
+from riskcast_service.settings import KEEP_ALIVE_SECONDS, PREFIX, Settings, read_settings
 
 # Referred to by name, because the service must not import the workers.
 _RUNNER_MODULE = "riskcast_workers.embedded"
@@ -38,9 +39,12 @@ UVICORN_OPTIONS: dict[str, Any] = {
     "lifespan": "on",
     "ws": "none",
     "timeout_graceful_shutdown": 20,
-    # Longer than a proxy's idle timeout, or the proxy would send requests on connections that are closing.
-    "timeout_keep_alive": 75,
+    "timeout_keep_alive": KEEP_ALIVE_SECONDS,
 }
+_NO_KEY = (
+    "With no API key, any program on this machine has full access, and so has anyone who can reach a proxy or a tunnel "
+    "to this port. Run `riskcast keys create` before you put one in front of it."
+)
 _SWITCH_SECONDS = 0.0002
 _OBJECTS_PER_COLLECTION = 20_000
 log = structlog.get_logger()
@@ -61,9 +65,13 @@ def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str]
         listen(host, port, has_key=has_key) as listener,
         nullcontext() if settings.broker_url else _embedded_runner(settings, runner_threads),
     ):
+        _drop_stalled_readers(listener, settings.max_stall_seconds)
+        if not has_key:
+            log.warning("no_api_key", detail=_NO_KEY)
+        options = UVICORN_OPTIONS | {"timeout_keep_alive": settings.keep_alive_seconds}
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         if processes == 1:
-            server = uvicorn.Server(uvicorn.Config(_create_app_and_tune_process(settings), **UVICORN_OPTIONS))
+            server = uvicorn.Server(uvicorn.Config(_create_app_and_tune_process(settings), **options))
             on_listening(url)
             server.run([listener])
             return
@@ -71,9 +79,7 @@ def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str]
             os.environ.update(settings.environment() | {MULTIPROCESS_DIR: folder})
             factory = f"{__name__}:{app_factory.__name__}"
             # A process that is busy with one large request is not hung.
-            config = uvicorn.Config(
-                factory, factory=True, workers=processes, timeout_worker_healthcheck=60, **UVICORN_OPTIONS
-            )
+            config = uvicorn.Config(factory, factory=True, workers=processes, timeout_worker_healthcheck=60, **options)
             supervisor = Multiprocess(config, [listener])
             on_listening(url)
             supervisor.run()
@@ -122,6 +128,12 @@ def listen(host: str, port: int, *, has_key: bool) -> socket.socket:
         raise InputError("cannot_listen", detail) from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+def _drop_stalled_readers(listener: socket.socket, seconds: float) -> None:
+    """A client that stopped reading would keep its answer in memory for ever. Connections inherit the option."""
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, math.ceil(1000 * seconds))
 
 
 @contextmanager

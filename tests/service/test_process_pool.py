@@ -89,8 +89,8 @@ def test_a_large_upload_is_stored_once_and_only_if_complete(served):
     )
     with socket.create_connection(("127.0.0.1", client.base_url.port)) as line:
         line.sendall(head.encode() + LARGE_CSV)
-    until(lambda: ("riskcast_requests_total", "POST", "/v1/datasets/{name}/versions", "400") in api.metrics(client))
-    assert not api.alive(child)
+    until(lambda: ("riskcast_requests_total", "POST", "/v1/datasets/{name}/versions", "499") in api.metrics(client))
+    assert api.alive(child)
     assert client.ok("GET", "/v1/datasets/large")["latest"]["version"] == 1
 
 

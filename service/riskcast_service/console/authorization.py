@@ -4,7 +4,7 @@ import hmac
 import re
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 from urllib.parse import urlencode
 
 import orjson
@@ -13,17 +13,21 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 from fastapi.routing import APIRoute
 from polars.exceptions import PanicException
+from starlette.requests import ClientDisconnect
 
 from riskcast_service.access.authentication import LOCAL_CALLER, Caller
 from riskcast_service.access.keys import Scope
 from riskcast_service.bodies import BoundedRequest
 from riskcast_service.console import login_sessions
 from riskcast_service.console.render import render_page
-from riskcast_service.errors import HttpError, error_response
-from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool
+from riskcast_service.errors import HttpError
+from riskcast_service.observability import answer_error
+from riskcast_service.process_pool.pool import FORWARDED, stream_parts
 
 COOKIE, SIGN_IN, UPLOAD = "riskcast_visit", "/console/sign-in", "/console/datasets"
 _TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
+# The headers of an error that its page keeps.
+_KEPT = ("retry-after", "connection")
 _HEADERS = {
     # Plotly styles its charts inline.
     "Content-Security-Policy": (
@@ -66,34 +70,43 @@ def requires_scope(*scopes: Scope) -> Any:
 
 
 class PageRoute(APIRoute):
+    is_pooled = False
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        handle_page = super().get_route_handler()
+
+        async def handle(request: Request) -> Response:
+            if request.method == "GET":
+                return await handle_page(request)
+            async with request.form() as form:
+                token = str(form.get("form_token")).encode(errors="replace")
+                if not hmac.compare_digest(token, request.state.viewer.form_token.encode()):
+                    raise _csrf_error()
+                return await handle_page(request)
 
         async def authorize(request: Request) -> Response:
             cookie = request.cookies.get(COOKIE, "")
             viewer = request.state.viewer = Viewer(cookie if _TOKEN.fullmatch(cookie) else login_sessions.new_token())
             try:
                 response = await self._authorize(request, viewer, handle)
+            except ClientDisconnect:
+                raise
             except (Exception, PanicException) as error:
-                problem = await error_response(request, error)
+                problem = await answer_error(request, error)
                 response = render_page(
                     request, "problem.html", problem.status_code, problem=orjson.loads(bytes(problem.body))
                 )
+                response.headers.update({name: problem.headers[name] for name in _KEPT if name in problem.headers})
             # A pool process may have set its own cookie, which matches the CSRF token in its forms.
             if viewer.token != cookie and "set-cookie" not in response.headers:
                 secure = request.url.scheme == "https" or request.headers.get("origin", "").startswith("https:")
-                response.set_cookie(COOKIE, viewer.token, httponly=True, samesite="lax", secure=secure)
+                path = request.app.state.settings.path_prefix or "/"
+                response.set_cookie(COOKIE, viewer.token, path=path, httponly=True, samesite="lax", secure=secure)
             for name, value in _HEADERS.items():
                 response.headers.setdefault(name, value)
             return response
 
         return authorize
-
-    def pool_for(self, request: Request) -> ProcessPool | None:
-        """The pool to forward the request to, if any. As in the API, a large upload goes to one that has room."""
-        pool: ProcessPool | None = request.app.state.upload_pool
-        large = self.path == UPLOAD and int(request.headers.get("content-length", 0)) > LARGE_BODY_BYTES
-        return pool if large and pool and pool.has_capacity else None
 
     async def _authorize(
         self, request: Request, viewer: Viewer, handle: Callable[[Request], Coroutine[Any, Any, Response]]
@@ -112,29 +125,29 @@ class PageRoute(APIRoute):
         elif self.path != SIGN_IN:
             target = f"{request.url.path}?{request.url.query}".rstrip("?") if request.method == "GET" else "/"
             return redirect(f"{SIGN_IN}?{urlencode({'next': target})}")
-        uploading = self.path == UPLOAD and viewer.can("train")
-        bounded = BoundedRequest(request, state.settings, "max_upload_bytes" if uploading else "max_json_bytes")
-        if pool := self.pool_for(request):
-            # The pool process authorizes the request again, and checks its form.
-            return await pool.forward(request, bounded.stream())
-        if request.method == "GET":
-            return await handle(request)
-
-        if request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none"):
+        if request.method != "GET" and request.headers.get("sec-fetch-site", "none") not in ("same-origin", "none"):
             raise _csrf_error()
-        async with bounded.form() as form:
-            token = str(form.get("form_token")).encode(errors="replace")
-            if not hmac.compare_digest(token, viewer.form_token.encode()):
-                raise _csrf_error()
+        if not viewer.caller:
+            # Anyone may send this, so it takes nothing from the budgets.
+            return await handle(BoundedRequest(request, state.settings, "max_sign_in_bytes"))
+        uploading = (request.method, self.path) == ("POST", UPLOAD) and viewer.can("train")
+        bounded = BoundedRequest(request, state.settings, "max_upload_bytes" if uploading else "max_json_bytes")
+        # A pool process authorizes the request again, and checks its form.
+        if FORWARDED in request.scope:
             return await handle(bounded)
+        if uploading:
+            return cast(Response, await state.uploads.accept(bounded, handle))
+        with bounded.within(state.body_budget):
+            if not self.is_pooled:
+                return await handle(bounded)
+            parts = [part async for part in bounded.stream()]
+            return cast(Response, await state.process_pool.forward(bounded, stream_parts(parts)))
 
 
 class PooledPageRoute(PageRoute):
     """A page that reads a whole dataset, which in the API process would delay scores."""
 
-    def pool_for(self, request: Request) -> ProcessPool | None:
-        pool: ProcessPool | None = request.app.state.process_pool
-        return pool
+    is_pooled = True
 
 
 def page_router(route_class: type[PageRoute] = PageRoute) -> APIRouter:

@@ -13,12 +13,14 @@ from riskcast import RiskcastError
 from riskcast.errors import counted
 from riskcast.figures.pages import environment
 from riskcast_service.orm.base import now
+from riskcast_service.path_prefix import prefix_links
 
 Value = TypeVar("Value")
 
 
 def render_page(request: Request, template: str, status: int = 200, /, **context: Any) -> Response:
     html = _TEMPLATES.get_template(template).render(viewer=request.state.viewer, path=request.url.path, **context)
+    html = prefix_links(html, request.app.state.settings.path_prefix)
     return HTMLResponse(html.encode(errors="replace"), status)
 
 

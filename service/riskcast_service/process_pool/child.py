@@ -45,6 +45,8 @@ def main() -> None:
     gc.set_threshold(100_000)
     try:
         with asyncio.Runner() as runner:
+            pickle.dump(True, replies)
+            replies.flush()
             while True:
                 pickle.dump(runner.run(_handle(app, inbox)), replies)
                 replies.flush()
@@ -63,7 +65,10 @@ async def _handle(app: FastAPI, inbox: queue.Queue[Any]) -> BufferedResponse:
 
     async def receive() -> Message:
         nonlocal more
-        part = inbox.get() if more else None
+        if not more:
+            # No client disconnects here: the parent stops this process instead.
+            await asyncio.Future()
+        part = inbox.get()
         return {"type": "http.request", "body": part or b"", "more_body": (more := part is not None)}
 
     async def send(message: Message) -> None:

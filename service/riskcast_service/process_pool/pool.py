@@ -1,6 +1,7 @@
 """The parent's side of the pool.
 
-It sends a child the request's ASGI scope, the parts of its body and then None, and reads back a `BufferedResponse`.
+A child says True once it has started. The parent then sends it a request's ASGI scope, the parts of its body and None,
+and reads back a `BufferedResponse`.
 """
 
 import asyncio
@@ -17,14 +18,21 @@ import structlog
 from fastapi import Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
 
 from riskcast_service.errors import HttpError
+from riskcast_service.overload.budgets import ByteBudget, Reservation
+from riskcast_service.overload.queues import WorkQueue
+from riskcast_service.overload.shedding import cancel_on_disconnect
 from riskcast_service.settings import Settings
 
 LARGE_BODY_BYTES = 2**18
 FORWARDED = "riskcast.forwarded"
 """A key in the scope of a request that the parent has already authorized."""
 _MAX_PROCESSES = 2
+# Work that is nearly done when its client goes costs less to finish than a new process costs to start.
+_GRACE_SECONDS = 1
 _SCOPE_KEYS = ("type", "method", "scheme", "server", "root_path", "path", "query_string", "headers", "state")
 log = structlog.get_logger()
 
@@ -40,32 +48,27 @@ class ProcessPool:
     """Each child starts when first needed, handles one request at a time, and exits when its stdin closes."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._slots = settings, asyncio.Semaphore(_MAX_PROCESSES)
+        self._settings, self.queue = settings, WorkQueue(settings, _MAX_PROCESSES)
         self._idle: list[_ChildProcess] = []
 
-    @property
-    def has_capacity(self) -> bool:
-        return not self._slots.locked()
-
     async def forward(self, request: Request, body: AsyncIterable[bytes]) -> Response:
-        async with self._slots:
+        """The whole body must have been received. If the client goes, the work is dropped."""
+        async with self.queue.turn(request):
             child = await run_in_threadpool(self._acquire)
             try:
-                scope = {name: request.scope[name] for name in _SCOPE_KEYS} | {FORWARDED: True}
-                await run_in_threadpool(child.send, scope)
-                async for part in body:
-                    await run_in_threadpool(child.send, part)
-                reply = await run_in_threadpool(child.finish)
+                reply = await _exchange(child, request, body)
             except (OSError, EOFError, pickle.UnpicklingError):
                 log.error("helper_lost", status=await run_in_threadpool(child.stop))
                 detail = "The process that took this request ended, most likely for lack of memory. Send less at once."
                 raise HttpError(503, "out_of_memory", detail) from None
             except BaseException:
-                # The body was cut off or exceeded its limit, so the child has stored nothing.
+                # Whatever it has not committed is rolled back.
                 await run_in_threadpool(child.stop)
                 raise
             self._idle.append(child)
-        return StreamingResponse(stream_parts(reply.body), reply.status, reply.headers)
+        if reply is None:
+            raise ClientDisconnect
+        return _ForwardedResponse(reply, request.app.state.body_budget)
 
     def close(self) -> None:
         while self._idle:
@@ -87,7 +90,37 @@ class ProcessPool:
         )
 
 
+async def _exchange(child: "_ChildProcess", request: Request, body: AsyncIterable[bytes]) -> BufferedResponse | None:
+    """None if the client went while the child was starting, which leaves the child fit for the next request."""
+    if not child.has_started:
+        await run_in_threadpool(child.wait_for_start)
+    if await request.is_disconnected():
+        return None
+    await run_in_threadpool(child.send, {name: request.scope[name] for name in _SCOPE_KEYS} | {FORWARDED: True})
+    async with cancel_on_disconnect(request, _GRACE_SECONDS):
+        async for part in body:
+            await run_in_threadpool(child.send, part)
+        return await run_in_threadpool(child.finish)
+
+
+class _ForwardedResponse(StreamingResponse):
+    """It counts against the budget until it is sent, since a client may be slow to read it."""
+
+    def __init__(self, reply: BufferedResponse, budget: ByteBudget) -> None:
+        super().__init__(stream_parts(reply.body), reply.status, reply.headers)
+        self._reservation = Reservation(budget, sum(map(len, reply.body)))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._reservation:
+            await super().__call__(scope, receive, send)
+
+
 class _ChildProcess(subprocess.Popen[bytes]):
+    has_started = False
+
+    def wait_for_start(self) -> None:
+        self.has_started = pickle.load(cast(IO[bytes], self.stdout))
+
     def send(self, message: object) -> None:
         pickle.dump(message, pipe := cast(IO[bytes], self.stdin))
         pipe.flush()

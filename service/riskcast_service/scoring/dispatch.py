@@ -4,6 +4,7 @@ import asyncio
 import re
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from functools import partial
 from typing import Any, get_type_hints
 
 from fastapi import Request, Response
@@ -19,6 +20,7 @@ from riskcast_service.snapshots.cache import LoadedSnapshot
 
 # The largest body that is handled on the event loop.
 _SMALL_BODY_BYTES = 2**15
+_FEW_SUBJECTS = 10
 _NAME = re.compile(NAME_PATTERN)
 
 
@@ -54,8 +56,20 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
             content = scoring.respond(name, snapshot, body, blocking=False)
             await asyncio.sleep(0)
             return Response(content, media_type="application/json")
-    content = await run_in_threadpool(scoring.respond, name, snapshot, body)
+    respond = partial(scoring.respond, name, snapshot, body)
+    light = size <= _SMALL_BODY_BYTES and _is_light(body, snapshot)
+    content = await (run_in_threadpool(respond) if light else state.prediction_queue.run(request, respond))
     return Response(content, media_type="application/json")
+
+
+def _is_light(body: ScoringRequest, snapshot: LoadedSnapshot) -> bool:
+    """Whether it takes only milliseconds, and so must not wait in the queue for heavy work."""
+    return (
+        isinstance(body, ScoreRequest)
+        and len(body.subjects) <= _FEW_SUBJECTS
+        and "bands" not in body.include
+        and snapshot.model.spec.method == "forward_intensity"
+    )
 
 
 def _is_quick(body: ScoringRequest, snapshot: LoadedSnapshot) -> bool:
