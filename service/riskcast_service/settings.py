@@ -55,8 +55,10 @@ class Settings(BaseSettings):
     max_band_points: PositiveInt = 60_000
     max_loss_points: PositiveInt = 120_000_000
     max_terms_by_steps: PositiveInt = 20_000
-    max_reviewed_cells: int = Field(default=100_000_000, ge=0)
-    """Rows × columns that are read to tell an upload what its models will make of it, over all of them."""
+    max_reviewed_cells: int = Field(default=30_000_000, ge=0)
+    """Rows × columns that an upload reads for each model that uses its dataset. Past it, the model is `not_checked`."""
+    max_review_seconds: float = Field(default=30, ge=0, le=3600)
+    """After this long, an upload starts on no further model."""
     max_draws: int = Field(default=MOST_DRAWS, ge=DEFAULT_DRAWS, le=MOST_DRAWS)
     max_queued_jobs: PositiveInt = 1000
     max_job_seconds: int = Field(default=6 * 3600, ge=1, le=MAX_JOB_SECONDS)

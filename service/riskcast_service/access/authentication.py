@@ -13,8 +13,8 @@ from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.access import keys
 from riskcast_service.background_refresh import REFRESH_AFTER, BackgroundRefresher
-from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.errors import HttpError
+from riskcast_service.failures import DATABASE_ERRORS
 
 # A key that is created or revoked takes effect within this time.
 TTL_SECONDS = 0.5
@@ -43,7 +43,7 @@ class Authenticator:
         self._loaded_at, self._refresher, self._update_lock = -math.inf, BackgroundRefresher(), threading.Lock()
         # Once true it stays so, even if the database is emptied under a running service.
         self.has_seen_key = environment_key is not None
-        with suppress(*OUTAGE_ERRORS):
+        with suppress(*DATABASE_ERRORS):
             self._load()
         self._loaded_at = -math.inf
 
@@ -65,7 +65,7 @@ class Authenticator:
         digest = keys.digest(key.strip().encode("latin-1")) if scheme.lower() == "bearer" else ""
         if digest and digest not in self._from_environment:
             if (age := time.monotonic() - self._loaded_at) > TTL_SECONDS:
-                with suppress(*OUTAGE_ERRORS if allow_stale and self._stored else ()):
+                with suppress(*DATABASE_ERRORS if allow_stale and self._stored else ()):
                     await self._refresh()
             elif age > REFRESH_AFTER * TTL_SECONDS:
                 self._refresher.start(self._load)

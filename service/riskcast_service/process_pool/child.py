@@ -18,6 +18,7 @@ from starlette.types import Message
 from riskcast_service.app import create_pool_app
 from riskcast_service.errors import error_response
 from riskcast_service.logs import configure_logs
+from riskcast_service.parent_pipe import take_stdin
 from riskcast_service.process_pool.pool import BufferedResponse
 from riskcast_service.settings import read_settings
 
@@ -25,6 +26,7 @@ _BLOCK_BYTES, _PARTS_AHEAD = 2**17, 16
 
 
 def main() -> None:
+    requests = take_stdin()
     # Redirect stdout, so that nothing that a library prints can corrupt the responses.
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
@@ -35,7 +37,7 @@ def main() -> None:
         # However the parent ends, our stdin closes, and we exit even in the middle of a request.
         try:
             while True:
-                inbox.put(pickle.load(sys.stdin.buffer))
+                inbox.put(pickle.load(requests))
         finally:
             os._exit(0)
 
