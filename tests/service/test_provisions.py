@@ -11,8 +11,8 @@ from polars.testing import assert_frame_equal
 
 import riskcast
 from riskcast.prediction.losses import provision as library
+from riskcast_service.jobs import outputs
 from riskcast_service.provisions.schemas import ExpectedLossAnswer, Provision
-from riskcast_workers.tasks import provision
 from tests import api
 from tests.api import BOOK, SPEC, assert_problem
 
@@ -73,7 +73,7 @@ def test_a_dataset_gives_its_totals_within_the_limit(database_url):
 
 
 def test_a_job_gives_the_totals_and_its_loans_download(fitted, monkeypatch):
-    monkeypatch.setattr(provision, "_LOANS_PER_CHUNK", 40)
+    monkeypatch.setattr(outputs, "_CELLS_PER_CHUNK", 600)
     fitted.upload(LOANS, "today")
     asked = {"json": TERMS | {"dataset": "today"}, "headers": {"Idempotency-Key": "march"}}
     job = fitted.ok("POST", LATER, **asked)

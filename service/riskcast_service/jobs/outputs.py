@@ -1,18 +1,22 @@
-"""A batch's scores or a provision's loans, as chunks of Parquet that last as long as their job."""
+"""A batch's scores or a provision's loans, as chunks of Parquet that last until they are pruned or their job goes."""
 
 import io
 from collections.abc import Iterable, Iterator
 from typing import Literal
 
 import polars as pl
-from sqlalchemy import select
+from sqlalchemy import func, insert, select
 from sqlalchemy.orm import Session
 
-from riskcast.io.export import as_csv
 from riskcast_service.orm.jobs import Job, JobOutput
 
 Format = Literal["parquet", "csv"]
-MEDIA_TYPES: dict[Format, str] = {"parquet": "application/octet-stream", "csv": "text/csv"}
+# A download holds one chunk, and an erasure rewrites one.
+_CELLS_PER_CHUNK = 1_000_000
+
+
+def rows_per_chunk(columns: int) -> int:
+    return max(1, _CELLS_PER_CHUNK // columns)
 
 
 def as_chunk(frame: pl.DataFrame) -> bytes:
@@ -20,20 +24,16 @@ def as_chunk(frame: pl.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
+def as_chunks(frame: pl.DataFrame) -> Iterator[bytes]:
+    return map(as_chunk, frame.iter_slices(rows_per_chunk(frame.width)))
+
+
 def add(session: Session, job: Job, chunks: Iterable[bytes]) -> None:
-    session.add_all(JobOutput(job_id=job.id, position=index, parquet=chunk) for index, chunk in enumerate(chunks))
+    for position, chunk in enumerate(chunks):
+        session.execute(insert(JobOutput), {"job_id": job.id, "position": position, "parquet": chunk})
 
 
-def read(session: Session, job: Job) -> list[bytes]:
-    return list(session.scalars(select(JobOutput.parquet).filter_by(job_id=job.id).order_by(JobOutput.position)))
-
-
-def as_file(chunks: list[bytes], kind: Format) -> Iterator[bytes]:
-    """Only one chunk at a time is unpacked."""
-    if kind == "csv":
-        yield from (as_csv(pl.read_parquet(io.BytesIO(chunk)), header=index == 0) for index, chunk in enumerate(chunks))
-    else:
-        pl.concat([pl.scan_parquet(io.BytesIO(each)) for each in chunks], how="vertical_relaxed").sink_parquet(
-            buffer := io.BytesIO()
-        )
-        yield buffer.getvalue()
+def sizes(session: Session, *, job_id: str) -> dict[int, int]:
+    """Each chunk's bytes, by its position and in order."""
+    query = select(JobOutput.position, func.length(JobOutput.parquet)).filter_by(job_id=job_id)
+    return dict(session.execute(query.order_by(JobOutput.position)).all())

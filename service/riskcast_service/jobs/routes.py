@@ -1,15 +1,13 @@
 from typing import Annotated
 
 from fastapi import Query, Response
-from fastapi.responses import StreamingResponse
 from sqlalchemy import select
-from sqlalchemy.orm import Session
 
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import NAME_PATTERN, Page, Paging, Transaction
 from riskcast_service.errors import ConflictError
-from riskcast_service.jobs import outputs, store
-from riskcast_service.jobs.schemas import JobView, Kind, State
+from riskcast_service.jobs import downloads, outputs, pruning, store
+from riskcast_service.jobs.schemas import JobView, Kind, PrunedOutputs, PruneOutputsRequest, State
 from riskcast_service.orm.jobs import Job
 
 router = api_router("jobs")
@@ -52,7 +50,7 @@ def download_scores(session: Transaction, id: str, format: outputs.Format = "par
     if (job.kind, job.state) != ("batch", "succeeded"):
         detail = f"Only a batch that has succeeded has scores; this is a {job.state} {job.kind}."
         raise ConflictError("no_scores", detail)
-    return _download(session, job, "scores", format)
+    return downloads.respond(session, job, "scores", format)
 
 
 @router.get(
@@ -67,13 +65,13 @@ def download_losses(session: Transaction, id: str, format: outputs.Format = "par
     if (job.kind, job.state) != ("provision", "succeeded"):
         detail = f"Only a provision that has succeeded has losses; this is a {job.state} {job.kind}."
         raise ConflictError("no_losses", detail)
-    return _download(session, job, "losses", format)
+    return downloads.respond(session, job, "losses", format)
 
 
-def _download(session: Session, job: Job, name: str, format: outputs.Format) -> Response:
-    chunks = outputs.read(session, job)
-    headers = {"Content-Disposition": f'attachment; filename="{name}-{job.id}.{format}"'}
-    return StreamingResponse(outputs.as_file(chunks, format), headers=headers, media_type=outputs.MEDIA_TYPES[format])
+@router.post("/outputs/prune", openapi_extra=requires_scope("admin"))
+def prune_outputs(session: Transaction, body: PruneOutputsRequest) -> PrunedOutputs:
+    """Delete the downloads of old batches and provisions. Their jobs stay, with their totals."""
+    return PrunedOutputs(dry_run=body.dry_run, outputs=pruning.prune_outputs(session, **body.model_dump()))
 
 
 @router.post("/jobs/{id}/cancel", openapi_extra=requires_scope("train"))

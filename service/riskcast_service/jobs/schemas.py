@@ -84,6 +84,8 @@ class JobError(BaseModel):
 
 
 class JobView(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     id: str
     kind: Kind
     model: str
@@ -99,7 +101,31 @@ class JobView(BaseModel):
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
+    outputs_pruned_at: datetime | None = None
+    """When a batch's or a provision's download was deleted."""
 
     @classmethod
     def of(cls, job: Job) -> Self:
         return cls.model_validate({name: getattr(job, name) for name in cls.model_fields} | {"model": job.model.name})
+
+
+class PruneOutputsRequest(Strict):
+    older_than_days: Annotated[StrictInt, Field(ge=0, le=36_500), WHOLE]
+    """Counted from when a job finished. 0 takes every finished job."""
+    model: Name | None = None
+    """By default all models."""
+    dry_run: StrictBool = False
+    """If true, the answer says what would go, and nothing does."""
+
+
+class PrunedOutput(BaseModel):
+    job: str
+    kind: Kind
+    model: str
+    finished_at: datetime
+    bytes: int
+
+
+class PrunedOutputs(BaseModel):
+    dry_run: bool
+    outputs: list[PrunedOutput]

@@ -34,6 +34,7 @@ class Job(Base):
     created_at: Mapped[datetime] = mapped_column(default=now)
     started_at: Mapped[datetime | None]
     finished_at: Mapped[datetime | None]
+    outputs_pruned_at: Mapped[datetime | None]
 
     model: Mapped[Model] = relationship(lazy="joined", innerjoin=True)
 

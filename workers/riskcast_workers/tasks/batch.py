@@ -21,14 +21,14 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
     options, model = ScoreOptions.model_validate(job.arguments["options"]), read_snapshot(context, job)
     frame, tables, file_notices = read_data(context, job.id, job.dataset_version_id, model.spec, options.columns)
     request = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
-    ids, chunks = request.selection.rows.ids, []
+    ids, chunks = request.selection.rows.ids, list[bytes]()
     subject_warnings: list[list[Notice]] = []
     points = _POINTS_PER_CHUNK[model.spec.method] // (10 if "bands" in options.include else 1)
     points_each = score_reach(request, options) * (len(options.scenarios) + 1)
     for batch in request.in_batches(max(1, points // points_each)):
         progress(len(subject_warnings) / len(ids), "scoring")
         scores = score_subjects(batch, options)
-        chunks.append(outputs.as_chunk(scores.to_frame()))
+        chunks += outputs.as_chunks(scores.to_frame())
         subject_warnings += scores.subject_warnings
 
     def save(session: Session) -> JobResult:

@@ -15,8 +15,6 @@ from riskcast_service.provisions.schemas import Provision
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks.task import SaveResult, read_data, read_snapshot
 
-_LOANS_PER_CHUNK = 100_000
-
 
 def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
     options, model = ExpectedLossOptions.model_validate(job.arguments["options"]), read_snapshot(context, job)
@@ -28,7 +26,7 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
     frame, tables, file_notices = read_data(context, job.id, job.dataset_version_id, spec, options.columns, numbers)
     request = PredictionRequest.of(model, frame, options, job.arguments["at_risk_only"], tables)
     found = expected_loss(request, options, progress)
-    chunks = list(map(outputs.as_chunk, found.to_frame().iter_slices(_LOANS_PER_CHUNK)))
+    chunks = list(outputs.as_chunks(found.to_frame()))
 
     def save(session: Session) -> JobResult:
         outputs.add(session, job, chunks)
