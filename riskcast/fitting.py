@@ -23,6 +23,7 @@ from riskcast.spec import Spec
 from riskcast.spec.requests import BacktestOptions, Landmark, Seeded
 from riskcast.spec.schema import validated
 from riskcast.storage import unpack
+from riskcast.validation.arrivals.comparison import find_alarms
 from riskcast.validation.backtests import Backtester
 from riskcast.validation.calibration import calibration_notices
 from riskcast.validation.drift import drift_reference
@@ -56,7 +57,8 @@ def fit(
     Returns
     -------
     Model
-        Its `warnings` say what was left out, filled in or poorly measured, and where it is miscalibrated.
+        Its `warnings` say what was left out, filled in or poorly measured, where it is miscalibrated, and whether
+        the newest periods seem to have arrived wrong.
 
     Raises
     ------
@@ -74,7 +76,9 @@ def fit(
     seed = validated(Seeded, {"seed": seed}, "invalid_request").seed
     spec = validated(Spec, spec, "invalid_spec")
     frame, joined, file_notices = _read(data, spec, tables, progress)
-    return Model(fit_data(SurvivalData.read(frame, spec, joined), file_notices, seed, run_serially, progress))
+    book = SurvivalData.read(frame, spec, joined)
+    notices = [*file_notices, *(each.as_notice() for each in find_alarms(book))]
+    return Model(fit_data(book, notices, seed, run_serially, progress))
 
 
 def backtest(

@@ -33,6 +33,7 @@ from riskcast.spec.covariates import Covariate
 from riskcast.terms.cells import read_number_cells
 from riskcast.terms.learning import check_size
 from riskcast.terms.pipeline import TermPipeline
+from riskcast.validation.arrivals.comparison import find_alarms
 
 _PROBLEMS_SHOWN = 5
 _SAMPLE_CAVEAT = (
@@ -111,7 +112,8 @@ def check(
     """Try a spec on the data without fitting it.
 
     A fit stops at its first error. This reports all the problems that it can find at once, and also looks for target
-    leakage: covariates that hold what was not yet known at their row's time.
+    leakage: covariates that hold what was not yet known at their row's time. On a calendar it compares the newest three
+    periods with those before them, and warns with the code `data_alarm` if they seem to have arrived wrong.
 
     Parameters
     ----------
@@ -200,9 +202,11 @@ def check_frame(
             periods = float(np.ceil(data.timing.duration).sum()) / share
             # Before any sampling: a wrong unit of time is caught here.
             check_size(periods, 0 if data.spec.method == "joint" else len(data.spec.covariates))
+            # Rows that were dropped as unreadable would look like subjects that are missing.
+            warnings += [] if read_errors else _alarm_warnings(data)
             data, share = subsample(data, share, most_cells)
             warnings += _leak_warnings(data, parsed)
-            pipeline, summary, fit_notices = _dry_run(data, parsed, problems)
+            pipeline, summary, fit_notices = dry_run_usable(data, parsed, problems)
             if data.spec.method != "joint" and share < 1:
                 check_size(periods, len(pipeline.names))
             if not read_errors:
@@ -213,7 +217,7 @@ def check_frame(
     return Check(passed=not problems, problems=deduplicate(problems), warnings=warnings, subject_share=share, **found)
 
 
-def _dry_run(
+def dry_run_usable(
     data: SurvivalData, parsed: ParsedSpec, problems: list[Finding]
 ) -> tuple[TermPipeline, DataSummary, list[Notice]]:
     """A dry run with the usable covariates. The others, found by trying each alone, are added to `problems`."""
@@ -246,6 +250,10 @@ def _dry_run(
             else:
                 usable[each.label] = each
     return dry_run(list(usable.values()))
+
+
+def _alarm_warnings(data: SurvivalData) -> list[Finding]:
+    return [Finding.of(each.as_notice(), column=each.column) for each in find_alarms(data)]
 
 
 def _step_counts(data: SurvivalData) -> Iterator[StepCount]:

@@ -1,6 +1,6 @@
 """Whether a new fit may replace the one in use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -11,13 +11,13 @@ from pydantic import Field, StrictFloat
 from riskcast.data.clock import Clock
 from riskcast.data.selection import Selection
 from riskcast.data.survival_data import SurvivalData
-from riskcast.errors import RiskcastError, quote
+from riskcast.errors import EXAMPLES_SHOWN, RiskcastError, quote
 from riskcast.methods.interface import FittedMethod
 from riskcast.methods.registry import METHODS
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.numerics.progress import Progress
 from riskcast.prediction.fitted_model import FittedModel
-from riskcast.spec.schema import Strict
+from riskcast.validation.arrivals.alarms import Alarm, AlarmThresholds
 from riskcast.validation.drift import approximate_risk, sample_landmarks
 from riskcast.validation.metrics import IpcwOutcomes
 from riskcast.validation.replay import fit_without_bootstrap
@@ -26,7 +26,7 @@ _MOST_SUBJECTS = 20_000
 _LEAST_IN_CALM_TIMES, _RECENT_PERIODS = 0.1, 6
 
 
-class Thresholds(Strict):
+class Thresholds(AlarmThresholds):
     least_data_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.5
     """Of the live snapshot's subjects, person-periods and events."""
     least_outcome_share: Annotated[StrictFloat, Field(ge=0, le=1)] = 0.75
@@ -39,7 +39,7 @@ class Thresholds(Strict):
 
 @dataclass(frozen=True)
 class PromotionCheck:
-    name: Literal["data", "outcomes", "discrimination", "scores", "cycle"]
+    name: Literal["data", "outcomes", "discrimination", "scores", "cycle", "arrivals"]
     passed: bool
     detail: str
 
@@ -139,6 +139,15 @@ def _shared_dates(live: FittedModel, new: FittedModel, book: SurvivalData) -> Su
     return shared if len(shared.number) and (shared.timing.duration > 0).any() else None
 
 
+def check_arrivals(alarms: Sequence[Alarm], limits: Thresholds) -> PromotionCheck:
+    if not limits.check_arrivals:
+        return PromotionCheck("arrivals", True, "The promotion rule switches this check off.")
+    if not (details := [each.detail for each in alarms if not each.accepted]):
+        return PromotionCheck("arrivals", True, "The data that are new since the live snapshot raise no alarm.")
+    more = [f"The decision lists {len(details) - EXAMPLES_SHOWN} more."] if len(details) > EXAMPLES_SHOWN else []
+    return PromotionCheck("arrivals", False, " ".join(details[:EXAMPLES_SHOWN] + more))
+
+
 def check_cycle(live: FittedModel, new: FittedModel) -> PromotionCheck:
     if new.cycle or not (live.cycle or live.shock):
         return PromotionCheck("cycle", True, f"{'The refit' if new.cycle else 'Neither snapshot'} has a credit cycle.")
@@ -150,7 +159,7 @@ def check_cycle(live: FittedModel, new: FittedModel) -> PromotionCheck:
 def check_discrimination(live: Discrimination | None, new: Discrimination | None, limits: Thresholds) -> PromotionCheck:
     if live is None:
         return PromotionCheck(
-            "discrimination", True, "The live snapshot's data are too few to give an AUC to compare with."
+            "discrimination", True, "The live snapshot's data give no AUC: they are too few, or no longer kept."
         )
     if new is None:
         return PromotionCheck(
@@ -165,7 +174,7 @@ def check_discrimination(live: Discrimination | None, new: Discrimination | None
 
 
 def check_scores(
-    live: FittedModel, new: FittedModel, book: SurvivalData, old_book: Callable[[], SurvivalData], limits: Thresholds
+    live: FittedModel, new: FittedModel, book: SurvivalData, old_book: Callable[[], SurvivalData | None], limits: Thresholds
 ) -> PromotionCheck:
     """On the new data or, if the live snapshot cannot read those, on its own.
 
@@ -177,8 +186,9 @@ def check_scores(
         )
     horizon, failure = min(live.spec.horizon, new.spec.horizon), ""
     for on_new_data in (True, False):
+        if (source := book if on_new_data else old_book()) is None:
+            break
         try:
-            source = book if on_new_data else old_book()
             samples = (
                 (each, sample_landmarks(source.with_spec(each.spec), _sample_size(live, new))[0])
                 for each in (live, new)

@@ -12,7 +12,7 @@ def put_promotion_rule(session: Transaction, name: NameInPath, body: PromotionRu
     """Say when a refit goes live by itself."""
     model = models.get(session, name=name, lock=True)
     if PromotionRule.of(model) != body:
-        model.promotion = body.model_dump()
+        model.promotion = body.model_dump(mode="json")
         record(session, "promotion_rule_changed", name, **model.promotion)
     return body
 

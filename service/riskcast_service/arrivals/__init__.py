@@ -1,0 +1,1 @@
+"""What the models that use a dataset will make of each upload."""
