@@ -59,9 +59,9 @@ def new_levels(data: SurvivalData, live: FittedModel) -> Iterator[Finding]:
             spellings = dict.fromkeys(read_levels(rows.column(name), covariate)[1])
             if new := [text for text in spellings if text and not known.get(text, False)]:
                 is_lenient = covariate.pool_below or covariate.unseen == "warn"
+                effect = f"scores such subjects as {quote(term.pool)}" if is_lenient else "refuses such subjects"
                 detail = (
                     f"{quote(name)} holds {list_some(map(quote, new), len(new), 10)}, which the live snapshot never "
-                    f"saw. It {f'scores such subjects as {quote(term.pool)}' if is_lenient else 'refuses such subjects'}"
-                    ". A refit learns a level once its subjects have been followed for a period."
+                    f"saw. It {effect}. A refit learns a level once its subjects have been followed for a period."
                 )
                 yield Finding("new_levels", detail, column=name)

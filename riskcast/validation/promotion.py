@@ -174,7 +174,11 @@ def check_discrimination(live: Discrimination | None, new: Discrimination | None
 
 
 def check_scores(
-    live: FittedModel, new: FittedModel, book: SurvivalData, old_book: Callable[[], SurvivalData | None], limits: Thresholds
+    live: FittedModel,
+    new: FittedModel,
+    book: SurvivalData,
+    old_book: Callable[[], SurvivalData | None],
+    limits: Thresholds,
 ) -> PromotionCheck:
     """On the new data or, if the live snapshot cannot read those, on its own.
 

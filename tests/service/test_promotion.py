@@ -33,7 +33,7 @@ def test_a_refit_that_passes_its_checks_goes_live(live):
     assert (decision["reason"], decision["compared_with"], len(decision["checks"]), failed(decision)) == (
         "checks_passed",
         1,
-        5,
+        6,
         {},
     )
     assert live.ok("GET", "/v1/models/m/snapshots/2")["decision"] == decision

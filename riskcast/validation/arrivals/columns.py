@@ -71,7 +71,10 @@ class _Column:
             if tally.is_high(at, limit):
                 ratios = _log_ratios(self._filled[at], sign)
                 factor = np.exp(sign * np.median(ratios[0][self._is_scaled(ratios)]))
-                return "changed_units", f"is {times_as_large(factor)} as before for {self._some(tally, at)}. Check its units."
+                return (
+                    "changed_units",
+                    f"is {times_as_large(factor)} as before for {self._some(tally, at)}. Check its units.",
+                )
         if self._far.is_high(at, limit) or (self.sample.is_category and self._changed.is_high(at, 0.5)):
             tally = self._far if self._far.is_high(at, limit) else self._changed
             repair = "Check its units and codes, and that each id still names the same subject."

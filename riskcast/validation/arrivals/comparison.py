@@ -26,7 +26,11 @@ def find_alarms(book: SurvivalData, trusted: Trusted | None = None, limits: Alar
     found: dict[object, Alarm] = {}
     for alarm in every_alarm(book, trusted, limits):
         same = [each.period for each in known or () if (each.kind, each.column) == (alarm.kind, alarm.column)]
-        accepted = known is None or bool(same) if alarm.accepted else alarm.period in set(same) - {None}
+        if alarm.accepted:
+            accepted = known is None or bool(same)
+        else:
+            # A series, or a stray date, may lie past the end of the data that had it.
+            accepted = alarm.period is not None and alarm.period in same
         found.setdefault((alarm.kind, alarm.column, accepted), replace(alarm, accepted=accepted))
     return list(found.values())
 

@@ -27,7 +27,7 @@ def delivery_alarms(reports: Reports, limits: AlarmThresholds) -> Iterator[Alarm
         is_tape = missing.usual(at) < 0.5
         if longest and step > (_LONGEST_SKIP if is_tape else 2 * BASELINE) * longest:
             finding = (
-                f"the data have {counted(len(places), 'row')}, though there is none in the {step - 1:,} periods before. "
+                f"the data have {counted(len(places), 'row')}, after {step - 1:,} periods with none. "
                 "If that date is a typo, correct it."
             )
             yield period.alarm("future_date", finding, reports.rows.spec.data.time)

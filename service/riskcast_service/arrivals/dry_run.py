@@ -54,7 +54,9 @@ class ModelInputs:
     def versions(self, session: Session) -> list[DatasetVersion]:
         """The uploaded one, with the latest of the others."""
         return [
-            self.uploaded if name == self.uploaded.dataset.name else datasets.get_version(session, name=name, version=None)
+            self.uploaded
+            if name == self.uploaded.dataset.name
+            else datasets.get_version(session, name=name, version=None)
             for name in self.dataset_names
         ]
 

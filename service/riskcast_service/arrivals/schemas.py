@@ -7,7 +7,9 @@ from riskcast.onboarding.findings import Finding
 from riskcast.validation.arrivals.alarms import Alarm
 
 Role = Literal["main", "joined"]
-_REMOVED = "The detail was removed by an erasure, since it may have quoted a subject. A dry run of the spec gives it again."
+_REMOVED = (
+    "The detail was removed by an erasure, since it may have quoted a subject. A dry run of the spec gives it again."
+)
 
 
 class ModelReport(BaseModel):

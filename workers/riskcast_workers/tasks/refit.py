@@ -152,5 +152,7 @@ def _held_back(model: Model, snapshot: Snapshot, decision: Decision) -> Notice:
     repair = "The `decision` gives the figures. Correct the data and refit or, if they are right, promote it"
     if decision.reason == "live_changed":
         why, repair = "the live snapshot or the promotion rule changed during the refit", "Refit again, or promote it"
-    detail = f"Snapshot {snapshot.version} did not go live, since {why}. {repair} with PUT /v1/models/{model.name}/live."
+    detail = (
+        f"Snapshot {snapshot.version} did not go live, since {why}. {repair} with PUT /v1/models/{model.name}/live."
+    )
     return Notice("held_back", detail)
