@@ -25,6 +25,9 @@ from riskcast_service.orm.base import now
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Promotion, Snapshot
 from riskcast_service.orm.schedules import Schedule
+from riskcast_service.promotion import held_back
+from riskcast_service.webhooks import deliveries
+from riskcast_service.webhooks.schemas import DeliveryState
 
 MULTIPROCESS_DIR = "PROMETHEUS_MULTIPROC_DIR"
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -59,7 +62,10 @@ class RequestMetrics:
 def get_metrics(request: Request) -> Response:
     """In Prometheus's text format."""
     state = request.app.state
-    collectors = state.metrics.collector(), _StateCollector(state.sessions, state.broker)
+    collectors = (
+        state.metrics.collector(),
+        _StateCollector(state.sessions, state.broker, bool(state.settings.webhook_urls)),
+    )
     return Response(b"".join(map(generate_latest, collectors)), media_type=CONTENT_TYPE_LATEST)
 
 
@@ -67,11 +73,14 @@ def get_metrics(request: Request) -> Response:
 class _StateCollector(Collector):
     sessions: sessionmaker[Session]
     broker: Broker | None
+    has_webhooks: bool
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         try:
             with self.sessions() as session:
-                stored = list(_database_gauges(session))
+                stored = [*_database_gauges(session), *_model_gauges(session)]
+                if self.has_webhooks:
+                    stored += _webhook_gauges(session)
         except OUTAGE_ERRORS:
             stored = []
         yield from stored
@@ -91,6 +100,8 @@ def _database_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
         "role", "riskcast_runners", "Workers and schedulers that are alive", presence.count_alive(session)
     )
 
+
+def _model_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
     newest = select(func.max(Promotion.id)).group_by(Promotion.model_id)
     promoted = (
         select(Model.name, Snapshot.version, Snapshot.created_at).select_from(Promotion).join(Snapshot).join(Model)
@@ -103,6 +114,22 @@ def _database_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
     yield _labelled_gauge(
         "model", "riskcast_live_snapshot_age_seconds", "Time since the live snapshot was fitted", ages
     )
+
+    # A model with none has a 0, since an alert on a rise would miss a series that begins at 1.
+    none = dict.fromkeys(session.scalars(select(Model.name)), 0)
+    for name, description, rows in (
+        ("riskcast_held_back_refits", "Refits held back since the last that went live", held_back.waiting()),
+        ("riskcast_failed_jobs", "Jobs that have failed", select(Job).filter_by(state="failed")),
+    ):
+        counts = rows.join(Model).with_only_columns(Model.name, func.count()).group_by(Model.name)
+        yield _labelled_gauge("model", name, description, none | dict(session.execute(counts).all()))
+
+
+def _webhook_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
+    counts = dict.fromkeys(get_args(DeliveryState), 0) | deliveries.count_by_state(session)
+    yield _labelled_gauge("state", "riskcast_webhook_deliveries", "Deliveries of an event to a receiver", counts)
+    waited = _age(deliveries.oldest_unsent(session))
+    yield GaugeMetricFamily("riskcast_oldest_pending_webhook_seconds", "The longest wait in the outbox", waited)
 
 
 def _labelled_gauge(label: str, name: str, description: str, values: Mapping[str, float]) -> GaugeMetricFamily:

@@ -1,4 +1,4 @@
-"""What runners do each second besides jobs: report presence, fire schedules and requeue expired jobs.
+"""What runners do besides jobs: report presence, fire schedules and requeue expired jobs each second, and chores.
 
 Any number of runners may do this at once.
 """
@@ -10,17 +10,17 @@ from datetime import datetime
 
 import structlog
 
-from riskcast_service import idempotency
 from riskcast_service.jobs import leases, presence, splits
 from riskcast_service.jobs.presence import Role
 from riskcast_service.models import store as models
 from riskcast_service.orm.base import now
 from riskcast_service.schedules import store as schedules
+from riskcast_workers.chores import LOCK_WAIT_SECONDS, Chore, list_chores
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.runner import logging_errors
 
 TICK_SECONDS = 1.0
-_GRACE_SECONDS, _LOCK_WAIT_SECONDS = 3.0, 1.0
+_GRACE_SECONDS = 3.0
 log = structlog.get_logger()
 
 
@@ -36,7 +36,6 @@ class Maintenance:
             if time.monotonic() - self._registered_at > context.lease.total_seconds() / 3:
                 with context.transaction() as session:
                     presence.register(session, name=context.name, roles=self._roles, ttl=2 * context.lease)
-                    idempotency.delete_expired(session)
                 self._registered_at = time.monotonic()
             if "scheduler" in self._roles:
                 fire_schedules(context, now())
@@ -48,14 +47,20 @@ class Maintenance:
             # After an outage, healthy workers need a moment to renew the leases that ran out meanwhile.
             if time.monotonic() - healthy_since >= self._grace_seconds:
                 for sweep in (leases.requeue_expired, splits.delete_stale):
-                    with logging_errors(), context.transaction(_LOCK_WAIT_SECONDS) as session:
+                    with logging_errors(), context.transaction(LOCK_WAIT_SECONDS) as session:
                         sweep(session)
 
     def start(self) -> None:
         threading.Thread(target=self._tick_until_stopped, daemon=True).start()
+        self.start_chores()
+
+    def start_chores(self) -> None:
+        """Each has a thread, so that one that is slow, such as calling a dead receiver, delays nothing else."""
+        for chore in list_chores(self._context):
+            threading.Thread(target=self._repeat_until_stopped, args=[chore], daemon=True).start()
 
     def stop(self) -> None:
-        """Stops the ticks, and requeues this runner's jobs."""
+        """Stops the ticks and the chores, and requeues this runner's jobs."""
         self._stopped.set()
         with self._tick_lock, logging_errors(), self._context.transaction() as session:
             leases.release(session, runner=self._context.name)
@@ -69,13 +74,21 @@ class Maintenance:
                 self.tick()
             self._stopped.wait(TICK_SECONDS)
 
+    def _repeat_until_stopped(self, chore: Chore) -> None:
+        pause = 0.0
+        while not self._stopped.wait(pause):
+            pause = chore.pause_seconds
+            with logging_errors():
+                if chore.run():
+                    pause = 0
+
 
 def fire_schedules(context: WorkerContext, moment: datetime) -> None:
     with context.sessions() as session:
         names = schedules.due(session, moment=moment)
     for name in names:
         # One model's trouble must not hold up the others.
-        with logging_errors(), context.transaction(_LOCK_WAIT_SECONDS) as session:
+        with logging_errors(), context.transaction(LOCK_WAIT_SECONDS) as session:
             session.info["actor"] = "schedule"
             model = models.get(session, name=name, lock=True)
             if run := schedules.fire(session, model, moment=moment, time_limit=context.settings.max_job_seconds):

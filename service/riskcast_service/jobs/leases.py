@@ -13,6 +13,7 @@ from sqlalchemy.orm import Session
 
 from riskcast_service.orm.base import now
 from riskcast_service.orm.jobs import Job
+from riskcast_service.webhooks.job_events import announce_failure, announce_success
 
 MAX_LOSSES = 3
 _QUEUED = {"state": "queued", "progress": 0.0, "stage": None}
@@ -54,11 +55,12 @@ def lock(session: Session, job: Job) -> None:
 
 def succeed(session: Session, job: Job, *, result: dict[str, Any]) -> None:
     _update_if_leased(session, job, state="succeeded", result=result, progress=1.0, stage=None, finished_at=now())
+    announce_success(session, job, result)
 
 
 def fail(session: Session, job: Job, *, code: str, detail: str) -> None:
     _update_if_leased(session, job, state="failed", error={"code": code, "detail": detail}, finished_at=now())
-    log.warning("job_failed", job=job.id, code=code)
+    _report_failure(session, job, code)
 
 
 def release(session: Session, *, runner: str) -> None:
@@ -77,10 +79,15 @@ def requeue_expired(session: Session) -> None:
     )
     failed = {"state": "failed", "error": {"code": "runner_lost", "detail": detail}, "finished_at": now()}
     lost = update(Job).where(*expired).values(losses=Job.losses + 1)
-    for job_id in session.scalars(lost.where(Job.losses + 1 >= MAX_LOSSES).values(failed).returning(Job.id)):
-        log.warning("job_failed", job=job_id, code="runner_lost")
+    for job_id in session.scalars(lost.where(Job.losses + 1 >= MAX_LOSSES).values(failed).returning(Job.id)).all():
+        _report_failure(session, session.get_one(Job, job_id), "runner_lost")
     for job_id in session.scalars(lost.where(Job.losses + 1 < MAX_LOSSES).values(_QUEUED).returning(Job.id)):
         log.warning("job_requeued", job=job_id)
+
+
+def _report_failure(session: Session, job: Job, code: str) -> None:
+    announce_failure(session, job, code)
+    log.warning("job_failed", job=job.id, code=code)
 
 
 def _update_if_leased(session: Session, job: Job, **values: Any) -> None:

@@ -19,7 +19,7 @@ Event = Literal[
     "schedule.no_data",
     "webhook.test",
 ]
-Code = Annotated[str, Field(pattern=r"^[a-z][a-z_]{0,59}$")]
+Code = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,59}$")]
 
 
 class Facts(BaseModel):

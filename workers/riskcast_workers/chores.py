@@ -1,0 +1,32 @@
+"""What runners do in the background. Any number may do the same chore at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from sqlalchemy.orm import Session
+
+from riskcast_service import idempotency
+from riskcast_workers import webhooks
+from riskcast_workers.context import WorkerContext
+
+LOCK_WAIT_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Chore:
+    run: Callable[[], bool | None]
+    """Returns True if it has more to do at once."""
+    pause_seconds: float
+
+
+def list_chores(context: WorkerContext) -> list[Chore]:
+    def in_transaction(operation: Callable[[Session], bool | None]) -> bool | None:
+        with context.transaction(LOCK_WAIT_SECONDS) as session:
+            return operation(session)
+
+    return [
+        *(Chore(partial(webhooks.send_next, context, each), 1) for each in webhooks.receivers(context)),
+        Chore(partial(webhooks.expire, context), 60),
+        Chore(partial(in_transaction, idempotency.delete_expired), 60),
+    ]
