@@ -29,8 +29,8 @@ def count_queued(session: Session) -> int:
 
 
 def claim(session: Session, *, runner: str, lease: timedelta) -> Job | None:
-    """Marks the oldest queued job as running, and returns it."""
-    oldest = select(Job.id).filter_by(state="queued").order_by(Job.created_at).limit(1)
+    """Marks the oldest queued job as running, and returns it. Monitoring jobs, which nobody waits for, go last."""
+    oldest = select(Job.id).filter_by(state="queued").order_by(Job.kind == "monitor", Job.created_at).limit(1)
     # Looking first spares SQLite a write lock on every idle poll.
     if session.scalar(oldest) is None:
         return None

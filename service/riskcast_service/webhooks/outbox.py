@@ -35,8 +35,11 @@ class Facts(BaseModel):
     snapshot: int | None = None
     live: bool | None = None
     """Whether a refit's snapshot went live."""
-    landmark: date | float | None = None
-    """Of the forecast that a monitoring alert is about."""
+    since: date | int | float | None = None
+    until: date | int | float | None = None
+    """The first and the last period that a monitoring alert is about."""
+    active: bool | None = None
+    """Whether that alert still holds in the newest period."""
     subject_count: int | None = None
     reason: Code | None = None
     """Why a job failed, or why a refit was held back."""
