@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
+from pathlib import Path
 from typing import get_args
 
 from fastapi import APIRouter, Request, Response
@@ -17,8 +18,8 @@ from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.authorization import AuthorizedRoute, requires_scope
 from riskcast_service.broker import Broker
-from riskcast_service.database import OUTAGE_ERRORS
 from riskcast_service.errors import ERROR_RESPONSES
+from riskcast_service.failures import DATABASE_ERRORS
 from riskcast_service.jobs import presence
 from riskcast_service.jobs.schemas import State
 from riskcast_service.orm.base import now
@@ -50,7 +51,11 @@ class RequestMetrics:
         histogram.observe(seconds)
 
     def collector(self) -> Collector:
-        return MultiProcessCollector(None) if MULTIPROCESS_DIR in os.environ else self._registry  # type: ignore[no-untyped-call]
+        if MULTIPROCESS_DIR not in os.environ:
+            return self._registry
+        # A cleaner of temporary files may have removed the folder.
+        Path(os.environ[MULTIPROCESS_DIR]).mkdir(mode=0o700, parents=True, exist_ok=True)
+        return MultiProcessCollector(None)  # type: ignore[no-untyped-call]
 
 
 @router.get(
@@ -81,7 +86,7 @@ class _StateCollector(Collector):
                 stored = [*_database_gauges(session), *_model_gauges(session)]
                 if self.has_webhooks:
                     stored += _webhook_gauges(session)
-        except OUTAGE_ERRORS:
+        except DATABASE_ERRORS:
             stored = []
         yield from stored
         yield GaugeMetricFamily("riskcast_database_up", "Whether the database answers", bool(stored))

@@ -8,7 +8,7 @@ from polars.exceptions import PanicException
 from sqlalchemy.orm import Session
 
 from riskcast import RiskcastError
-from riskcast_service.database import OUTAGE_ERRORS
+from riskcast_service.failures import diagnose, log_failure
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.orm.jobs import Job
@@ -35,10 +35,14 @@ def _run_task(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) 
     try:
         with heartbeat(context, job, on_stuck) as progress:
             save = TASKS[job.kind].run(context, job, partial(run_parts, context, job), progress)
-        context.with_retry(_succeed, job, save)
-    except (LeaseLostError, *OUTAGE_ERRORS):
+            # Under the heartbeat, or the lease would run out while a refused write is tried again.
+            context.with_retry(_succeed, job, save)
+    except LeaseLostError:
         raise
     except (Exception, PanicException) as error:
+        # The job runs again once its lease expires. Its last attempt records the cause instead.
+        if (failure := diagnose(error)) and failure.temporary and job.losses + 1 < leases.MAX_LOSSES:
+            raise
         code, detail = _error_code_and_detail(error)
         context.with_retry(leases.fail, job, code=code, detail=detail)
         return code
@@ -57,5 +61,7 @@ def _error_code_and_detail(error: BaseException) -> tuple[str, str]:
         return error.code, error.detail
     if isinstance(error, MemoryError):
         return ("out_of_memory", "The job ran out of memory. Give the service more, or fit fewer rows or terms.")
-    log.error("fault", exc_info=error)
+    log_failure(error)
+    if failure := diagnose(error):
+        return failure.code, failure.detail
     return "internal_error", "Riskcast has a fault. The service's log has the details."

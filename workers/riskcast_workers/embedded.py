@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 from riskcast.warming import warm
 from riskcast_service.jobs.presence import runner_name
 from riskcast_service.logs import configure_logs
+from riskcast_service.parent_pipe import take_stdin
 from riskcast_service.settings import read_settings
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.maintenance import Maintenance
@@ -20,6 +20,7 @@ _NICENESS = 7
 
 
 def main() -> None:
+    parent = take_stdin()
     configure_logs((settings := read_settings()).log_level)
     stopping = threading.Event()
     context = WorkerContext.open(runner_name(), settings, stopping.is_set)
@@ -37,7 +38,7 @@ def main() -> None:
 
     def watch_parent() -> None:
         # However the parent ends, our stdin closes.
-        os.read(sys.stdin.fileno(), 1)
+        os.read(parent.fileno(), 1)
         stopping.set()
 
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
