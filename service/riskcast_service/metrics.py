@@ -43,12 +43,18 @@ class RequestMetrics:
         self._time = Histogram(
             "riskcast_request_seconds", "Time to answer", labels, registry=self._registry, buckets=_BUCKETS
         )
+        self._shed = Counter(
+            "riskcast_shed_requests", "Requests refused or dropped under load", ["reason"], registry=self._registry
+        )
         self._labelled = cache(lambda *labels: (self._count.labels(*labels), self._time.labels(*labels[:2])))
 
     def count(self, method: str, route: str, status: int, seconds: float) -> None:
         counter, histogram = self._labelled(method, route, status)
         counter.inc()
         histogram.observe(seconds)
+
+    def count_shed(self, reason: str) -> None:
+        self._shed.labels(reason).inc()
 
     def collector(self) -> Collector:
         if MULTIPROCESS_DIR not in os.environ:

@@ -5,7 +5,7 @@ from datetime import timedelta
 import structlog
 
 from riskcast_service.webhooks import deliveries
-from riskcast_service.webhooks.addresses import Receiver, read_webhook_secret, read_webhook_urls
+from riskcast_service.webhooks.addresses import Receiver, read_webhook_urls
 from riskcast_service.webhooks.sending import send
 from riskcast_workers.context import WorkerContext
 
@@ -19,15 +19,14 @@ def receivers(context: WorkerContext) -> list[Receiver]:
 def send_next(context: WorkerContext, receiver: Receiver) -> bool:
     """Makes one attempt, and returns whether any was due."""
     settings = context.settings
-    assert settings.webhook_secret
-    timeout, retry_for = settings.webhook_timeout_seconds, timedelta(hours=settings.webhook_retry_hours)
+    retry_for = timedelta(hours=settings.webhook_retry_hours)
+    lease = context.lease + timedelta(seconds=settings.webhook_timeout_seconds)
     with context.transaction() as session:
         deliveries.create(session, receivers=[each.id for each in receivers(context)])
-        lease = context.lease + timedelta(seconds=timeout)
         delivery = deliveries.claim(session, receiver=receiver.id, retry_for=retry_for, lease=lease)
     if delivery is None:
         return False
-    status, error = send(delivery, receiver, key=read_webhook_secret(settings.webhook_secret), timeout=timeout)
+    status, error = send(delivery, receiver, settings)
     context.with_retry(deliveries.record_attempt, delivery, status=status, error=error)
     facts = {"webhook": delivery.event_id, "type": delivery.type, "receiver": receiver.id, "attempt": delivery.attempts}
     if error:
