@@ -57,6 +57,7 @@ class ObservabilityMiddleware:
         method = scope["method"] if scope["method"] in _METHODS else "other"
         self._metrics.count(method, route, status, seconds)
         if status >= 400 and "shed" in state:
+            self._metrics.count_shed(state["shed"])
             structlog.contextvars.bind_contextvars(shed=state["shed"])
         routine = status == 200 and not route.startswith("/v1")
         (log.debug if routine else log.info)(

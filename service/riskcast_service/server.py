@@ -50,8 +50,19 @@ _OBJECTS_PER_COLLECTION = 20_000
 log = structlog.get_logger()
 
 
-def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str], None], processes: int = 1) -> None:
-    """Serve until interrupted. `on_listening` gets the URL once connections are being queued."""
+def serve(
+    settings: Settings,
+    host: str,
+    port: int,
+    on_listening: Callable[[str], None],
+    processes: int = 1,
+    *,
+    is_demo: bool = False,
+) -> None:
+    """Serve until interrupted. `on_listening` gets the URL once connections are being queued.
+
+    A service with no key warns of that, except the demo, which cannot be given one.
+    """
     # Uvicorn re-raises the signal after its own shutdown. Exiting through an exception lets our cleanup run too.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
@@ -66,7 +77,7 @@ def serve(settings: Settings, host: str, port: int, on_listening: Callable[[str]
         nullcontext() if settings.broker_url else _embedded_runner(settings, runner_threads),
     ):
         _drop_stalled_readers(listener, settings.max_stall_seconds)
-        if not has_key:
+        if not (has_key or is_demo):
             log.warning("no_api_key", detail=_NO_KEY)
         options = UVICORN_OPTIONS | {"timeout_keep_alive": settings.keep_alive_seconds}
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"

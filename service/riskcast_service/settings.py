@@ -67,6 +67,7 @@ class Settings(BaseSettings):
     # These hold for each API process.
     max_queued_requests: int = Field(default=200, ge=0)
     max_queued_bytes: PositiveInt = 2**28
+    max_parallel_body_bytes: PositiveInt = 2**25
     max_uploads: PositiveInt = 64
     max_queued_upload_bytes: PositiveInt = 2 * LARGEST_FILE
     max_stall_seconds: float = Field(default=120, gt=0, le=86_400)

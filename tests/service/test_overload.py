@@ -82,7 +82,9 @@ def test_bodies_past_a_budget_are_refused_unread_and_small_ones_still_pass(tmp_p
             urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
         refusal.value.close()
         assert client.upload().is_success
-        assert client.put("/v1/models/m", content=iter([json.dumps(SPEC).encode()]), headers={"content-type": JSON}).is_success
+        assert client.put(
+            "/v1/models/m", content=iter([json.dumps(SPEC).encode()]), headers={"content-type": JSON}
+        ).is_success
 
         lines.enter_context(begin(client, UPLOAD, length=LARGE, kind=FORM))
         until(lambda: state.uploads.count == 1)

@@ -22,7 +22,7 @@ from riskcast_service.console import login_sessions
 from riskcast_service.console.render import render_page
 from riskcast_service.errors import HttpError
 from riskcast_service.observability import answer_error
-from riskcast_service.process_pool.pool import FORWARDED, stream_parts
+from riskcast_service.process_pool.pool import FORWARDED
 
 COOKIE, SIGN_IN, UPLOAD = "riskcast_visit", "/console/sign-in", "/console/datasets"
 _TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
@@ -141,7 +141,7 @@ class PageRoute(APIRoute):
             if not self.is_pooled:
                 return await handle(bounded)
             parts = [part async for part in bounded.stream()]
-            return cast(Response, await state.process_pool.forward(bounded, stream_parts(parts)))
+            return cast(Response, await state.process_pool.forward(bounded, parts))
 
 
 class PooledPageRoute(PageRoute):

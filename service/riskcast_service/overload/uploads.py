@@ -35,7 +35,7 @@ class Uploads:
                 file.seek(0)
                 if size > LARGE_BODY_BYTES:
                     pool: ProcessPool = request.app.state.upload_pool
-                    return await pool.forward(request, _read_and_close(file))
+                    return await pool.forward_stream(request, _read_and_close(file))
                 request.keep_body(file.read())
                 async with self._small.turn(request):
                     return await handle(request)

@@ -10,7 +10,7 @@ import pickle
 import subprocess
 import sys
 from collections.abc import AsyncIterable, AsyncIterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import IO, cast
 
@@ -49,9 +49,16 @@ class ProcessPool:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self.queue = settings, WorkQueue(settings, _MAX_PROCESSES)
+        self._very_large = WorkQueue(settings, 1)
         self._idle: list[_ChildProcess] = []
 
-    async def forward(self, request: Request, body: AsyncIterable[bytes]) -> Response:
+    async def forward(self, request: Request, parts: list[bytes]) -> Response:
+        """For a body in memory. Parsing takes ten times its size, so very large ones go one at a time."""
+        is_very_large = sum(map(len, parts)) > self._settings.max_parallel_body_bytes
+        async with self._very_large.turn(request) if is_very_large else nullcontext():
+            return await self.forward_stream(request, _stream_parts(parts))
+
+    async def forward_stream(self, request: Request, body: AsyncIterable[bytes]) -> Response:
         """The whole body must have been received. If the client goes, the work is dropped."""
         async with self.queue.turn(request):
             child = await run_in_threadpool(self._acquire)
@@ -107,7 +114,7 @@ class _ForwardedResponse(StreamingResponse):
     """It counts against the budget until it is sent, since a client may be slow to read it."""
 
     def __init__(self, reply: BufferedResponse, budget: ByteBudget) -> None:
-        super().__init__(stream_parts(reply.body), reply.status, reply.headers)
+        super().__init__(_stream_parts(reply.body), reply.status, reply.headers)
         self._reservation = Reservation(budget, sum(map(len, reply.body)))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -135,7 +142,7 @@ class _ChildProcess(subprocess.Popen[bytes]):
         return self.wait()
 
 
-async def stream_parts(parts: list[bytes]) -> AsyncIterator[bytes]:
+async def _stream_parts(parts: list[bytes]) -> AsyncIterator[bytes]:
     """Yields to the event loop after each part, and frees each part once it is sent."""
     parts.reverse()
     while parts:

@@ -13,7 +13,7 @@ from fastapi.concurrency import run_in_threadpool
 from riskcast import InputError
 from riskcast_service.authorization import AuthorizedRoute
 from riskcast_service.dependencies import NAME_PATTERN
-from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool, stream_parts
+from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool
 from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.scoring.service import ScoringRequest, ScoringService, WouldBlockError
 from riskcast_service.snapshots.cache import LoadedSnapshot
@@ -42,13 +42,13 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     pool: ProcessPool | None = state.process_pool
     size = sum(map(len, parts))
     if pool and size > LARGE_BODY_BYTES:
-        return await pool.forward(request, stream_parts(parts))
+        return await pool.forward(request, parts)
 
     # Yielding lets requests that arrive together run each stage together, while its code is in the CPU's cache.
     await asyncio.sleep(0)
     body = await scoring.parse(schema, request if small else scoring.buffered_request(parts))
     if pool and not isinstance(body, ScoreRequest) and body.dataset:
-        return await pool.forward(request, stream_parts(parts))
+        return await pool.forward(request, parts)
     snapshot = await state.snapshots.get(name, body.snapshot)
     if size <= _SMALL_BODY_BYTES and _is_quick(body, snapshot):
         await asyncio.sleep(0)
