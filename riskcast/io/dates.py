@@ -36,6 +36,7 @@ __all__ = [
     "keeps_one_day",
     "read_dates",
     "read_dates_and_order",
+    "read_dates_leniently",
     "show_date",
 ]
 
@@ -60,6 +61,17 @@ def read_dates_and_order(
     column: Column, order: DateOrder | None, epoch: Epoch | None
 ) -> tuple[Floats, DateOrder | None]:
     """The days, and the order that the column was read in, if a few of its cells might not show it."""
+    days, needed = read_dates_leniently(column, order, epoch)
+    if (unreadable := (days < _FIRST_DAY) | (days >= _LAST_DAY + 1)).any():
+        repair = _repair(column, unreadable, epoch)
+        raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
+    return days, needed
+
+
+def read_dates_leniently(
+    column: Column, order: DateOrder | None, epoch: Epoch | None
+) -> tuple[Floats, DateOrder | None]:
+    """`read_dates_and_order`, with infinity for a cell that is not a date. An open order is still refused."""
     cells = column.cells
     if isinstance(cells, pl.Series) and isinstance(cells.dtype, pl.Date | pl.Datetime):
         stamps = cells.cast(pl.Datetime("ms")) if cells.dtype == pl.Date else cells.dt.replace_time_zone(None)
@@ -77,9 +89,6 @@ def read_dates_and_order(
             needed = order
         _refuse_two_centuries(column, found, distinct, index)
         days = found[index]
-    if (unreadable := (days < _FIRST_DAY) | (days >= _LAST_DAY + 1)).any():
-        repair = _repair(column, unreadable, epoch)
-        raise column.refuse("not_a_date", unreadable, "holds something that is not a date", repair)
     return days, needed
 
 

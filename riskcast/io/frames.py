@@ -10,7 +10,7 @@ from riskcast.errors import InputError, Notice, quote
 from riskcast.io.decimal_mark import with_decimal_mark
 from riskcast.io.dtypes import from_pandas, plain
 from riskcast.io.files import File, read_path
-from riskcast.io.table import DECIMAL, normalised_name, readable
+from riskcast.io.table import DECIMAL, as_text, normalised_name
 
 
 class PandasFrame(Protocol):
@@ -56,16 +56,7 @@ def concat_files(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 def _cast_to_text(frame: pl.DataFrame, names: Collection[str]) -> pl.DataFrame:
     if DECIMAL not in frame:
         frame = with_decimal_mark(frame, "." if any(frame[name].dtype.is_numeric() for name in names) else "")
-    return frame.with_columns(_as_text(frame[name], frame[DECIMAL].first() == ",") for name in names)
-
-
-def _as_text(column: pl.Series, decimal_comma: bool) -> pl.Series:
-    text = readable(column).cast(pl.String)
-    if not column.dtype.is_numeric():
-        return text
-    # An id stored as 7.0 in one file is the 7 of another.
-    text = text.str.replace(r"\.0+$", "").replace("NaN", None)
-    return text.str.replace(".", ",", literal=True) if decimal_comma else text
+    return frame.with_columns(as_text(frame[name], frame[DECIMAL].first() == ",") for name in names)
 
 
 def _from_polars(frame: pl.DataFrame, named: Collection[str] | None) -> pl.DataFrame:

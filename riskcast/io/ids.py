@@ -8,6 +8,7 @@ import polars as pl
 
 from riskcast.errors import InputError, Notice, counted, list_some, quote
 from riskcast.io.column import Column
+from riskcast.io.table import as_text
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.spec.codes import code_text
 
@@ -42,7 +43,7 @@ def read_ids(column: Column) -> tuple[list[str], Ints]:
         raise column.refuse("rounded_id", rounded[index], problem, "Read or export the column as text.")
     if (blank := spellings.str.contains(_NO_ID).to_numpy()).any():
         raise column.refuse("blank_id", blank[index], "names no subject", "Give these rows an id, or remove them.")
-    keys = spellings if len(spellings) == 1 or (dtype and dtype.is_integer()) else _certain_keys(spellings)
+    keys = spellings if len(spellings) == 1 or (dtype and dtype.is_integer()) else certain_keys(spellings)
     if keys.n_unique() == len(keys):
         return spellings.to_list(), index
     places: dict[str, int] = {}
@@ -59,17 +60,15 @@ def match_ids(wanted: Sequence[str | int], ids: Sequence[str], table: str) -> In
     if not len(absent := np.flatnonzero(found < 0)):
         return found
     own, others = pl.Series(ids, dtype=pl.String), pl.Series([texts[at] for at in absent])
-    own_keys = _loose_keys(own)
+    own_keys = loose_keys(own)
     by_key = {key: at for at, key in enumerate(own_keys)}
-    found[absent] = [by_key.get(key, -1) for key in _loose_keys(others)]
+    found[absent] = [by_key.get(key, -1) for key in loose_keys(others)]
     # Another spelling is the same subject only if the table keeps to one, and so cannot tell two apart by it.
-    plain = _certain_keys(own)
-    one_case = (plain == plain.str.to_uppercase()).all() or (plain == plain.str.to_lowercase()).all()
-    one_width = plain.str.len_chars().n_unique() == 1 or not plain.str.contains("^0.").any()
-    certain = one_case and one_width and len(by_key) == len(ids)
+    plain = certain_keys(own)
+    certain = keeps_one_spelling(plain) and len(by_key) == len(ids)
     places = {key: at for at, key in enumerate(plain)}
     taken = np.bincount(found[found >= 0], minlength=len(ids))
-    for at, key in zip(absent, _certain_keys(others), strict=True):
+    for at, key in zip(absent, certain_keys(others), strict=True):
         if key in places:
             found[at] = places[key]
         elif found[at] >= 0 and not (certain and taken[found[at]] == 1):
@@ -90,7 +89,7 @@ def respelt_id_warnings(ids: Sequence[str | int], subject: Ints, time: Floats) -
     # Most ids are plain letters and digits, which are told apart far faster without polars.
     if _PLAIN.fullmatch("".join(texts)) and len({text.lower().lstrip("0") for text in texts}) == len(texts):
         return []
-    keys = _loose_keys(pl.Series(texts))
+    keys = loose_keys(pl.Series(texts))
     if not (twins := keys.is_duplicated().to_numpy()).any():
         return []
     chosen = twins[subject]
@@ -127,7 +126,18 @@ def refuse_respelt_ids(column: Column, ids: list[str], subject: Ints, file: Ints
             raise column.refuse("respelt_id", shown, problem, "Export the ids the same way each time, or as one file.")
 
 
-def _certain_keys(ids: pl.Series) -> pl.Series:
+def id_texts(cells: pl.Series) -> pl.Series:
+    """A column of any type as the ids that were typed, with "" for a blank. Unlike `read_ids`, it refuses no id."""
+    return as_text(cells.alias("")).str.strip_chars().fill_null("")
+
+
+def keeps_one_spelling(ids: pl.Series) -> bool:
+    """Whether the ids are all in one case, and are either padded to one width or not padded at all."""
+    one_case = (ids == ids.str.to_uppercase()).all() or (ids == ids.str.to_lowercase()).all()
+    return one_case and (ids.str.len_chars().n_unique() == 1 or not ids.str.contains("^0.").any())
+
+
+def certain_keys(ids: pl.Series) -> pl.Series:
     """Equal for 7, 7.0 and 7,0, unless ids such as 7.1 show that what follows the point is part of an id."""
     if not ids.str.contains(rf"[.,]0|{_UNSEEN}").any():
         return ids
@@ -135,8 +145,10 @@ def _certain_keys(ids: pl.Series) -> pl.Series:
     return ids if ids.str.contains(_FRACTION).any() else ids.str.replace(_WHOLE_FLOAT, "$1")
 
 
-def _loose_keys(ids: pl.Series) -> pl.Series:
-    """Equal for any two ids that may be one."""
+def loose_keys(ids: pl.Series) -> pl.Series:
+    """Equal for any two ids that may be one. The service stores hashes of these, so a change needs a migration."""
+    if not ids.str.contains(r"[^0-9A-Za-z_-]").any():
+        return ids.str.to_lowercase().str.strip_chars_start("0")
     ids = ids.str.normalize("NFKC").str.replace_all(_UNSEEN, "").str.to_lowercase()
     ids = ids.str.replace_all(r"\D", "").zip_with(ids.str.contains(_GROUPED), ids)
     return ids.str.replace_all(_PADDING, "").str.replace_all(r"\s", "")

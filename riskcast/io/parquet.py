@@ -1,6 +1,7 @@
 """Reads Parquet in batches of rows, keeping the columns' types."""
 
 import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -15,6 +16,8 @@ from riskcast.io.reading import CELLS_PER_BATCH, RESERVED, ReadState, check_widt
 
 _BYTES_PER_CELL = 8
 _MAX_PART_BYTES = 2**28
+# Elsewhere, each call of polars reads a file object to its end, and leaves it there.
+_SCANS_IN_PLACE = os.name == "posix"
 # What is valid in Parquet but beyond polars, by the words of polars' error.
 _UNSUPPORTED = {
     "not yet supported": "stores a column in a rare encoding, such as byte-stream split for decimals. "
@@ -80,9 +83,10 @@ def _text_size(column: pl.Series) -> int:
 
 @contextmanager
 def _polars_source(stream: IO[bytes]) -> Iterator[IO[bytes] | bytes]:
-    """Polars scans a plain file in place, but would copy any other kind of stream into memory."""
-    if isinstance(stream, io.BytesIO):
-        yield stream.getvalue()
+    """On Unix, polars scans a plain file in place. It would copy any other stream into memory for each call."""
+    if isinstance(stream, io.BytesIO) or not _SCANS_IN_PLACE:
+        stream.seek(0)
+        yield stream.read()
         return
     descriptor = stream.fileno()
     stream.flush()

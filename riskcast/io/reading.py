@@ -109,10 +109,14 @@ def unreadable(detail: str) -> InputError:
     return InputError("unreadable_file", detail)
 
 
+def split_names(line: str) -> list[str]:
+    """A flag or a form gives the names of columns as one line of CSV."""
+    return next(csv.reader([" ".join(line.splitlines())[: csv.field_size_limit()]], skipinitialspace=True), [])
+
+
 def _checked_names(given: object) -> tuple[str, ...]:
-    """A flag or a form gives the names as one line of CSV."""
     if isinstance(given, str):
-        given = next(csv.reader([" ".join(given.splitlines())[: csv.field_size_limit()]], skipinitialspace=True), [])
+        given = split_names(given)
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, Set) else []
     names = tuple(name.strip() for name in listed if isinstance(name, str))
     _require(2 <= len(names) == len(listed) <= MAX_COLUMNS, "column_names", f"a list of 2 to {MAX_COLUMNS:,} names")

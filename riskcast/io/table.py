@@ -90,6 +90,15 @@ def readable(cells: pl.Series) -> pl.Series:
     return cells.cast(pl.String) if is_text else cells
 
 
+def as_text(column: pl.Series, decimal_comma: bool = False) -> pl.Series:
+    text = readable(column).cast(pl.String)
+    if not column.dtype.is_numeric():
+        return text
+    # An id stored as 7.0 in one file is the 7 of another.
+    text = text.str.replace(r"\.0+$", "").replace("NaN", None)
+    return text.str.replace(".", ",", literal=True) if decimal_comma else text
+
+
 @dataclass(frozen=True)
 class FrameTable(Table):
     frame: pl.DataFrame

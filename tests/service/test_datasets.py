@@ -277,7 +277,7 @@ def test_stored_numbers_are_parsed_unless_they_are_ambiguous(client):
 
 def test_a_chunk_stored_as_text_alone_still_opens():
     frame, _ = read_file(b"id,x\n007,1.50\n")
-    assert chunks.decode(parquet(frame), ["id", "x"], ["id", "x"], ["x"]).equals(frame)
+    assert chunks.decode(parquet(frame), ["id", "x"], ["id", "x"], ["x"]).drop(chunks.ROW).equals(frame)
 
 
 def test_a_joined_dataset_cannot_be_deleted_while_it_is_used(client):

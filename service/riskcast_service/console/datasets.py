@@ -1,5 +1,6 @@
-"""The datasets, and uploading a file."""
+"""The datasets, uploading a file, and pruning old versions."""
 
+from datetime import date
 from typing import Annotated
 
 from fastapi import File, Form, Request, Response, UploadFile
@@ -10,7 +11,7 @@ from riskcast.io.reading import LayoutName
 from riskcast_service.console.authorization import UPLOAD, page_router, redirect, requires_scope
 from riskcast_service.console.render import render_page
 from riskcast_service.datasets import routes
-from riskcast_service.datasets.schemas import Mode
+from riskcast_service.datasets.schemas import Mode, PruneRequest
 from riskcast_service.dependencies import NAME_PATTERN, AppSettings, Paging, Transaction
 from riskcast_service.idempotency import Idempotent
 
@@ -18,12 +19,27 @@ router = page_router()
 router.dependencies.append(requires_scope("train"))
 
 OptionalText = Annotated[str | None, Form(max_length=1000)]
+OptionalNumber = Annotated[int | None, Form(ge=1, le=2**31 - 1)]
 NameInForm = Annotated[str, Form(pattern=NAME_PATTERN)]
 
 
 @router.get(UPLOAD)
 def datasets_page(request: Request, session: Transaction, paging: Paging) -> Response:
     return render_page(request, "datasets.html", listed=routes.list_datasets(session, paging), layouts=LAYOUTS)
+
+
+@router.post("/console/prune", dependencies=[requires_scope("admin")])
+def prune(
+    request: Request,
+    session: Transaction,
+    name: NameInForm,
+    keep: OptionalNumber = None,
+    before: Annotated[date | None, Form()] = None,
+    confirmed: Annotated[bool, Form()] = False,
+) -> Response:
+    """A dry run comes first, and its page has the button that confirms it."""
+    asked = PruneRequest(keep=keep, before=before, dry_run=not confirmed)
+    return render_page(request, "pruned.html", asked=asked, pruning=routes.prune_dataset(session, name, asked))
 
 
 @router.post(UPLOAD)
@@ -34,6 +50,8 @@ def upload(
     name: NameInForm,
     file: Annotated[UploadFile, File()],
     mode: Annotated[Mode, Form()],
+    key: OptionalText = None,
+    base_version: OptionalNumber = None,
     member: OptionalText = None,
     sheet: OptionalText = None,
     encoding: OptionalText = None,
@@ -50,6 +68,8 @@ def upload(
         name,
         file,
         mode,
+        key=key,
+        base_version=base_version,
         member=member,
         sheet=sheet,
         encoding=encoding,

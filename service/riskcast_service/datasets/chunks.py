@@ -20,6 +20,9 @@ from riskcast.io.table import ADDED, DECIMAL, LINE, find_column, user_columns
 _CELLS_PER_CHUNK = 4_000_000
 # The file readers refuse column names with this prefix, so it cannot clash.
 _SPELLING = f"{RESERVED}spelling of "
+ROW = f"{RESERVED}row"
+"""A row's number in its dataset, which never changes: its version, its chunk, and its first place in that chunk."""
+_VERSION_SHIFT, _POSITION_SHIFT = 40, 23
 
 
 @dataclass
@@ -45,34 +48,69 @@ class Spool:
         return map(self.file.read, self._sizes)
 
 
-def decode(chunk: bytes, needed: list[str], all_columns: list[str], numbers: Collection[str]) -> pl.DataFrame:
+def first_row(version: int, position: int) -> int:
+    """The `ROW` with which a chunk starts. Rows in the order of these numbers are in the order of upload."""
+    return (version << _VERSION_SHIFT) + (position << _POSITION_SHIFT)
+
+
+def versions_of(rows: pl.Series) -> pl.Series:
+    """The version whose file brought each `ROW`."""
+    return rows // (1 << _VERSION_SHIFT)
+
+
+def decode(
+    chunk: bytes, needed: list[str], all_columns: list[str], numbers: Collection[str], start: int = 0
+) -> pl.DataFrame:
     """The `needed` columns as the file spelt them. Those in `numbers` stay numeric if they were stored so."""
+    return restore(load(chunk, needed, all_columns, numbers, start))
+
+
+def load(chunk: bytes, needed: list[str], all_columns: list[str], numbers: Collection[str], start: int) -> pl.DataFrame:
+    """Those of the `needed` columns that the chunk has, in their stored form. `start` is its `first_row`."""
     positions = {name: index for index, name in enumerate(pl.read_parquet_schema(io.BytesIO(chunk)))}
     # An appended file may spell a column's name with other case or spacing.
     stored = {name: stored_name for name in needed if (stored_name := find_column(name, positions, all_columns))}
-    stored |= {name: name for name in ADDED if name in positions}
-    spelling_columns = [
-        _SPELLING + stored_name
+    stored |= {
+        _SPELLING + name: _SPELLING + stored_name
         for name, stored_name in stored.items()
         if _SPELLING + stored_name in positions and name not in numbers
-    ]
-    frame = pl.read_parquet(
-        io.BytesIO(chunk), columns=[positions[name] for name in (*stored.values(), *spelling_columns)]
-    )
+    }
+    stored |= {name: name for name in (*ADDED, ROW) if name in positions}
+    frame = pl.read_parquet(io.BytesIO(chunk), columns=[positions[name] for name in stored.values()])
+    return _numbered(pl.DataFrame([frame[stored_name].alias(name) for name, stored_name in stored.items()]), start)
+
+
+def restore(frame: pl.DataFrame) -> pl.DataFrame:
+    """Each column that was loaded with its spellings as text again."""
     columns = []
-    for name, stored_name in stored.items():
-        column = frame[stored_name].alias("")
-        if _SPELLING + stored_name in frame:
-            spellings = frame[_SPELLING + stored_name].alias("")
-            column = spellings.zip_with(spellings.is_not_null(), column.cast(pl.String))
-        columns.append(column.alias(name))
+    for column in frame:
+        if _SPELLING + column.name in frame:
+            spellings, text = frame[_SPELLING + column.name].alias(""), column.alias("").cast(pl.String)
+            columns.append(spellings.zip_with(spellings.is_not_null(), text).alias(column.name))
+        elif not column.name.startswith(_SPELLING):
+            columns.append(column)
     return pl.DataFrame(columns)
+
+
+def without_rows(chunk: bytes, start: int, rows: pl.Series) -> bytes:
+    """The chunk written anew. The rows that remain keep their types, and their numbers, which it now stores."""
+    frame = _numbered(pl.read_parquet(io.BytesIO(chunk)), start)
+    return _write(frame.filter(~frame[ROW].is_in(rows.implode())))
+
+
+def _numbered(frame: pl.DataFrame, start: int) -> pl.DataFrame:
+    if ROW in frame:
+        return frame
+    return frame.hstack([pl.int_range(start, start + frame.height, eager=True).alias(ROW)])
 
 
 def _encode(rows: pl.DataFrame) -> bytes:
     mark = rows[DECIMAL][0] if DECIMAL in rows else ""
-    columns = [stored for column in rows for stored in _stored_columns(column, mark)]
-    pl.DataFrame(columns).write_parquet(buffer := io.BytesIO(), statistics=False, compression_level=1)
+    return _write(pl.DataFrame([stored for column in rows for stored in _stored_columns(column, mark)]))
+
+
+def _write(frame: pl.DataFrame) -> bytes:
+    frame.write_parquet(buffer := io.BytesIO(), statistics=False, compression_level=1)
     return buffer.getvalue()
 
 

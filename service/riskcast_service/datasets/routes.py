@@ -1,4 +1,3 @@
-import errno
 from dataclasses import fields
 from functools import partial
 from hashlib import sha256
@@ -14,18 +13,22 @@ from riskcast.errors import quote
 from riskcast.io.files import read_batches
 from riskcast.io.numbers import DecimalMark
 from riskcast.io.reading import LAST_HEADER_ROW, FileOptions, Format, LayoutName, ReadState
+from riskcast_service.arrivals.review import review_upload
+from riskcast_service.arrivals.store import reports
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.bodies import BoundedRequest
-from riskcast_service.datasets import store
+from riskcast_service.datasets import pruning, store
 from riskcast_service.datasets.chunks import Spool
-from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode
+from riskcast_service.datasets.schemas import DatasetVersionView, DatasetView, Mode, PruneAnswer, PruneRequest
+from riskcast_service.datasets.subjects import extend_indexes
+from riskcast_service.datasets.uploading import Change, add_version
 from riskcast_service.dependencies import AppSettings, NameInPath, Page, Paging, Transaction, VersionInPath
-from riskcast_service.errors import HttpError
 from riskcast_service.idempotency import Idempotent
-from riskcast_service.orm.datasets import Dataset
+from riskcast_service.orm.datasets import Dataset, DatasetVersion
 
 LONGEST_NAMES = 50_000
-_FIELDS = ("file", "mode", *(each.name for each in fields(FileOptions)))
+_CHANGE_FIELDS = tuple(each.name for each in fields(Change))
+_FIELDS = ("file", *_CHANGE_FIELDS, *(each.name for each in fields(FileOptions)))
 
 router = api_router("datasets")
 
@@ -38,7 +41,7 @@ async def _check_form(request: Request) -> None:
     for name in form:
         if name not in _FIELDS:
             raise InputError("invalid_request", f"Unknown field {quote(name)}. The fields are {', '.join(_FIELDS)}.")
-        if len(form.getlist(name)) > 1 or (name == "mode" and not form[name]):
+        if len(form.getlist(name)) > 1 or (name in _CHANGE_FIELDS and not form[name]):
             raise InputError("invalid_request", f"Send `{name}` once, with a value. Upload files one at a time.")
 
 
@@ -55,6 +58,13 @@ def upload_dataset(
     name: NameInPath,
     file: Annotated[UploadFile, File(description="CSV, xlsx, Parquet or JSON Lines; it may be gzipped or zipped")],
     mode: Annotated[Mode, Form()] = "replace",
+    key: Annotated[
+        str | None,
+        Form(max_length=LONGEST_NAMES, description="For `upsert` and `remove`: the key's columns, between commas"),
+    ] = None,
+    base_version: Annotated[
+        int | None, Form(ge=1, le=2**31 - 1, description="The version to build on, if not the latest")
+    ] = None,
     format: Annotated[Format | None, Form()] = None,
     member: Annotated[str | None, Form(max_length=1000, description="The file to take from a zip archive")] = None,
     sheet: Annotated[str | None, Form(max_length=1000, description="The name of the sheet to read")] = None,
@@ -68,7 +78,10 @@ def upload_dataset(
     ] = None,
     layout: Annotated[LayoutName | None, Form(description="The published layout that names the columns")] = None,
 ) -> DatasetVersionView:
-    """Store a file as the dataset's next version, alone or after the latest version's rows.
+    """Store a file as the dataset's next version, alone (`replace`) or after the latest version's rows (`append`).
+
+    With `upsert`, the file's rows replace the earlier rows that have the same `key`, and the rest are added. With
+    `remove`, the file lists the keys of rows to leave out. By default the key is that of the dataset's models.
 
     The answer's `read_as` says how the file was read, and the fields of the same names override its guesses.
     """
@@ -83,23 +96,21 @@ def upload_dataset(
         column_names=column_names,
         layout=layout,
     )
-    file_hash = _hash(file.file, options)
+    change, file_hash = Change(mode, key, base_version), _hash(file.file, options)
 
     def add() -> DatasetVersionView:
         read_state = ReadState(options, settings.max_unpacked_bytes)
-        try:
-            with TemporaryFile() as spool_file:
-                (spool := Spool(spool_file)).fill(read_batches(file.file, read_state))
-                version = store.add_version(
-                    session, name=name, spool=spool, read_state=read_state, file_hash=file_hash, append=mode == "append"
-                )
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            raise HttpError(507, "out_of_disk", "The service's temporary folder is full. Give it more room.") from error
-        return DatasetVersionView.of(version)
+        with TemporaryFile() as spool_file:
+            (spool := Spool(spool_file)).fill(read_batches(file.file, read_state))
+            return DatasetVersionView.of(
+                add_version(session, name=name, change=change, spool=spool, read_state=read_state, file_hash=file_hash)
+            )
 
-    return idempotent(DatasetVersionView, f"{mode} {file_hash}", add)
+    view = idempotent(DatasetVersionView, f"{change} {file_hash}", add)
+    # The reports may quote subjects, so they stay out of the stored answer.
+    models = review_upload(session, settings, name=name, version=view.version)
+    extend_indexes(session, name=name, version=view.version)
+    return view.model_copy(update={"models": models})
 
 
 @router.get("/datasets", openapi_extra=requires_scope("train"))
@@ -120,18 +131,28 @@ def delete_dataset(session: Transaction, name: NameInPath) -> None:
 
 @router.get("/datasets/{name}/versions", openapi_extra=requires_scope("train"))
 def list_dataset_versions(session: Transaction, name: NameInPath, paging: Paging) -> Page[DatasetVersionView]:
-    return paging.paginate(session, store.newest_first(store.get(session, name=name)), DatasetVersionView.of)
+    return paging.paginate(session, store.newest_first(store.get(session, name=name)), partial(_version_view, session))
 
 
 @router.get("/datasets/{name}/versions/{version}", openapi_extra=requires_scope("train"))
 def get_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> DatasetVersionView:
-    return DatasetVersionView.of(store.get_version(session, name=name, version=version))
+    return _version_view(session, store.get_version(session, name=name, version=version, even_pruned=True))
 
 
 @router.delete("/datasets/{name}/versions/{version}", status_code=204, openapi_extra=requires_scope("admin"))
 def delete_dataset_version(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
-    """Refused while a snapshot, an unfinished job or an appended version uses it."""
+    """Refused while a snapshot, an unfinished job, a decision record or a later version uses it."""
     store.delete_version(session, name=name, version=version)
+    pruning.free_unread(session, store.get(session, name=name))
+
+
+@router.post("/datasets/{name}/prune", openapi_extra=requires_scope("admin"))
+def prune_dataset(session: Transaction, name: NameInPath, body: PruneRequest) -> PruneAnswer:
+    """Free the rows that only old versions have. The other versions read as before, and snapshots keep scoring.
+
+    The latest version is kept, as is any that a live snapshot, an unfinished job or a decision record needs.
+    """
+    return pruning.prune(session, name=name, keep=body.keep, before=body.cutoff, dry_run=body.dry_run)
 
 
 def _hash(stream: IO[bytes], options: FileOptions) -> str:
@@ -146,7 +167,11 @@ def _hash(stream: IO[bytes], options: FileOptions) -> str:
     return digest.hexdigest()
 
 
+def _version_view(session: Session, version: DatasetVersion) -> DatasetVersionView:
+    return DatasetVersionView.of(version, reports(session, version))
+
+
 def _view(session: Session, dataset: Dataset) -> DatasetView:
     latest = store.latest(session, dataset)
-    view = DatasetVersionView.of(latest) if latest else None
+    view = _version_view(session, latest) if latest else None
     return DatasetView(name=dataset.name, latest=view, created_at=dataset.created_at)
