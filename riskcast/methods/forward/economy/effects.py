@@ -58,7 +58,7 @@ class SeriesEffects:
         means = np.array([centres(term, reader)[reader.pair] for term, reader in zip(terms, readers, strict=True)])
         regressors = np.concatenate([values - means, means - [centres(term) for term in terms]])
         varies = np.ptp(regressors, axis=1) > 1e-9 * np.tile(np.abs(values).max(axis=1), 2)
-        scales = np.where(varies, regressors.std(axis=1), 1)
+        scales = np.where(varies, _spreads(regressors, panel), 1)
         period_of, periods = cycle_periods(book, cycle.calendar), len(cycle.observed[0])
         counts = CellCounts.of(panel, estimate, cycle, period_of, _regions(readers), regressors / scales[:, None])
 
@@ -135,6 +135,15 @@ def centres(term: NumberTerm, reader: SeriesReader | None = None) -> Floats:
     """The term with its series at the long-run mean: for each of a reader's pairs, or else of all regions."""
     means = long_run_means(term, reader.series, reader.key) if reader else long_run_means(term)
     return on_scale(means, term.covariate) * (term.covariate.summary != "trend")
+
+
+def _spreads(regressors: Floats, panel: Panel) -> Floats:
+    """Standard deviations in which each date counts once, since a growing book has most of its rows in a few years."""
+    date = np.repeat(panel.last_date - panel.last_landmark, panel.landmarks) + np.arange(regressors.shape[1])
+    date -= date.min()
+    weights = 1 / np.bincount(date)[date]
+    distances = regressors - np.average(regressors, 1, weights)[:, None]
+    return np.sqrt(np.average(distances**2, 1, weights))
 
 
 def _regions(readers: Sequence[SeriesReader]) -> Ints:

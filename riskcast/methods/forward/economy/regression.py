@@ -17,7 +17,7 @@ from riskcast.methods.forward.period_effects import FIRST_VARIANCE, choose_preci
 from riskcast.numerics.arrays import Flags, Floats, Ints, matrix_function
 
 # The next two are of a log hazard ratio for one standard deviation of a series.
-_PRIOR_SD = 0.7
+_PRIOR_SD = 0.35
 _SD_BETWEEN_STEPS = 0.1
 _MOST_EFFECTS = 120
 _MOST_ITERATIONS = 50
