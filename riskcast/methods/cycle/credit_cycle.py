@@ -68,6 +68,9 @@ class CreditCycle:
     """Series by the cycle's periods."""
     expected: tuple[tuple[float, ...], ...]
     """The same, at a multiplier of 1."""
+    is_remainder: bool = False
+    """Whether this is what economic series leave of the cycle. They were fitted to the same counts, so it looks calmer
+    than it will prove, and it is always taken to move."""
 
     @classmethod
     def of(cls, book: SurvivalData, calendar: Calendar, series_at: Ints, counts: Floats) -> Self:
@@ -147,7 +150,7 @@ class CreditCycle:
         return np.asarray(np.array([paths for paths, _ in causes]) - long_run[..., None])
 
     def states(self) -> Iterator[State]:
-        return filter_states(*self._counts)
+        return filter_states(*self._counts, moves=self.is_remainder)
 
     def setting_weights(self, cause: int) -> Floats:
         return self._causes[cause].weights

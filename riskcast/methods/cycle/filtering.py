@@ -77,9 +77,11 @@ class State(NamedTuple):
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-def filter_states(observed: Floats, expected: Floats) -> Iterator[State]:
-    """Before any period, and then after each. The counts are series by periods."""
-    yield (state := _first_state(observed, expected))
+def filter_states(observed: Floats, expected: Floats, *, moves: bool = False) -> Iterator[State]:
+    """Before any period, and then after each. The counts are series by periods. `moves` rules out having no cycle."""
+    state = _first_state(observed, expected)
+    state.log_likelihood[:, moves & (SETTINGS.level_sd == 0)] = -np.inf
+    yield state
     noise = np.outer([0, 1, 1], [0, 1, 1])[..., None, None] * SETTINGS.level_sd**2
     for seen, due in zip(observed.T, expected.T, strict=True):
         covariance = SETTINGS.advance(SETTINGS.advance(state.covariance).swapaxes(0, 1)) + noise

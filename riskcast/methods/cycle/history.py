@@ -1,6 +1,6 @@
 """The cycle as a user sees it: its past and its forecast, against its long-run average."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -53,7 +53,7 @@ def cycle_history(cycle: CreditCycle, spec: Spec) -> tuple[CyclePoint, ...]:
     ahead = min(max(-(-spec.horizon // width), _FEWEST_AHEAD), _MOST_AHEAD)
     times = cycle.calendar.times(clock, cycle.first_date + width * np.arange(1, periods + ahead + 1)).tolist()
     series = [each[0] for each in cycle.series_at]
-    first_steps = CreditCycle(cycle.calendar, width, tuple((each,) for each in series), cycle.observed, cycle.expected)
+    first_steps = replace(cycle, series_at=tuple((each,) for each in series))
     ((_, futures),) = first_steps.futures([cycle.calendar.periods], ahead * width)
     states, points = list(islice(cycle.states(), 1, None)), []
     for at, (cause, own) in enumerate(zip(spec.causes, series, strict=True)):

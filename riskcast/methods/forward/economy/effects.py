@@ -72,7 +72,8 @@ class SeriesEffects:
         expected = np.array(cycle.expected) * np.where(multipliers > 0, multipliers, 1)
         # The cycle keeps its long-run mean, which a model with no cycle has to take over.
         level = np.log((np.sum(cycle.expected, axis=1) + 1e-9) / (expected.sum(axis=1) + 1e-9))
-        rest = replace(cycle, expected=tuple(map(tuple, (expected * np.exp(level)[:, None]).tolist())))
+        expected *= np.exp(level)[:, None]
+        rest = replace(cycle, expected=tuple(map(tuple, expected.tolist())), is_remainder=True)
         size = len(terms)
         history = [counts.mean_by_period(counts.regressors[..., at], periods) * scales[at] for at in range(size)]
         effects = cls(
