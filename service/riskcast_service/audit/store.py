@@ -18,6 +18,7 @@ Action = Literal[
     "key_created",
     "key_revoked",
     "refit_held_back",
+    "alert_thresholds_changed",
     "recording_changed",
     "subjects_erased",
     "dataset_pruned",
