@@ -41,7 +41,7 @@ def read_rows(table: Table, spec: Spec, ids: Sequence[str | int], subject: Ints,
     name = spec.data.time or spec.data.origin
     time = clock.read_required(table.column(name, np.arange(len(subject)))) if name else np.zeros(len(subject))
     rows = Rows.of_table(time, table, clock, ids, subject)
-    series = {join.dataset: _series(join, clock, tables) for join in spec.joins if join.time}
+    series = {join.dataset: read_series_rows(join, clock, tables) for join in spec.joins if join.time}
     return replace(rows, series=series) if series else rows
 
 
@@ -75,7 +75,7 @@ def _subject_table(join: Join, clock: Clock, tables: Tables, wanted: Sequence[st
     return SubjectTable(join, table, wanted, row, np.setdiff1d(rows.source, row))
 
 
-def _series(join: Join, clock: Clock, tables: Tables) -> Rows:
+def read_series_rows(join: Join, clock: Clock, tables: Tables) -> Rows:
     table = _open(join, tables)
     source = np.arange(table.frame.height)
     data = clock.spec.data.model_copy(update={"date_order": join.date_order, "epoch": join.epoch})

@@ -151,7 +151,7 @@ def test_empty_and_failed_states_say_what_to_do(local):
             assert (phrase in text, '"horizon":' in text, "Save and fit" in text) == (True, True, False)
 
     local.refit()
-    assert "No row has that id" in page_text(local.get("/console/models/m/subject?id=nobody"))
+    assert "has no subject" in page_text(local.get("/console/models/m/subject?id=nobody"))
     assert "Keep those of one" in page_text(submit_form(local, "/console/models/m/subject", rows=BOOK.write_csv()))
     text = page_text(local.get("/console/models/m/portfolio?landmark=99"))
     assert ("No subject is at risk at 99" in text, "has no backtest. Run one" in text) == (True, True)
@@ -208,17 +208,16 @@ def test_a_closed_subject_is_shown_as_of_its_last_open_row(local):
     assert f"default at t {end}" in text
 
 
-@pytest.mark.parametrize(("max_cells", "reads"), [(10**6, 1), (10, 2)], ids=["held whole", "too large to hold"])
-def test_the_subject_page_reads_a_dataset_that_it_can_hold_only_once(local, monkeypatch, max_cells, reads):
+@pytest.mark.parametrize("max_cells", [10**6, 10], ids=["held whole", "too large to hold"])
+def test_the_subject_page_reads_a_dataset_that_it_can_hold_only_once(local, monkeypatch, max_cells):
     local.upload()
     local.refit()
     monkeypatch.setattr(snapshot_context, "MAX_CELLS", max_cells)
     monkeypatch.setattr(store, "read_rows", read_rows := Mock(wraps=store.read_rows))
     context = snapshot_context.SnapshotContext(SimpleNamespace(app=local.app), "m", None)
-    assert context.rows_of("s1")["t"].cast(int).to_list() == BOOK.filter(id="s1")["t"].to_list()
-    assert (Result.of(lambda: context.frame).error is None) == (reads == 1)
+    assert (Result.of(lambda: context.frame).error is None) == (max_cells > 10)
     assert set(context.first_ids(200)) == set(BOOK["id"])
-    assert read_rows.call_count == reads
+    assert read_rows.call_count == 1
 
 
 def test_pages_render_for_both_methods(local):

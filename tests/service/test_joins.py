@@ -53,7 +53,7 @@ def test_a_new_version_of_a_joined_series_triggers_a_scheduled_refit(loaded):
         return outcomes(loaded)[-1]
 
     loaded.refit(spec("x", joins=[]) | {"dataset": "book"})
-    assert [check["passed"] for check in loaded.refit(SPEC)["result"]["decision"]["checks"]] == [True] * 5
+    assert [check["passed"] for check in loaded.refit(SPEC)["result"]["decision"]["checks"]] == [True] * 6
     loaded.ok("PUT", PATH, json=NIGHTLY)
     assert night() == "unchanged"
     loaded.upload(REVISED, "macro")

@@ -46,7 +46,7 @@ def test_an_unexpected_error_is_logged_without_its_message(fitted, monkeypatch, 
     def score(self, model, request, blocking):
         raise ValueError(request.subjects[0].history) from KeyError(request)
 
-    monkeypatch.setattr(service.ScoringService, "_score", score)
+    monkeypatch.setattr(service.ScoringService, "score", score)
     monkeypatch.setattr("logging.basicConfig", lambda **_: None)
     monkeypatch.setattr("logging.captureWarnings", lambda _: None)
     configure_logs("info")

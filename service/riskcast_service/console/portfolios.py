@@ -23,7 +23,7 @@ from riskcast_service.console.snapshots import OptionalVersion
 from riskcast_service.datasets import store as datasets
 from riskcast_service.datasets.throttle import run_throttled
 from riskcast_service.dependencies import NameInPath
-from riskcast_service.scoring.joined import read_all_tables
+from riskcast_service.scoring.inputs import for_joins
 
 router = page_router(PooledPageRoute)
 
@@ -122,7 +122,7 @@ def _read_with(context: SnapshotContext, columns: set[str]) -> tuple[pl.DataFram
         raise InputError("too_large", f"These columns have over {MAX_CELLS:,} cells, too many for a page. Use the API.")
     with context.request.app.state.sessions() as session:
         frame, _ = datasets.read_rows(session, version, columns=spec.columns | columns)
-        return frame, read_all_tables(session, spec, columns).tables
+        return frame, for_joins(session, context.loaded, None, columns).tables
 
 
 def _landmark(spec: Spec, frame: pl.DataFrame, tables: Tables, given: str) -> str | float | None:

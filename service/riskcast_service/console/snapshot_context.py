@@ -1,8 +1,7 @@
 """A snapshot and the latest version of its dataset, loaded lazily and at most once for each page."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from riskcast.data.clock import Clock
 from riskcast.data.reading import Tables
 from riskcast.data.selection import read_landmark
 from riskcast.figures.style import when
-from riskcast.figures.subjects import rows_of, subject_ids
+from riskcast.figures.subjects import subject_ids
 from riskcast.prediction.request import PredictionRequest
 from riskcast.spec.requests import PredictionOptions
 from riskcast.validation.drift import measure_drift
@@ -28,7 +27,7 @@ from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
 from riskcast_service.orm.datasets import DatasetVersion
 from riskcast_service.orm.jobs import Job
-from riskcast_service.scoring.joined import read_all_tables, read_series
+from riskcast_service.scoring.inputs import Inputs, for_joins
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import LoadedSnapshot, SnapshotCache
 
@@ -68,7 +67,7 @@ class SnapshotContext:
 
     @cached_property
     def snapshot(self) -> int:
-        return self._loaded.version
+        return self.loaded.version
 
     @cached_property
     def live(self) -> int | None:
@@ -76,11 +75,11 @@ class SnapshotContext:
 
     @cached_property
     def model(self) -> riskcast.Model:
-        return riskcast.Model(self._loaded.model)
+        return riskcast.Model(self.loaded.model)
 
     @property
     def has_cycle(self) -> bool:
-        return self._loaded.model.cycle is not None
+        return self.loaded.model.cycle is not None
 
     @cached_property
     def dataset_version(self) -> DatasetVersion:
@@ -89,15 +88,14 @@ class SnapshotContext:
 
     @cached_property
     def frame(self) -> pl.DataFrame:
-        if not self._fits_in_a_page:
+        self.check_fits_in_a_page()
+        with self._state.sessions() as session:
+            return datasets.read_rows(session, self.dataset_version, columns=self.model.spec.columns)[0]
+
+    def check_fits_in_a_page(self) -> None:
+        if self.dataset_version.rows * len(self.model.spec.columns) > MAX_CELLS:
             detail = f"The dataset has over {MAX_CELLS:,} cells that the model reads, too many for a page. Use the API."
             raise InputError("too_large", detail)
-        return self._read(lambda rows: rows)
-
-    def rows_of(self, subject: str) -> pl.DataFrame:
-        """One subject's rows. A dataset that is too large to hold is filtered chunk by chunk."""
-        select_rows = partial(rows_of, spec=self.model.spec, id=subject)
-        return select_rows(self.frame) if self._fits_in_a_page else self._read(select_rows)
 
     def first_ids(self, count: int) -> list[str]:
         """Ids to suggest in a form. Unless the page has already loaded `frame`, only the id column is read."""
@@ -115,17 +113,17 @@ class SnapshotContext:
         return subject_ids(frame, spec)[0][:count]
 
     @cached_property
-    def tables(self) -> Tables:
+    def joined(self) -> Inputs:
         with self._state.sessions() as session:
-            return read_all_tables(session, self.model.spec, ()).tables
+            return for_joins(session, self.loaded, None, ())
 
-    @cached_property
-    def series(self) -> Tables:
-        return read_series(self._state.sessions, self.model.spec, ()).tables
+    @property
+    def tables(self) -> Tables:
+        return self.joined.tables
 
     def was_fitted_after(self, landmark: str | float) -> bool:
         """Whether the model is on a calendar, and its data extend at least one period past the landmark."""
-        spec, latest = self.model.spec, self._loaded.model.data.latest_time
+        spec, latest = self.model.spec, self.loaded.model.data.latest_time
         clock = Clock(spec)
         following = clock.after(np.array([read_landmark(landmark, clock)]), 1)[0]
         return spec.on_calendar and latest is not None and bool(following <= latest)
@@ -133,7 +131,7 @@ class SnapshotContext:
     def drift(self, landmark: str) -> tuple[Drift, str]:
         """The drift, and a phrase that says where it was measured."""
         request = PredictionRequest.of(
-            self._loaded.model, self.frame, PredictionOptions(landmark=landmark or None), True, self.tables
+            self.loaded.model, self.frame, PredictionOptions(landmark=landmark or None), True, self.tables
         )
         time = when(request.selection.rows.clock.show(float(request.selection.landmarks[0])), self.model.spec)
         return measure_drift(
@@ -154,18 +152,8 @@ class SnapshotContext:
             ]
         return max(runs, key=lambda backtest_run: backtest_run.same_data, default=None)
 
-    @property
-    def _fits_in_a_page(self) -> bool:
-        return self.dataset_version.rows * len(self.model.spec.columns) <= MAX_CELLS
-
-    def _read(self, row_filter: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-        with self._state.sessions() as session:
-            return datasets.read_rows(
-                session, self.dataset_version, columns=self.model.spec.columns, row_filter=row_filter
-            )[0]
-
     @cached_property
-    def _loaded(self) -> LoadedSnapshot:
+    def loaded(self) -> LoadedSnapshot:
         cache: SnapshotCache = self._state.snapshots
         return cache.fetch(self.name, self.requested)
 

@@ -1,14 +1,12 @@
 """The subject page, for a subject of the dataset or a pasted history."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
-import polars as pl
 from fastapi import Form, Request, Response
 
 from riskcast import InputError
 from riskcast.figures.subjects import SubjectProfile
-from riskcast.io.files import read_file
-from riskcast.io.table import find_column
 from riskcast.spec.requests import CycleBasis
 from riskcast_service.console.authorization import PooledPageRoute, page_router, requires_scope
 from riskcast_service.console.render import Result, render_page
@@ -17,11 +15,23 @@ from riskcast_service.console.snapshot_context import SnapshotContext
 from riskcast_service.console.snapshots import OptionalVersion
 from riskcast_service.datasets.throttle import run_throttled
 from riskcast_service.dependencies import NameInPath
+from riskcast_service.records.entries import Entry
+from riskcast_service.scoring.answers import score_fields
+from riskcast_service.scoring.inputs import Inputs
+from riskcast_service.scoring.profiles import ProfileRequest
+from riskcast_service.scoring.schemas import Pins
 
 router = page_router(PooledPageRoute)
 
 _PATH = "/console/models/{name}/subject"
 _IDS_OFFERED = 200
+
+
+@dataclass(frozen=True)
+class _Scored:
+    profile: SubjectProfile
+    inputs: Inputs
+    record: str | None
 
 
 @router.get(_PATH, dependencies=[requires_scope("score")])
@@ -36,14 +46,15 @@ async def subject_page(
 ) -> Response:
     context = SnapshotContext(request, name, int(snapshot) if snapshot else None)
 
-    def stored_profile() -> SubjectProfile:
+    def stored_profile() -> _Scored:
         if not request.state.viewer.can("train"):
             raise InputError(
                 "forbidden", "A stored history needs a key with the scope train too. Paste the rows instead."
             )
-        frame, futures = context.rows_of(id), read_scenario_lines(scenarios)
-        profile = SubjectProfile.of(context.model, frame, landmark or None, context.tables, cycle, futures)
-        return _with_average(context, profile)
+        if context.model.spec.data.subject is None:
+            # A row can be found by its number only by reading them all.
+            context.check_fits_in_a_page()
+        return _score(context, ProfileRequest(id, None, landmark or None, cycle, read_scenario_lines(scenarios)))
 
     return await run_throttled(
         request,
@@ -70,13 +81,8 @@ async def pasted_page(
 ) -> Response:
     context = SnapshotContext(request, name, int(snapshot) if snapshot else None)
 
-    def pasted_profile() -> SubjectProfile:
-        frame, spec = read_file(rows.encode(errors="replace"), format="csv", encoding="utf-8")[0], context.model.spec
-        if spec.data.subject and find_column(spec.data.subject, frame.columns, spec.columns) is None:
-            frame = frame.with_columns(pl.lit("pasted").alias(spec.data.subject))
-        futures = read_scenario_lines(scenarios)
-        profile = SubjectProfile.of(context.model, frame, landmark or None, context.series, cycle, futures)
-        return _with_average(context, profile)
+    def pasted_profile() -> _Scored:
+        return _score(context, ProfileRequest(None, rows, landmark or None, cycle, read_scenario_lines(scenarios)))
 
     return await run_throttled(
         request,
@@ -86,13 +92,20 @@ async def pasted_page(
     )
 
 
-def _with_average(context: SnapshotContext, profile: SubjectProfile) -> SubjectProfile:
-    return Result.of(lambda: profile.among(context.frame, context.tables)).value or profile
+def _score(context: SnapshotContext, asked: ProfileRequest) -> _Scored:
+    state, snapshot, record = context.request.app.state, context.loaded, None
+    profile, inputs = asked.score(state.sessions, snapshot, Pins())
+    if snapshot.is_recorded:
+        answer = inputs.names(context.name, snapshot) | score_fields(profile.scores, inputs.notices)
+        entry = Entry.of("console", snapshot, profile.options, [vars(asked)], inputs, answer)
+        state.scoring.records.submit(entry, context.request).result()
+        record = answer["subjects"][0]["record"]
+    return _Scored(Result.of(lambda: profile.among(context.frame, context.tables)).value or profile, inputs, record)
 
 
 def _page(
     context: SnapshotContext,
-    result: Result[SubjectProfile],
+    result: Result[_Scored],
     *,
     landmark: str,
     cycle: CycleBasis,

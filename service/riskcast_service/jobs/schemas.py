@@ -7,6 +7,7 @@ from riskcast import Backtest, Notice
 from riskcast.spec.requests import BacktestOptions, CycleBasis, ExpectedLossOptions, ScoreOptions, Seed
 from riskcast.spec.schema import WHOLE, Strict
 from riskcast_service.dependencies import Name, Version
+from riskcast_service.joins.schemas import JoinedPins, JoinedView
 from riskcast_service.orm.jobs import Job
 from riskcast_service.promotion.schemas import Decision
 from riskcast_service.provisions.schemas import Provision
@@ -20,6 +21,8 @@ UNFINISHED: tuple[State, ...] = ("queued", "running")
 class JobRequest(Strict):
     dataset_version: Version | None = None
     """By default the latest."""
+    joined: JoinedPins = None
+    """The versions of joined datasets to read, as an answer names them. By default the newest."""
     time_limit_seconds: Annotated[StrictInt, Field(ge=1, le=MAX_JOB_SECONDS), WHOLE] | None = None
     """For each attempt; by default the most that the service allows."""
 
@@ -96,6 +99,11 @@ class JobView(BaseModel):
     attempt: int
     requested_by: str
     time_limit_seconds: int
+    dataset: str | None = None
+    dataset_version: int | None = None
+    dataset_hash: str | None = None
+    joined: list[JoinedView] | None = None
+    """With the three above: the data that the job reads. Null for the earliest jobs, which did not keep it."""
     result: JobResult | None
     error: JobError | None
     created_at: datetime
@@ -106,7 +114,8 @@ class JobView(BaseModel):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        return cls.model_validate({name: getattr(job, name) for name in cls.model_fields} | {"model": job.model.name})
+        fields = {name: getattr(job, name) for name in cls.model_fields if hasattr(job, name)}
+        return cls.model_validate(fields | {"model": job.model.name} | job.arguments.get("inputs", {}))
 
 
 class PruneOutputsRequest(Strict):

@@ -11,6 +11,7 @@ from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, HttpError, NotFoundError
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.schemas import UNFINISHED, Kind
+from riskcast_service.joins.schemas import name_inputs
 from riskcast_service.orm.base import now
 from riskcast_service.orm.datasets import DatasetVersion
 from riskcast_service.orm.jobs import Job, JoinedVersion
@@ -47,7 +48,7 @@ def add(
         kind=kind,
         model=model,
         dataset_version_id=version.id,
-        arguments=arguments,
+        arguments=arguments | {"inputs": name_inputs(version, joined)},
         time_limit_seconds=time_limit,
         requested_by=session.info["actor"],
     )

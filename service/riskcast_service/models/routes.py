@@ -43,9 +43,14 @@ def get_model(session: Transaction, name: NameInPath) -> ModelView:
 @router.delete(
     "/models/{name}", status_code=204, dependencies=[INVALIDATES_CACHE], openapi_extra=requires_scope("admin")
 )
-def delete_model(session: Transaction, name: NameInPath, with_snapshots: bool = False) -> None:
-    """Refused while the model has an unfinished job or, without `with_snapshots`, a snapshot."""
-    store.delete_model(session, name=name, with_snapshots=with_snapshots)
+def delete_model(
+    session: Transaction, name: NameInPath, with_snapshots: bool = False, with_records: bool = False
+) -> None:
+    """Refused while the model has an unfinished job. Snapshots and decision records go only if they are asked to.
+
+    A model that is made again under this name does not reuse its snapshots' numbers.
+    """
+    store.delete_model(session, name=name, with_snapshots=with_snapshots, with_records=with_records)
 
 
 def _view(session: Session, model: Model) -> ModelView:

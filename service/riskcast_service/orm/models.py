@@ -20,8 +20,19 @@ class Model(Base):
     promotion: Mapped[dict[str, Any] | None]
     """The promotion rule, or None for the default."""
     snapshots_made: Mapped[int] = mapped_column(default=0)
+    is_recording: Mapped[bool | None]
+    keep_records_days: Mapped[int | None]
     created_at: Mapped[datetime] = mapped_column(default=now)
     updated_at: Mapped[datetime] = mapped_column(default=now)
+
+
+class DeletedModel(Base):
+    """Where the numbering of snapshots goes on, if a model of this name is made again."""
+
+    __tablename__ = "deleted_models"
+
+    name: Mapped[str] = mapped_column(primary_key=True)
+    snapshots_made: Mapped[int]
 
 
 class Snapshot(Base):
@@ -39,6 +50,8 @@ class Snapshot(Base):
     format_version: Mapped[int]
     decision: Mapped[dict[str, Any] | None]
     created_at: Mapped[datetime] = mapped_column(default=now)
+    redacted_at: Mapped[datetime | None]
+    """When an erasure last removed a subject from its warnings. Its scores never change."""
     content: Mapped[bytes] = mapped_column(deferred=True)
     """What `riskcast.load` reads."""
 

@@ -5,8 +5,8 @@ from pydantic import BaseModel, ConfigDict
 from riskcast import ExpectedLoss, Notice
 from riskcast.prediction.losses.results import LossTotal, OverlayAmount
 from riskcast.spec.requests import CycleBasis, ExpectedLossOptions
-from riskcast_service.joins.schemas import JoinedView
 from riskcast_service.scoring.group_schemas import GroupRequest
+from riskcast_service.scoring.schemas import Sourced
 
 
 class ExpectedLossRequest(GroupRequest, ExpectedLossOptions):
@@ -64,12 +64,8 @@ class LoanLoss(BaseModel):
     warnings: list[Notice]
 
 
-class ExpectedLossAnswer(Provision):
-    model: str
-    snapshot: int
+class ExpectedLossAnswer(Sourced, Provision):
     dataset_version: int | None
     subjects: list[LoanLoss] | None
     """In the order sent, but for those left out. Null for a dataset, whose loans come from a provision job."""
     warnings: list[Notice]
-    joined: list[JoinedView] | None = None
-    """For a model with `joins`: the versions that were read."""

@@ -13,6 +13,7 @@ from fastapi.concurrency import run_in_threadpool
 from riskcast import InputError
 from riskcast_service.authorization import AuthorizedRoute
 from riskcast_service.dependencies import NAME_PATTERN
+from riskcast_service.errors import HttpError
 from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool
 from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.scoring.service import ScoringRequest, ScoringService, WouldBlockError
@@ -21,6 +22,10 @@ from riskcast_service.snapshots.cache import LoadedSnapshot
 # The largest body that is handled on the event loop.
 _SMALL_BODY_BYTES = 2**15
 _FEW_SUBJECTS = 10
+MANY_SUBJECTS = 200
+"""The histories of more stored subjects than this would have made a body that goes to the pool."""
+# A key that may only score must not learn, by trying ids, who is a customer and at what risk.
+_READ_STORED_SUBJECTS = ("train", "records", "admin")
 _NAME = re.compile(NAME_PATTERN)
 
 
@@ -47,26 +52,33 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     # Yielding lets requests that arrive together run each stage together, while its code is in the CPU's cache.
     await asyncio.sleep(0)
     body = await scoring.parse(schema, request if small else scoring.buffered_request(parts))
-    if pool and not isinstance(body, ScoreRequest) and body.dataset:
-        return await pool.forward(request, parts)
-    snapshot = await state.snapshots.get(name, body.snapshot)
+    if not pool:
+        # A pool process must not hold a large body while it scores.
+        parts.clear()
+    if isinstance(body, ScoreRequest) and body.ids and request.state.scopes.isdisjoint(_READ_STORED_SUBJECTS):
+        raise HttpError(403, "forbidden", "To score by `ids`, the key needs the scope train or records as well.")
+    if pool and (len(body.ids or ()) > MANY_SUBJECTS if isinstance(body, ScoreRequest) else body.dataset):
+        return await pool.forward(request(parts))
+    snapshot, reply = await state.snapshots.get(name, body.snapshot), None
     if size <= _SMALL_BODY_BYTES and _is_quick(body, snapshot):
         await asyncio.sleep(0)
         with suppress(WouldBlockError):
-            content = scoring.respond(name, snapshot, body, blocking=False)
+            reply = scoring.respond(name, snapshot, body, blocking=False)
             await asyncio.sleep(0)
-            return Response(content, media_type="application/json")
-    respond = partial(scoring.respond, name, snapshot, body)
-    light = size <= _SMALL_BODY_BYTES and _is_light(body, snapshot)
-    content = await (run_in_threadpool(respond) if light else state.prediction_queue.run(request, respond))
-    return Response(content, media_type="application/json")
+    if reply is None:
+        respond = partial(scoring.respond, name, snapshot, body)
+        light = size <= _SMALL_BODY_BYTES and _is_light(body, snapshot)
+        reply = await (run_in_threadpool(respond) if light else state.prediction_queue.run(request, respond))
+    if reply.entry:
+        await asyncio.wrap_future(scoring.records.submit(reply.entry, request))
+    return Response(reply.content, media_type="application/json")
 
 
 def _is_light(body: ScoringRequest, snapshot: LoadedSnapshot) -> bool:
     """Whether it takes only milliseconds, and so must not wait in the queue for heavy work."""
     return (
         isinstance(body, ScoreRequest)
-        and len(body.subjects) <= _FEW_SUBJECTS
+        and body.subject_count <= _FEW_SUBJECTS
         and "bands" not in body.include
         and snapshot.model.spec.method == "forward_intensity"
     )
@@ -77,7 +89,7 @@ def _is_quick(body: ScoringRequest, snapshot: LoadedSnapshot) -> bool:
     spec = snapshot.model.spec
     return (
         isinstance(body, ScoreRequest)
-        and len(body.subjects) == 1
+        and len(body.subjects or ()) == 1
         and not body.scenarios
         and {"bands", "reasons"}.isdisjoint(body.include)
         and spec.method == "forward_intensity"

@@ -7,19 +7,15 @@ from pydantic import BaseModel, Field, model_validator
 from riskcast import Notice
 from riskcast.io.display import Displayed
 from riskcast.spec.requests import LandmarkField, PortfolioOptions, Subject
-from riskcast.spec.schema import Strict
 from riskcast.validation.drift import Stability
-from riskcast_service.dependencies import Name, Version
-from riskcast_service.joins.schemas import JoinedView
-from riskcast_service.scoring.schemas import Answer
+from riskcast_service.dependencies import Name
+from riskcast_service.scoring.schemas import Answer, Pins, Sourced
 
 
-class GroupRequest(Strict):
+class GroupRequest(Pins):
     subjects: list[Subject] | None = Field(default=None, min_length=1)
     dataset: Name | None = None
     """In place of `subjects`: everyone at risk in this dataset at the landmark."""
-    dataset_version: Version | None = None
-    snapshot: Version | None = None
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
@@ -115,13 +111,9 @@ def portfolio_fields(result: Any) -> Any:
     return {name: each for name, each in fields.items() if name != "scenarios" or (each is not None and len(each))}
 
 
-class DriftAnswer(BaseModel):
-    model: str
-    snapshot: int
+class DriftAnswer(Sourced):
     dataset_version: int | None
     subject_count: int
     score: Stability
     terms: list[Stability]
     warnings: list[Notice]
-    joined: list[JoinedView] | None = None
-    """For a model with `joins`: the versions that were read."""

@@ -1,19 +1,48 @@
 """Scoring requests and responses. Responses are written straight from arrays; a test checks them against these."""
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, StrictInt, StrictStr, model_validator
 
 from riskcast import Notice
 from riskcast.spec.requests import CycleBasis, ScoreOptions, Subject
-from riskcast_service.dependencies import Version
-from riskcast_service.joins.schemas import JoinedView
+from riskcast.spec.schema import WHOLE, Strict, error_message
+from riskcast_service.dependencies import Name, Version
+from riskcast_service.joins.schemas import JoinedPins, JoinedView
+
+SubjectId = Annotated[StrictStr | StrictInt, WHOLE, error_message("use text or a whole number")]
 
 
-class ScoreRequest(ScoreOptions):
-    subjects: list[Subject] = Field(min_length=1)
+class Pins(Strict):
+    """What an answer names, so that it can be asked for again."""
+
+    dataset: Name | None = None
+    dataset_version: Version | None = None
+    """By default the latest."""
     snapshot: Version | None = None
     """By default the live one."""
+    joined: JoinedPins = None
+    """By default the latest version of each joined dataset or, of a series, the newest that the snapshot can use."""
+
+
+class ScoreRequest(Pins, ScoreOptions):
+    subjects: list[Subject] | None = Field(default=None, min_length=1)
+    ids: list[SubjectId] | None = Field(default=None, min_length=1, fail_fast=True)
+    """In place of `subjects`: stored subjects. The key also needs the scope `train` or `records`."""
+    dataset: Name | None = None
+    """The one that holds the `ids`; by default the one that the snapshot was fitted to."""
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if (self.subjects is None) == (self.ids is None):
+            raise ValueError("give either `subjects` or `ids`")
+        if self.subjects and (self.dataset or self.dataset_version):
+            raise ValueError("`dataset` and `dataset_version` go with `ids`, and not with `subjects`")
+        return self
+
+    @property
+    def subject_count(self) -> int:
+        return len(self.subjects or self.ids or ())
 
 
 class Curve(BaseModel):
@@ -100,18 +129,29 @@ class SubjectScore(Prediction):
     warnings: list[Notice]
     scenarios: list[ScenarioScore] | None = None
     """The prediction under each of the request's `scenarios`. The subject's own is then the weighted whole."""
+    record: str | None = None
+    """The id of its decision record, if the model keeps them."""
 
 
-class Answer(BaseModel):
+class Sourced(BaseModel):
+    """Every answer names all that it used."""
+
     model: str
     snapshot: int
+    dataset: str | None = None
+    """With its version and that version's `content_hash`, if the subjects were stored ones."""
+    dataset_version: int | None = None
+    dataset_hash: str | None = None
+    joined: list[JoinedView] | None = None
+    """For a model with `joins`: the versions that were read. Send the list back to pin them."""
+
+
+class Answer(Sourced):
     level: float
     horizons: list[int]
     cycle: CycleBasis | None = None
     """For a model with a credit cycle: whether the risk is point-in-time or through-the-cycle."""
     warnings: list[Notice]
-    joined: list[JoinedView] | None = None
-    """For a model with `joins`: the versions that were read."""
 
 
 class ScoreAnswer(Answer):

@@ -4,7 +4,9 @@ import asyncio
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache
+from typing import Self
 
 from fastapi import Depends, Request
 from fastapi.concurrency import run_in_threadpool
@@ -13,26 +15,40 @@ from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.storage import unpack
+from riskcast.validation.arrivals.alarms import AlarmThresholds
 from riskcast_service.background_refresh import REFRESH_AFTER, BackgroundRefresher
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
-from riskcast_service.orm.models import Snapshot
+from riskcast_service.orm.models import Model, Snapshot
 from riskcast_service.snapshots import store
 
-# Another process's promotion is seen within this time.
+# Another process's promotion, or change of recording, is seen within this time.
 TTL_SECONDS = 0.5
 _CACHE_SIZE = 64
 
 
 @dataclass(frozen=True)
 class LoadedSnapshot:
+    id: str
     version: int
+    model_id: int
+    job_id: str
     model: FittedModel
+    is_recorded: bool
+    """Whether its model keeps decision records."""
+    alarm_limits: AlarmThresholds
+    """Its model's, by which a new value of a series is judged."""
     checked_at: float
+
+    @classmethod
+    def of(cls, owner: Model, snapshot: Snapshot, model: FittedModel, checked_at: float = 0) -> Self:
+        rule = {name: each for name, each in (owner.promotion or {}).items() if name in AlarmThresholds.model_fields}
+        is_recorded, limits = bool(owner.is_recording), AlarmThresholds(**rule)
+        return cls(snapshot.id, snapshot.version, owner.id, snapshot.job_id, model, is_recorded, limits, checked_at)
 
 
 class SnapshotCache:
-    """A snapshot never changes, so only the look-up from a model and version to a snapshot expires."""
+    """A snapshot's fit never changes, so only the look-up from a model and version to a snapshot expires."""
 
     def __init__(self, sessions: sessionmaker[Session]) -> None:
         self._sessions = sessions
@@ -66,16 +82,18 @@ class SnapshotCache:
         # If `invalidate` runs meanwhile, this entry goes into the dict that it discarded.
         entries, started = self._entries, time.monotonic()
         with self._sessions() as session:
-            snapshot = store.get(session, models.get(session, name=name), version=version)
+            snapshot = store.get(session, owner := models.get(session, name=name), version=version)
         if len(entries) >= _CACHE_SIZE:
             entries.clear()
-        loaded = entries[name, version] = LoadedSnapshot(snapshot.version, self._load(snapshot.id), started)
+        model = self._load(snapshot.id, snapshot.redacted_at)
+        loaded = entries[name, version] = LoadedSnapshot.of(owner, snapshot, model, started)
         return loaded
 
     def invalidate(self) -> None:
         self._entries = {}
 
-    def _read(self, snapshot_id: str) -> FittedModel:
+    def _read(self, snapshot_id: str, redacted_at: datetime | None) -> FittedModel:
+        """`redacted_at` is only part of the cache's key."""
         with self._sessions() as session:
             content = session.scalar(select(Snapshot.content).filter_by(id=snapshot_id))
         if content is None:

@@ -77,7 +77,7 @@ def get_partial_effects(
     openapi_extra=requires_scope("admin"),
 )
 def delete_snapshot(session: Transaction, name: NameInPath, version: VersionInPath) -> None:
-    """Refused for a snapshot that has ever been live."""
+    """Refused for a snapshot that has ever been live, or that decision records need."""
     store.delete_snapshot(session, models.get(session, name=name, lock=True), version=version)
 
 

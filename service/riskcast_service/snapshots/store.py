@@ -7,6 +7,7 @@ from riskcast_service.audit.store import record
 from riskcast_service.errors import ConflictError, NotFoundError
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Promotion, Snapshot
+from riskcast_service.orm.records import RecordedRequest
 from riskcast_service.promotion.schemas import Decision
 
 
@@ -70,6 +71,9 @@ def delete_snapshot(session: Session, model: Model, *, version: int) -> None:
     snapshot = get(session, model, version=version)
     if session.scalar(select(Promotion.id).filter_by(snapshot_id=snapshot.id).limit(1)):
         detail = f"Snapshot {version} is or was live, and stays as the record of those scores. It goes with its model."
+        raise ConflictError("in_use", detail)
+    if session.scalar(select(RecordedRequest.id).filter_by(snapshot_id=snapshot.id).limit(1)):
+        detail = f"Snapshot {version} gave scores that are recorded. It can be deleted once those records have expired."
         raise ConflictError("in_use", detail)
     session.execute(delete(Snapshot).filter_by(id=snapshot.id))
     record(session, "snapshot_deleted", model.name, snapshot=version)

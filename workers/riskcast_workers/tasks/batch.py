@@ -10,6 +10,7 @@ from riskcast.prediction.score_request import score_reach, score_subjects
 from riskcast.spec.requests import ScoreOptions
 from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.joins import store as joins
 from riskcast_service.orm.jobs import Job
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.tasks.task import SaveResult, read_data, read_snapshot
@@ -33,7 +34,7 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
 
     def save(session: Session) -> JobResult:
         outputs.add(session, job, chunks)
-        warnings = [*file_notices, *request.notices, *pooled_warnings(ids, subject_warnings)]
+        warnings = [*joins.accepted_with(job), *file_notices, *request.notices, *pooled_warnings(ids, subject_warnings)]
         return JobResult(
             snapshot=job.arguments["snapshot"],
             subject_count=len(ids),

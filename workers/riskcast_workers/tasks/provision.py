@@ -10,6 +10,7 @@ from riskcast.prediction.request_columns import maturity_name
 from riskcast.spec.requests import ExpectedLossOptions
 from riskcast_service.jobs import outputs
 from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.joins import store as joins
 from riskcast_service.orm.jobs import Job
 from riskcast_service.provisions.schemas import Provision
 from riskcast_workers.context import WorkerContext
@@ -36,7 +37,7 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
             cycle=found.cycle,
             expected_loss=Provision.of(found),
             download=f"/v1/jobs/{job.id}/losses",
-            warnings=[*file_notices, *found.warnings],
+            warnings=[*joins.accepted_with(job), *file_notices, *found.warnings],
         )
 
     return save
