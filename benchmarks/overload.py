@@ -75,7 +75,7 @@ def burst(service: Service, small: object, large: bytes, count: int, patience: f
     median, slow, slowest = np.quantile(waits, [0.5, 0.99, 1])
     return (
         f"{dict(statuses)}; memory from {before / 1e6:,.0f} to {peak / 1e6:,.0f} MB "
-        f"({'under' if peak - before < MAX_GROWTH else 'OVER'} 1 GB more); the next large one took {next_seconds:.1f} s; "
+        f"({'under' if peak - before < MAX_GROWTH else 'OVER'} 1 GB more); the next took {next_seconds:.1f} s; "
         f"{len(waits)} small scores, median {median:.0f} ms, 99% within {slow:.0f} ms, slowest {slowest:.0f} ms"
     )
 

@@ -27,7 +27,7 @@ from riskcast_service.models import routes as models
 from riskcast_service.monitoring import routes as monitoring
 from riskcast_service.observability import ObservabilityMiddleware
 from riskcast_service.openapi import complete_document
-from riskcast_service.overload.budgets import ByteBudget
+from riskcast_service.overload.budgets import Budget
 from riskcast_service.overload.lingering import LingeringCloseMiddleware
 from riskcast_service.overload.queues import WorkQueue
 from riskcast_service.overload.uploads import Uploads
@@ -56,7 +56,8 @@ def create_app(settings: Settings) -> FastAPI:
     # Parsing an upload occupies a process for a long time, so uploads have a pool of their own.
     app.state.upload_pool = ProcessPool(settings)
     app.state.uploads = Uploads(settings)
-    app.state.body_budget = ByteBudget(settings, "max_queued_bytes", "bytes of large requests and answers")
+    app.state.downloads = Budget(settings, "max_downloads", "downloads")
+    app.state.body_budget = Budget(settings, "max_queued_bytes", "bytes of large requests and answers")
     app.state.metrics = metrics.RequestMetrics()
     # The last one added is the outermost.
     app.add_middleware(FastScoreMiddleware)

@@ -26,12 +26,23 @@ def requires_scope(*scopes: Scope) -> dict[str, Any]:
 class AuthorizedRoute(APIRoute):
     def get_authorized_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         """The handler for a request that has passed the checks."""
-        return super().get_route_handler()
+        handle = super().get_route_handler()
+
+        async def read_and_handle(request: Request) -> Response:
+            # FastAPI would report a refusal or a disconnection during the read as a body that it cannot parse.
+            await request.body()
+            return await handle(request)
+
+        return handle if self._media_type in (None, UPLOAD) else read_and_handle
+
+    @property
+    def _media_type(self) -> str | None:
+        return getattr(self.body_field and self.body_field.field_info, "media_type", None)
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = self.get_authorized_handler()
         scopes = [each[KEY_SCHEME][0] for each in (self.openapi_extra or {})["security"]]
-        media_type = getattr(self.body_field and self.body_field.field_info, "media_type", None)
+        media_type = self._media_type
         limit = "max_upload_bytes" if media_type == UPLOAD else "max_json_bytes"
         known_parameters = _query_names(self.dependant)
 

@@ -16,7 +16,7 @@ from starlette.types import Message, Receive
 
 from riskcast import InputError
 from riskcast_service.errors import HttpError
-from riskcast_service.overload.budgets import ByteBudget, Reservation
+from riskcast_service.overload.budgets import Budget, Reservation
 from riskcast_service.overload.shedding import StalledError
 from riskcast_service.process_pool.pool import LARGE_BODY_BYTES
 from riskcast_service.settings import Settings
@@ -76,7 +76,7 @@ class BoundedRequest(Request):
         self._counter.check(int(self.headers.get("content-length", 0)))
 
     @contextmanager
-    def within(self, budget: ByteBudget) -> Iterator[None]:
+    def within(self, budget: Budget) -> Iterator[None]:
         """Counts a large body against the budget: at once if it declares its length, and otherwise as it arrives."""
         with Reservation(budget) as self._counter.reservation:
             self._counter.check(int(self.headers.get("content-length", 0)))

@@ -70,6 +70,7 @@ class Settings(BaseSettings):
     max_parallel_body_bytes: PositiveInt = 2**25
     max_uploads: PositiveInt = 64
     max_queued_upload_bytes: PositiveInt = 2 * LARGEST_FILE
+    max_downloads: PositiveInt = 48
     max_stall_seconds: float = Field(default=120, gt=0, le=86_400)
     max_sign_in_bytes: PositiveInt = 2**16
 

@@ -87,17 +87,17 @@ def test_bodies_past_a_budget_are_refused_unread_and_small_ones_still_pass(tmp_p
         ).is_success
 
         lines.enter_context(begin(client, UPLOAD, length=LARGE, kind=FORM))
-        until(lambda: state.uploads.count == 1)
+        until(lambda: state.uploads.places.held == 1)
         assert_overloaded(answer(begin(client, UPLOAD, length=LARGE, kind=FORM)), "MAX_QUEUED_UPLOAD_BYTES")
         lines.enter_context(begin(client, "/console/datasets", length=9, kind=FORM, cookie=cookie))
-        until(lambda: state.uploads.count == 2)
+        until(lambda: state.uploads.places.held == 2)
         assert_overloaded(client.upload(), "MAX_UPLOADS")
         assert answer(begin(client, "/console/datasets", length=9, kind=FORM, cookie=cookie)).status_code == 429
 
         lines.close()
         counts = {"max_queued_bytes": 4, "max_queued_upload_bytes": 1, "max_uploads": 2, "client_gone": 3}
         until(lambda: shed(client) == counts)
-        assert (state.body_budget.held, state.uploads.count) == (0, 0)
+        assert (state.body_budget.held, state.uploads.places.held) == (0, 0)
 
 
 def test_a_sender_that_stalls_or_trickles_loses_its_place(tmp_path):
@@ -113,7 +113,7 @@ def test_a_sender_that_stalls_or_trickles_loses_its_place(tmp_path):
 
         with begin(client, SCORE, length=LARGE) as line:
             until(trickle_until_dropped, 20)
-        assert (client.app.state.body_budget.held, client.app.state.uploads.count) == (0, 0)
+        assert (client.app.state.body_budget.held, client.app.state.uploads.places.held) == (0, 0)
 
 
 @pytest.mark.skipif(not hasattr(socket, "TCP_USER_TIMEOUT"), reason="needs Linux")
@@ -126,7 +126,7 @@ def test_a_reader_that_stalls_is_disconnected():
                 line.sendall(bytes(2**26))
 
 
-def test_heavy_work_in_threads_waits_in_a_bounded_queue_and_only_while_its_client_does(tmp_path, monkeypatch):
+def test_heavy_work_in_threads_is_bounded_and_waits_only_while_its_client_does(tmp_path, monkeypatch):
     started, proceed = [], threading.Event()
 
     def held(work, is_heavy):
@@ -143,7 +143,7 @@ def test_heavy_work_in_threads_waits_in_a_bounded_queue_and_only_while_its_clien
     monkeypatch.setattr(
         ScoringService, "respond", held(ScoringService.respond, lambda _, __, ___, body, *____: "bands" in body.include)
     )
-    with api.in_thread(f"sqlite:///{tmp_path}/test.db", max_queued_requests=2) as client:
+    with api.in_thread(f"sqlite:///{tmp_path}/test.db", max_queued_requests=2, max_downloads=1) as client:
         client.upload()
         client.refit()
         for path, body, queue, at_once in (
@@ -165,6 +165,13 @@ def test_heavy_work_in_threads_waits_in_a_bounded_queue_and_only_while_its_clien
                 proceed.set()
             assert {answer(line).status_code for line in (*running, staying)} == {200}
             assert len(started) == at_once + 1
+
+        job = client.ok("POST", "/v1/models/m/batches", json={"landmark": 2, "at_risk_only": True})
+        until(lambda: not client.work())
+        assert client.get(f"/v1/jobs/{job['id']}/scores").is_success
+        until(lambda: not client.app.state.downloads.held)
+        with client.app.state.downloads.take_one():
+            assert_overloaded(client.get(f"/v1/jobs/{job['id']}/scores"), "MAX_DOWNLOADS")
 
 
 @pytest.mark.slow

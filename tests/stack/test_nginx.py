@@ -98,8 +98,8 @@ def test_the_api_its_docs_and_the_console_work_under_a_prefix(tmp_path, capfd):
         client.upload()
         client.refit()
         assert outside.post(f"/risk{SCORE}", json=REQUEST).json() == client.score().json()
-        batch = outside.post("/risk/v1/models/m/batches", json={"landmark": 2})
-        client.work()
+        batch = outside.post("/risk/v1/models/m/batches", json={"landmark": 2, "at_risk_only": True})
+        until(lambda: not client.work())
         download = outside.get(batch.headers["location"]).json()["result"]["download"]
         assert outside.get(download).content[:4] == b"PAR1"
         assert outside.get("/risk/v1/models/?limit=1").headers["location"] == "/risk/v1/models?limit=1"

@@ -1,5 +1,7 @@
-"""A bound on the bytes that all requests together hold, in memory or on disk."""
+"""A bound on what all requests together hold: bytes in memory or on disk, or places."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,19 +10,25 @@ from riskcast_service.settings import Settings
 
 
 @dataclass
-class ByteBudget:
+class Budget:
     settings: Settings
     limit: str
     """The name of the setting."""
     what: str
     held: int = 0
 
+    @contextmanager
+    def take_one(self) -> Iterator[None]:
+        with Reservation(self) as reservation:
+            reservation.grow_to(1)
+            yield
+
 
 @dataclass
 class Reservation:
     """One request's part of a budget, for the length of a `with` block. Its first `size` is never refused."""
 
-    budget: ByteBudget
+    budget: Budget
     size: int = 0
 
     def __enter__(self) -> Self:

@@ -22,7 +22,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
 from riskcast_service.errors import HttpError
-from riskcast_service.overload.budgets import ByteBudget, Reservation
+from riskcast_service.overload.budgets import Budget, Reservation
 from riskcast_service.overload.queues import WorkQueue
 from riskcast_service.overload.shedding import cancel_on_disconnect
 from riskcast_service.settings import Settings
@@ -113,7 +113,7 @@ async def _exchange(child: "_ChildProcess", request: Request, body: AsyncIterabl
 class _ForwardedResponse(StreamingResponse):
     """It counts against the budget until it is sent, since a client may be slow to read it."""
 
-    def __init__(self, reply: BufferedResponse, budget: ByteBudget) -> None:
+    def __init__(self, reply: BufferedResponse, budget: Budget) -> None:
         super().__init__(_stream_parts(reply.body), reply.status, reply.headers)
         self._reservation = Reservation(budget, sum(map(len, reply.body)))
 
