@@ -1,6 +1,5 @@
 """The FastAPI application."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -85,7 +84,6 @@ def create_pool_app(settings: Settings) -> FastAPI:
     state.scoring = ScoringService(settings, state.sessions, state.scoring_sessions)
     state.authenticator = Authenticator(state.scoring_sessions, settings.api_key)
     state.rate_limiter = RateLimiter(settings.max_requests_per_second)
-    state.dataset_lock = asyncio.Lock()
     state.dataset_queue = WorkQueue(settings, 1)
     state.prediction_queue = WorkQueue(settings, max(cores(), _LEAST_PREDICTION_THREADS))
     state.process_pool = state.upload_pool = None
