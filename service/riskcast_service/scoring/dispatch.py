@@ -58,7 +58,7 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     if isinstance(body, ScoreRequest) and body.ids and request.state.scopes.isdisjoint(_READ_STORED_SUBJECTS):
         raise HttpError(403, "forbidden", "To score by `ids`, the key needs the scope train or records as well.")
     if pool and (len(body.ids or ()) > MANY_SUBJECTS if isinstance(body, ScoreRequest) else body.dataset):
-        return await pool.forward(request(parts))
+        return await pool.forward(request, parts)
     snapshot, reply = await state.snapshots.get(name, body.snapshot), None
     if size <= _SMALL_BODY_BYTES and _is_quick(body, snapshot):
         await asyncio.sleep(0)
