@@ -30,3 +30,8 @@ def upgrade() -> None:
         sa.Column("error", sa.String()),
         sa.Index("ix_webhook_deliveries_state_receiver_next_attempt_at", "state", "receiver", "next_attempt_at"),
     )
+    op.add_column("schedules", sa.Column("batch", sa.JSON()))
+    for column in ("batch_job_id", "batch_digest"):
+        op.add_column("schedules", sa.Column(column, sa.String()))
+    for column in ("awaited_job_id", "batch_outcome", "batch_job_id"):
+        op.add_column("scheduled_runs", sa.Column(column, sa.String()))

@@ -12,6 +12,7 @@ from riskcast_service.failures import diagnose, log_failure
 from riskcast_service.jobs import leases
 from riskcast_service.jobs.leases import LeaseLostError
 from riskcast_service.orm.jobs import Job
+from riskcast_service.schedules import store as schedules
 from riskcast_workers.context import WorkerContext
 from riskcast_workers.fan_out import run_parts
 from riskcast_workers.heartbeat import heartbeat
@@ -36,7 +37,7 @@ def _run_task(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) 
         with heartbeat(context, job, on_stuck) as progress:
             save = TASKS[job.kind].run(context, job, partial(run_parts, context, job), progress)
             # Under the heartbeat, or the lease would run out while a refused write is tried again.
-            context.with_retry(_succeed, job, save)
+            context.with_retry(_succeed, job, save, context.settings.max_job_seconds)
     except LeaseLostError:
         raise
     except (Exception, PanicException) as error:
@@ -49,11 +50,13 @@ def _run_task(context: WorkerContext, job: Job, on_stuck: Callable[[], object]) 
     return "succeeded"
 
 
-def _succeed(session: Session, job: Job, save: SaveResult) -> None:
+def _succeed(session: Session, job: Job, save: SaveResult, time_limit: int) -> None:
     # The lease is checked first: a commit whose reply was lost is retried, and must then store nothing.
     leases.lock(session, job)
     session.info["actor"] = job.requested_by
     leases.succeed(session, job, result=save(session).model_dump(mode="json"))
+    if job.kind == "refit":
+        schedules.follow_refit(session, job, time_limit=time_limit)
 
 
 def _error_code_and_detail(error: BaseException) -> tuple[str, str]:

@@ -89,7 +89,7 @@ def fire_schedules(context: WorkerContext, moment: datetime) -> None:
     for name in names:
         # One model's trouble must not hold up the others.
         with logging_errors(), context.transaction(LOCK_WAIT_SECONDS) as session:
-            session.info["actor"] = "schedule"
+            session.info["actor"] = schedules.ACTOR
             model = models.get(session, name=name, lock=True)
             if run := schedules.fire(session, model, moment=moment, time_limit=context.settings.max_job_seconds):
                 log.info("schedule_fired", model=name, slot=run.slot, outcome=run.outcome, job=run.job_id)

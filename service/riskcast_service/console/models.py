@@ -17,12 +17,14 @@ from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models import store
 from riskcast_service.models.routes import list_models
 from riskcast_service.orm.jobs import Job
-from riskcast_service.orm.models import Model, Promotion
+from riskcast_service.orm.models import Model, Promotion, Snapshot
 from riskcast_service.orm.schedules import Schedule
+from riskcast_service.promotion import held_back
 from riskcast_service.snapshots import store as snapshots
 from riskcast_service.snapshots.cache import INVALIDATES_CACHE
 from riskcast_service.snapshots.routes import list_snapshots, set_live
 from riskcast_service.snapshots.schemas import LiveRequest
+from riskcast_service.webhooks import deliveries
 
 router = page_router()
 
@@ -35,15 +37,24 @@ class ModelOverview:
     warnings: tuple[riskcast.Notice, ...]
     last_job: JobView | None
     schedule: Schedule | None
+    held_back: Snapshot | None
 
     @classmethod
     def of(cls, request: Request, session: Session, name: str) -> Self:
         model = store.get(session, name=name)
         live = snapshots.last_promotion(session, model)
         warnings = request.app.state.snapshots.fetch(name, live.snapshot.version).model.warnings if live else ()
-        job = session.scalar(select(Job).filter_by(model_id=model.id).order_by(Job.created_at.desc()).limit(1))
+        jobs = select(Job).where(Job.model_id == model.id, Job.kind != "monitor")
+        job = session.scalar(jobs.order_by(Job.created_at.desc()).limit(1))
+        waiting = held_back.waiting().where(Snapshot.model_id == model.id)
         return cls(
-            name, model.dataset, live, warnings, JobView.of(job) if job else None, session.get(Schedule, model.id)
+            name=name,
+            dataset=model.dataset,
+            live=live,
+            warnings=warnings,
+            last_job=JobView.of(job) if job else None,
+            schedule=session.get(Schedule, model.id),
+            held_back=session.scalar(waiting.order_by(Snapshot.version.desc()).limit(1)),
         )
 
 
@@ -52,7 +63,12 @@ def models_page(request: Request, session: Transaction, paging: Paging) -> Respo
     listed = list_models(session, paging)
     overviews = [ModelOverview.of(request, session, each.name) for each in listed.items]
     return render_page(
-        request, "models.html", listed=listed, overviews=overviews, faults=health.ready(request, session).faults
+        request,
+        "models.html",
+        listed=listed,
+        overviews=overviews,
+        faults=health.ready(request, session).faults,
+        webhooks_retried=deliveries.count_retried(session),
     )
 
 

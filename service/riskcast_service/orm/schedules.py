@@ -1,6 +1,7 @@
 """Schedules and their runs."""
 
 from datetime import datetime
+from typing import Any
 
 from sqlalchemy import ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column, relationship
@@ -17,6 +18,10 @@ class Schedule(Base):
     timezone: Mapped[str]
     next_run_at: Mapped[datetime | None] = mapped_column(index=True)
     """None while it is paused."""
+    batch: Mapped[dict[str, Any] | None]
+    batch_job_id: Mapped[str | None]
+    batch_digest: Mapped[str | None]
+    """Of the last batch's snapshot, data and options, so that the same scores are not worked out again."""
 
     model: Mapped[Model] = relationship(lazy="joined", innerjoin=True)
 
@@ -29,3 +34,7 @@ class ScheduledRun(Base):
     outcome: Mapped[str]
     job_id: Mapped[str | None]
     fired_at: Mapped[datetime]
+    awaited_job_id: Mapped[str | None]
+    """The refit whose end decides the batch: the run's own, or one that was already under way."""
+    batch_outcome: Mapped[str | None]
+    batch_job_id: Mapped[str | None]

@@ -1,7 +1,8 @@
 from sqlalchemy import select
 
+import riskcast
 from riskcast_service.authorization import api_router, requires_scope
-from riskcast_service.dependencies import NameInPath, Page, Paging, Transaction
+from riskcast_service.dependencies import AppSettings, NameInPath, Page, Paging, Transaction
 from riskcast_service.models import store as models
 from riskcast_service.orm.schedules import Schedule
 from riskcast_service.schedules import store
@@ -11,9 +12,15 @@ router = api_router("schedules")
 
 
 @router.put("/models/{name}/schedule", openapi_extra=requires_scope("train"))
-def put_schedule(session: Transaction, name: NameInPath, body: ScheduleRequest) -> ScheduleView:
-    """Refit at each slot on the newest data, unless neither they nor the spec have changed."""
-    return ScheduleView.of(store.put(session, models.get(session, name=name, lock=True), request=body))
+def put_schedule(session: Transaction, settings: AppSettings, name: NameInPath, body: ScheduleRequest) -> ScheduleView:
+    """Refit at each slot on the newest data, unless neither they nor the spec have changed. A batch may follow."""
+    model = models.get(session, name=name, lock=True)
+    if batch := body.batch:
+        # These would otherwise fail the batch at night.
+        settings.check("max_job_seconds", batch.time_limit_seconds or 0, "`time_limit_seconds`", "Ask for less.")
+        spec = riskcast.Spec.model_validate(model.spec)
+        batch.horizons_within(spec, spec.horizon)
+    return ScheduleView.of(store.put(session, model, request=body))
 
 
 @router.get("/models/{name}/schedule", openapi_extra=requires_scope("train"))

@@ -89,6 +89,11 @@ def count_by_state(session: Session) -> dict[str, int]:
     return dict(session.execute(select(Delivery.state, func.count()).group_by(Delivery.state)).all())
 
 
+def count_retried(session: Session) -> int:
+    """Those that are pending after an attempt that failed."""
+    return session.scalars(select(func.count()).where(Delivery.state == "pending", Delivery.error.is_not(None))).one()
+
+
 def oldest_unsent(session: Session) -> datetime | None:
     """When the event that has waited longest happened, whether or not a runner has taken it."""
     pending = select(func.min(Delivery.created_at)).filter_by(state="pending")
