@@ -2,14 +2,16 @@
 
 import polars as pl
 
+from riskcast.validation.arrivals.alarms import Alarm
 from riskcast_workers.maintenance import fire_schedules
+from riskcast_workers.tasks import refit
 from tests.api import BOOK, SPEC, assert_problem
 from tests.service import test_joins as joins
 from tests.workers.test_schedules import NIGHTLY, PATH, next_run
 
 
 def night(client, meanwhile=lambda: None):
-    """The run's two outcomes, and the result of its batch."""
+    """The run's two outcomes, and its batch job."""
     fire_schedules(client.worker, next_run(client))
     meanwhile()
     while client.work():
@@ -17,15 +19,18 @@ def night(client, meanwhile=lambda: None):
     run = client.ok("GET", f"{PATH}/runs")["items"][0]
     batch = run["batch_job"] and client.job({"id": run["batch_job"]})
     assert not batch or batch["requested_by"] == "schedule"
-    return run["outcome"], run["batch_outcome"], batch and batch["result"]
+    return run["outcome"], run["batch_outcome"], batch
 
 
 def scored(run):
-    outcome, batch_outcome, result = run
-    return outcome, batch_outcome, result and (result["snapshot"], result["dataset_version"])
+    outcome, batch_outcome, batch = run
+    return outcome, batch_outcome, (batch["result"]["snapshot"], batch["dataset_version"])
 
 
-def test_a_batch_scores_each_sound_version_once_with_the_live_snapshot(client):
+def test_a_batch_scores_each_sound_version_once_with_the_live_snapshot(client, monkeypatch):
+    def cancel_newest():
+        client.ok("POST", f"/v1/jobs/{client.ok('GET', '/v1/jobs')['items'][0]['id']}/cancel")
+
     client.ok("PUT", "/v1/models/m", json=SPEC)
     assert_problem(client.put(PATH, json=NIGHTLY | {"batch": {"snapshot": 1}}), 422, "invalid_request", "snapshot")
     assert_problem(client.put(PATH, json=NIGHTLY | {"batch": {"horizons": [9]}}), 422, "horizon_too_long")
@@ -33,12 +38,11 @@ def test_a_batch_scores_each_sound_version_once_with_the_live_snapshot(client):
     client.upload()
     first = night(client, meanwhile=lambda: client.upload(BOOK.head(300)))
     assert scored(first) == ("queued", "queued", (1, 1))
-    assert pl.read_parquet(client.get(first[2]["download"]).content)["horizon"].unique().to_list() == [2]
+    assert pl.read_parquet(client.get(first[2]["result"]["download"]).content)["horizon"].unique().to_list() == [2]
 
     assert [night(client), night(client)] == [("queued", "held_back", None), ("unchanged", "held_back", None)]
     client.ok("PUT", "/v1/models/m/live", json={"snapshot": 2})
-    cancel = lambda: client.post(f"/v1/jobs/{client.ok('GET', '/v1/jobs')['items'][0]['id']}/cancel")  # noqa: E731
-    assert night(client, meanwhile=cancel) == ("unchanged", "queued", None)
+    assert night(client, meanwhile=cancel_newest)[2]["state"] == "cancelled"
     assert scored(night(client)) == ("unchanged", "queued", (2, 2))
     assert night(client) == ("unchanged", "unchanged", None)
 
@@ -55,11 +59,15 @@ def test_a_batch_scores_each_sound_version_once_with_the_live_snapshot(client):
     client.upload(BOOK, "applicants")
     assert night(client)[2]["dataset"] == "applicants"
 
+    monkeypatch.setattr(refit, "find_alarms", lambda *_: [Alarm("changed_units", "In cents.")])
+    client.upload(BOOK.reverse())
+    assert night(client) == ("queued", "data_alarm", None)
+
 
 def test_a_batch_reads_the_joined_versions_that_its_refit_read(client):
     for name, frame in {"book": joins.REPORTS, **joins.TABLES}.items():
         client.upload(frame, name)
     client.ok("PUT", "/v1/models/m", json=joins.SPEC)
     client.ok("PUT", PATH, json=NIGHTLY | {"batch": {}})
-    result = night(client, meanwhile=lambda: client.upload(joins.REVISED, "macro"))[2]
-    assert {each["dataset"]: each["version"] for each in result["joined"]} == {"loans": 1, "macro": 1}
+    batch = night(client, meanwhile=lambda: client.upload(joins.REVISED, "macro"))[2]
+    assert {each["dataset"]: each["version"] for each in batch["joined"]} == {"loans": 1, "macro": 1}

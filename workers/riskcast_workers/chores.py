@@ -8,6 +8,7 @@ from sqlalchemy.orm import Session
 
 from riskcast_service import idempotency
 from riskcast_service.jobs import pruning
+from riskcast_service.records import store as records
 from riskcast_workers import webhooks
 from riskcast_workers.context import WorkerContext
 
@@ -30,6 +31,7 @@ def list_chores(context: WorkerContext) -> list[Chore]:
         *(Chore(partial(webhooks.send_next, context, each), 1) for each in webhooks.receivers(context)),
         Chore(partial(webhooks.expire, context), 60),
         Chore(partial(in_transaction, idempotency.delete_expired), 60),
+        Chore(partial(in_transaction, records.delete_expired), 1),
         Chore(
             partial(in_transaction, partial(pruning.prune_expired, keep_days=context.settings.keep_outputs_days)), 10
         ),
