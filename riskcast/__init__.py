@@ -21,6 +21,7 @@ from riskcast.prediction.scores import Interval, Scores
 from riskcast.spec import Spec
 from riskcast.storage import PACKAGE_VERSION
 from riskcast.validation.drift import Drift
+from riskcast.validation.monitoring.results import Monitoring
 from riskcast.validation.report import Backtest
 
 __version__ = PACKAGE_VERSION
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "Interval",
     "Model",
+    "Monitoring",
     "Notice",
     "Portfolio",
     "RiskcastError",

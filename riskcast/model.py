@@ -47,6 +47,8 @@ from riskcast.spec.schema import validated
 from riskcast.storage import pack
 from riskcast.validation.diagnostics import Diagnostics, diagnose
 from riskcast.validation.drift import Drift, measure_drift
+from riskcast.validation.monitoring.monitor import MonitorOptions, monitor
+from riskcast.validation.monitoring.results import Monitoring
 
 __all__ = ["Diagnostics", "Model"]
 
@@ -534,6 +536,59 @@ class Model(Displayed):
         """
         options = validated(PredictionOptions, {"landmark": landmark}, "invalid_request")
         return measure_drift(PredictionRequest.of(self._model, data, options, at_risk_only, tables))
+
+    def monitor(
+        self,
+        data: TableSource,
+        *,
+        landmarks: Sequence[Landmark] | None = None,
+        horizons: Sequence[int] | None = None,
+        level: float = 0.95,
+        thresholds: Mapping[str, float | None] | None = None,
+        tables: Mapping[str, TableSource] | None = None,
+    ) -> Monitoring:
+        """Compare what the model would have forecast since its data ended with what then happened. Nothing is refitted.
+
+        Each forecast is made from the rows dated up to its landmark, in the data and in any joined series.
+
+        Parameters
+        ----------
+        data : polars or pandas frame, path or File
+            The whole book as it stands now, with its history and the subjects that have closed, laid out as in the fit.
+        landmarks : sequence of dates or numbers, optional
+            The times to predict from, none of them before the fit's data end. By default every period from then on.
+        horizons : sequence of int, optional
+            In periods, and at most 12 of them. By default 1, and a quarter, half and all of the spec's horizon.
+        level : float, default 0.95
+            The level of the intervals. It has no bearing on the alerts.
+        thresholds : mapping, optional
+            An alert needs a p-value under `significance` (0.002), and a miss beyond `largest_count_error` (0.1 of the
+            expected count), `largest_auc_drop` (0.05), `largest_slope_error` (0.25) or `largest_psi` (0.25). A size
+            that is None turns its alert off. A count must also pass `cycle_significance` (0.02), which allows for the
+            credit cycle.
+        tables : mapping of str to frame, path or File, optional
+            The tables of the spec's `joins`, by name.
+
+        Returns
+        -------
+        Monitoring
+            Each landmark's drift; the count, AUC and calibration at each horizon that has matured; and the alerts.
+
+        Raises
+        ------
+        InputError
+            If the model has no calendar, the fit saw past a landmark, or an option or the data cannot be used.
+
+        Examples
+        --------
+        >>> tape, spec = examples.synthetic_loans(500), examples.loan_spec()
+        >>> spec["data"]["as_of"] = "2024-06-30"
+        >>> found = riskcast.fit(tape, spec).monitor(tape, horizons=[3])
+        >>> found.to_frame().height, found.alerts
+        (4, [])
+        """
+        fields = {"landmarks": landmarks, "horizons": horizons, "level": level, "thresholds": thresholds or {}}
+        return monitor(self._model, data, tables, validated(MonitorOptions, fields, "invalid_request"))
 
     def with_master_scale(self, master_scale: Mapping[str, object] | None) -> "Model":
         """A copy with the same estimates and another master scale.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from scipy.special import chdtrc
 
 from riskcast.data.bins import Bins, DriftReference, count_in_bins
 from riskcast.data.selection import Selection
@@ -131,7 +132,18 @@ def measure_drift(request: PredictionRequest) -> Drift:
         raise InputError("no_reference", "The model was fitted without bins for drift. Fit it again.")
     cohort = request.cohort(horizon := request.model.spec.horizon, "long_run")
     notices = [*request.weight_notices(), *request.notices, *pooled_warnings(cohort.ids, cohort.notices)]
-    score, terms = _score_and_terms(request.model.fitted, cohort, horizon)
+    return Drift(len(cohort.ids), *stabilities(request.model.fitted, reference, cohort, horizon), notices)
+
+
+def stabilities(
+    fitted: FittedMethod[Any],
+    reference: DriftReference,
+    cohort: Cohort[Any],
+    horizon: int,
+    copies: Ints | slice = slice(None),
+) -> tuple[Stability, list[Stability]]:
+    """The score's and the terms'. `copies` repeats the subjects of a weighted sample."""
+    score, terms = _score_and_terms(fitted, cohort, horizon)
 
     def compare(bins: Bins, values: Floats) -> Stability:
         before, now = np.array(bins.shares) * reference.size, count_in_bins(bins.edges, values)
@@ -140,8 +152,15 @@ def measure_drift(request: PredictionRequest) -> Drift:
         psi = float((new - old) @ np.log(new / old))
         return Stability(bins.name, bins.edges, bins.shares, tuple((now / len(values)).tolist()), psi)
 
-    by_term = [compare(bins, terms[bins.name]) for bins in reference.terms]
-    return Drift(len(score), compare(reference.score, score), by_term, notices)
+    return compare(reference.score, score[copies]), [
+        compare(bins, terms[bins.name][copies]) for bins in reference.terms
+    ]
+
+
+def psi_p_value(found: Stability, size_before: int, size_now: int) -> float:
+    """Between two samples of one population, the index is about chi-squared times the sum of one over their sizes."""
+    bins = np.count_nonzero(np.add(found.shares, found.current_shares))
+    return float(chdtrc(bins - 1, found.psi / (1 / size_before + 1 / size_now))) if bins > 1 else 1.0
 
 
 def approximate_risk(fitted: FittedMethod[Any], cohort: Cohort[Any], horizon: int) -> Floats:

@@ -1,10 +1,11 @@
 """Measures of a prediction of the event by a horizon, with exits competing and weights for censoring."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import bdtrc, betainc
 
 from riskcast.data.statuses import ACTIVE
 from riskcast.numerics.arrays import Flags, Floats, Ints
@@ -12,6 +13,7 @@ from riskcast.numerics.arrays import Flags, Floats, Ints
 # Below this probability of being uncensored, the weights are too large to trust.
 _MIN_UNCENSORED = 0.25
 _EPSILON = 1e-7
+_MOST_HIDDEN_COUNTS = 200
 SCORED_LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
 
@@ -73,6 +75,55 @@ def auc_influence(score: Floats, is_case: Flags, weight: Floats) -> Floats:
     cases_above = 1 - (np.cumsum(cases_at) - cases_at / 2)[rank]
     estimate = cases @ controls_below
     return np.asarray(cases * (controls_below - estimate) + controls * (cases_above - estimate))
+
+
+def auc_shortfall(probability: Floats, outcomes: IpcwOutcomes) -> tuple[float, float] | tuple[None, None]:
+    """The AUC to expect if the probabilities are right, and the chance of one as low as that seen.
+
+    With few events an AUC has a long lower tail, so it is taken as a beta variable with its mean and variance.
+    """
+    if (found := outcomes.auc(probability)) is None or not 0 < probability.mean() < 1:
+        return None, None
+    _, rank = np.unique(probability, return_inverse=True)
+    cases, controls = (np.bincount(rank, each) / each.sum() for each in (probability, 1 - probability))
+    controls_below, cases_above = np.cumsum(controls) - controls / 2, 1 - np.cumsum(cases) + cases / 2
+    mean, variance = float(cases @ controls_below), 0.0
+    for shares, placements, own in (
+        (cases, controls_below, outcomes.happened),
+        (controls, cases_above, ~outcomes.happened),
+    ):
+        weight = outcomes.weight[own]
+        variance += shares @ (placements - mean) ** 2 * (weight @ weight) / weight.sum() ** 2
+    if variance < _EPSILON**2:
+        return mean, 1.0
+    size = max(mean * (1 - mean) / variance - 1, _EPSILON)
+    return mean, float(betainc(mean * size, (1 - mean) * size, min(found, 1)))
+
+
+def count_p_value(beyond: Callable[[Floats], Floats], outcomes: IpcwOutcomes) -> float:
+    """Two-sided, of the events seen. `beyond` gives the forecast's chance of more than each count, uncensored.
+
+    Each event is seen with the same chance, so the number hidden before the k-th that is seen is negative binomial.
+    """
+    events = int(outcomes.happened.sum())
+    seen = min(events / outcomes.observed if events else float(np.mean(outcomes.weight > 0)), 1)
+
+    def at_least(count: int) -> float:
+        if count == 0:
+            return 1.0
+        farthest = (count * (1 - seen) + 12 * np.sqrt((count + 4) * (1 - seen))) / seen
+        hidden = np.unique(np.linspace(0, farthest, _MOST_HIDDEN_COUNTS).round())
+        chances = np.diff(betainc(count, hidden + 1, seen), prepend=0)
+        middles = np.ceil((hidden + np.append(0, hidden[:-1])) / 2)
+        return float(chances @ beyond(count - 1 + middles))
+
+    return float(np.clip(2 * min(at_least(events), 1 - at_least(events + 1)), 0, 1))
+
+
+def binomial_p_value(probability: Floats, outcomes: IpcwOutcomes) -> float:
+    """As `count_p_value`, if the subjects were independent and their mean probability exactly right."""
+    size, mean = len(probability), probability.mean()
+    return count_p_value(lambda counts: bdtrc(np.minimum(counts, size), size, mean), outcomes)
 
 
 def jeffreys_p_value(subjects: float, events: float, probability: float) -> float:

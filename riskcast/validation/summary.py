@@ -128,17 +128,21 @@ def summarise(results: list[TrialResult], tally: Tally | None, level: float, clo
         auc=_mean([each.auc for each in with_auc], [each.events for each in with_auc]) if with_auc else None,
         brier=_mean([each.brier for each in trials], sizes),
         baseline_brier=_mean([each.baseline_brier for each in trials], sizes),
-        calibration=[
-            RiskGroup(
-                at + 1, int(size), expected / size, observed / size, jeffreys_p_value(size, observed, expected / size)
-            )
-            for at, (size, expected, observed) in enumerate(np.sum([each.groups for each in disjoint], axis=0).tolist())
-            if size
-        ],
+        calibration=calibration_table(np.sum([each.groups for each in disjoint], axis=0).tolist()),
         **intervals("") | intervals("independent_") | intervals("baseline_") | _beside_rule(trials),
         # Parts that an earlier version made have no tallies, and the others alone would give the wrong limits.
         **_from_tally(tally, level) if tally and tally.total("subjects") == sum(sizes) else {},
     )
+
+
+def calibration_table(groups: list[list[float]]) -> list[RiskGroup]:
+    return [
+        RiskGroup(
+            at + 1, int(size), expected / size, observed / size, jeffreys_p_value(size, observed, expected / size)
+        )
+        for at, (size, expected, observed) in enumerate(groups)
+        if size
+    ]
 
 
 def _from_tally(tally: Tally, level: float) -> dict[str, Any]:

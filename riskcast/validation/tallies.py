@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
-from scipy.special import expit, logit, stdtrit
+from scipy.special import expit, logit, ndtr, stdtrit
 
 from riskcast.data.survival_data import SurvivalData
 from riskcast.numerics.arrays import Flags, Floats, Ints
@@ -136,6 +136,23 @@ def pooled(tallies: Iterable[Tally]) -> list[Tally]:
 
 def named(name: str, limits: Limits) -> dict[str, float | None]:
     return {f"{name}_lower": limits[0], f"{name}_upper": limits[1]}
+
+
+def slope_p_value(probability: Floats, outcomes: IpcwOutcomes) -> float | None:
+    """Two-sided, by the score test of a calibration slope of 1 in one trial. None with no events, or only events.
+
+    The residuals understate the variance where events are few, and the model where a very safe subject has one.
+    """
+    weight, happened = outcomes.weight, outcomes.happened
+    if not happened.any() or not weight[~happened].any():
+        return None
+    log_odds = logit(np.clip(probability, _SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY))
+    fitted = _matching(log_odds, weight, outcomes.observed)
+    spread = fitted * (1 - fitted)
+    leverage = weight * (log_odds - np.average(log_odds, weights=weight * spread + 1e-300))
+    scores = leverage * (happened - fitted)
+    variance = max(scores @ scores, leverage**2 @ spread)
+    return float(2 * ndtr(-abs(scores.sum()) / np.sqrt(variance))) if variance > _SMALLEST_PROBABILITY else None
 
 
 def _by_cluster(values: Floats | Flags, cluster: Ints) -> Floats:

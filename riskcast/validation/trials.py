@@ -125,7 +125,7 @@ def evaluate_trials(
             counts = len(probability) * shares
             measures |= dict(zip(("rule_expected", "rule_lower", "rule_upper"), counts.tolist(), strict=False))
             measures["rule_quantile_score"] = outcomes and quantile_score(counts[3:], outcomes.observed)
-        yield measures, _risk_groups(probability, outcomes, options.risk_groups) if outcomes else []
+        yield measures, risk_groups(probability, outcomes, options.risk_groups) if outcomes else []
 
 
 def tally_trial(
@@ -140,7 +140,7 @@ def tally_trial(
             yield Tally.of(horizon, name, probability[own], outcomes, cluster[own])
 
 
-def _risk_groups(probability: Floats, outcomes: IpcwOutcomes, count: int) -> list[list[float]]:
+def risk_groups(probability: Floats, outcomes: IpcwOutcomes, count: int) -> list[list[float]]:
     """Of equal size, but that equal scores stay together."""
     group = np.searchsorted(np.sort(probability), probability) * count // len(probability)
     known, weight, expected, observed = (

@@ -65,6 +65,13 @@ def assess(
     return Group(**found.figures(horizons, options)), found.notices
 
 
+def count_distributions(
+    holdings: Holdings, shock: Shock, horizons: tuple[int, ...], options: PortfolioOptions
+) -> Distributions:
+    """Those that `assess` reads its counts from, with `eager`."""
+    return _assessed(holdings, shock, horizons, options, True).kinds[0]
+
+
 def assess_scenarios(
     cases: Iterable[tuple[Holdings, Shock]], horizons: tuple[int, ...], options: PortfolioOptions
 ) -> tuple[Group, list[Notice]]:
