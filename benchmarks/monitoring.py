@@ -2,9 +2,9 @@
 
     python -m benchmarks.monitoring [books, default 60] [first seed, default 1000]
 
-Each book has 3,000 amortising loans, and seasons, since none is made after the fit. The model is fitted to 36 months and
-never refitted. A fault begins in month 37, and counts as found if its alert is raised by month 39. The default thresholds
-were chosen on seeds below 100.
+Each book has 3,000 amortising loans, and seasons, since none is made after the fit. The model is fitted to 36 months
+and never refitted. A fault begins in month 37, and counts as found if its alert is raised by month 39. The default
+thresholds were chosen on seeds below 100.
 """
 
 import sys

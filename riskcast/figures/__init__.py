@@ -15,9 +15,21 @@ from riskcast.figures.coefficient_plots import coefficients
 from riskcast.figures.cycle_plots import cycle
 from riskcast.figures.effect_plots import partial_effects
 from riskcast.figures.grade_plots import grades
+from riskcast.figures.monitoring_plots import monitoring
 from riskcast.figures.pages import report
 from riskcast.figures.portfolio_plots import portfolio
 from riskcast.figures.result_plots import backtest, drift
 from riskcast.figures.subjects import subject
 
-__all__ = ["backtest", "coefficients", "cycle", "drift", "grades", "partial_effects", "portfolio", "report", "subject"]
+__all__ = [
+    "backtest",
+    "coefficients",
+    "cycle",
+    "drift",
+    "grades",
+    "monitoring",
+    "partial_effects",
+    "portfolio",
+    "report",
+    "subject",
+]

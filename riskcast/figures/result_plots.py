@@ -10,7 +10,7 @@ from riskcast.spec import Spec
 from riskcast.spec.schema import validated
 from riskcast.validation.drift import Drift
 from riskcast.validation.report import Backtest
-from riskcast.validation.summary import HorizonSummary
+from riskcast.validation.summary import HorizonSummary, RiskGroup
 from riskcast.validation.trials import Trial
 
 _MAX_DRIFT_TERMS = 25
@@ -49,11 +49,11 @@ def backtest(report: Backtest, spec: Spec | Mapping[str, object]) -> Figures:
     found: Figures = {}
     for horizon in sorted({trial.horizon for trial in report.trials}):
         trials = [trial for trial in report.trials if trial.horizon == horizon]
-        found |= _event_counts(trials, spec, report.level, _within(spec, horizon))
+        found |= _event_counts(trials, spec, report.level, within(spec, horizon))
         for summary in (each for each in report.horizons if each.horizon == horizon):
-            found |= _calibration(summary, _within(spec, horizon))
+            found |= calibration_figure(summary.calibration, within(spec, horizon))
         segments = [each for each in report.segments if each.horizon == horizon]
-        found |= comparison_plots.by_segment(segments, _within(spec, horizon))
+        found |= comparison_plots.by_segment(segments, within(spec, horizon))
     horizons = [each.horizon for each in report.horizons]
     x = style.axis(f"{style.period_unit(spec)} ahead", tickvals=horizons)
     found |= comparison_plots.by_horizon(report, x) | _beside_rule(report.horizons, x)
@@ -113,7 +113,7 @@ def _beside_rule(summaries: list[HorizonSummary], x: dict[str, Any]) -> Figures:
     return found
 
 
-def _within(spec: Spec, horizon: int) -> str:
+def within(spec: Spec, horizon: int) -> str:
     return f"within {counted(horizon, str(spec.period) if spec.dated else 'period')}"
 
 
@@ -127,7 +127,7 @@ def prediction_traces(
     return [*style.band(name, x, lower, upper, style.BLUE, 0.2), style.line("predicted", x, expected, style.BLUE)]
 
 
-def _event_counts(trials: list[Trial], spec: Spec, level: float, within: str) -> Figures:
+def _event_counts(trials: list[Trial], spec: Spec, level: float, span: str) -> Figures:
     x = [trial.landmark for trial in trials]
     x_axis = style.period_end_axis(spec, x, "landmark")
     expected, lower, upper = ([getattr(trial, part) for trial in trials] for part in ("expected", "lower", "upper"))
@@ -153,16 +153,16 @@ def _event_counts(trials: list[Trial], spec: Spec, level: float, within: str) ->
             traces.append(style.markers(name, [at for at, _ in own], [count for _, count in own], colour, symbol))
     y = style.axis(f"events ({spec.event.name})", rangemode="tozero")
     return style.figure(
-        f"Events {within}", traces, x_axis, y, showlegend=True, hovermode="closest" if folds else "x unified"
+        f"Events {span}", traces, x_axis, y, showlegend=True, hovermode="closest" if folds else "x unified"
     )
 
 
-def _calibration(summary: HorizonSummary, within: str) -> Figures:
-    predicted, observed = ([getattr(each, part) for each in summary.calibration] for part in ("predicted", "observed"))
+def calibration_figure(groups: list[RiskGroup], span: str) -> Figures:
+    predicted, observed = ([getattr(each, part) for each in groups] for part in ("predicted", "observed"))
     ends = [0, max(predicted + observed)]
     traces = [
         style.line("perfect", ends, ends, style.GREY, dash="dash"),
         style.markers("risk groups", predicted, observed, style.BLUE, "circle"),
     ]
     axes = style.percent_axis("predicted rate"), style.percent_axis("observed rate")
-    return style.figure(f"Calibration {within}", traces, *axes, hovermode="closest")
+    return style.figure(f"Calibration {span}", traces, *axes, hovermode="closest")

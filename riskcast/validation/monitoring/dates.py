@@ -49,6 +49,11 @@ def outcomes_end(book: SurvivalData) -> float:
     return _outcomes_end(book.clock, book.span[1])
 
 
+def has_rows(book: SurvivalData, time: float) -> bool:
+    """Whether the rows reach a landmark. With `status_lead`, the outcomes run a period further."""
+    return periods_between(book.clock, time, book.span[1]) >= 0
+
+
 def landmarks_from(book: SurvivalData, start: float, settled: int = 0) -> Floats:
     """A period apart, up to the end of the outcomes. The first `settled` do not count towards the limit."""
     clock, end = book.clock, outcomes_end(book)

@@ -18,11 +18,13 @@ from riskcast.prediction.portfolio.assess import count_distributions
 from riskcast.prediction.portfolio.stored_shock import NO_SHOCK
 from riskcast.spec.requests import BacktestOptions, Horizon, LandmarkField, Level, PortfolioOptions
 from riskcast.spec.schema import Strict
+from riskcast.validation.arrivals.alarms import AlarmThresholds
 from riskcast.validation.backtests import backtest_horizons
 from riskcast.validation.drift import psi_p_value, stabilities
 from riskcast.validation.metrics import IpcwOutcomes, auc_shortfall, binomial_p_value, count_p_value
 from riskcast.validation.monitoring import dates
 from riskcast.validation.monitoring.alerts import AlertThresholds, find_alerts
+from riskcast.validation.monitoring.data_alarms import DataAlarms
 from riskcast.validation.monitoring.results import MaturedForecast, MonitoredLandmark, Monitoring, TermDrift
 from riskcast.validation.monitoring.seasoning import moving_with_time
 from riskcast.validation.replay import Forecast
@@ -31,11 +33,6 @@ from riskcast.validation.tallies import Tally, clusters_of, named, slope_p_value
 from riskcast.validation.trials import risk_groups
 
 _RISK_GROUPS = 10
-_WEIGHTED = Notice(
-    "weighted",
-    "Subjects were repeated by their weights, and counts are of those copies. The tests leave out the noise of the "
-    "sampling, so false alerts are somewhat more common than they would be on the whole book.",
-)
 
 
 class MonitorOptions(Strict):
@@ -73,10 +70,9 @@ class Monitor:
                 failures.append(error)
         if failures and not found:
             raise failures[0]
-        notices = self.notices()
-        if failures:
-            left_out = counted(len(failures), "landmark")
-            notices.append(Notice("skipped", f"Left out {left_out}. For the first: {failures[0].detail}"))
+        alarms = DataAlarms.since(self.book, dates.first_landmark(self.model), AlarmThresholds())
+        found = list(map(alarms.mark, found))
+        notices = [*alarms.notices(), *weight_notices(self.book), *skipped_notices(failures)]
         if empty := len(times) - len(found) - len(failures):
             notices.append(Notice("skipped", f"Nobody is at risk at {counted(empty, 'landmark')}."))
         if not any(each.forecasts for each in found):
@@ -84,9 +80,6 @@ class Monitor:
             detail = f"No forecast has matured: the data end at {end}. Give later data, or shorter `horizons`."
             notices.append(Notice("too_short", detail))
         return Monitoring(self.options.level, found, find_alerts(found, self.options.thresholds), notices)
-
-    def notices(self) -> list[Notice]:
-        return [] if self.book.weights is None else [_WEIGHTED]
 
     def matured(self, time: float) -> dict[int, float]:
         """The horizons that the data cover, and when each ends."""
@@ -98,7 +91,7 @@ class Monitor:
     def evaluate(self, time: float) -> MonitoredLandmark | None:
         """None if nobody is at risk, or the landmark's rows have not come yet."""
         model, book = self.model, self.book
-        if dates.periods_between(book.clock, time, book.span[1]) < 0:
+        if not dates.has_rows(book, time):
             return None
         forecast = Forecast.make(model.fitted, model.data, book.as_of(time), time, max(self._horizons))
         if forecast is None:
@@ -169,7 +162,7 @@ class Monitor:
         clock, first = self.book.clock, dates.first_landmark(self.model)
         if not self.options.landmarks:
             times: Floats = dates.landmarks_from(self.book, first)
-            return [each for each in times.tolist() if dates.periods_between(clock, each, self.book.span[1]) >= 0]
+            return [each for each in times.tolist() if dates.has_rows(self.book, each)]
         given = sorted({read_landmark(each, clock) for each in self.options.landmarks})
         if not dates.is_out_of_sample(self.model, given[0]):
             detail = (
@@ -190,3 +183,19 @@ class Monitor:
     @cached_property
     def _moving(self) -> set[str]:
         return moving_with_time(self.book)
+
+
+def skipped_notices(failures: Sequence[RiskcastError]) -> list[Notice]:
+    if not failures:
+        return []
+    return [Notice("skipped", f"Left out {counted(len(failures), 'landmark')}. For one of them: {failures[0].detail}")]
+
+
+def weight_notices(book: SurvivalData) -> list[Notice]:
+    if book.weights is None:
+        return []
+    detail = (
+        "Subjects were repeated by their weights, and counts are of those copies. The tests leave out the noise of the "
+        "sampling, so false alerts are somewhat more common than they would be on the whole book."
+    )
+    return [Notice("weighted", detail)]

@@ -249,6 +249,10 @@ class Monitoring(Displayed):
         return Display(headline, facts, table, self.warnings, frame.height)
 
 
+def matured_horizons(landmarks: list[MonitoredLandmark]) -> list[int]:
+    return sorted({forecast.horizon for each in landmarks for forecast in each.forecasts})
+
+
 def _frame(rows: list[dict[str, object]], columns: dict[str, type[pl.DataType]]) -> pl.DataFrame:
     landmarks = pl.Series("landmark", [row["landmark"] for row in rows], strict=False)
     return pl.DataFrame([landmarks, *(pl.Series(name, [row[name] for row in rows], columns[name]) for name in columns)])

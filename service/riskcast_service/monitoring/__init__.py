@@ -1,0 +1,1 @@
+"""What each live snapshot forecast at the time, beside what then happened."""

@@ -1,6 +1,6 @@
 """What each kind of job does."""
 
-from riskcast_workers.tasks import backtest, batch, provision, refit
+from riskcast_workers.tasks import backtest, batch, monitor, provision, refit
 from riskcast_workers.tasks.task import Task
 
 TASKS = {
@@ -8,4 +8,5 @@ TASKS = {
     "backtest": Task(backtest.run, backtest.prepare_parts),
     "batch": Task(batch.run),
     "provision": Task(provision.run),
+    "monitor": Task(monitor.run),
 }

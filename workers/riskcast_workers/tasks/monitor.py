@@ -1,0 +1,194 @@
+"""Compare what each live snapshot forecast at the time with what then happened."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from riskcast import InputError, RiskcastError, Spec
+from riskcast.data.survival_data import SurvivalData
+from riskcast.numerics.fan_out import Executor
+from riskcast.numerics.progress import Progress, subprogress
+from riskcast.prediction.fitted_model import FittedModel
+from riskcast.storage import unpack
+from riskcast.validation.monitoring import dates
+from riskcast.validation.monitoring.data_alarms import DataAlarms
+from riskcast.validation.monitoring.digests import Digests
+from riskcast.validation.monitoring.monitor import Monitor, MonitorOptions, skipped_notices, weight_notices
+from riskcast_service.datasets import store as datasets
+from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.joins import store as joins
+from riskcast_service.models import store as models
+from riskcast_service.monitoring import queueing, store
+from riskcast_service.monitoring.history import Entry, History
+from riskcast_service.orm.base import now
+from riskcast_service.orm.datasets import DatasetVersion
+from riskcast_service.orm.jobs import Job
+from riskcast_service.orm.models import Snapshot
+from riskcast_service.promotion.schemas import PromotionRule
+from riskcast_service.snapshots import store as snapshots
+from riskcast_workers.context import WorkerContext
+from riskcast_workers.tasks.task import SaveResult
+
+# After so long, a job stores what it has and makes way for any other kind that waits. The next one carries on.
+TURN_SECONDS = 20.0
+_LOCK_WAIT_SECONDS = 1.0
+
+
+def queue_due(context: WorkerContext) -> None:
+    """Queues at most one job. With none due it costs two small queries, and takes no lock."""
+    with context.sessions() as session:
+        name = queueing.next_due(session)
+    if name:
+        with context.transaction(_LOCK_WAIT_SECONDS) as session:
+            session.info["actor"] = "monitoring"
+            model = models.get(session, name=name, lock=True)
+            queueing.queue_if_due(session, model, time_limit=context.settings.max_job_seconds)
+
+
+def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
+    as_of, update = now(), _Update(context, job)
+    update.take_in_versions(subprogress(progress, 0, 0.3))
+    failures, is_whole = update.evaluate(subprogress(progress, 0.3, 1))
+
+    def save(session: Session) -> JobResult:
+        model = models.get(session, name=job.model.name, lock=True)
+        store.save(session, model, update.history, as_of=as_of, is_whole=is_whole)
+        return JobResult(warnings=[*update.history.warnings, *skipped_notices(failures)])
+
+    return save
+
+
+class _Update:
+    """Brings a model's history up to its dataset's latest version."""
+
+    def __init__(self, context: WorkerContext, job: Job) -> None:
+        self._context, self._model_id = context, job.model_id
+        self._snapshot: Callable[[int], FittedModel] = lru_cache(2)(self._read_snapshot)
+        self._books: Callable[[Spec], tuple[SurvivalData, Digests] | InputError] = lru_cache(2)(self._read_latest)
+        with context.sessions() as session:
+            model = models.get(session, name=job.model.name)
+            self._spec, self._rule = Spec.model_validate(model.spec), PromotionRule.of(model)
+            self._latest = datasets.get_version(session, name=model.dataset, version=None)
+            versions = datasets.newest_first(self._latest.dataset).where(DatasetVersion.version <= self._latest.version)
+            self._versions = session.scalars(versions).all()[::-1]
+            promotions = session.scalars(snapshots.promotions(model)).all()[::-1]
+            self._promotions = [(each.created_at, each.snapshot.version) for each in promotions]
+            stored = store.history_of(store.find(session, model))
+        self._live = self._snapshot(self._promotions[-1][1]).spec
+        dates.require_calendar(self._live)
+        self.history = History(dataset=model.dataset, period=self._live.period)
+        if stored and (stored.dataset, stored.period) == (model.dataset, self._live.period):
+            self.history = stored
+
+    def take_in_versions(self, progress: Progress) -> None:
+        """In the order of their uploads. One that was pruned, or cannot be read, counts as not having arrived."""
+        history, latest = self.history, self._latest_book(self._live)[0]
+        if history.start is None:
+            judged = (model for _, number in self._promotions if (model := self._judged(number)))
+            history.start = next(map(dates.first_landmark, judged), None)
+        new = [each for each in self._versions if each.version > history.dataset_version and not each.pruned_at]
+        # Of those that came before any snapshot was live, only the last says anything: where the outcomes stood.
+        new = new[max(sum(each.created_at < self._promotions[0][0] for each in new) - 1, 0) :]
+        for at, version in enumerate(new[:-1]):
+            progress(at / len(new), "reading")
+            with suppress(RiskcastError):
+                history.take_in(self._read(version, self._live), self._live_before(version))
+        # With none new, the latest may still be an earlier one than before, after a deletion.
+        history.take_in(latest, self._live_before(self._latest) if new else None)
+        history.dataset_version = self._latest.version
+
+    def evaluate(self, progress: Progress) -> tuple[list[RiskcastError], bool]:
+        """The landmarks' failures, and whether every landmark was reached."""
+        history, latest = self.history, self._latest_book(self._live)[0]
+        deadline, failures, is_whole, has_worked = time.monotonic() + TURN_SECONDS, [], True, False
+        for at, (_, entry) in enumerate(sorted(history.entries.items(), reverse=True)):
+            progress(at / len(history.entries), "monitoring")
+            if has_worked and time.monotonic() > deadline and self._is_in_the_way():
+                is_whole = False
+                break
+            try:
+                has_worked |= self._revise(entry, latest)
+            except RiskcastError as error:
+                failures.append(error)
+        alarms = DataAlarms.since(latest, latest.span[1] if history.start is None else history.start, self._rule)
+        for entry in history.entries.values():
+            if entry.result and entry.time >= latest.span[0]:
+                entry.result = alarms.mark(entry.result)
+        history.warnings = [*alarms.notices(), *weight_notices(latest)]
+        return failures, is_whole
+
+    def _revise(self, entry: Entry, latest: SurvivalData) -> bool:
+        """Whether there was work to do. A result stays as it is once the data no longer reach back to it."""
+        if entry.time < latest.span[0]:
+            return False
+        if not dates.has_rows(latest, entry.time):
+            entry.digest = entry.result = None
+            return False
+        model = self._snapshot(entry.snapshot)
+        book, digests = self._latest_book(model.spec)
+        monitor = Monitor(model, book, MonitorOptions())
+        matured = monitor.matured(entry.time)
+        digest = f"{entry.snapshot} {entry.time} {list(matured)} {digests.up_to(max([entry.time, *matured.values()]))}"
+        if digest == entry.digest:
+            return False
+        found = monitor.evaluate(entry.time)
+        entry.digest, entry.result = digest, found and replace(found, snapshot=entry.snapshot)
+        return True
+
+    def _live_before(self, version: DatasetVersion) -> tuple[int, FittedModel] | None:
+        earlier = [number for at, number in self._promotions if at < version.created_at]
+        return (earlier[-1], model) if earlier and (model := self._judged(earlier[-1])) else None
+
+    def _judged(self, number: int) -> FittedModel | None:
+        """The snapshot, if its forecasts are on the history's calendar."""
+        model = self._snapshot(number)
+        fits = model.spec.on_calendar and model.spec.period == self.history.period
+        return model if fits and model.data.latest_time is not None else None
+
+    def _is_in_the_way(self) -> bool:
+        with self._context.sessions() as session:
+            return bool(session.scalar(select(Job.id).where(Job.state == "queued", Job.kind != "monitor").limit(1)))
+
+    def _read_snapshot(self, number: int) -> FittedModel:
+        with self._context.sessions() as session:
+            content = session.scalar(select(Snapshot.content).filter_by(model_id=self._model_id, version=number))
+        if content is None:
+            raise InputError("snapshot_not_found", f"Snapshot {number} has been deleted.")
+        return unpack(content)
+
+    def _latest_book(self, spec: Spec) -> tuple[SurvivalData, Digests]:
+        if isinstance(found := self._books(dates.for_later_data(spec)), InputError):
+            raise found
+        return found
+
+    def _read_latest(self, spec: Spec) -> tuple[SurvivalData, Digests] | InputError:
+        """The error is returned so that it is cached too."""
+        try:
+            book = self._read(self._latest, spec)
+        except InputError as error:
+            return error
+        return book, Digests.of(book)
+
+    def _read(self, version: DatasetVersion, fitted: Spec) -> SurvivalData:
+        """By a snapshot's spec or, if the data have statuses that it lacks, with those that the model now lists."""
+        spec, present = dates.for_later_data(fitted), self._spec
+        data = spec.data.model_copy(update={"active_codes": present.data.active_codes})
+        relisted = spec.model_copy(update={"data": data, "event": present.event, "exits": present.exits})
+        try:
+            return self._read_by(version, spec)
+        except InputError:
+            if relisted == spec or present.event.name != spec.event.name:
+                raise
+            return self._read_by(version, relisted)
+
+    def _read_by(self, version: DatasetVersion, spec: Spec) -> SurvivalData:
+        with self._context.sessions() as session:
+            frame, _ = datasets.read_rows(session, version, columns=spec.columns, numbers=spec.number_columns)
+            joined = [datasets.get_version(session, name=join.dataset, version=None) for join in spec.joins]
+            tables, _ = joins.read(session, joined, spec=spec)
+        return SurvivalData.read(frame, spec, tables)
