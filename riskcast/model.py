@@ -562,9 +562,9 @@ class Model(Displayed):
         level : float, default 0.95
             The level of the intervals. It has no bearing on the alerts.
         thresholds : mapping, optional
-            An alert needs a p-value under `significance` (0.002), and a miss beyond `largest_count_error` (0.1 of the
+            An alert needs a p-value under `significance` (0.001), and a miss beyond `largest_count_error` (0.1 of the
             expected count), `largest_auc_drop` (0.05), `largest_slope_error` (0.25) or `largest_psi` (0.25). A size
-            that is None turns its alert off. A count must also pass `cycle_significance` (0.02), which allows for the
+            that is None turns its alert off. A count must also pass `cycle_significance` (0.01), which allows for the
             credit cycle.
         tables : mapping of str to frame, path or File, optional
             The tables of the spec's `joins`, by name.

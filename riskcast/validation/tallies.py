@@ -138,10 +138,11 @@ def named(name: str, limits: Limits) -> dict[str, float | None]:
     return {f"{name}_lower": limits[0], f"{name}_upper": limits[1]}
 
 
-def slope_p_value(probability: Floats, outcomes: IpcwOutcomes) -> float | None:
+def slope_p_value(probability: Floats, outcomes: IpcwOutcomes, fitted_events: float) -> float | None:
     """Two-sided, by the score test of a calibration slope of 1 in one trial. None with no events, or only events.
 
-    The residuals understate the variance where events are few, and the model where a very safe subject has one.
+    The residuals understate the variance where events are few, and the model where a very safe subject has one. A
+    sound fit's own slope is in error too, by about as much as one measured on its `fitted_events`.
     """
     weight, happened = outcomes.weight, outcomes.happened
     if not happened.any() or not weight[~happened].any():
@@ -151,7 +152,7 @@ def slope_p_value(probability: Floats, outcomes: IpcwOutcomes) -> float | None:
     spread = fitted * (1 - fitted)
     leverage = weight * (log_odds - np.average(log_odds, weights=weight * spread + 1e-300))
     scores = leverage * (happened - fitted)
-    variance = max(scores @ scores, leverage**2 @ spread)
+    variance = max(scores @ scores, leverage**2 @ spread) * (1 + happened.sum() / fitted_events)
     return float(2 * ndtr(-abs(scores.sum()) / np.sqrt(variance))) if variance > _SMALLEST_PROBABILITY else None
 
 

@@ -76,7 +76,7 @@ def test_each_landmark_is_judged_by_the_snapshot_that_was_live_before_its_outcom
     assert view["landmarks"][-2]["forecasts"][0]["data_alarm"]
     assert [each["code"] for each in view["warnings"]] == ["data_alarm"]
 
-    append(client, 15, mode="upsert", key=["id", "month"])
+    append(client, 15, mode="upsert", key="id,month")
     view = catch_up(client)
     corrected = view["landmarks"][-2]["forecasts"][0]
     assert (corrected["events"], corrected["data_alarm"]) == (TAPE.filter(MONTH == 15, status="default").height, False)

@@ -107,7 +107,7 @@ def test_findings_make_one_alert_until_three_periods_are_quiet(model):
         1: {"auc": fine.expected_auc - 0.1, "auc_p_value": 1e-5},
         2: {"auc": fine.expected_auc - 0.01, "auc_p_value": 1e-5, "calibration_slope": 0.5, "slope_p_value": 0.01},
         4: {"auc": fine.expected_auc - 0.1, "auc_p_value": 1e-5},
-        6: {"observed": 0, "count_p_value": 0.01, "binomial_p_value": 1e-5},
+        6: {"observed": 0, "count_p_value": 0.005, "binomial_p_value": 1e-5},
         7: {"observed": 99, "count_p_value": 0.2, "binomial_p_value": 1e-5},
         8: {"auc": 0.5, "auc_p_value": 1e-5, "calibration_slope": 0.5, "slope_p_value": 1e-5},
     }
@@ -152,7 +152,7 @@ def test_p_values_are_those_of_a_thinned_count_and_hold_their_level():
     expected, low = np.transpose([auc_shortfall(probability, each) for each in draws])
     assert np.mean([each.auc(probability) for each in draws]) == pytest.approx(expected[0], abs=0.01)
     assert 0.02 < np.mean(low < 0.05) < 0.08
-    assert np.mean([slope_p_value(probability, each) < 0.05 for each in draws]) < 0.07
+    assert np.mean([slope_p_value(probability, each, np.inf) < 0.05 for each in draws]) < 0.07
 
 
 def test_landmarks_follow_the_reports_and_start_after_all_that_the_fit_saw():

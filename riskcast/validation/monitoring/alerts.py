@@ -23,10 +23,10 @@ _Size = Annotated[StrictFloat, Field(ge=0, le=1000)]
 class AlertThresholds(Strict):
     """A size that is null turns its alert off."""
 
-    significance: Annotated[StrictFloat, Field(ge=0.0001, le=0.5)] = 0.002
+    significance: Annotated[StrictFloat, Field(ge=0.0001, le=0.5)] = 0.001
     """A finding needs a p-value under this. Each period brings several tests, so it is far below the usual 0.05."""
-    cycle_significance: Annotated[StrictFloat, Field(ge=0.0001, le=1)] = 0.02
-    """A count must also be this rare once the credit cycle is allowed for: 0.02 is outside the 98% interval."""
+    cycle_significance: Annotated[StrictFloat, Field(ge=0.0001, le=1)] = 0.01
+    """A count must also be this rare once the credit cycle is allowed for: 0.01 is outside the 99% interval."""
     largest_count_error: _Size | None = 0.1
     """How far the count may lie from the expected one, as a share of that."""
     largest_auc_drop: Annotated[StrictFloat, Field(ge=0, le=1)] | None = 0.05

@@ -32,7 +32,8 @@ class Digests:
         """Of the rows dated up to then, and of who was followed for so long, which later rows can change."""
         cutoff = self.book.clock.last_moment(np.array(time))
         sums = [hashes[times <= cutoff].sum() for times, hashes in self.tables]
-        return blake2b(np.array([*sums, (self.book.histories.end >= time).sum()]).tobytes(), digest_size=16).hexdigest()
+        followed = (self.book.histories.entry <= cutoff) & (self.book.histories.end >= time)
+        return blake2b(np.array([*sums, followed.sum()]).tobytes(), digest_size=16).hexdigest()
 
 
 def _hashed(rows: Rows, names: list[str]) -> tuple[Floats, Ints]:

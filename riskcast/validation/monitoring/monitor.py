@@ -132,7 +132,7 @@ class Monitor:
                     auc_p_value=auc_p_value,
                     calibration_slope=slope.estimate if slope else None,
                     **named("calibration_slope", tally.limits(slope, level)),
-                    slope_p_value=slope_p_value(probability, outcomes),
+                    slope_p_value=slope_p_value(probability, outcomes, max(self.model.data.outcomes[0].count, 1)),
                     brier=outcomes.brier(probability),
                     calibration=calibration_table(risk_groups(probability, outcomes, _RISK_GROUPS)),
                 )

@@ -21,6 +21,7 @@ from riskcast.validation.monitoring.digests import Digests
 from riskcast.validation.monitoring.monitor import Monitor, MonitorOptions, skipped_notices, weight_notices
 from riskcast_service.datasets import store as datasets
 from riskcast_service.jobs.schemas import JobResult
+from riskcast_service.joins import live
 from riskcast_service.joins import store as joins
 from riskcast_service.models import store as models
 from riskcast_service.monitoring import queueing, store
@@ -58,7 +59,7 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
     def save(session: Session) -> JobResult:
         model = models.get(session, name=job.model.name, lock=True)
         store.save(session, model, update.history, as_of=as_of, is_whole=is_whole)
-        return JobResult(warnings=[*update.history.warnings, *skipped_notices(failures)])
+        return JobResult(warnings=[*update.history.warnings, *update.notices, *skipped_notices(failures)])
 
     return save
 
@@ -79,7 +80,11 @@ class _Update:
             promotions = session.scalars(snapshots.promotions(model)).all()[::-1]
             self._promotions = [(each.created_at, each.snapshot.version) for each in promotions]
             stored = store.history_of(store.find(session, model))
-        self._live = self._snapshot(self._promotions[-1][1]).spec
+            loaded = live.load(session, promotions[-1].snapshot)
+            self._live = loaded.model.spec
+            # As in live scoring, a version of a series that has a fault is passed over.
+            joined, self.notices = live.choose(session, loaded, self._live.joins, None)
+            self._joined = {each.dataset.name: each for each in joined}
         dates.require_calendar(self._live)
         self.history = History(dataset=model.dataset, period=self._live.period)
         if stored and (stored.dataset, stored.period) == (model.dataset, self._live.period):
@@ -91,7 +96,7 @@ class _Update:
         if history.start is None:
             judged = (model for _, number in self._promotions if (model := self._judged(number)))
             history.start = next(map(dates.first_landmark, judged), None)
-        new = [each for each in self._versions if each.version > history.dataset_version and not each.pruned_at]
+        new = [each for each in self._versions if each.version > history.dataset_version]
         # Of those that came before any snapshot was live, only the last says anything: where the outcomes stood.
         new = new[max(sum(each.created_at < self._promotions[0][0] for each in new) - 1, 0) :]
         for at, version in enumerate(new[:-1]):
@@ -189,6 +194,6 @@ class _Update:
     def _read_by(self, version: DatasetVersion, spec: Spec) -> SurvivalData:
         with self._context.sessions() as session:
             frame, _ = datasets.read_rows(session, version, columns=spec.columns, numbers=spec.number_columns)
-            joined = [datasets.get_version(session, name=join.dataset, version=None) for join in spec.joins]
+            joined = [self._joined.get(join.dataset) or joins.get_version(session, join, None) for join in spec.joins]
             tables, _ = joins.read(session, joined, spec=spec)
         return SurvivalData.read(frame, spec, tables)
