@@ -67,17 +67,21 @@ class Kernel(Generic[Arguments, Result]):
         import numba
         from numba.extending import register_jitable
 
+        from riskcast.numerics.kernel_cache import KernelCache
+
         with _loading:
             while _unregistered:
                 register_jitable(**_SETTINGS)(_unregistered.pop())
             if self.machine_code is not None:
                 return
             signature = tuple(numba.typeof(_example(kind)) for kind in self._kinds)  # type: ignore[no-untyped-call]
-            try:
-                self.machine_code = numba.njit([signature], cache=True, nogil=True, **_SETTINGS)(self._function)
-            except RuntimeError:
-                # Nowhere to write a cache, as in a read-only container.
-                self.machine_code = numba.njit([signature], nogil=True, **_SETTINGS)(self._function)
+            machine_code = numba.njit(nogil=True, **_SETTINGS)(self._function)
+            # With NUMBA_DISABLE_JIT, the function stays Python.
+            if machine_code is not self._function:
+                machine_code._cache = KernelCache(self._function)
+                machine_code.compile(signature)
+                machine_code.disable_compile()
+            self.machine_code = machine_code
 
 
 def subroutine(function: Function) -> Function:
