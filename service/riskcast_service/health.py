@@ -11,7 +11,7 @@ from riskcast_service.errors import ERROR_RESPONSES
 from riskcast_service.jobs import presence
 from riskcast_service.orm.schedules import Schedule
 
-Fault = Literal["broker_unavailable", "no_worker", "no_scheduler"]
+Fault = Literal["broker_unavailable", "broker_misconfigured", "no_worker", "no_scheduler"]
 
 router = APIRouter(prefix="/health", tags=["health"], responses=ERROR_RESPONSES)
 
@@ -24,6 +24,7 @@ class Readiness(BaseModel):
     status: Literal["ok", "degraded"]
     """`degraded` means that scores are served and jobs accepted, but jobs or schedules must wait."""
     faults: list[Fault]
+    """`broker_misconfigured` comes with `broker_unavailable` if waiting will not help. The log says why."""
 
 
 @router.head("/live", include_in_schema=False)
@@ -39,8 +40,10 @@ def ready(request: Request, session: Transaction) -> Readiness:
     """200 while the process can score, which needs the database alone; otherwise 503."""
     alive, broker = presence.count_alive(session), request.app.state.broker
     scheduled = session.scalar(select(Schedule.model_id).where(Schedule.next_run_at.is_not(None)).limit(1))
+    broker_fault = broker and broker.fault()
     checks: dict[Fault, object] = {
-        "broker_unavailable": broker and not broker.is_available(),
+        "broker_unavailable": broker_fault,
+        "broker_misconfigured": broker_fault and broker_fault.code == "broker_misconfigured",
         "no_worker": not alive["worker"],
         "no_scheduler": scheduled and not alive["scheduler"],
     }

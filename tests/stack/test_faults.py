@@ -1,5 +1,7 @@
 """Whatever breaks, each accepted job ends with exactly one snapshot."""
 
+import shutil
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -25,7 +27,7 @@ class Deployment:
         self.environment = {"RISKCAST_DATABASE_URL": self.postgres.url, "RISKCAST_JOB_LEASE_SECONDS": "3"}
         if celery:
             self.redis_port, self.redis_life = servers.spare_port(), exits.enter_context(ExitStack())
-            self.environment["RISKCAST_BROKER_URL"] = f"redis://127.0.0.1:{self.redis_port}"
+            self.environment["RISKCAST_BROKER_URL"] = f"redis://127.0.0.1:{self.redis_port}?db=0&socket_timeout=5"
             self.start_redis()
             self.worker = self.start_worker()
         self.client, self.api, _ = exits.enter_context(api.in_process("serve", **self.environment))
@@ -38,7 +40,10 @@ class Deployment:
         self.redis = self.redis_life.enter_context(servers.redis(self.redis_port))
 
     def start_worker(self):
-        return self.exits.enter_context(servers.riskcast("worker", **self.environment))
+        folder = self.exits.enter_context(tempfile.TemporaryDirectory())
+        worker = self.exits.enter_context(servers.riskcast("worker", **self.environment, TMPDIR=folder))
+        worker.temporary_folder = folder
+        return worker
 
     def queue(self, spec=api.SPEC, **body):
         return self.client.queue(spec, uuid4().hex, seed=5, **body)
@@ -170,9 +175,10 @@ def test_a_stalled_worker_stores_nothing_after_losing_its_lease(celery):
     celery.assert_one_snapshot(job, attempts=2)
 
 
-def test_a_stopped_worker_releases_its_job(celery):
+def test_a_stopped_worker_releases_its_job_even_if_its_temporary_folder_has_gone(celery):
     job = celery.queue(fan_out.SPEC | {"dataset": "joint", "options": {"bootstrap": 5000}})
     celery.until_resampling(job, attempt=1)
+    shutil.rmtree(celery.worker.temporary_folder)
     celery.worker.terminate()
     assert celery.worker.wait(60) == 0
     assert celery.client.job(job)["state"] == "queued"

@@ -1,13 +1,12 @@
 """`riskcast worker` and `riskcast scheduler`, on Celery."""
 
-import os
 import signal
 import sys
-import tempfile
 from functools import cache
-from pathlib import Path
+from multiprocessing.connection import Connection
 from typing import Any
 
+from billiard import Pipe
 from celery import beat, current_task, shared_task, signals
 
 from riskcast import InputError
@@ -22,7 +21,8 @@ from riskcast_workers.context import WorkerContext
 from riskcast_workers.maintenance import TICK_SECONDS, Maintenance
 from riskcast_workers.runner import logging_errors, work_once
 
-_STOP_FILE = "_RISKCAST_STOP_FILE"
+# Celery hands its settings to each child, and with them this end of a pipe, which is readable once the worker stops.
+_STOP_PIPE = "riskcast_stop_pipe"
 _WORKER_CONFIG = {
     "include": [__name__],
     # Once a process has run them, polars hangs and numba dies in a forked child.
@@ -42,30 +42,26 @@ _WORKER_CONFIG = {
 
 def run_worker(concurrency: int) -> None:
     context, celery = _start()
+    if context.broker and (fault := context.broker.fault()) and fault.code != "broker_unavailable":
+        raise fault
     limit_threads(cores(concurrency))
     # The children then find the kernels in the cache, and do not each compile them.
     warm("fitting")
     maintenance = Maintenance(context, "worker")
-    celery.conf.update(_WORKER_CONFIG)
+    stop_reader, stop_writer = Pipe(duplex=False)
+    celery.conf.update(_WORKER_CONFIG | {_STOP_PIPE: stop_reader})
     signals.worker_ready.connect(lambda **_: maintenance.start(), weak=False)
-    signals.worker_shutting_down.connect(lambda **_: _stop(maintenance), weak=False)
+    signals.worker_shutting_down.connect(lambda **_: _stop(maintenance, stop_writer), weak=False)
     quiet = dict.fromkeys(("quiet", "without_gossip", "without_mingle", "without_heartbeat"), True)
     worker = celery.Worker(hostname=context.name, concurrency=concurrency, redirect_stdouts=False, **quiet)
-    with tempfile.TemporaryDirectory(prefix="riskcast-worker-") as folder:
-        os.environ[_STOP_FILE] = str(Path(folder, "stop"))
-        worker.start()
-        was_asked_to_stop = _stopping()
-    sys.exit(0 if was_asked_to_stop else worker.exitcode or 1)
+    worker.start()
+    sys.exit(0 if stop_reader.poll() else worker.exitcode or 1)
 
 
-def _stop(maintenance: Maintenance) -> None:
-    """The children see the file at their next heartbeat and release their jobs, so a stop waits for no long fit."""
-    Path(os.environ[_STOP_FILE]).touch()
+def _stop(maintenance: Maintenance, stop_writer: Connection) -> None:
+    """The children notice at their next heartbeat and release their jobs, so a stop waits for no long fit."""
+    stop_writer.send_bytes(b"stop")
     maintenance.stop()
-
-
-def _stopping() -> bool:
-    return _STOP_FILE in os.environ and Path(os.environ[_STOP_FILE]).exists()
 
 
 def run_scheduler() -> None:
@@ -80,12 +76,13 @@ def run_scheduler() -> None:
             return TICK_SECONDS
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    maintenance.start_chores()
     beat.Service(celery, scheduler_cls=DatabaseScheduler).start()
     maintenance.stop()
 
 
 def _start() -> tuple[WorkerContext, Any]:
-    context = _context(runner_name())
+    context = WorkerContext.open(runner_name(), read_settings(), lambda: False)
     if context.broker is None:
         detail = (
             f"Set {PREFIX}BROKER_URL, such as redis://127.0.0.1:6379/0. Without it, `riskcast serve` does this work."
@@ -97,8 +94,8 @@ def _start() -> tuple[WorkerContext, Any]:
 
 
 @cache
-def _context(name: str) -> WorkerContext:
-    return WorkerContext.open(name, read_settings(), _stopping)
+def _child_context(name: str) -> WorkerContext:
+    return WorkerContext.open(name, read_settings(), current_task.app.conf[_STOP_PIPE].poll)
 
 
 def _configure_logs(**_: Any) -> None:
@@ -108,7 +105,7 @@ def _configure_logs(**_: Any) -> None:
 def _work() -> None:
     with logging_errors():
         warm("fitting")
-        work_once(_context(current_task.request.hostname))
+        work_once(_child_context(current_task.request.hostname))
 
 
 signals.setup_logging.connect(_configure_logs)
