@@ -16,7 +16,7 @@ from sqlalchemy.engine import ExceptionContext
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast import InputError
-from riskcast_service.failures import DAMAGED, DATABASE_ERRORS, UNAVAILABLE, diagnose
+from riskcast_service.failures import DAMAGED, UNAVAILABLE, diagnose
 from riskcast_service.migrations import SCRIPTS
 from riskcast_service.orm.base import Base
 from riskcast_service.orm.datasets import Dataset
@@ -24,7 +24,6 @@ from riskcast_service.orm.models import Model
 from riskcast_service.settings import PREFIX, Settings
 from riskcast_service.watchdog import Watchdog
 
-OUTAGE_ERRORS = DATABASE_ERRORS
 # The first with RETURNING.
 _OLDEST_SQLITE = (3, 35)
 _SQLITE_WAIT_SECONDS = 30

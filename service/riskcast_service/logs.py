@@ -34,12 +34,6 @@ def configure_logs(level: str) -> None:
     logging.captureWarnings(True)
 
 
-def log_outage(error: BaseException) -> None:
-    """Logs only the first line of the driver's message, since later lines may quote a row."""
-    cause = str(getattr(error, "orig", error)).partition("\n")[0]
-    structlog.get_logger().warning("database_unavailable", cause=cause)
-
-
 def _as_json(_: object, __: str, event: EventDict) -> str:
     return orjson.dumps(event, default=str).decode()
 

@@ -65,4 +65,9 @@ def main() -> None:
 
         if not isinstance(error, RiskcastError | OSError):
             raise
+        if isinstance(error, OSError):
+            from riskcast_service.failures import is_disk_full
+
+            if is_disk_full(error):
+                sys.exit("Error: A disk is full. Make room for the output, and in the temporary folder (TMPDIR).")
         sys.exit(f"Error: {error}")
