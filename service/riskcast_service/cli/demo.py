@@ -1,17 +1,18 @@
 """`riskcast demo`: starts a temporary server, and drives the whole workflow as a client would."""
 
 import json
-import os
 import signal
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import httpx
 import polars as pl
+from sqlalchemy import Connection, Engine, event
 
 from riskcast import RiskcastError, examples
 from riskcast_service.cli import display
@@ -36,11 +37,12 @@ def run_demo(port: int, files: Path | None) -> None:
             _show_next_steps(url)
         except Exception as error:
             failures.append(error)
-            os.kill(os.getpid(), signal.SIGTERM)
+            # On Windows, `os.kill` would end the process with no cleanup and no message.
+            signal.raise_signal(signal.SIGTERM)
 
-    with tempfile.TemporaryDirectory(prefix="riskcast-demo-") as folder:
+    with _temporary_database() as database_url:
         settings = Settings(
-            database_url=f"sqlite:///{folder}/demo.db", api_key=None, broker_url=None, log_level="warning"
+            database_url=database_url, api_key=None, broker_url=None, webhook_urls=None, log_level="warning"
         )
         try:
             serve(
@@ -48,10 +50,29 @@ def run_demo(port: int, files: Path | None) -> None:
                 "127.0.0.1",
                 port,
                 lambda url: threading.Thread(target=run_client, args=[url], daemon=True).start(),
+                is_demo=True,
             )
         finally:
             if failures:
                 raise RiskcastError("demo_failed", f"The demo stopped: {failures[0]}")
+
+
+@contextmanager
+def _temporary_database() -> Iterator[str]:
+    """Windows cannot delete an open file, and a server that is interrupted as it starts or stops leaves it open."""
+    engines: set[Engine] = set()
+
+    def track(connection: Connection) -> None:
+        engines.add(connection.engine)
+
+    with tempfile.TemporaryDirectory(prefix="riskcast-demo-", ignore_cleanup_errors=True) as folder:
+        event.listen(Engine, "engine_connect", track)
+        try:
+            yield f"sqlite:///{folder}/demo.db"
+        finally:
+            event.remove(Engine, "engine_connect", track)
+            for engine in list(engines):
+                engine.dispose()
 
 
 def _show_patients(client: httpx.Client) -> None:
