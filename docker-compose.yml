@@ -9,6 +9,8 @@ x-riskcast: &riskcast
   environment: &connections
     RISKCAST_DATABASE_URL: postgresql://riskcast:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/riskcast
     RISKCAST_BROKER_URL: redis://:${REDIS_PASSWORD:?set it in .env}@redis:6379/0
+    RISKCAST_WEBHOOK_URLS: ${RISKCAST_WEBHOOK_URLS:-}
+    RISKCAST_WEBHOOK_SECRET: ${RISKCAST_WEBHOOK_SECRET:-}
   depends_on:
     migrate: {condition: service_completed_successfully}
     redis: {condition: service_healthy}

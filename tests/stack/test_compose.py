@@ -20,12 +20,13 @@ SECRETS = {"POSTGRES_PASSWORD": "first", "REDIS_PASSWORD": "second", "RISKCAST_A
 
 
 def test_no_secret_has_a_default():
-    assert set(re.findall(r"\$\{(\w+)(..)", COMPOSE)) == {(name, ":?") for name in SECRETS}
+    # What is optional may only default to being unset.
+    assert set(re.findall(r"\$\{(\w+)(?!\w|:-\})(..)", COMPOSE)) == {(name, ":?") for name in SECRETS}
 
 
 @api.needs("REDIS_URL")
 def test_the_compose_services_run_the_whole_workflow(tmp_path):
-    text = re.sub(r"\$\{(\w+).*?\}", lambda match: SECRETS[match[1]], COMPOSE)
+    text = re.sub(r"\$\{(\w+).*?\}", lambda match: SECRETS.get(match[1], '""'), COMPOSE)
     account = yaml.safe_load(text)["services"]["postgres"]["environment"]
     with ExitStack() as exits:
         postgres = exits.enter_context(servers.postgres(account["POSTGRES_USER"], account["POSTGRES_PASSWORD"]))
