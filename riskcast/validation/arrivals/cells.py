@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from riskcast.spec.covariates import Covariate
 from riskcast.terms.cells import read_levels, read_number_cells
 from riskcast.validation.arrivals.periods import Reports
 
-_MOST_ROWS = 4000
+_MOST_ROWS = 3000
 
 
 class Steps(NamedTuple):
@@ -26,11 +27,15 @@ class Steps(NamedTuple):
     now: Floats
     before: Floats
     earlier: Floats
-    """The value before `before` or, where that is blank or absent, `before` again."""
+    """The value before `before` or, for a subject's second row, `before` again."""
 
     def filled(self) -> "Steps":
+        """Without the subjects whose last two values are not both known."""
+        if not np.isnan(self.now + self.before + self.earlier).any():
+            return self
         known = ~np.isnan(self.now + self.before)
-        return self if known.all() else Steps(*(each[known] for each in self))
+        earlier = np.where(np.isnan(self.earlier), self.before, self.earlier)
+        return Steps(self.now[known], self.before[known], earlier[known])
 
 
 @dataclass(frozen=True)
@@ -50,13 +55,11 @@ def sample_columns(reports: Reports) -> Iterator[ColumnSample]:
         now, first = (_thinned(places[reports.is_first[places] == is_first]) for is_first in (False, True))
         parts += [now, now - 1, now - 2 + reports.is_first[now - 1], first]
     wanted, place = np.unique(np.concatenate(parts), return_inverse=True)
+    bounds = list(pairwise([0, *accumulate(map(len, parts))]))
     for name, is_category, values in _read_columns(reports.rows.take(wanted)):
-        own = np.split(values[place], np.cumsum([len(each) for each in parts])[:-1])
-        steps = [
-            Steps(now, before, np.where(np.isnan(earlier), before, earlier))
-            for now, before, earlier in zip(own[::4], own[1::4], own[2::4], strict=True)
-        ]
-        yield ColumnSample(name, is_category, steps, own[3::4])
+        gathered = values[place]
+        own = [gathered[start:stop] for start, stop in bounds]
+        yield ColumnSample(name, is_category, list(map(Steps, own[::4], own[1::4], own[2::4])), own[3::4])
 
 
 def row_keys(rows: Rows) -> Ints:

@@ -1,6 +1,6 @@
 """All the alarms that a book's new data raise."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,15 +22,9 @@ def find_alarms(book: SurvivalData, trusted: Trusted | None = None, limits: Alar
     """
     if not limits.check_arrivals:
         return []
-    known = trusted.alarms if trusted else ()
     found: dict[object, Alarm] = {}
     for alarm in every_alarm(book, trusted, limits):
-        same = [each.period for each in known or () if (each.kind, each.column) == (alarm.kind, alarm.column)]
-        if alarm.accepted:
-            accepted = known is None or bool(same)
-        else:
-            # A series, or a stray date, may lie past the end of the data that had it.
-            accepted = alarm.period is not None and alarm.period in same
+        accepted = _is_accepted(alarm, trusted.alarms if trusted else ())
         found.setdefault((alarm.kind, alarm.column, accepted), replace(alarm, accepted=accepted))
     return list(found.values())
 
@@ -53,3 +47,11 @@ def _compare(book: SurvivalData, trusted: Trusted | None, limits: AlarmThreshold
     elif trusted and (earlier := trusted.read()):
         yield from column_alarms(Reports.since(earlier, book), limits)
     yield from series_alarms(book, end, limits)
+
+
+def _is_accepted(alarm: Alarm, known: Collection[Alarm] | None) -> bool:
+    same = [each.period for each in known or () if (each.kind, each.column) == (alarm.kind, alarm.column)]
+    if alarm.accepted:
+        return known is None or bool(same)
+    # A series, or a stray date, may lie past the end of the data that had it.
+    return alarm.period is not None and alarm.period in same

@@ -22,9 +22,9 @@ def entrant_finding(
     if len(new) < _LEAST_SUBJECTS:
         return None
     firsts = np.concatenate(sample.entrants[start:at])
-    blanks = Tally.of([np.isnan(firsts), np.isnan(new)], BASELINE)
+    blanks = Tally.of(lambda is_new: np.isnan(new if is_new else firsts), BASELINE)
     if blanks.is_high(1, max(_MOST, limits.largest_changed_share)):
-        return "blank_column", f"is blank for {blanks.share[1]:.0%} of the {len(new):,} new subjects. Fill it in."
+        return "blank_column", f"is blank for {blanks.share(1):.0%} of the {len(new):,} new subjects. Fill it in."
     sizes, earlier = _sizes(new), _sizes(np.concatenate([firsts, *(each.now for each in sample.steps[start:at])]))
     if sample.is_category or min(len(sizes), len(earlier)) < _LEAST_SUBJECTS:
         return None

@@ -14,6 +14,7 @@ from riskcast.validation.arrivals.alarms import Alarm, AlarmThresholds
 from riskcast.validation.arrivals.cells import read_values
 from riskcast.validation.arrivals.periods import NEWEST, Period
 
+JUMP = "is far from all its recent values. Check it for a typo or a change of units."
 _LEAST_HISTORY, _HISTORY, _RECENT = 4, 36, 4
 # In April 2020, US unemployment rose by 12 times its largest earlier step, and to 3.4 times its level.
 _UNUSUAL_STEP, _IMPOSSIBLE_STEP = 3, 25
@@ -40,12 +41,8 @@ def series_alarms(book: SurvivalData, trusted_end: float | None, limits: AlarmTh
                 with suppress(InputError):
                     jumps = find_jumps(read_values(rows, covariate), rows.subject, limits) & (rows.time >= first)
                     for time in np.unique(rows.time[jumps]):
-                        finding = f"{quote(name)} of table {quote(dataset)} {jump_finding()}"
+                        finding = f"{quote(name)} of table {quote(dataset)} {JUMP}"
                         yield _period(rows, time, trusted_end).alarm("series_jump", finding, name)
-
-
-def jump_finding() -> str:
-    return "is far from all its recent values. Check it for a typo or a change of units."
 
 
 def find_jumps(values: Floats, key: Ints, limits: AlarmThresholds) -> Flags:
@@ -55,8 +52,11 @@ def find_jumps(values: Floats, key: Ints, limits: AlarmThresholds) -> Flags:
     """
     value, step = pl.col("value"), pl.col("value").diff().abs()
     steps, sizes = step.shift(), value.abs().shift()
-    usual = steps.rolling_quantile(0.9, "lower", _HISTORY, min_samples=_LEAST_HISTORY - 1)
     largest = steps.rolling_max(_HISTORY, min_samples=_HISTORY // 3)
+    # A quantile overlooks an earlier typo or shock, but needs more history.
+    usual = steps.rolling_quantile(0.9, "lower", _HISTORY, min_samples=_HISTORY // 2).fill_null(
+        steps.rolling_max(_HISTORY, min_samples=_LEAST_HISTORY - 1)
+    )
     high, low, factor = sizes.rolling_max(_RECENT), sizes.rolling_min(_RECENT), limits.least_unit_factor
     resized = ((value.abs() > factor * high) & (high > 0)) | ((value.abs() < low / factor) & (usual > 0))
     jumps = (resized & (step > _UNUSUAL_STEP * usual)) | ((step > _IMPOSSIBLE_STEP * largest) & (usual > 0))

@@ -1,6 +1,7 @@
 """Whether each period came, with its subjects and their outcomes."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _LEAST_COPIES = 10
 
 
 def delivery_alarms(reports: Reports, limits: AlarmThresholds) -> Iterator[Alarm]:
-    missing = Tally.of((_is_missing(reports, at) for at in range(len(reports.places))), reports.season)
+    missing = Tally.of(partial(_is_missing, reports), reports.season)
     steps = np.diff(reports.dates)
     for at, period in reports.judged.items():
         places, step = reports.places[at], int(steps[at - 1])
@@ -37,7 +38,7 @@ def delivery_alarms(reports: Reports, limits: AlarmThresholds) -> Iterator[Alarm
             yield period.alarm("skipped_period", finding)
         entrants = int(reports.is_first[places].sum())
         if is_tape and missing.is_high(at, limits.largest_missing_share):
-            count, total = int(missing.count[at]), int(missing.total[at])
+            count, total = missing.counts(at)
             finding = (
                 f"there is no row for {count:,} of the {total:,} subjects that were open in the period before "
                 f"({count / total:.0%}, where {missing.usual(at):.0%} is usual)"
@@ -68,7 +69,7 @@ def outcome_alarms(timeline: Timeline, reports: Reports) -> Iterator[Alarm]:
     def tally(chosen: Flags) -> Tally:
         ends = np.sort(end[chosen & (end > entry)])
         count = np.searchsorted(ends, dates, side="right") - np.searchsorted(ends, dates)
-        return Tally(count.astype(float), at_risk.clip(0).astype(float), timeline.season)
+        return Tally(list(zip(count.tolist(), at_risk.clip(0).tolist(), strict=True)).__getitem__, timeline.season)
 
     by_cause = {f"the count of {quote(each.name)}": tally(histories.cause == at) for at, each in enumerate(spec.causes)}
     together = {"the count of all outcomes": tally(histories.cause != ACTIVE)}
@@ -76,7 +77,7 @@ def outcome_alarms(timeline: Timeline, reports: Reports) -> Iterator[Alarm]:
         for name, each in (together | by_cause if spec.exits else by_cause).items():
             if each.has_collapsed(at, _LEAST_OUTCOME_SHARE):
                 finding = (
-                    f"{name} is {each.count[at]:,.0f}, where about {each.expected(at):,.0f} were due. Check that the "
+                    f"{name} is {each.counts(at)[0]:,}, where about {each.expected(at):,.0f} were due. Check that the "
                     "rows have their outcomes."
                 )
                 yield timeline.period(int(dates[at]) - lead).alarm("lost_outcomes", finding)
