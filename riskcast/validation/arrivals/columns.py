@@ -148,7 +148,8 @@ def _swapped(columns: Sequence[_Column], at: int, limits: AlarmThresholds) -> It
     places = sorted(place for _, place in sorted(moved)[:_MOST_SWAP_CANDIDATES])
     for first, second in combinations([columns[place] for place in places], 2):
         traded = Tally.of(partial(_trades_places, first.sample, second.sample), first.season)
-        if traded.is_high(at, limits.largest_changed_share):
+        # In a crisis many subjects go from paying all and missing none to the reverse, but a swap takes them all.
+        if traded.is_high(at, max(limits.largest_changed_share, _HALF)):
             yield first.sample.name, second.sample.name
 
 

@@ -13,7 +13,7 @@ from riskcast.validation.arrivals.cells import row_keys
 from riskcast.validation.arrivals.periods import Reports, Timeline
 from riskcast.validation.arrivals.tallies import BASELINE, Tally
 
-_LONGEST_SKIP = 6
+_LONGEST_SKIP, _LONGEST_PAUSE = 6, 24
 _LEAST_OUTCOME_SHARE = 0.1
 _LEAST_COPIES = 10
 
@@ -23,17 +23,19 @@ def delivery_alarms(reports: Reports, limits: AlarmThresholds) -> Iterator[Alarm
     steps = np.diff(reports.dates)
     for at, period in reports.judged.items():
         places, step = reports.places[at], int(steps[at - 1])
-        longest = int(steps[max(at - 1 - BASELINE, 0) : at - 1].max(initial=0))
+        earlier = steps[max(at - 1 - BASELINE, 0) : at - 1]
+        # A wait that came twice before is a pattern, as a weekend is.
+        is_late = len(earlier) and step > np.median(earlier) and np.count_nonzero(earlier >= step) < 2
         # Where subjects do not report each period, as in a list of loans, a period may well have no row.
         is_tape = missing.usual(at) < 0.5
-        if longest and step > (_LONGEST_SKIP if is_tape else 2 * BASELINE) * longest:
+        if is_late and step > (_LONGEST_SKIP if is_tape else _LONGEST_PAUSE) * np.median(earlier):
             finding = (
                 f"the data have {counted(len(places), 'row')}, after {step - 1:,} periods with none. "
                 "If that date is a typo, correct it."
             )
             yield period.alarm("future_date", finding, reports.rows.spec.data.time)
             continue
-        if is_tape and step > longest and np.count_nonzero(steps[: at - 1] >= step) < 2:
+        if is_late and is_tape:
             finding = f"the rows come after {counted(step - 1, 'period')} with none. Add what was skipped."
             yield period.alarm("skipped_period", finding)
         entrants = int(reports.is_first[places].sum())

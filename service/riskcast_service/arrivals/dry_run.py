@@ -20,6 +20,7 @@ from riskcast_service.arrivals.schemas import ModelReport, Role
 from riskcast_service.datasets import store as datasets
 from riskcast_service.errors import NotFoundError
 from riskcast_service.joins import store as joins
+from riskcast_service.joins.live import series_fault
 from riskcast_service.orm.datasets import DatasetVersion
 from riskcast_service.orm.models import Model, Snapshot
 from riskcast_service.promotion.schemas import Decision, PromotionRule
@@ -79,8 +80,13 @@ def dry_run(session: Session, settings: Settings, inputs: ModelInputs) -> ModelR
         frame, tables = _read(session, versions, spec)
     except NotFoundError as error:
         return not_checked(inputs, error.detail)
+    with session:
+        fault = series_fault(session, promotion.snapshot, inputs.uploaded) if promotion and spec.joins else None
     data, problems = refit_problems(frame, spec, tables, _TERM_CELLS)
     trusted, warnings = None, []
+    if fault:
+        detail = f"Live scores pass over this version, and read the newest that they can use. {fault.detail}"
+        warnings.append(Finding("series_passed_over", detail))
     if data and promotion and content:
         live, decision = unpack(content), Decision.of(promotion.snapshot)
         read = partial(_read_trusted, session, settings, promotion.snapshot, live.spec)
@@ -91,7 +97,7 @@ def dry_run(session: Session, settings: Settings, inputs: ModelInputs) -> ModelR
     return ModelReport(
         model=inputs.model.name,
         role=inputs.role,
-        verdict="refit_fails" if problems else "alarm" if alarms else "ok",
+        verdict="refit_fails" if problems else "alarm" if alarms or fault else "ok",
         problems=[replace(each, detail=f"{each.detail} {_REPAIRS.get(each.code, '')}".rstrip()) for each in problems],
         alarms=alarms,
         warnings=warnings,

@@ -83,6 +83,8 @@ def _save(session: Session, inputs: ModelInputs, report: ModelReport, started: d
     row = {"datasets": inputs.dataset_names, "report": kept.model_dump(mode="json")}
     is_first = insert_if_absent(session, UploadReport, version_id=version.id, model_id=model.id, **row)
     if is_first and report.verdict in ("alarm", "refit_fails"):
-        codes = sorted({*(each.code for each in report.problems), *(each.kind for each in report.alarms)})
+        codes = sorted(
+            {each.code for each in report.problems + report.warnings} | {each.kind for each in report.alarms}
+        )
         facts = {"dataset": version.dataset.name, "dataset_version": version.version, "verdict": report.verdict}
         announce(session, "data.alarm", model=model.name, codes=codes, **facts)

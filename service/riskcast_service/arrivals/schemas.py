@@ -24,7 +24,7 @@ class ModelReport(BaseModel):
     alarms: list[Alarm] = []
     """Signs that the data since the live snapshot's arrived wrong. Under the `guarded` rule they hold a refit back."""
     warnings: list[Finding] = []
-    """New levels of a category, or why nothing was checked."""
+    """New levels of a category, a series that live scores pass over, or why nothing was checked."""
 
     def without_quotes(self) -> Self:
         """Alarms quote no row."""

@@ -22,6 +22,7 @@ from riskcast_service.jobs.schemas import JobResult
 from riskcast_service.models import store as models
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Snapshot
+from riskcast_service.promotion.held_back import HELD_BACK
 from riskcast_service.promotion.schemas import Decision, PromotionRule
 from riskcast_service.snapshots import store as snapshots
 from riskcast_workers.context import WorkerContext
@@ -77,7 +78,7 @@ def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress
         decision = decision.model_copy(update={"alarms": alarms if rule.check_arrivals else None})
         snapshot = snapshots.add(session, model, job=job, content=content, decision=decision)
         warnings = list(fitted.warnings)
-        if decision.reason in ("checks_failed", "live_changed"):
+        if decision.reason in HELD_BACK:
             failed = [check.name for check in decision.checks if not check.passed]
             facts = {"snapshot": snapshot.version, "job": job.id, "reason": decision.reason, "checks": failed}
             record(session, "refit_held_back", model.name, **facts)
