@@ -25,7 +25,7 @@ def delivery_alarms(reports: Reports, limits: AlarmThresholds) -> Iterator[Alarm
         places, step = reports.places[at], int(steps[at - 1])
         earlier = steps[max(at - 1 - BASELINE, 0) : at - 1]
         # A wait that came twice before is a pattern, as a weekend is.
-        is_late = len(earlier) and step > np.median(earlier) and np.count_nonzero(earlier >= step) < 2
+        is_late = len(earlier) and step > 1.5 * np.median(earlier) and np.count_nonzero(earlier >= step) < 2
         # Where subjects do not report each period, as in a list of loans, a period may well have no row.
         is_tape = missing.usual(at) < 0.5
         if is_late and step > (_LONGEST_SKIP if is_tape else _LONGEST_PAUSE) * np.median(earlier):
