@@ -22,6 +22,7 @@ from riskcast_service.errors import ERROR_RESPONSES
 from riskcast_service.failures import DATABASE_ERRORS
 from riskcast_service.jobs import presence
 from riskcast_service.jobs.schemas import State
+from riskcast_service.monitoring.store import active_alerts
 from riskcast_service.orm.base import now
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Promotion, Snapshot
@@ -134,6 +135,10 @@ def _model_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
     ):
         counts = rows.join(Model).with_only_columns(Model.name, func.count()).group_by(Model.name)
         yield _labelled_gauge("model", name, description, none | dict(session.execute(counts).all()))
+    alerts = GaugeMetricFamily("riskcast_monitoring_alerts", "Alerts that are active", labels=["model", "kind"])
+    for labels, count in active_alerts(session).items():
+        alerts.add_metric(labels, count)
+    yield alerts
 
 
 def _webhook_gauges(session: Session) -> Iterator[GaugeMetricFamily]:

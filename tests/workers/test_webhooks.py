@@ -14,6 +14,8 @@ from sqlalchemy import func, select
 from riskcast import InputError
 from riskcast_service.jobs import leases
 from riskcast_service.orm.base import now
+from riskcast_service.orm.models import Model
+from riskcast_service.orm.monitoring import Monitor
 from riskcast_service.orm.webhooks import WebhookEvent
 from riskcast_service.settings import read_settings
 from riskcast_service.webhooks import deliveries
@@ -165,6 +167,12 @@ def test_each_way_that_a_job_ends_is_announced_once_and_counted(service, receive
         claim(service, EXPIRED)
     assert ending(job) == ("job.failed", "runner_lost", None)
     assert api.metrics(service)["riskcast_failed_jobs", "m"] == 2
+
+    with service.worker.transaction() as session:
+        alerts = [{"kind": "drift", "active": active} for active in (True, True, False)]
+        session.merge(Monitor(model_id=session.scalar(select(Model.id)), as_of=now(), alerts=alerts))
+    assert api.metrics(service)["riskcast_monitoring_alerts", "drift", "m"] == 2
+    assert "has 2 active alerts" in service.get("/").text
 
 
 def test_a_delivery_is_retried_with_backoff_until_it_is_taken_or_too_old(service, receiver, skip):

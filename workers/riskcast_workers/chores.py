@@ -11,6 +11,7 @@ from riskcast_service.jobs import pruning
 from riskcast_service.records import store as records
 from riskcast_workers import webhooks
 from riskcast_workers.context import WorkerContext
+from riskcast_workers.tasks import monitor
 
 LOCK_WAIT_SECONDS = 1.0
 
@@ -30,6 +31,7 @@ def list_chores(context: WorkerContext) -> list[Chore]:
     return [
         *(Chore(partial(webhooks.send_next, context, each), 1) for each in webhooks.receivers(context)),
         Chore(partial(webhooks.expire, context), 60),
+        Chore(partial(monitor.queue_due, context), 1),
         Chore(partial(in_transaction, idempotency.delete_expired), 60),
         Chore(partial(in_transaction, records.delete_expired), 1),
         Chore(

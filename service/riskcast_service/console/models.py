@@ -1,5 +1,6 @@
 """The list of models, and one model's snapshots and jobs."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -16,6 +17,7 @@ from riskcast_service.jobs.routes import list_jobs
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models import store
 from riskcast_service.models.routes import list_models
+from riskcast_service.monitoring.store import active_alerts
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Promotion, Snapshot
 from riskcast_service.orm.schedules import Schedule
@@ -67,6 +69,7 @@ def models_page(request: Request, session: Transaction, paging: Paging) -> Respo
         "models.html",
         listed=listed,
         overviews=overviews,
+        alerts=_count_alerts(session),
         faults=health.ready(request, session).faults,
         webhooks_retried=deliveries.count_retried(session),
     )
@@ -81,6 +84,7 @@ def model_page(request: Request, session: Transaction, paging: Paging, name: Nam
         "model.html",
         name=name,
         overview=ModelOverview.of(request, session, name),
+        alerts=_count_alerts(session),
         spec=riskcast.Spec.model_validate(model.spec),
         rivals=session.scalars(rivals).all(),
         snapshots=list_snapshots(session, name, paging),
@@ -98,3 +102,7 @@ def make_live(session: Transaction, name: NameInPath, snapshot: Annotated[int, F
 @router.get("/console/models")
 def parent_page() -> Response:
     return redirect("/")
+
+
+def _count_alerts(session: Session) -> Counter[str]:
+    return Counter(model for model, _ in Counter(active_alerts(session)).elements())
