@@ -14,6 +14,7 @@ from riskcast_service.console.snapshot_context import BacktestRun
 from riskcast_service.dependencies import Transaction
 from riskcast_service.jobs import routes, store, submission
 from riskcast_service.jobs.schemas import UNFINISHED, BacktestRequest, JobView
+from riskcast_service.promotion.held_back import HELD_BACK
 
 router = page_router()
 router.dependencies.append(requires_scope("train"))
@@ -44,7 +45,10 @@ def cancel(session: Transaction, id: str) -> Response:
 @router.get("/console/jobs/{id}")
 def job_page(request: Request, session: Transaction, id: str) -> Response:
     job = routes.get_job(session, id)
-    return render_page(request, "job.html", name=job.model, job=job, **_progress(request, session, job))
+    result, shown = job.result, _progress(request, session, job)
+    shown["is_held_back"] = bool(result and result.decision and result.decision.reason in HELD_BACK)
+    shown["download"] = result and result.model_dump(include={"download"})["download"]
+    return render_page(request, "job.html", name=job.model, job=job, **shown)
 
 
 @router.get("/console/jobs/{id}/progress")

@@ -1,0 +1,1 @@
+"""Erases subjects from everything that the service stores."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import polars as pl
 import structlog
 from fastapi import Response
-from fastapi.responses import StreamingResponse
 from polars.exceptions import PanicException
 from sqlalchemy import Engine, LargeBinary, func, select
 from sqlalchemy.orm import Session
@@ -19,6 +18,7 @@ from riskcast.io.parquet_concat import MAGIC, TRAILER_BYTES, concat_parquet, foo
 from riskcast_service.errors import ConflictError, HttpError
 from riskcast_service.jobs import outputs
 from riskcast_service.orm.jobs import Job, JobOutput
+from riskcast_service.overload.downloads import DownloadResponse
 
 Piece = bytes | memoryview
 # A client that ignores the broken connection keeps what it got. With this last line, CSV readers refuse that.
@@ -43,9 +43,9 @@ def respond(session: Session, job: Job, name: str, format: outputs.Format) -> Re
     session.commit()
     headers = {"Content-Disposition": f'attachment; filename="{name}-{job.id}.{format}"'}
     if format == "csv":
-        return StreamingResponse(_send(_csv(stored), INTERRUPTED), headers=headers, media_type="text/csv")
+        return DownloadResponse(_send(_csv(stored), INTERRUPTED), headers=headers, media_type="text/csv")
     pieces = concat_parquet(_of_one_schema(stored, stored.schema()))
-    return StreamingResponse(_send(pieces, b""), headers=headers, media_type="application/octet-stream")
+    return DownloadResponse(_send(pieces, b""), headers=headers, media_type="application/octet-stream")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from riskcast.spec.schema import WHOLE, Strict
 from riskcast_service.dependencies import Name, Version
 from riskcast_service.joins.schemas import JoinedPins, JoinedView
 from riskcast_service.orm.jobs import Job
+from riskcast_service.path_prefix import PublicPath
 from riskcast_service.promotion.schemas import Decision
 from riskcast_service.provisions.schemas import Provision
 from riskcast_service.settings import MAX_JOB_SECONDS
@@ -77,7 +78,7 @@ class JobResult(BaseModel):
     subject_count: int | None = None
     cycle: CycleBasis | None = None
     """Whether the risk is point-in-time or through-the-cycle, if the snapshot has a credit cycle."""
-    download: str | None = None
+    download: PublicPath | None = None
     """The path of a batch's scores, or of a provision's loans."""
 
 

@@ -1,0 +1,86 @@
+"""Removes subjects' rows from all the datasets that share their ids."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from sqlalchemy.orm import Session
+
+from riskcast import Notice
+from riskcast.errors import list_some, quote
+from riskcast.io.table import normalised_name
+from riskcast_service.datasets import store as datasets
+from riskcast_service.datasets.erasing import Removal, remove_subjects
+from riskcast_service.erasure.cells import OwnCells
+from riskcast_service.erasure.links import Links, Table, Use
+from riskcast_service.erasure.schemas import ErasedRows
+
+
+@dataclass
+class RowEraser:
+    session: Session
+    links: Links
+    cells: OwnCells = field(default_factory=OwnCells)
+    ids: dict[Use, set[str]] = field(default_factory=dict)
+    """The erased subjects, in every spelling, as each use knows them."""
+    found: set[str] = field(default_factory=set)
+    """Those of the ids asked for that had rows."""
+    _removals: defaultdict[str, dict[str, Removal]] = field(default_factory=lambda: defaultdict(dict))
+    """By dataset and column."""
+
+    def erase(self, table: Table, ids: Collection[str]) -> None:
+        """A borrower takes its loans with it, wherever they are known by their own ids. A loan leaves its borrower."""
+        self.found = self._remove([table], ids)
+        parts = defaultdict(list)
+        for name in self.changed:
+            searched = set(map(normalised_name, self._removals[name]))
+            for column in self.links.id_columns(name):
+                if (key := normalised_name(column)) not in searched | self.cells.coarser:
+                    parts[key].append((name, column))
+        for key, tables in parts.items():
+            if own := set(self.cells.by_column.get(key, ())):
+                self._remove(tables, own)
+
+    @property
+    def changed(self) -> list[str]:
+        return [each.dataset for each in self.summary() if each.rows]
+
+    def summary(self) -> list[ErasedRows]:
+        return [
+            ErasedRows(
+                dataset=name,
+                columns=list(own),
+                rows=sum(each.rows for each in own.values()),
+                versions=sorted({version for each in own.values() for version in each.versions}),
+            )
+            for name, own in sorted(self._removals.items())
+        ]
+
+    def notices(self) -> Iterator[Notice]:
+        for name, own in sorted(self._removals.items()):
+            if similar := sorted({text for each in own.values() for text in each.similar}):
+                detail = (
+                    f"Dataset {name!r} keeps {list_some(map(quote, similar), len(similar), 20)}, which may be other "
+                    "subjects. If any is another spelling of an erased id, erase it too."
+                )
+                yield Notice("similar_ids_kept", detail)
+            if lacking := sorted(set.intersection(*(set(each.versions_without_column) for each in own.values()))):
+                detail = (
+                    f"Version {list_some(map(str, lacking), len(lacking), 20)} of dataset {name!r} has no column "
+                    f"{' or '.join(map(quote, own))}, and was not searched. Erase again with the `column` that it has."
+                )
+                yield Notice("versions_not_searched", detail)
+
+    def _remove(self, start: Iterable[Table], ids: Collection[str]) -> set[str]:
+        session, (tables, uses) = self.session, self.links.sharing_ids(start)
+        spellings, found = set(ids), set[str]()
+        for name, column in sorted(each for each in tables if each[0] in self.links.columns):
+            self.cells.collect(session, dataset=name, column=column, ids=ids, id_columns=self.links.id_columns(name))
+            removal = remove_subjects(session, datasets.get(session, name=name), column=column, ids=ids)
+            self._removals[name].setdefault(column, removal)
+            spellings |= removal.spellings
+            found |= removal.found
+        self.cells.drop_shared(session, self.links.columns)
+        for use in uses:
+            self.ids[use] = self.ids.get(use, set()) | spellings
+        return found
