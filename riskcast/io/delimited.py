@@ -63,7 +63,7 @@ def _find_separator(start: bytes, state: ReadState) -> tuple[str, list[Record]]:
         for separator in separators
     }
     separator = max(tables, key=lambda separator: modal_width(tables[separator]))
-    if not any(modal_width(tables[separator])):
+    if not any(modal_width(tables[separator])) and (state.least_columns > 1 or not tables[separator]):
         where = f" from line {first_line} on" if state.options.header_row else ""
         between = quote(separator) if state.options.separator else "commas, semicolons, tabs or pipes"
         raise unreadable(

@@ -88,6 +88,8 @@ class ReadState:
     options: FileOptions
     limit: int = LARGEST_FILE
     """The most bytes that the file may hold once decompressed."""
+    least_columns: int = 2
+    """A table of one column is usually a file whose separator was missed. A list of keys may have only one."""
     reading: Reading = field(default_factory=Reading)
     notices: list[Notice] = field(default_factory=list)
 

@@ -58,7 +58,7 @@ def _choose_sheet(workbook: Workbook, state: ReadState) -> SheetScan:
         names = [wanted] if wanted in alike else alike
     else:
         names = workbook.visible
-    tables = [sheet for sheet in map(workbook.scan, names) if len(sheet.columns) > 1]
+    tables = [sheet for sheet in map(workbook.scan, names) if len(sheet.columns) >= state.least_columns]
     if not tables:
         raise unreadable("The sheet holds no table. It needs a header row and two columns or more; or set `sheet`.")
     fullest, *others = sorted(tables, key=lambda sheet: -sheet.filled)

@@ -81,15 +81,15 @@ def load(chunk: bytes, needed: list[str], all_columns: list[str], numbers: Colle
 
 
 def restore(frame: pl.DataFrame) -> pl.DataFrame:
-    """Each column that was loaded with its spellings as text again."""
-    columns = []
-    for column in frame:
-        if _SPELLING + column.name in frame:
-            spellings, text = frame[_SPELLING + column.name].alias(""), column.alias("").cast(pl.String)
-            columns.append(spellings.zip_with(spellings.is_not_null(), text).alias(column.name))
-        elif not column.name.startswith(_SPELLING):
-            columns.append(column)
-    return pl.DataFrame(columns)
+    return pl.DataFrame([restore_column(frame, name) for name in frame.columns if not name.startswith(_SPELLING)])
+
+
+def restore_column(frame: pl.DataFrame, name: str) -> pl.Series:
+    """As text again, if it was loaded with its spellings."""
+    if _SPELLING + name not in frame:
+        return frame[name]
+    spellings, text = frame[_SPELLING + name].alias(""), frame[name].alias("").cast(pl.String)
+    return spellings.zip_with(spellings.is_not_null(), text).alias(name)
 
 
 def without_rows(chunk: bytes, start: int, rows: pl.Series) -> bytes:

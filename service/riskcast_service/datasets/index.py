@@ -20,10 +20,10 @@ from sqlalchemy.orm import Session
 from riskcast.io.ids import id_texts, loose_keys
 from riskcast.io.reading import RESERVED
 from riskcast.io.table import DECIMAL
-from riskcast_service.datasets.chunks import ROW, restore
+from riskcast_service.datasets.chunks import ROW, restore_column
 from riskcast_service.datasets.lineage import Chunk, RowsChangedError
 from riskcast_service.orm.base import new_id
-from riskcast_service.orm.datasets import DatasetChunk, SubjectIndex, SubjectPage
+from riskcast_service.orm.datasets import DatasetChunk, DatasetVersion, SubjectIndex, SubjectPage
 
 HASH = f"{RESERVED}hash"
 _CELLS_PER_PAGE = 12_000
@@ -41,7 +41,7 @@ def with_hashes(stored: pl.DataFrame, column: str) -> pl.DataFrame:
     """A chunk from before its dataset had the column has no row of any subject."""
     if column not in stored:
         return stored.clear().with_columns(pl.Series(HASH, dtype=pl.UInt32))
-    return stored.hstack([hashes(restore(stored)[column])])
+    return stored.hstack([hashes(restore_column(stored, column))])
 
 
 def find(session: Session, chunks: Collection[Chunk], column: str) -> dict[Chunk, SubjectIndex]:
@@ -67,8 +67,9 @@ def save(session: Session, chunk: Chunk, content: bytes, rows: pl.DataFrame, col
         for number, (start, stop) in enumerate(pairwise(bounds))
     ]
     # This locks the chunk. An erasure has thus either changed it already, or will find these pages.
-    unchanged = update(DatasetChunk).filter_by(**chunk.identity, parquet=content).values(position=chunk.position)
-    if session.scalar(unchanged.returning(DatasetChunk.position)) is None:
+    owner = select(DatasetVersion.id).filter_by(id=chunk.version_id, version=chunk.version).exists()
+    unchanged = update(DatasetChunk).filter_by(**chunk.identity, parquet=content).where(owner)
+    if session.scalar(unchanged.values(position=chunk.position).returning(DatasetChunk.position)) is None:
         return
     place = {**chunk.identity, "id_column": column}
     if set(columns) <= set(session.scalar(select(SubjectIndex.columns).filter_by(**place)) or ()):

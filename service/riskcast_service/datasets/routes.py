@@ -27,8 +27,7 @@ from riskcast_service.idempotency import Idempotent
 from riskcast_service.orm.datasets import Dataset, DatasetVersion
 
 LONGEST_NAMES = 50_000
-_CHANGE_FIELDS = tuple(each.name for each in fields(Change))
-_FIELDS = ("file", *_CHANGE_FIELDS, *(each.name for each in fields(FileOptions)))
+_FIELDS = ("file", *(each.name for each in (*fields(Change), *fields(FileOptions))))
 
 router = api_router("datasets")
 
@@ -41,7 +40,7 @@ async def _check_form(request: Request) -> None:
     for name in form:
         if name not in _FIELDS:
             raise InputError("invalid_request", f"Unknown field {quote(name)}. The fields are {', '.join(_FIELDS)}.")
-        if len(form.getlist(name)) > 1 or (name in _CHANGE_FIELDS and not form[name]):
+        if len(form.getlist(name)) > 1 or (name == "mode" and not form[name]):
             raise InputError("invalid_request", f"Send `{name}` once, with a value. Upload files one at a time.")
 
 
@@ -99,7 +98,7 @@ def upload_dataset(
     change, file_hash = Change(mode, key, base_version), _hash(file.file, options)
 
     def add() -> DatasetVersionView:
-        read_state = ReadState(options, settings.max_unpacked_bytes)
+        read_state = ReadState(options, settings.max_unpacked_bytes, least_columns=1 if mode == "remove" else 2)
         with TemporaryFile() as spool_file:
             (spool := Spool(spool_file)).fill(read_batches(file.file, read_state))
             return DatasetVersionView.of(
