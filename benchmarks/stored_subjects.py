@@ -97,9 +97,8 @@ def measure(session: Session, loans: int, months: int, *, monthly: bool) -> None
     sizes = [session.scalar(select(func.sum(func.length(each)))) for each in (DatasetChunk.parquet, SubjectPage.arrow)]
     print(f"stored: {sizes[0] / 1e6:,.0f} MB of chunks, {sizes[1] / 1e6:,.0f} MB of index")
     following = tape(everyone, range(months + 1, months + 2))
-    print(
-        f"append of a month: {plain:.2f} s, and with an index {upload(session, name, following, Change('append')):.2f} s"
-    )
+    indexed = upload(session, name, following, Change("append"))
+    print(f"append of a month: {plain:.2f} s, and with an index {indexed:.2f} s")
     print(f"upsert of a month: {upload(session, name, following, Change('upsert', 'loan_id,month')):.1f} s")
     erase = partial(remove_subjects, session, version.dataset, column="loan_id", ids=some(1))
     print(f"erasure of 1 subject: {seconds(erase) + seconds(session.commit):.1f} s")

@@ -1,6 +1,7 @@
 """Upserts, removals, reads by subject, erasure and pruning of stored datasets."""
 
 import io
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -144,6 +145,10 @@ def test_keys_match_by_meaning_and_doubt_is_refused(client):
     client.upload(parquet(pl.DataFrame({"id": ["a", "a"], "t": [0.1 + 0.2, 1.0]})), "visits")
     client.ok("PUT", "/v1/models/m", json=SPEC | {"dataset": "visits"})
     assert change(upsert(b"id;t\na;0,30\na;1\n", "visits")) == (0, 2, 0)
+
+    with ThreadPoolExecutor(3) as pool:
+        together = pool.map(lambda _: change(upsert(b"id,t\nb,1\n", "visits")), range(3))
+    assert sorted(together) == [(0, 1, 0), (0, 1, 0), (1, 0, 0)]
 
     sent = [upsert(row, key=key, headers={"Idempotency-Key": "k"}) for key in ("id,t", "id,t", "id")]
     assert sent[0].json() == sent[1].json()

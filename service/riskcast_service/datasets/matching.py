@@ -27,21 +27,26 @@ class Outcome:
     added: int = 0
     replaced: int = 0
     removed: int = 0
-    dropped: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    """The numbers of the earlier rows that go, and of the file's own repeats."""
+    earlier: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The numbers of the earlier rows that go."""
+    repeats: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """Those of the file's own rows that go, counted as if it were version 0."""
     notices: list[Notice] = field(default_factory=list)
+
+    def dropped(self, version: int) -> Ints:
+        return np.concatenate([self.earlier, self.repeats + first_row(version, 0)])
 
 
 @dataclass(frozen=True)
 class Matcher:
+    """It only reads, and ends the session's transaction before any long work, which PostgreSQL would cut short."""
+
     session: Session
     base: Lineage
     key: Key
     spool: Spool
-    version: int
-    """The number of the version that is being made."""
     columns: list[str]
-    """Its columns."""
+    """Of the version that is being made."""
 
     def upsert(self) -> Outcome:
         new, old, notices = self._match(adding=True)
@@ -57,8 +62,8 @@ class Matcher:
                 f"and with `base_version` {self.base.files[-1].version}."
             )
             notices.append(Notice("several_rows_replaced", detail))
-        dropped = np.concatenate([old[ROW].to_numpy(), repeats[ROW].to_numpy()])
-        return Outcome(new.height - len(repeats) - replaced, replaced, old.height - replaced, dropped, notices)
+        added, removed = new.height - len(repeats) - replaced, old.height - replaced
+        return Outcome(added, replaced, removed, old[ROW].to_numpy(), repeats[ROW].to_numpy(), notices)
 
     def remove(self) -> Outcome:
         new, old, _ = self._match(adding=False)
@@ -70,7 +75,7 @@ class Matcher:
         unmatched = new.join(old, on=self._fields, how="anti", maintain_order="left")
         detail = f"{counted(unmatched.height, 'row')} of the file matched no row of the dataset ({_lines(unmatched)})."
         notices = [Notice("keys_not_found", detail)] if unmatched.height else []
-        return Outcome(removed=old.height, dropped=old[ROW].to_numpy(), notices=notices)
+        return Outcome(removed=old.height, earlier=old[ROW].to_numpy(), notices=notices)
 
     @property
     def _fields(self) -> list[str]:
@@ -79,6 +84,7 @@ class Matcher:
 
     def _match(self, *, adding: bool) -> tuple[pl.DataFrame, pl.DataFrame, list[Notice]]:
         """The keys of the file's rows, and those of the earlier rows that match one, as numbers."""
+        self.session.commit()
         new = pl.concat(self._file_keys(adding))
         # A date's reading depends on the rest of its column, so the first pass only collects the distinct cells.
         earlier = {name: pl.Series(dtype=pl.String) for name in self._fields}
@@ -108,7 +114,8 @@ class Matcher:
             yield self._texts(frame).with_columns(frame[LINE].cast(pl.Int64))
 
     def _earlier_keys(self) -> Iterator[pl.DataFrame]:
-        return (self._texts(frame) for _, frame in self.base.scan(self.session, self.key.names))
+        yield from (self._texts(frame) for _, frame in self.base.scan(self.session, self.key.names))
+        self.session.commit()
 
     def _texts(self, frame: pl.DataFrame) -> pl.DataFrame:
         texts = {name: cell_texts(frame, column) for name, column in zip(self._fields, self.key.columns, strict=True)}
@@ -116,7 +123,7 @@ class Matcher:
 
     def _file_rows(self, names: list[str]) -> Iterator[pl.DataFrame]:
         for position, chunk in enumerate(self.spool):
-            yield decode(chunk, names, self.columns, (), first_row(self.version, position))
+            yield decode(chunk, names, self.columns, (), first_row(0, position))
 
     def _repeats(self, new: pl.DataFrame) -> pl.DataFrame:
         """The file's rows that repeat an earlier one of its own. Rows of one key that differ are refused, since the

@@ -15,6 +15,7 @@ from riskcast_service.datasets.lineage import Chunk, merge_rows
 from riskcast_service.datasets.rewriting import History, discard, own_chunks, rewrite
 from riskcast_service.datasets.schemas import KeptVersion, PruneAnswer
 from riskcast_service.jobs.schemas import UNFINISHED
+from riskcast_service.joins.live import versions_in_use
 from riskcast_service.orm.base import now
 from riskcast_service.orm.datasets import Dataset, DatasetChunk, DatasetVersion, SubjectIndex, SubjectPage
 from riskcast_service.orm.jobs import Job, JoinedVersion
@@ -65,7 +66,7 @@ def _needed(session: Session, dataset: Dataset) -> dict[int, str]:
     for job, version, reason in users:
         joined = session.scalars(select(JoinedVersion.version_id).filter_by(job_id=job))
         reasons |= {each: reason for each in (version, *joined) if each is not None}
-    return reasons
+    return versions_in_use(session, dataset) | reasons
 
 
 def _free(session: Session, history: History, kept: Collection[DatasetVersion], *, dry_run: bool) -> int:

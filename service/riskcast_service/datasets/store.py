@@ -17,6 +17,7 @@ from riskcast_service.joins.usage import check_no_model_joins, check_not_joined
 from riskcast_service.orm.datasets import Dataset, DatasetVersion
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Snapshot
+from riskcast_service.records.usage import versions_in_records
 
 
 def get(session: Session, *, name: str, lock: bool = False) -> Dataset:
@@ -117,3 +118,5 @@ def _check_unused(session: Session, versions: Collection[int]) -> None:
     if job := session.scalar(select(Job.id).where(Job.dataset_version_id.in_(versions), Job.state.in_(UNFINISHED))):
         raise ConflictError("in_use", f"Job {job} needs this data. Wait for it, or cancel it.")
     check_not_joined(session, versions)
+    if reasons := versions_in_records(session, versions):
+        raise ConflictError("in_use", next(iter(reasons.values())))

@@ -1,12 +1,13 @@
 """Stores a parsed file as a dataset's next version."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from hashlib import sha256
 
 from sqlalchemy import insert
 from sqlalchemy.orm import Session
 
-from riskcast import InputError
+from riskcast import InputError, Notice
 from riskcast.io.reading import ReadState
 from riskcast_service.audit.store import record
 from riskcast_service.database import insert_if_absent
@@ -30,7 +31,7 @@ class Change:
 
     def __post_init__(self) -> None:
         # A forgotten `mode` must not replace a dataset that was meant to be corrected.
-        if self.key is not None and not self.has_key:
+        if self.key is not None and self.mode not in ("upsert", "remove"):
             raise InputError("invalid_request", '`key` goes with `mode` "upsert" or "remove". Set one of them.')
         if self.base_version is not None and self.mode == "replace":
             detail = '`base_version` goes with `mode` "append", "upsert" or "remove". Set one of them.'
@@ -39,44 +40,40 @@ class Change:
     def __str__(self) -> str:
         return " ".join(str(value) for value in (self.mode, self.base_version, self.key and repr(self.key)) if value)
 
-    @property
-    def has_key(self) -> bool:
-        return self.mode in ("upsert", "remove")
+
+@dataclass(frozen=True)
+class _Plan:
+    base: DatasetVersion | None
+    columns: list[str]
+    key: list[str] | None
+    outcome: Outcome
+    notices: list[Notice]
 
 
 def add_version(
     session: Session, *, name: str, change: Change, spool: Spool, read_state: ReadState, file_hash: str
 ) -> DatasetVersion:
-    if change.mode == "replace":
-        insert_if_absent(session, Dataset, name=name)
-    dataset = store.get(session, name=name, lock=True)
+    """The session must have no pending writes. The dataset is left locked, for the caller to commit."""
+    plan = _lock_and_plan(session, name, change, spool)
+    dataset, base, outcome = store.get(session, name=name), plan.base, plan.outcome
     dataset.versions_made += 1
-    number, columns, notices = dataset.versions_made, spool.columns, list(read_state.notices)
-    base, key, outcome, content_hash = None, None, Outcome(added=spool.rows), file_hash
-    if change.mode != "replace":
-        base = store.get_version(session, name=name, version=change.base_version)
-        columns, added = (base.columns, []) if change.mode == "remove" else extend_columns(base.columns, columns)
-        notices += added
-        if change.has_key:
-            key = choose_key(session, base, change.key)
-            matcher = Matcher(session, Lineage.of(session, base), key, spool, number, columns)
-            outcome = matcher.upsert() if change.mode == "upsert" else matcher.remove()
-            file_hash += f"{change.mode} {key.names} {outcome.replaced} {outcome.removed}"
-        content_hash = sha256((base.content_hash + file_hash).encode()).hexdigest()
+    number = dataset.versions_made
+    if plan.key:
+        file_hash += f"{change.mode} {plan.key} {outcome.replaced} {outcome.removed}"
     counts = {"added": outcome.added, "replaced": outcome.replaced, "removed": outcome.removed}
     version = DatasetVersion(
         dataset=dataset,
         version=number,
         parent_id=base.id if base else None,
         mode=change.mode,
-        key=key.names if key else None,
+        key=plan.key,
         rows=(base.rows if base else 0) + outcome.added - outcome.removed,
         **counts,
-        dropped_rows=pack_rows(outcome.dropped),
-        columns=columns,
+        dropped_rows=pack_rows(outcome.dropped(number)),
+        columns=plan.columns,
         read_as=asdict(read_state.reading),
-        warnings=[asdict(notice) for notice in (*notices, *outcome.notices)],
-        content_hash=content_hash,
+        warnings=[asdict(notice) for notice in (*read_state.notices, *plan.notices, *outcome.notices)],
+        content_hash=sha256((base.content_hash + file_hash).encode()).hexdigest() if base else file_hash,
     )
     session.add(version)
     session.flush()
@@ -85,3 +82,28 @@ def add_version(
     how = {"mode": change.mode, "base_version": base.version if base else None, **counts}
     record(session, "dataset_uploaded", name, version=number, rows=spool.rows, append=change.mode == "append", **how)
     return version
+
+
+def _lock_and_plan(session: Session, name: str, change: Change, spool: Spool) -> _Plan:
+    if change.mode == "replace":
+        insert_if_absent(session, Dataset, name=name)
+        store.get(session, name=name, lock=True)
+        return _Plan(None, spool.columns, None, Outcome(added=spool.rows), [])
+    find_base = partial(store.get_version, session, name=name, version=change.base_version)
+    if change.mode == "append":
+        base = find_base(lock=True)
+        columns, notices = extend_columns(base.columns, spool.columns)
+        return _Plan(base, columns, None, Outcome(added=spool.rows), notices)
+    # Matching may take long, and on SQLite the lock stops every writer. So it comes first, and is done again only if
+    # another change has succeeded meanwhile.
+    while True:
+        base = find_base()
+        seen, key = (base.version, base.content_hash), choose_key(session, base, change.key)
+        columns, notices = (
+            extend_columns(base.columns, spool.columns) if change.mode == "upsert" else (base.columns, [])
+        )
+        matcher = Matcher(session, Lineage.of(session, base), key, spool, columns)
+        outcome = matcher.upsert() if change.mode == "upsert" else matcher.remove()
+        if ((base := find_base(lock=True)).version, base.content_hash) == seen:
+            return _Plan(base, columns, key.names, outcome, notices)
+        session.rollback()
