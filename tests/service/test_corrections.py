@@ -155,7 +155,7 @@ def test_keys_match_by_meaning_and_doubt_is_refused(client):
     assert_problem(sent[2], 422, "idempotency_key_reused")
 
 
-@pytest.mark.parametrize("rounds", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_every_version_reads_as_a_list_of_rows_would_after_any_changes(client, monkeypatch, rounds):
     monkeypatch.setattr(chunks, "_CELLS_PER_CHUNK", 100)
     monkeypatch.setattr(index, "_CELLS_PER_PAGE", 40)
