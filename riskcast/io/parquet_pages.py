@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterator
 from typing import IO, Any
 
+from riskcast.io.thrift import read_struct
+
 _MAX_FOOTER_BYTES = 2**26
 # Field numbers in parquet.thrift: of FileMetaData, RowGroup and ColumnChunk,
 _NUM_ROWS = 3
@@ -26,8 +28,6 @@ _DATA_HEADER = 5
 _DICTIONARY_HEADER = 7
 _DATA_HEADER_V2 = 8
 _PAGE_NUM_VALUES = 1
-# Types of Thrift's compact protocol.
-_TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _STRUCT = range(1, 13)
 _BYTES_PER_ENTRY = 16
 
 
@@ -38,7 +38,7 @@ def page_sizes(stream: IO[bytes]) -> Iterator[int]:
         length = int.from_bytes(stream.read(4), "little")
         _require(stream.read(4) == b"PAR1" and length <= min(end, _MAX_FOOTER_BYTES))
         stream.seek(end - length)
-        footer = _read_struct(io.BytesIO(stream.read(length)))
+        footer = read_struct(io.BytesIO(stream.read(length)))
         groups = footer[_ROW_GROUPS]
         chunks = [(column[_META_DATA], group[_NUM_ROWS]) for group in groups for column in group[_COLUMNS]]
         _require(sum(abs(group[_NUM_ROWS]) for group in groups) == footer[_NUM_ROWS])
@@ -56,7 +56,7 @@ def _pages(stream: IO[bytes], chunk: dict[int, Any]) -> Iterator[int]:
     values_left = chunk[_CHUNK_NUM_VALUES]
     while values_left and start < stop:
         stream.seek(start)
-        header = _read_struct(stream)
+        header = read_struct(stream)
         entries, *values = (
             header.get(at, {_PAGE_NUM_VALUES: 0})[_PAGE_NUM_VALUES]
             for at in (_DICTIONARY_HEADER, _DATA_HEADER, _DATA_HEADER_V2)
@@ -71,39 +71,3 @@ def _pages(stream: IO[bytes], chunk: dict[int, Any]) -> Iterator[int]:
 def _require(holds: object) -> None:
     if not holds:
         raise ValueError("The file's counts do not agree.")
-
-
-def _read_struct(stream: IO[bytes]) -> dict[int, Any]:
-    fields, number = {}, 0
-    while field_header := stream.read(1)[0]:
-        delta, kind = divmod(field_header, 16)
-        number = number + delta if delta else _read_value(stream, _I16)
-        fields[number] = kind == _TRUE if kind in (_TRUE, _FALSE) else _read_value(stream, kind)
-    return fields
-
-
-def _read_value(stream: IO[bytes], kind: int) -> Any:
-    """Decodes integers, lists and structs. Any other value is skipped, and gives None."""
-    if kind in (_I16, _I32, _I64):
-        zigzag = _read_varint(stream)
-        return (zigzag >> 1) ^ -(zigzag & 1)
-    if kind == _STRUCT:
-        return _read_struct(stream)
-    if kind in (_LIST, _SET):
-        count, kind = divmod(stream.read(1)[0], 16)
-        return [_read_value(stream, kind) for _ in range(_read_varint(stream) if count == 15 else count)]
-    size = _read_varint(stream) if kind == _BINARY else {_TRUE: 1, _FALSE: 1, _BYTE: 1, _DOUBLE: 8}[kind]
-    if size:
-        stream.seek(size - 1, os.SEEK_CUR)
-        _require(stream.read(1))
-    return None
-
-
-def _read_varint(stream: IO[bytes]) -> int:
-    number = 0
-    for shift in range(0, 70, 7):
-        byte = stream.read(1)[0]
-        number |= (byte & 127) << shift
-        if byte < 128:
-            return number
-    raise ValueError("endless number")

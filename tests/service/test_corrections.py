@@ -259,6 +259,9 @@ def test_an_erasure_takes_a_subject_and_no_other_and_readers_never_see_half_of_i
         removal = erase(client, 7, name="two")
         assert (removal.rows, removal.similar) == (rows, {"007"})
 
+    client.upload(b"id,x\n7,1\n", "three")
+    assert erase(client, "007", name="three", exactly=["007"]).similar == {"7"}
+
     def erasing_meanwhile(subject):
         def fetch(chunk, session):
             content = real(chunk, session)

@@ -49,11 +49,18 @@ class _Candidates:
 
 
 def remove_subjects(
-    session: Session, dataset: Dataset, *, column: str, ids: Collection[str | int], dry_run: bool = False
+    session: Session,
+    dataset: Dataset,
+    *,
+    column: str,
+    ids: Collection[str | int],
+    exactly: Collection[str] = (),
+    dry_run: bool = False,
 ) -> Removal:
     """Locks the dataset, and neither commits nor audits. It runs a statement for each chunk, so is never long idle.
 
-    As in a join, another spelling is the same subject only if each file keeps to one way of spelling ids.
+    As in a join, another spelling is the same subject only if each file keeps to one way of spelling ids. For those
+    of the ids that are in `exactly`, it never is.
     """
     history = History.of(session, store.get(session, name=dataset.name, lock=True))
     wanted = id_texts(pl.Series([str(each) for each in ids], dtype=pl.String))
@@ -65,9 +72,11 @@ def remove_subjects(
         if chunks and not found:
             lacking.append(version.version)
     any_spelling = all(each.one_spelling for each in candidates)
-    chosen = [
-        (each, rows) for each in candidates if (rows := each.rows.filter(pl.col("certain") | any_spelling)).height
-    ]
+    exact, chosen = loose_keys(pl.Series(list(exactly), dtype=pl.String)).implode(), []
+    for each in candidates:
+        is_respelt = ~loose_keys(each.rows["id"]).is_in(exact) & any_spelling
+        if (rows := each.rows.filter(each.rows["certain"] | is_respelt)).height:
+            chosen.append((each, rows))
     spellings = {text for _, rows in chosen for text in rows["id"].unique()}
     erased = merge_rows([rows[ROW].to_numpy() for _, rows in chosen])
     losses = {version: erased[has] for version, has in history.holding(erased) if has.any() and not version.pruned_at}

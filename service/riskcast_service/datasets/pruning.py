@@ -54,7 +54,7 @@ def free_unread(session: Session, dataset: Dataset) -> None:
 
 def _needed(session: Session, dataset: Dataset) -> dict[int, str]:
     """By version id, why it must be kept. The ids of other datasets' versions may be among them."""
-    reasons = {}
+    reasons = versions_in_use(session, dataset)
     jobs = select(Job.id, Job.dataset_version_id).where(Job.state.in_(UNFINISHED))
     users = [(job, version, f"Job {job} has not finished.") for job, version in session.execute(jobs)]
     # A guarded refit is checked against the live snapshot on that snapshot's own data.
@@ -63,10 +63,10 @@ def _needed(session: Session, dataset: Dataset) -> dict[int, str]:
     live = live.where(Snapshot.id.in_(select(Promotion.snapshot_id).where(Promotion.id.in_(newest))))
     for job, version, model in session.execute(live):
         users.append((job, version, f"The live snapshot of model {model!r} was fitted to it."))
-    for job, version, reason in users:
+    for job, main, reason in users:
         joined = session.scalars(select(JoinedVersion.version_id).filter_by(job_id=job))
-        reasons |= {each: reason for each in (version, *joined) if each is not None}
-    return versions_in_use(session, dataset) | reasons
+        reasons |= {each: reason for each in (main, *joined) if each is not None}
+    return reasons
 
 
 def _free(session: Session, history: History, kept: Collection[DatasetVersion], *, dry_run: bool) -> int:

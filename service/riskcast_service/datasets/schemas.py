@@ -81,7 +81,7 @@ class PruneRequest(Strict):
 
     @property
     def cutoff(self) -> datetime | None:
-        return self.before and datetime.combine(self.before, time(), UTC)
+        return datetime.combine(self.before, time(), UTC) if self.before else None
 
 
 class KeptVersion(BaseModel):
