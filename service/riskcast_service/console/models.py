@@ -105,4 +105,7 @@ def parent_page() -> Response:
 
 
 def _count_alerts(session: Session) -> Counter[str]:
-    return Counter(model for model, _ in Counter(active_alerts(session)).elements())
+    counts = Counter[str]()
+    for (model, _), count in active_alerts(session).items():
+        counts[model] += count
+    return counts

@@ -37,7 +37,7 @@ def put(session: Session, model: Model, *, request: ScheduleRequest) -> Schedule
     """A request with the same timing cannot lose a slot that is due."""
     schedule = session.get(Schedule, model.id) or Schedule(model=model)
     timing = (schedule.cron, schedule.timezone, schedule.next_run_at is None)
-    batch = request.batch and request.batch.model_dump(mode="json")
+    batch = request.batch.model_dump(mode="json") if request.batch else None
     if is_retimed := timing != (request.cron, request.timezone, request.paused):
         # If the clock has been set back, the slots that have fired lie ahead again.
         last = session.scalar(runs(model).limit(1))

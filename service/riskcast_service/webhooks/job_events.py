@@ -10,7 +10,7 @@ from riskcast_service.webhooks.outbox import announce
 
 
 def announce_success(session: Session, job: Job, result: dict[str, Any]) -> None:
-    """A refit that is held back is not announced as a success too. Monitoring jobs, which nobody started, are not."""
+    """A refit that is held back is not announced as a success too, and nor is a monitoring job, which nobody awaits."""
     facts = _identity(job) | {name: result.get(name) for name in ("snapshot", "live", "subject_count")}
     if (decision := result.get("decision")) and decision["reason"] in HELD_BACK:
         failed = [check["name"] for check in decision["checks"] if not check["passed"]]
