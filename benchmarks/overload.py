@@ -37,13 +37,13 @@ def send(port: int, request: bytes, patience: float) -> str:
         return str(response.status)
 
 
-def memory(server: psutil.Process) -> int:
-    """The resident bytes of the API process and its pool processes."""
-    total: int = server.memory_info().rss
+def memory(server: psutil.Process) -> np.ndarray:
+    """The resident bytes of the API process, and of its pool processes together."""
+    pool = 0
     for child in server.children():
         with suppress(psutil.Error):
-            total += child.memory_info().rss if "process_pool" in " ".join(child.cmdline()) else 0
-    return total
+            pool += child.memory_info().rss if "process_pool" in " ".join(child.cmdline()) else 0
+    return np.array([server.memory_info().rss, pool])
 
 
 def burst(service: Service, small: object, large: bytes, count: int, patience: float) -> str:
@@ -69,13 +69,15 @@ def burst(service: Service, small: object, large: bytes, count: int, patience: f
             if service.ok("POST", "/models/book/score", json=small)["subjects"] != expected:
                 raise SystemExit("A small score changed during the burst.")
             waits.append(1000 * (time.perf_counter() - start))
-            peak = max(peak, memory(server))
+            peak = max(peak, memory(server), key=np.sum)
             time.sleep(_SECONDS_BETWEEN_CALLS)
     statuses, next_seconds = clients.result()
     median, slow, slowest = np.quantile(waits, [0.5, 0.99, 1])
+    growth = peak - before
     return (
-        f"{dict(statuses)}; memory from {before / 1e6:,.0f} to {peak / 1e6:,.0f} MB "
-        f"({'under' if peak - before < MAX_GROWTH else 'OVER'} 1 GB more); the next took {next_seconds:.1f} s; "
+        f"{dict(statuses)}; from {before.sum() / 1e6:,.0f} MB, the API grew by {growth[0] / 1e6:,.0f} MB and its "
+        f"children by {growth[1] / 1e6:,.0f} MB ({'under' if growth.sum() < MAX_GROWTH else 'OVER'} 1 GB); "
+        f"the next large one took {next_seconds:.1f} s; "
         f"{len(waits)} small scores, median {median:.0f} ms, 99% within {slow:.0f} ms, slowest {slowest:.0f} ms"
     )
 

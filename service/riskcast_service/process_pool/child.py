@@ -1,6 +1,7 @@
 """A pool process: it serves the same routes, with requests on stdin and responses on stdout."""
 
 import asyncio
+import ctypes
 import gc
 import os
 import pickle
@@ -52,10 +53,17 @@ def main() -> None:
             while True:
                 pickle.dump(runner.run(_handle(app, inbox)), replies)
                 replies.flush()
-                gc.collect()
+                _release_memory()
     finally:
         # A normal exit would block on the thread that is reading stdin.
         os._exit(1)
+
+
+def _release_memory() -> None:
+    gc.collect()
+    # glibc keeps what a large request has freed, and the next request's peak would come on top of that.
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 async def _handle(app: FastAPI, inbox: queue.Queue[Any]) -> BufferedResponse:
