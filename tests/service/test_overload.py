@@ -176,7 +176,7 @@ def test_heavy_work_in_threads_is_bounded_and_waits_only_while_its_client_does(t
 
 @pytest.mark.slow
 def test_pool_work_is_dropped_with_its_client_and_dozens_of_moderate_requests_are_not_refused(tmp_path):
-    with api.in_thread(f"sqlite:///{tmp_path}/test.db") as client:
+    with api.in_thread(f"sqlite:///{tmp_path}/test.db", max_parallel_body_bytes=2 * LARGE) as client:
         client.upload()
         client.refit()
         state, expected = client.app.state, client.score().json()
@@ -193,14 +193,17 @@ def test_pool_work_is_dropped_with_its_client_and_dozens_of_moderate_requests_ar
             child.suspend()
         try:
             with ExitStack() as lines:
-                for _ in range(4):
+                for _ in range(2):
+                    lines.enter_context(begin(client, SCORE, body + b" " * LARGE))
+                until(lambda: state.process_pool._very_large.waiting == 1)
+                for _ in range(3):
                     lines.enter_context(begin(client, SCORE, body))
                 until(lambda: state.process_pool.queue.waiting == 2)
                 page = begin(client, "/console/models/m/portfolio", method="GET")
                 with page:
                     until(lambda: state.process_pool.queue.waiting == 3)
                     assert client.score().json() == expected
-            until(lambda: shed(client) == {"client_gone": 5})
+            until(lambda: shed(client) == {"client_gone": 6})
             assert (len(children) - sum(map(api.alive, children)), state.body_budget.held) == (2, 0)
         finally:
             for child in filter(api.alive, children):

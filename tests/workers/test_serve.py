@@ -18,7 +18,7 @@ def runner_of(process):
     return until(lambda: [child for child in psutil.Process(process.pid).children() if alive(child)])[0]
 
 
-def test_refits_run_in_a_supervised_child_and_survive_a_restart(database_url):
+def test_refits_run_in_a_supervised_child_and_survive_a_restart(database_url, capfd):
     with api.in_process("serve", RISKCAST_DATABASE_URL=database_url) as (client, process, _):
         first = runner_of(process)
         first.suspend()
@@ -30,8 +30,12 @@ def test_refits_run_in_a_supervised_child_and_survive_a_restart(database_url):
         before, second = client.score().json(), runner_of(process)
         process.kill()
         until(lambda: not alive(second))
-    with api.in_process("serve", RISKCAST_DATABASE_URL=database_url) as (client, _, _):
+    with api.in_process("serve", RISKCAST_DATABASE_URL=database_url, RISKCAST_KEEP_ALIVE_SECONDS="1") as (client, _, _):
         assert client.score().json() == before
+        with socket.create_connection(("127.0.0.1", client.base_url.port), timeout=60) as idle:
+            idle.sendall(b"GET /health/live HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            until(lambda: not idle.recv(4096))
+    assert capfd.readouterr().err.count('"no_api_key"') == 2
 
 
 @pytest.mark.parametrize(("host", "phrase"), [("127.0.0.1", "Choose another --port"), ("0.0.0.0", "RISKCAST_API_KEY")])
