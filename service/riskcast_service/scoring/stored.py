@@ -9,7 +9,9 @@ import polars as pl
 from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast import InputError, Spec
+from riskcast.data.outcomes import Standing
 from riskcast.data.reshaping import with_ids
+from riskcast.data.statuses import ACTIVE
 from riskcast.errors import list_some, quote
 from riskcast.figures.subjects import subject_ids
 from riskcast.prediction.request import PredictionRequest
@@ -40,7 +42,11 @@ def score_stored(
         if error.code == "nobody_at_risk":
             raise _closed(spellings) from None
         raise
-    places = {id: at for at, id in enumerate(request.selection.rows.ids)}
+    rows = request.selection.rows
+    places = {id: at for at, id in enumerate(rows.ids)}
+    # A start/stop row ends after its own time, so it would be scored from a time when its subject was still open.
+    if body.landmark is None and (standing := Standing.of(rows)):
+        places = {id: at for id, at in places.items() if standing.outcomes.cause[at] == ACTIVE}
     if closed := [each for each in spellings if each not in places]:
         raise _closed(closed)
     # It would name one subject in the answer, and so in the record, of another.
@@ -106,7 +112,7 @@ def _check_can_be_read_alone(spec: Spec, body: ScoreRequest) -> None:
 
 
 def _closed(ids: Ids) -> InputError:
-    detail = f"Subject {_listed(ids)} had closed by the landmark. Leave it out, or give an earlier `landmark`."
+    detail = f"Subject {_listed(ids)} has closed. Leave it out, or give a `landmark` at which it was open."
     return InputError("subject_closed", detail)
 
 
