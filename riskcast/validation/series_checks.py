@@ -20,7 +20,7 @@ from riskcast.terms.values import read_series
 from riskcast.validation.arrivals.alarms import AlarmThresholds
 from riskcast.validation.arrivals.series import find_jumps
 
-_IF_REAL = "If that is right, refit and promote the new snapshot."
+_IF_REAL = "Should the values be right after all, refit and promote the new snapshot."
 
 
 def check_series(

@@ -7,7 +7,7 @@ import orjson
 
 import riskcast
 from riskcast import Notice
-from riskcast_service.orm.records import Record
+from riskcast_service.orm.records import Record, RecordedRequest
 from riskcast_service.records import store
 from riskcast_service.records.schemas import Replay
 from riskcast_service.records.views import body_of, pins_of
@@ -22,29 +22,39 @@ _NOT_COMPARED = ("warnings", "record")
 
 
 def replay(scoring: ScoringService, snapshot: LoadedSnapshot, record: Record) -> Replay:
-    """With the rest of its request, since the last bits of a matrix product depend on the matrix's shape."""
-    request, recorded, notices = record.request, orjson.loads(record.answer), []
+    """With the rest of its request, since the last bits of a matrix product depend on the matrix's shape.
+
+    For the same reason, the record's own subject stands in for any that have been erased.
+    """
+    request, own, recorded = record.request, orjson.loads(record.inputs), orjson.loads(record.answer)
     with scoring.sessions() as session:
         sent = {each.position: orjson.loads(each.inputs) for each in store.of_request(session, request)}
     if request.source == "console":
-        asked, pins = ProfileRequest(**orjson.loads(record.inputs)), Pins(**pins_of(request))
-        profile, inputs = asked.score(scoring.sessions, snapshot, pins)
+        profile, inputs = ProfileRequest(**own).score(scoring.sessions, snapshot, Pins(**pins_of(request)))
         (subject,) = score_fields(profile.scores, inputs.notices)["subjects"]
     else:
-        body = _as_validated(body_of(request, list(sent.values())))
-        subject = scoring.score(snapshot, body)[0]["subjects"][list(sent).index(record.position)]
+        body = _as_validated(body_of(request, [sent.get(at, own) for at in range(request.subject_count)]))
+        subject = scoring.score(snapshot, body)[0]["subjects"][record.position]
     replayed = orjson.loads(as_json(subject))
     differences = list(_differences(recorded, replayed))
-    if (is_different := any(each != 0 for each in differences)) and request.package_version != riskcast.__version__:
-        detail = f"It was recorded by Riskcast {request.package_version}, and replayed by {riskcast.__version__}."
-        notices.append(Notice("other_release", detail))
+    identical = all(each == 0 for each in differences)
     return Replay(
-        identical=not is_different,
+        identical=identical,
         largest_difference=None if None in differences else max(each or 0 for each in differences),
         recorded=recorded,
         replayed=replayed,
-        warnings=notices,
+        warnings=[] if identical else list(_known_causes(request, len(sent))),
     )
+
+
+def _known_causes(request: RecordedRequest, subjects_left: int) -> Iterator[Notice]:
+    if request.package_version != riskcast.__version__:
+        detail = f"It was recorded by Riskcast {request.package_version}, and replayed by {riskcast.__version__}."
+        yield Notice("other_release", detail)
+    if subjects_left < request.subject_count:
+        yield Notice(
+            "others_erased", "Other subjects of its request have been erased, which can change the last digits."
+        )
 
 
 def _as_validated(fields: dict[str, Any]) -> ScoreRequest:

@@ -11,9 +11,11 @@ from sqlalchemy.orm import Session, sessionmaker
 from riskcast import InputError, Spec
 from riskcast.data.outcomes import Standing
 from riskcast.data.reshaping import with_ids
+from riskcast.data.selection import Selection
 from riskcast.data.statuses import ACTIVE
 from riskcast.errors import list_some, quote
 from riskcast.figures.subjects import subject_ids
+from riskcast.numerics.arrays import Ints, count_within
 from riskcast.prediction.request import PredictionRequest
 from riskcast.prediction.score_request import score_subjects
 from riskcast.spec.codes import code_text
@@ -50,10 +52,10 @@ def score_stored(
     if closed := [each for each in spellings if each not in places]:
         raise _closed(closed)
     # It would name one subject in the answer, and so in the record, of another.
-    request.notices = [each for each in request.notices if each.code != "respelt_id"]
-    fields = score_fields(score_subjects(request, body), inputs.notices)
-    subjects = [fields["subjects"][places[stored]] | {"id": id} for id, stored in zip(ids, spellings, strict=True)]
-    return fields | {"subjects": subjects}, inputs
+    notices = [each for each in request.notices if each.code != "respelt_id"]
+    selection = _as_asked(request.selection, np.array([places[each] for each in spellings]), ids)
+    request = replace(request, selection=selection, scenarios=[body.scenario] * len(ids), notices=notices)
+    return score_fields(score_subjects(request, body), inputs.notices), inputs
 
 
 def for_ids(
@@ -97,6 +99,15 @@ def _rows_of(
         raise NotFoundError("subject_not_found", detail)
     chosen = [places[str(each).strip()] for each in ids]
     return rows.filter(np.isin(subject, chosen)), [stored[at] for at in chosen]
+
+
+def _as_asked(selection: Selection, places: Ints, ids: Ids) -> Selection:
+    """Its subjects at `places`, which may repeat, under these ids."""
+    rows, sizes = selection.rows, np.bincount(selection.rows.subject)[places]
+    taken = rows.take(np.searchsorted(rows.subject, places).repeat(sizes) + count_within(sizes))
+    subject, origin = np.arange(len(places)).repeat(sizes), None if rows.origin is None else rows.origin[places]
+    rows = replace(taken, ids=ids, subject=subject, latest=rows.latest[places], origin=origin)
+    return Selection(rows, selection.landmarks[places], selection.notices)
 
 
 def _check_can_be_read_alone(spec: Spec, body: ScoreRequest) -> None:
