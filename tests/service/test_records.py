@@ -126,7 +126,7 @@ def test_a_record_replays_exactly_after_refits_uploads_and_pruning(client):
         session.execute(
             update(Record).filter_by(subject_key=store.subject_key("a")).values(answer=orjson.dumps(changed))
         )
-    assert [replay(client, found[at]["id"])["identical"] for at in (0, 2, -1)] == [True] * 3
+    assert [replay(client, found[at]["id"])["identical"] for at in (0, 2, -2, -1)] == [True] * 4
     assert (
         replay(client, listed["id"]).items() >= {"identical": False, "largest_difference": pytest.approx(0.25)}.items()
     )

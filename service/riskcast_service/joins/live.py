@@ -124,7 +124,7 @@ def _check(session: Session, snapshot: LoadedSnapshot, join: Join, version: Data
 def _passed_over(snapshot: LoadedSnapshot, latest: DatasetVersion, used: DatasetVersion, fault: Notice) -> Notice:
     detail = (
         f"Used version {used.version} of {used.dataset.name!r}, since snapshot {snapshot.version} cannot use version "
-        f'{latest.version}. {fault.detail} To repair it, upload the corrected rows with `mode` "upsert" or, if a date or a key is '
-        'wrong, the whole series with "replace".'
+        f'{latest.version}. {fault.detail} To repair it, upload the corrected rows with `mode` "upsert" or, if a date '
+        'or a key is wrong, the whole series with "replace".'
     )
     return Notice("series_passed_over", detail)

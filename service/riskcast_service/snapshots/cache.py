@@ -20,6 +20,7 @@ from riskcast_service.background_refresh import REFRESH_AFTER, BackgroundRefresh
 from riskcast_service.errors import NotFoundError
 from riskcast_service.models import store as models
 from riskcast_service.orm.models import Model, Snapshot
+from riskcast_service.promotion.schemas import PromotionRule
 from riskcast_service.snapshots import store
 
 # Another process's promotion, or change of recording, is seen within this time.
@@ -42,8 +43,7 @@ class LoadedSnapshot:
 
     @classmethod
     def of(cls, owner: Model, snapshot: Snapshot, model: FittedModel, checked_at: float = 0) -> Self:
-        rule = {name: each for name, each in (owner.promotion or {}).items() if name in AlarmThresholds.model_fields}
-        is_recorded, limits = bool(owner.is_recording), AlarmThresholds(**rule)
+        is_recorded, limits = bool(owner.is_recording), PromotionRule.of(owner)
         return cls(snapshot.id, snapshot.version, owner.id, snapshot.job_id, model, is_recorded, limits, checked_at)
 
 
