@@ -27,7 +27,8 @@ pytestmark = pytest.mark.slow
 FOR_ANYONE = {"sign_in_page", "sign_in", "sign_out", "parent_page"}
 FOR_SCORING = {"subject_page", "pasted_page"}
 FOR_BOTH = {"models_page", "portfolio_page"}
-FOR_ADMINS = {"make_live"}
+FOR_ADMINS = {"make_live", "set_recording"}
+FOR_RECORDS = {"records_page", "record_page", "replay_page"}
 PAGES = [route for pages in routes.PAGES for route in pages.router.routes]
 
 
@@ -73,7 +74,7 @@ def test_every_page_needs_a_key_of_its_scope(local):
             allowed = {
                 "admin": True,
                 "score": route.name in FOR_SCORING | FOR_BOTH,
-                "train": route.name not in FOR_SCORING | FOR_ADMINS,
+                "train": route.name not in FOR_SCORING | FOR_ADMINS | FOR_RECORDS,
             }
             if scope is None:
                 assert response.headers["location"].startswith("/console/sign-in?next="), route.name

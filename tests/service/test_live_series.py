@@ -66,13 +66,12 @@ def test_no_fault_in_a_series_stops_or_moves_live_scores(client):
     first, *_ = score(client)
     assert client.upload(HEADER, "macro").status_code == 422
     for file, mode, phrase in FAULTS:
-        good = upload_series(client, ECONOMY, "replace")
         bad = upload_series(client, file, mode)
         estimate, version, warning = score(client)
-        assert (estimate, version) == (first, good), phrase
+        assert (estimate, version) == (first, 1), phrase
         assert all(each in warning for each in (phrase, f"version {bad}", "upsert")), warning
+        client.ok("DELETE", f"/v1/datasets/macro/versions/{bad}")
 
-    upload_series(client, ECONOMY, "replace")
     good = upload_series(client, HEADER + b"16,B,5.9,up")
     moved, *_ = score(client)
     bad = upload_series(client, HEADER + b"17,B,5.5x,up")
