@@ -15,6 +15,7 @@ from sqlalchemy import make_url, select
 from riskcast_service.erasure import service, snapshots
 from riskcast_service.erasure.messages import WITHHELD
 from riskcast_service.jobs import leases
+from riskcast_service.orm.access import AnsweredRequest
 from riskcast_service.orm.base import Base
 from riskcast_service.orm.models import Snapshot
 from riskcast_workers.attempt import run_attempt
@@ -111,9 +112,12 @@ def test_nothing_stored_holds_an_erased_subject_and_snapshots_score_as_before(cl
     client.ok("PUT", "/v1/models/m/recording", json={"enabled": True, "keep_days": 30})
     client.ok("POST", "/v1/models/m/score", json={"ids": [ID, OPEN[1]], "landmark": 3})
     sent = {"subjects": [{"id": APPLICANT, "history": [{"t": 0, "x": 0.5, "employer": EMPLOYER}]}]}
-    before = client.ok("POST", "/v1/models/m/score", json=sent)["subjects"][0]["points"]
+    before = client.ok("POST", "/v1/models/m/score", json=sent)["subjects"][0]["event_probability"]
     conflict = TAPE.filter(IS_ERASED)[0].with_columns(x=7.0)
-    assert client.upload(conflict, mode="append", headers={"Idempotency-Key": "k"}).is_success
+    assert client.upload(conflict, mode="append").is_success
+    with client.worker.sessions.begin() as session:
+        stored = {"warnings": [{"code": "respelt_id", "detail": f"{ID!r} is spelt two ways."}]}
+        session.add(AnsweredRequest(actor="local", key="k", fingerprint="", answer=stored))
     failed = run(client, "refits")
     assert ID in failed["error"]["detail"]
     assert all(text in client.get("/v1/models/m/snapshots/1").text for text in (ID, EMPLOYER))
@@ -156,10 +160,11 @@ def test_nothing_stored_holds_an_erased_subject_and_snapshots_score_as_before(cl
     assert client.job(failed)["error"] == {"code": failed["error"]["code"], "detail": WITHHELD}
     assert not any(text in client.get("/v1/models/m/snapshots/1").text for text in SECRETS)
     assert_problem(client.post("/v1/models/m/score", json={"ids": [ID]}), 404, "subject_not_found")
-    assert client.ok("POST", "/v1/models/m/score", json=sent)["subjects"][0]["points"] == before
+    assert client.ok("POST", "/v1/models/m/score", json=sent)["subjects"][0]["event_probability"] == before
     entry = client.ok("GET", "/v1/audit?action=subjects_erased&target=book")["items"][0]["detail"]
     assert (entry.pop("column"), entry["subject_count"], entry["not_found"]) == ("id", 2, 1)
     assert all(type(count) is int for count in [*entry.pop("rows").values(), *entry.values()])
+    # The like id is now the only one, and is still another subject.
     assert erase(client, ID)["not_found"] == [ID]
 
 
@@ -197,13 +202,14 @@ def test_a_running_job_starts_again_and_a_borrower_takes_its_loans(client, monke
     assert [each["rows"] for each in answers[0]["datasets"]] == [tape.filter(borrower=first // 2).height] * 2
 
     # Under a second model, a loan's id is not taken for a borrower's, and a loan leaves its borrower.
-    client.upload(pl.DataFrame({"borrower": range(100), "age": 40}), "borrowers")
+    client.upload(pl.DataFrame({"borrower": [f"{at:04}" for at in range(100)], "age": 40}), "borrowers")
     joins = [{"dataset": "borrowers", "subject": "borrower", "columns": ["age"]}]
     client.ok("PUT", "/v1/models/b", json=books.spec("age", subject="borrower") | {"dataset": "book", "joins": joins})
     path = "/v1/datasets/book/erasures"
     assert_problem(client.post(path, json={"ids": [4]}), 422, "column_needed", "'borrower', 'id'")
     assert_problem(client.post(path, json={"ids": [4], "column": "idd"}), 422, "missing_column", "Did you mean 'id'")
     assert [each["dataset"] for each in erase(client, 4, 5, column="id")["datasets"]] == ["book", "today"]
+    assert [each["rows"] > 0 for each in erase(client, 6, column="borrower")["datasets"]] == [True, True, True]
     for ids in ([], [" "], [1.5], [True], [None]):
         assert_problem(client.post(path, json={"ids": ids, "column": "id"}), 422, "invalid_request")
     assert_problem(client.post(path, json={"ids": [1] * 100_001}), 413, "too_large", "MAX_ERASED_SUBJECTS")

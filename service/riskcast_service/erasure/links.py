@@ -91,8 +91,8 @@ class Links:
             raise missing_column(given, versions[-1], f"Dataset {dataset!r}")
         return given
 
-    def sharing_ids(self, start: Iterable[Table]) -> tuple[set[Table], set[Use]]:
-        """The tables that hold the same ids as these, and the uses that know subjects by them.
+    def sharing_ids(self, start: Collection[Table]) -> tuple[list[Table], set[Use]]:
+        """The other stored tables that hold the same ids as these, and the uses that know subjects by them.
 
         A model links all that it has read, even under another name for the column. But two columns of one version,
         such as a loan's id and its borrower's, are different ids.
@@ -111,7 +111,8 @@ class Links:
                     tables, uses = tables | own, uses | group
                     break
             else:
-                return set({_key(each): each for each in sorted(tables)}.values()), uses
+                others = {_key(each): each for each in sorted(tables) if each[0] in self.columns}
+                return [each for key, each in others.items() if key not in map(_key, start)], uses
 
     def _is_beside(self, table: Table, known: Collection[Table]) -> bool:
         """Whether a version has both this column and another that is `known` to hold the ids."""

@@ -1,13 +1,15 @@
 """Removes subjects' rows from all the datasets that share their ids."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import polars as pl
 from sqlalchemy.orm import Session
 
 from riskcast import Notice
 from riskcast.errors import list_some, quote
+from riskcast.io.ids import loose_keys
 from riskcast.io.table import normalised_name
 from riskcast_service.datasets import store as datasets
 from riskcast_service.datasets.erasing import Removal, remove_subjects
@@ -39,7 +41,7 @@ class RowEraser:
                     parts[key].append((name, column))
         for key, tables in parts.items():
             if own := set(self.cells.by_column.get(key, ())):
-                self._remove(tables, own)
+                self._remove(tables, own, removed=own)
 
     @property
     def changed(self) -> list[str]:
@@ -71,16 +73,26 @@ class RowEraser:
                 )
                 yield Notice("versions_not_searched", detail)
 
-    def _remove(self, start: Iterable[Table], ids: Collection[str]) -> set[str]:
-        session, (tables, uses) = self.session, self.links.sharing_ids(start)
-        spellings, found = set(ids), set[str]()
-        for name, column in sorted(each for each in tables if each[0] in self.links.columns):
-            self.cells.collect(session, dataset=name, column=column, ids=ids, id_columns=self.links.id_columns(name))
-            removal = remove_subjects(session, datasets.get(session, name=name), column=column, ids=ids)
-            self._removals[name].setdefault(column, removal)
-            spellings |= removal.spellings
-            found |= removal.found
-        self.cells.drop_shared(session, self.links.columns)
+    def _remove(self, start: Sequence[Table], ids: Collection[str], removed: Collection[str] = ()) -> set[str]:
+        """The `start` tables must spell an id as it was given, or else erasing 007 twice would take 7 the second time.
+
+        The others may spell it their own way, as in a join, if `start` had it and has no other id like it.
+        `removed` are the ids whose rows it has just lost.
+        """
+        others, uses = self.links.sharing_ids(start)
+        first = [self._remove_from(each, ids, exactly=ids) for each in start]
+        known = pl.Series([*removed, *(text for each in first for text in each.found)], dtype=pl.String)
+        similar = pl.Series([text for each in first for text in each.similar], dtype=pl.String)
+        exactly = set(ids) - set(known.filter(~loose_keys(known).is_in(loose_keys(similar).implode())))
+        removals = first + [self._remove_from(each, ids, exactly=exactly) for each in others]
+        self.cells.drop_shared(self.session, self.links.columns)
         for use in uses:
-            self.ids[use] = self.ids.get(use, set()) | spellings
-        return found
+            self.ids.setdefault(use, set()).update(ids, *(each.spellings for each in removals))
+        return {text for each in removals for text in each.found}
+
+    def _remove_from(self, table: Table, ids: Collection[str], *, exactly: Collection[str]) -> Removal:
+        session, (name, column) = self.session, table
+        self.cells.collect(session, dataset=name, column=column, ids=ids, id_columns=self.links.id_columns(name))
+        removal = remove_subjects(session, datasets.get(session, name=name), column=column, ids=ids, exactly=exactly)
+        self._removals[name][column] = removal
+        return removal
