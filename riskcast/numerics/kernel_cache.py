@@ -47,7 +47,7 @@ class _ReadOnly:
         """Leaves out numba's trial write."""
 
 
-def _open(locator: type, function: Callable[..., Any]) -> Any:
+def _open(locator: Any, function: Callable[..., Any]) -> Any:
     """The function's cache in this locator's folder, or None if the locator refuses it."""
 
     class Implementation(caching.CompileResultCacheImpl):
@@ -57,5 +57,5 @@ def _open(locator: type, function: Callable[..., Any]) -> Any:
         _impl_class = Implementation
 
     with suppress(RuntimeError):
-        return Cache(function)
+        return Cache(function)  # type: ignore[no-untyped-call]
     return None

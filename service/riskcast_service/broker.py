@@ -105,7 +105,7 @@ def _kombu_settings(options: dict[str, Any]) -> dict[str, Any]:
 def _explain(error: RedisError) -> InputError:
     setting, cause = f"{PREFIX}BROKER_URL", error.__cause__ or error.__context__
     if isinstance(error, _CLUSTER_ERRORS) or "cluster mode" in str(error):
-        repair = f"Redis is in cluster mode, which Celery cannot use. Name one that is not in {setting}."
+        repair = f"Redis is in cluster mode, which Celery cannot use. Point {setting} at a standalone Redis."
     elif isinstance(cause, ssl.SSLCertVerificationError):
         repair = (
             f"Redis's certificate is not trusted: {cause.verify_message.rstrip('.')}. In {setting}, use the host name "
