@@ -75,6 +75,7 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
     ("page", "printed"),
     [
         ("README.md", "expected"),
+        ("docs/how-to/catch-bad-data.md", "data_alarm At 2024-12-31, 'balance' is about"),
         ("docs/how-to/write-a-spec.md", "Paid Off"),
         ("docs/how-to/fit-and-score.md", "shape:"),
         ("docs/how-to/forecast-a-portfolio.md", "expected"),

@@ -8,6 +8,7 @@ from benchmarks import shocked_books
 from riskcast_service.arrivals import dry_run, store
 from riskcast_service.orm.webhooks import WebhookEvent
 from tests import api
+from tests.service.test_promotion import failed
 
 MONTH = pl.col("month")
 TAPE = shocked_books.tape(1200, 18, 0, 0, 0).select(
@@ -102,6 +103,13 @@ def test_past_a_limit_an_upload_says_that_it_was_not_checked(tmp_path, setting):
         found = report(client, api.BOOK)
     assert found["verdict"] == "not_checked"
     assert setting.upper() in found["warnings"][0]["detail"]
+
+
+@pytest.mark.slow
+def test_with_no_calendar_new_subjects_in_other_units_are_held_back(fitted):
+    others = api.BOOK.with_columns(id="new " + pl.col("id"), x=pl.col("x") * 1000)
+    assert summary(report(fitted, others)) == ("alarm", "changed_units")
+    assert "'x' is about" in failed(fitted.refit()["result"]["decision"])["arrivals"]
 
 
 @pytest.mark.slow

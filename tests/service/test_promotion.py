@@ -114,5 +114,6 @@ def test_a_rollback_during_a_refit_is_not_undone(live, monkeypatch):
         return check(*arguments)
 
     monkeypatch.setattr(refit, "_check", roll_back)
-    assert live.refit(SPEC)["result"]["decision"]["reason"] == "live_changed"
+    result = live.refit(SPEC)["result"]
+    assert (result["decision"]["reason"], result["warnings"][0]["code"]) == ("live_changed", "held_back")
     assert live.ok("GET", "/v1/models/m/live")["snapshot"] == 1

@@ -1,4 +1,4 @@
-"""The columns that a spec reads, as numbers, for a sample of each period's rows."""
+"""The columns of a spec's covariates, as numbers, for a sample of each period's rows."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,7 +11,6 @@ import polars as pl
 
 from riskcast.data.rows import Rows
 from riskcast.errors import InputError
-from riskcast.io.numbers import read_numbers
 from riskcast.numerics.arrays import Floats, Ints
 from riskcast.spec.codes import code_key
 from riskcast.spec.covariates import Covariate
@@ -87,8 +86,6 @@ def _read_columns(rows: Rows) -> Iterator[tuple[str, bool, Floats]]:
         if name and name != spec.data.time and not spec.series_of(name):
             with suppress(InputError):
                 yield name, covariate.kind == "category", read_values(rows, covariate)
-    if spec.data.weight:
-        yield spec.data.weight, False, read_numbers(rows.column(spec.data.weight))
 
 
 def _thinned(places: Ints) -> Ints:

@@ -3,11 +3,13 @@
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 
 import structlog
+from polars.exceptions import PanicException
 from sqlalchemy import select
-from sqlalchemy.orm import Session
+from sqlalchemy.orm import Session, sessionmaker
 
 from riskcast_service.arrivals import store
 from riskcast_service.arrivals.dry_run import ModelInputs, dry_run, not_checked
@@ -32,31 +34,30 @@ def review_upload(session: Session, settings: Settings, *, name: str, version: i
     """
     session.commit()
     deadline = time.monotonic() + settings.max_review_seconds
-    try:
-        with Session(session.get_bind(), expire_on_commit=False) as own:
+    open_session, reports = sessionmaker(session.get_bind(), expire_on_commit=False), []
+    with _logging_failure(dataset=name):
+        with open_session() as own:
             uploaded = datasets.get_version(own, name=name, version=version)
             if stored := store.reports(own, uploaded):
                 return stored
-            models = list(_users(own, name))
-    except Exception:
-        structlog.get_logger().exception("review_failed", dataset=name)
-        return []
-    reports = []
-    for model in models:
-        inputs, started = ModelInputs(model, uploaded), now()
-        report = not_checked(inputs, "The check itself failed, and the service's log says where.")
-        try:
-            with Session(session.get_bind(), expire_on_commit=False) as own:
+            users = [ModelInputs(model, uploaded) for model in _users(own, name)]
+        for inputs in users:
+            started, report = now(), not_checked(inputs, "The check itself failed, and the service's log says where.")
+            with _logging_failure(dataset=name, model=inputs.model.name), open_session() as own:
                 report = _in_time(own, settings, inputs, deadline)
-        except Exception:
-            structlog.get_logger().exception("review_failed", dataset=name, model=model.name)
-        try:
-            with Session(session.get_bind()) as own, own.begin():
+            with _logging_failure(dataset=name, model=inputs.model.name), open_session.begin() as own:
                 _save(own, inputs, report, started)
-        except Exception:
-            structlog.get_logger().exception("review_not_stored", dataset=name, model=model.name)
-        reports.append(report)
+            reports.append(report)
     return reports
+
+
+@contextmanager
+def _logging_failure(**facts: str) -> Iterator[None]:
+    """The upload is stored by now, and an error would have its client send it again."""
+    try:
+        yield
+    except (Exception, PanicException) as error:
+        structlog.get_logger().error("review_failed", exc_info=error, **facts)
 
 
 def _users(session: Session, dataset: str) -> Iterator[Model]:

@@ -1,12 +1,12 @@
 """Fit the spec, check the fit against the live snapshot, and store it."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from sqlalchemy.orm import Session
 
-from riskcast import Notice, RiskcastError
+from riskcast import Notice, RiskcastError, Spec
 from riskcast.data.survival_data import SurvivalData
 from riskcast.fitting import fit_data
 from riskcast.methods.joint.bootstrap import join_bootstrap
@@ -57,14 +57,19 @@ class _Live:
         except RiskcastError:
             return None
 
+    def as_trusted(self, spec: Spec) -> Trusted | None:
+        """None if it is damaged, since the rule `always` must still be able to replace it."""
+        with suppress(RiskcastError):
+            return Trusted.of(self.model, spec, self.decision.alarms, lambda: self.data)
+        return None
+
 
 def run(context: WorkerContext, job: Job, executor: Executor, progress: Progress) -> SaveResult:
     data, file_notices = read_survival_data(context, job)
     fitted = fit_data(data, [], job.arguments["seed"], executor, subprogress(progress, 0, 0.85))
     rule, stored = context.with_retry(_rule_and_live, job)
     live = _Live(context, *stored, data.spec.columns) if stored else None
-    trusted = Trusted.of(live.model, data.spec, live.decision.alarms, lambda: live.data) if live else None
-    alarms = find_alarms(data, trusted, rule)
+    alarms = find_alarms(data, live.as_trusted(data.spec) if live else None, rule)
     notices = [each.as_notice() for each in alarms if not each.accepted]
     fitted = replace(fitted, warnings=(*file_notices, *notices, *fitted.warnings))
     content, checked = pack(fitted), None
