@@ -17,6 +17,7 @@ from riskcast_service.orm.base import now
 from riskcast_service.orm.jobs import Job, JobOutput
 from riskcast_service.orm.models import Model
 from tests.api import SPEC, assert_problem, until
+from tests.console.test_pages import page_text
 
 
 def store_batch(client, frames, days_old=0, name="m"):
@@ -113,5 +114,16 @@ def test_old_outputs_are_pruned_and_their_jobs_stay(client):
     entries = client.ok("GET", "/v1/audit", params={"action": "outputs_pruned"})["items"]
     assert [each["detail"]["jobs"] for each in entries] == [[old[-32:]], [oldest[-32:]]]
     assert entries[1]["actor"] == "retention"
+    assert "Its download was deleted" in page_text(client.get(f"/console/jobs/{old[-32:]}"))
     assert_problem(client.post("/v1/outputs/prune", json={}), 422, "invalid_request", "older_than_days")
     assert_problem(client.post("/v1/outputs/prune", json=asked | {"model": "x"}), 404, "model_not_found")
+
+
+def test_a_refit_that_was_held_back_is_no_plain_success_on_its_page(client):
+    client.upload()
+    job = client.queue()
+    for reason, badge in (("checks_failed", "held back"), ("manual", "succeeded")):
+        result = {"warnings": [], "snapshot": 2, "live": False, "decision": {"promoted": False, "reason": reason}}
+        with client.worker.sessions.begin() as session:
+            session.execute(update(Job).values(state="succeeded", result=result))
+        assert f"Refit of m {badge}" in page_text(client.get(f"/console/jobs/{job['id']}"))

@@ -7,7 +7,6 @@ from hashlib import sha256
 import polars as pl
 from sqlalchemy.orm import Session
 
-from riskcast.errors import quote
 from riskcast.io.ids import certain_keys, id_texts, keeps_one_spelling, loose_keys
 from riskcast.io.table import find_column
 from riskcast.numerics.arrays import Ints
@@ -17,8 +16,6 @@ from riskcast_service.datasets.lineage import Chunk, merge_rows
 from riskcast_service.datasets.rewriting import History, own_chunks, rewrite
 from riskcast_service.orm.base import now
 from riskcast_service.orm.datasets import Dataset, DatasetVersion
-
-_WITHHELD = "This warning quoted a subject that has been erased."
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ def remove_subjects(
     if not dry_run:
         for each, rows in chosen:
             rewrite(session, each.chunk, each.chunk.fetch(session), rows[ROW], each.version.columns)
-        _update_versions(session, history, losses, {*spellings, *wanted})
+        _update_versions(session, history, losses)
     key = loose_keys if any_spelling else certain_keys
     keys = key(pl.concat([wanted, pl.Series(list(spellings), dtype=pl.String)]))
     return Removal(
@@ -110,13 +107,7 @@ def _search(session: Session, version: DatasetVersion, chunk: Chunk, column: str
     return _Candidates(version, chunk, rows, one_spelling)
 
 
-def _update_versions(session: Session, history: History, losses: dict[DatasetVersion, Ints], ids: set[str]) -> None:
-    quoted = [quote(text) for text in ids if text]
-    for version in history.versions:
-        version.warnings = [
-            each | {"detail": _WITHHELD} if any(text in each["detail"] for text in quoted) else each
-            for each in version.warnings
-        ]
+def _update_versions(session: Session, history: History, losses: dict[DatasetVersion, Ints]) -> None:
     for version, rows in losses.items():
         version.rows -= len(rows)
         version.content_hash = sha256(version.content_hash.encode() + rows.tobytes()).hexdigest()
