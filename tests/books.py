@@ -113,7 +113,7 @@ def estimates(model):
 
 def curves(scores):
     """Every number in the scores, by subject id."""
-    return scores.to_frame().sort("id", "horizon").drop("id", "landmark", "warnings").to_numpy()
+    return scores.to_frame().sort("id", "horizon").drop("id", "landmark").select(pl.selectors.numeric()).to_numpy()
 
 
 def codes(notices):

@@ -81,6 +81,7 @@ def test_the_demo_runs_from_a_built_wheel_and_gives_the_readmes_answer(tmp_path)
         ("docs/how-to/forecast-a-portfolio.md", "expected"),
         ("docs/how-to/fit-curves.md", "hazard_ratio"),
         ("docs/how-to/validate-a-model.md", "expected"),
+        ("docs/how-to/monitor-a-model.md", "Monitoring of"),
         ("docs/how-to/fit-a-joint-model.md", "expected further late payments"),
     ],
 )

@@ -15,6 +15,7 @@ from riskcast.figures.coefficient_plots import coefficients
 from riskcast.figures.cycle_plots import cycle
 from riskcast.figures.effect_plots import partial_effects
 from riskcast.figures.grade_plots import grades
+from riskcast.figures.loss_plots import expected_loss
 from riskcast.figures.monitoring_plots import monitoring
 from riskcast.figures.pages import report
 from riskcast.figures.portfolio_plots import portfolio
@@ -26,6 +27,7 @@ __all__ = [
     "coefficients",
     "cycle",
     "drift",
+    "expected_loss",
     "grades",
     "monitoring",
     "partial_effects",

@@ -16,11 +16,12 @@ from tests.api import SPEC, assert_problem, bearer, make_key, until
 # Written out here, so that a route cannot change its scope, or be added, unnoticed.
 OPEN = {"live", "ready"}
 FOR_SCORING = {"score", "portfolio", "drift"}
-FOR_BOTH = {"get_live", "get_model", "list_models", "get_metrics"}
+FOR_RECORDS = {"list_records", "get_record", "replay_record"}
+FOR_BOTH = {"expected_loss", "get_live", "get_model", "list_models", "get_metrics"}
 FOR_TRAINING_ON_DATA = {"suggest_spec", "check_spec"}
-FOR_ADMINS = {"set_live", "put_promotion_rule", "list_audit"} | {
-    f"delete_{it}" for it in ("dataset", "dataset_version", "model", "snapshot", "job")
-}
+FOR_ADMINS = {"set_live", "put_promotion_rule", "put_recording", "put_alert_thresholds", "list_audit"}
+FOR_ADMINS |= {"erase_subjects", "prune_dataset", "prune_outputs", "list_webhook_deliveries", "send_test_webhook"}
+FOR_ADMINS |= {f"delete_{it}" for it in ("dataset", "dataset_version", "model", "snapshot", "job")}
 
 
 @pytest.fixture
@@ -34,12 +35,12 @@ def revoke(client, name):
 
 
 def test_every_route_refuses_a_missing_revoked_or_under_scoped_key(client, no_key_cache):
-    held = {scope: make_key(client, scope, scope) for scope in ("score", "train", "admin")}
+    held = {scope: make_key(client, scope, scope) for scope in ("score", "train", "records", "admin")}
     revoked = make_key(client, "old", "admin")
     revoke(client, "old")
     paths = client.ok("GET", "/openapi.json")["paths"]
     routes = {each["operationId"]: (method, path) for path in paths for method, each in paths[path].items()}
-    assert routes.keys() > OPEN | FOR_SCORING | FOR_BOTH | FOR_TRAINING_ON_DATA | FOR_ADMINS
+    assert routes.keys() > OPEN | FOR_SCORING | FOR_BOTH | FOR_TRAINING_ON_DATA | FOR_RECORDS | FOR_ADMINS
     for name, (method, path) in routes.items():
         url = re.sub("{.*?}", "1", path)
         if name in OPEN:
@@ -56,12 +57,13 @@ def test_every_route_refuses_a_missing_revoked_or_under_scoped_key(client, no_ke
         allowed = {
             "admin": True,
             "score": name in FOR_SCORING | FOR_BOTH,
-            "train": name not in FOR_SCORING | FOR_ADMINS,
+            "train": name not in FOR_SCORING | FOR_RECORDS | FOR_ADMINS,
+            "records": name in FOR_RECORDS | {"get_recording"},
         }
         for scope, key in held.items():
             response = client.request(method, url, headers=bearer(key))
             if allowed[scope]:
-                assert response.status_code in (200, 404, 422), (name, scope, response.text)
+                assert response.status_code in (200, 404, 409, 422), (name, scope, response.text)
             else:
                 assert_problem(response, 403, "forbidden", "admin")
 

@@ -63,7 +63,9 @@ def test_the_snapshot_cache_queries_the_database_only_on_expiry(fitted, database
     fitted.refit(OTHER_SPEC, promote=False)
 
     def record(connection, cursor, statement, *_):
-        statements.append(statement)
+        # The keys have a cache of their own, on the real clock.
+        if "api_keys" not in statement:
+            statements.append(statement)
 
     with api.in_thread(database_url) as other:
         assert other.score().json()["snapshot"] == 1

@@ -60,7 +60,7 @@ class ModelOverview:
         )
 
 
-@router.get("/", dependencies=[requires_scope("score", "train")])
+@router.get("/", dependencies=[requires_scope("score", "train", "records")])
 def models_page(request: Request, session: Transaction, paging: Paging) -> Response:
     listed = list_models(session, paging)
     overviews = [ModelOverview.of(request, session, each.name) for each in listed.items]

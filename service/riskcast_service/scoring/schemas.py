@@ -85,7 +85,7 @@ class SubjectReasons(BaseModel):
     reference: str
     reference_probability: float
     contributions: list[Contribution]
-    adverse: list[PrincipalReason]
+    adverse: list[PrincipalReason] = []
     """Up to four reasons that raise the risk, the largest first."""
 
 

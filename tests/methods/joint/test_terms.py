@@ -121,7 +121,7 @@ def test_a_flag_for_a_value_that_turns_up_later_is_refused(covariate):
 @pytest.mark.parametrize(
     ("covariates", "phrase"),
     [
-        ([{"column": "x", "process": "markov", "spline": 3}], "only for a `constant`"),
+        ([{"column": "x", "process": "markov", "spline": 3}], "takes no `spline`"),
         ([{"column": "x"}, COUNT, {"kind": "interaction", "of": ["x", "late"]}], "only constants"),
         ([{"column": "x", "process": "external", "lag": 1}], "remove `lag`"),
         ([{"column": "x", "causes": ["late"]}], "'default', 'payoff'"),
