@@ -1,6 +1,6 @@
 """How often monitoring raises a false alert in a year of monthly looks, and how soon it finds a real fault.
 
-    python -m benchmarks.monitoring [books, default 60] [first seed, default 1000]
+    python -m benchmarks.monitoring [books, default 30] [first seed, default 1000]
 
 Each book has 3,000 amortising loans, and seasons, since none is made after the fit. The model is fitted to 36 months
 and never refitted. A fault begins in month 37, and counts as found if its alert is raised by month 39. The default
@@ -84,7 +84,7 @@ def study(seed: int) -> dict[str, riskcast.Monitoring]:
     return found
 
 
-def main(books: int = 60, first_seed: int = 1000) -> None:
+def main(books: int = 30, first_seed: int = 1000) -> None:
     tallies: dict[str, Counter[str]] = {}
     for seed in range(first_seed, first_seed + books):
         for name, found in study(seed).items():

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -90,8 +92,13 @@ def test_each_landmark_is_judged_by_the_snapshot_that_was_live_before_its_outcom
     assert client.ok("GET", "/v1/audit")["items"][0]["action"] == "alert_thresholds_changed"
 
     client.ok("POST", "/v1/datasets/book/prune", json={"keep": 1})
-    client.ok("POST", PATH)
+    form = {"form_token": re.search(r'name="form_token" value="([^"]*)', page)[1]}
+    job_page = client.post("/console/models/m/monitoring", data=form).headers["location"]
     assert catch_up(client)["landmarks"] == view["landmarks"]
+    assert "See the monitoring" in client.get(job_page).text
+    form |= {"significance": "0.5%", "cycle_significance": "0.1", "largest_psi": "1"}
+    assert client.post("/console/models/m/monitoring/thresholds", data=form).status_code == 303
+    assert list(client.ok("GET", PATH)["thresholds"].values()) == [0.005, 0.1, None, None, None, 1]
 
 
 def test_monitoring_jobs_do_not_loop_pile_up_or_stand_in_the_way(client, monkeypatch):

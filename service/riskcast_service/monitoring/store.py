@@ -8,7 +8,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from riskcast.validation.monitoring.alerts import AlertThresholds, find_alerts, time_key
-from riskcast.validation.monitoring.results import Alert, AlertKind
+from riskcast.validation.monitoring.results import Alert, AlertKind, Time
 from riskcast_service.audit.store import record
 from riskcast_service.monitoring.history import History
 from riskcast_service.orm.models import Model
@@ -73,10 +73,15 @@ def _update_alerts(session: Session, model: Model, monitor: Monitor, history: Hi
     for kind, since, until, active, snapshot in dict.fromkeys(
         (each.kind, each.since, each.until, each.active, each.snapshot) for each in new
     ):
-        facts = {"since": since, "until": until, "active": active, "snapshot": snapshot}
+        facts = {"since": _day(since), "until": _day(until), "active": active, "snapshot": snapshot}
         announce(session, "monitoring.alert", model=model.name, codes=[kind], **facts)
     gone = [each for each in earlier if not any(_covers(alert, each) for alert in alerts)]
     monitor.alerts, monitor.announced = list(map(asdict, alerts)), list(map(asdict, gone + alerts))
+
+
+def _day(time: Time) -> Time:
+    """An event's dates have no time of day."""
+    return time[:10] if isinstance(time, str) else time
 
 
 def _overlap(first: Alert, second: Alert) -> bool:
