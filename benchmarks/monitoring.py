@@ -4,7 +4,7 @@
 
 Each book has 3,000 amortising loans, and seasons, since none is made after the fit. The model is fitted to 36 months
 and never refitted. A fault begins in month 37, and counts as found if its alert is raised by month 39. The default
-thresholds were chosen on seeds below 100.
+thresholds were chosen on seeds below 100, and on two real books.
 """
 
 import sys

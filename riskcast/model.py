@@ -581,7 +581,7 @@ class Model(Displayed):
 
         Examples
         --------
-        >>> tape, spec = examples.synthetic_loans(500), examples.loan_spec()
+        >>> tape, spec = examples.synthetic_loans(300), examples.loan_spec() | {"horizon": 3}
         >>> spec["data"]["as_of"] = "2024-06-30"
         >>> found = riskcast.fit(tape, spec).monitor(tape, horizons=[3])
         >>> found.to_frame().height, found.alerts

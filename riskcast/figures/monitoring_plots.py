@@ -33,7 +33,7 @@ def monitoring(found: Monitoring, spec: Spec | Mapping[str, object]) -> Figures:
     Examples
     --------
     >>> from riskcast import figures
-    >>> tape, spec = examples.synthetic_loans(500), examples.loan_spec()
+    >>> tape, spec = examples.synthetic_loans(300), examples.loan_spec() | {"horizon": 3}
     >>> spec["data"]["as_of"] = "2024-08-31"
     >>> list(figures.monitoring(riskcast.fit(tape, spec).monitor(tape, horizons=[3]), spec))
     ['Events within 3 months', 'AUC within 3 months', 'Calibration slope within 3 months',

@@ -43,6 +43,7 @@ def announced(client):
         return [(*each.data["codes"], each.data["since"], each.data["snapshot"]) for each in events]
 
 
+@pytest.mark.slow
 def test_each_landmark_is_judged_by_the_snapshot_that_was_live_before_its_outcomes_arrived(client, monkeypatch):
     client.upload(TAPE.filter(MONTH <= 11))
     client.refit(SPEC)

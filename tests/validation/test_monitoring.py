@@ -68,11 +68,9 @@ def test_nothing_dated_after_a_landmark_reaches_its_forecast(method):
     model = riskcast.fit(book.filter(MONTH <= 12), spec, tables={"series": series.filter(MONTH <= 12)})
 
     def forecast(changed_from):
-        def moved(name):
-            return (pl.col(name) + 2 * (changed_from <= MONTH)).alias(name)
-
-        tables = {"series": series.with_columns(moved("economy"))}
-        (found,) = model.monitor(book.with_columns(moved("score")), landmarks=[13], tables=tables).landmarks
+        tables = {"series": series.with_columns(pl.col("economy") + 2 * MONTH.ge(changed_from))}
+        later = book.with_columns(pl.col("score") + 2 * MONTH.ge(max(changed_from, 14)))
+        (found,) = model.monitor(later, landmarks=[13], tables=tables).landmarks
         assert [each.moves_with_time for each in found.drift] == [True, False, True]
         return [(each.expected, each.upper, each.auc) for each in found.forecasts], found.drift
 

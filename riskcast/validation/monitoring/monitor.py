@@ -29,7 +29,7 @@ from riskcast.validation.monitoring.results import MaturedForecast, MonitoredLan
 from riskcast.validation.monitoring.seasoning import moving_with_time
 from riskcast.validation.replay import Forecast
 from riskcast.validation.summary import calibration_table
-from riskcast.validation.tallies import Tally, clusters_of, named, slope_p_value
+from riskcast.validation.tallies import Tally, clusters_of, slope_p_value
 from riskcast.validation.trials import risk_groups
 
 _RISK_GROUPS = 10
@@ -118,6 +118,7 @@ class Monitor:
             tally = Tally.of(horizon, None, probability, outcomes, self._clusters[forecast.numbers])
             expected_auc, auc_p_value = auc_shortfall(probability, outcomes)
             slope = tally.slope
+            slope_lower, slope_upper = tally.limits(slope, level)
             found.append(
                 MaturedForecast(
                     horizon=horizon,
@@ -131,7 +132,8 @@ class Monitor:
                     expected_auc=expected_auc,
                     auc_p_value=auc_p_value,
                     calibration_slope=slope.estimate if slope else None,
-                    **named("calibration_slope", tally.limits(slope, level)),
+                    calibration_slope_lower=slope_lower,
+                    calibration_slope_upper=slope_upper,
                     slope_p_value=slope_p_value(probability, outcomes, max(self.model.data.outcomes[0].count, 1)),
                     brier=outcomes.brier(probability),
                     calibration=calibration_table(risk_groups(probability, outcomes, _RISK_GROUPS)),

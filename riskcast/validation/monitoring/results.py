@@ -182,10 +182,10 @@ class Monitoring(Displayed):
 
     Examples
     --------
-    >>> tape, spec = examples.synthetic_loans(500), examples.loan_spec()
+    >>> tape, spec = examples.synthetic_loans(300), examples.loan_spec() | {"horizon": 1}
     >>> spec["data"]["as_of"] = "2024-09-30"
     >>> [len(each.forecasts) for each in riskcast.fit(tape, spec).monitor(tape).landmarks]
-    [2, 1, 1, 0]
+    [1, 1, 1, 0]
     """
 
     level: float
@@ -204,7 +204,7 @@ class Monitoring(Displayed):
 
         Examples
         --------
-        >>> tape, spec = examples.synthetic_loans(500), examples.loan_spec()
+        >>> tape, spec = examples.synthetic_loans(300), examples.loan_spec() | {"horizon": 1}
         >>> spec["data"]["as_of"] = "2024-10-31"
         >>> riskcast.fit(tape, spec).monitor(tape).to_frame()["landmark", "horizon"].rows()
         [('2024-10-31', 1), ('2024-11-30', 1)]
@@ -226,7 +226,7 @@ class Monitoring(Displayed):
 
         Examples
         --------
-        >>> tape, spec = examples.synthetic_loans(500), examples.loan_spec()
+        >>> tape, spec = examples.synthetic_loans(300), examples.loan_spec() | {"horizon": 1}
         >>> spec["data"]["as_of"] = "2024-10-31"
         >>> drift = riskcast.fit(tape, spec).monitor(tape).drift_frame()
         >>> drift.filter("moves_with_time")["name"].unique(maintain_order=True).to_list()
