@@ -79,7 +79,7 @@ def serve(
         _drop_stalled_readers(listener, settings.max_stall_seconds)
         if not (has_key or is_demo):
             log.warning("no_api_key", detail=_NO_KEY)
-        options = UVICORN_OPTIONS | {"timeout_keep_alive": settings.keep_alive_seconds}
+        options: dict[str, Any] = UVICORN_OPTIONS | {"timeout_keep_alive": settings.keep_alive_seconds}
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         if processes == 1:
             server = uvicorn.Server(uvicorn.Config(_create_app_and_tune_process(settings), **options))

@@ -5,6 +5,8 @@ import socket
 import pytest
 
 from riskcast import InputError
+from riskcast_service.console.authorization import COOKIE
+from riskcast_service.console.login_sessions import form_token
 from riskcast_service.path_prefix import prefix_links
 from riskcast_service.settings import read_settings
 from tests import api
@@ -26,6 +28,9 @@ def test_with_no_key_only_requests_with_a_proxys_signs_are_refused(tmp_path):
         # A proxy may pass the prefix on or strip it.
         for path in ("/v1/models", "/v/v1/models", "/v", "/docs"):
             assert client.get(path, headers={"connection": "close"}).is_success
+        own, outer = "a" * 43, "b" * 43
+        page = client.get("/v/console/datasets", headers={"cookie": f"x=1; {COOKIE}={own}; {COOKIE}={outer}"})
+        assert form_token(own) in page.text
 
 
 def test_a_prefix_goes_on_links_alone_and_must_be_a_path_of_its_own(monkeypatch):

@@ -25,7 +25,8 @@ from riskcast_service.observability import answer_error
 from riskcast_service.process_pool.pool import FORWARDED
 
 COOKIE, SIGN_IN, UPLOAD = "riskcast_visit", "/console/sign-in", "/console/datasets"
-_TOKEN = re.compile(r"[\w-]{43}", re.ASCII)
+# A browser sends the cookie of the longest path first. Starlette would keep the last, from outside the path prefix.
+_TOKEN = re.compile(rf"(?:^|; *){COOKIE}=([\w-]{{43}})(?:;|$)", re.ASCII)
 # The headers of an error that its page keeps.
 _KEPT = ("retry-after", "connection")
 _HEADERS = {
@@ -85,8 +86,9 @@ class PageRoute(APIRoute):
                 return await handle_page(request)
 
         async def authorize(request: Request) -> Response:
-            cookie = request.cookies.get(COOKIE, "")
-            viewer = request.state.viewer = Viewer(cookie if _TOKEN.fullmatch(cookie) else login_sessions.new_token())
+            found = _TOKEN.search("; ".join(request.headers.getlist("cookie")))
+            cookie = found[1] if found else ""
+            viewer = request.state.viewer = Viewer(cookie or login_sessions.new_token())
             try:
                 response = await self._authorize(request, viewer, handle)
             except ClientDisconnect:
