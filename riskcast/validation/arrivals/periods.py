@@ -48,7 +48,7 @@ class Timeline:
 
     def dates(self, times: Floats) -> Ints:
         since = self.book.clock.periods(np.full(len(times), self.book.span[1]), times, aligned=self._is_regular)
-        return np.ceil(since.clip(-_FURTHEST, _FURTHEST)).astype(np.int64)
+        return np.asarray(np.ceil(since.clip(-_FURTHEST, _FURTHEST)), dtype=np.int64)
 
     @cached_property
     def last_trusted(self) -> int:
@@ -124,7 +124,7 @@ class Reports:
         places, histories = self.places[at], self.book.histories
         subject = self.rows.subject[places]
         is_after = (self.rows.time[places] >= histories.end[subject]) & (histories.lead[subject] == 0)
-        return places[~(self.closes(places) & is_after)]
+        return np.asarray(places[~(self.closes(places) & is_after)])
 
 
 def _reported(book: SurvivalData) -> Rows:
