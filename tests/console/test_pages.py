@@ -27,7 +27,7 @@ pytestmark = pytest.mark.slow
 FOR_ANYONE = {"sign_in_page", "sign_in", "sign_out", "parent_page"}
 FOR_SCORING = {"subject_page", "pasted_page"}
 FOR_BOTH = {"models_page", "portfolio_page"}
-FOR_ADMINS = {"make_live", "set_recording"}
+FOR_ADMINS = {"make_live", "prune", "set_thresholds", "erasure_page", "erase", "set_recording"}
 FOR_RECORDS = {"records_page", "record_page", "replay_page"}
 PAGES = [route for pages in routes.PAGES for route in pages.router.routes]
 

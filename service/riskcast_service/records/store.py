@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from datetime import timedelta
 from hashlib import blake2b
-from typing import Any
+from typing import Any, cast
 
 from sqlalchemy import ColumnElement, Select, delete, exists, func, or_, select
 from sqlalchemy.orm import Session
@@ -70,7 +70,7 @@ def delete_expired(session: Session) -> None:
     retentions = select(Model.id, Model.keep_records_days).where(Model.keep_records_days.is_not(None))
     for model_id, days in session.execute(retentions).all():
         own = select(RecordedRequest.id, RecordedRequest.subject_count).filter_by(model_id=model_id)
-        expired = own.where(_is_older(days))
+        expired = own.where(_is_older(cast(int, days)))
         chosen, total = [], 0
         for id, records in session.execute(expired.order_by(RecordedRequest.created_at).limit(_DELETED_AT_ONCE)).all():
             if total < _DELETED_AT_ONCE:

@@ -19,7 +19,7 @@ from riskcast_service.snapshots.cache import LoadedSnapshot
 
 def pins_of(request: RecordedRequest) -> dict[str, Any]:
     """Without the hashes, which the erasure of another subject changes. A recorded version is never replaced."""
-    pins = {name: request.answer[name] for name in ("snapshot", "dataset", "dataset_version") if name in request.answer}
+    pins = {name: each for name, each in request.answer.items() if name in ("snapshot", "dataset", "dataset_version")}
     if joined := request.answer.get("joined"):
         pins["joined"] = [{"dataset": each["dataset"], "version": each["version"]} for each in joined]
     return pins
