@@ -150,6 +150,10 @@ def test_records_are_written_before_the_answer_and_kept_for_their_time(fitted):
     with fitted.worker.sessions.begin() as session:
         session.execute(text("ALTER TABLE elsewhere RENAME TO records"))
 
+    fitted.upload(api.BOOK.with_columns(id="other " + pl.col("id")), "other")
+    fitted.ok("POST", SCORE, json={"ids": ["other s0"], "dataset": "other", "landmark": 3})
+    assert fitted.ok("POST", "/v1/datasets/other/erasures", json={"ids": ["other s0"]})["records"] == 1
+
     assert fitted.refit(promote=False)["result"]["snapshot"] == 2
     fitted.upload()
     held = fitted.ok("POST", SCORE, json={"ids": [api.BOOK["id"][0]], "landmark": 3, "snapshot": 2})["subjects"][0]

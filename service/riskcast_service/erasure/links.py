@@ -15,6 +15,7 @@ from riskcast_service.erasure.snapshots import read_document
 from riskcast_service.orm.datasets import Dataset, DatasetVersion
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Snapshot
+from riskcast_service.orm.records import RecordedRequest, RecordedVersion
 
 Table = tuple[str, str]
 """A dataset, and its column of ids."""
@@ -151,4 +152,10 @@ def _read_uses(session: Session) -> tuple[set[Use], dict[str, Use], set[Use]]:
         of_jobs[job.id] = Use.of(model.name, dataset, spec)
         if compared := arguments.get("options", {}).get("compare_with"):
             others.add(Use.of(model.name, dataset, compared))
+    # A score by ids may read any dataset, and leaves only its records to say so.
+    recorded = select(Snapshot.model_id, Snapshot.version, RecordedVersion.version_id).select_from(Snapshot)
+    for model_id, version, read in session.execute(recorded.join(RecordedRequest).join(RecordedVersion).distinct()):
+        spec, dataset = specs.get((model_id, version)), datasets.get(read)
+        if spec and dataset and all(each["dataset"] != dataset for each in spec.get("joins") or ()):
+            others.add(Use.of(models[model_id].name, dataset, spec))
     return {Use.of(model.name, model.dataset, model.spec) for model in models.values()}, of_jobs, others
