@@ -15,9 +15,9 @@ from tests.api import SPEC, assert_problem, bearer, make_key, until
 
 # Written out here, so that a route cannot change its scope, or be added, unnoticed.
 OPEN = {"live", "ready"}
-FOR_SCORING = {"score", "portfolio", "drift"}
+FOR_SCORING = {"score", "portfolio", "expected_loss", "drift"}
 FOR_RECORDS = {"list_records", "get_record", "replay_record"}
-FOR_BOTH = {"expected_loss", "get_live", "get_model", "list_models", "get_metrics"}
+FOR_BOTH = {"get_live", "get_model", "list_models", "get_metrics"}
 FOR_TRAINING_ON_DATA = {"suggest_spec", "check_spec"}
 FOR_ADMINS = {"set_live", "put_promotion_rule", "put_recording", "put_alert_thresholds", "list_audit"}
 FOR_ADMINS |= {"erase_subjects", "prune_dataset", "prune_outputs", "list_webhook_deliveries", "send_test_webhook"}
