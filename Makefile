@@ -8,9 +8,10 @@ BIN := .venv/bin
 demo: .venv/.run
 	$(BIN)/riskcast demo --port $(PORT)
 
+# The tests already use every core, and idle BLAS threads spin.
 test: .venv/.dev
 	$(BIN)/python -m riskcast.warming
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

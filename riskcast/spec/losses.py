@@ -60,7 +60,7 @@ class LossTerms(Strict):
 
     exposure: Annotated[Amount | Exposure, WrapValidator(_by_form)]
     loss_given_default: Share
-    discount_rate: Rate = 0.0
+    discount_rate: Rate = Field(default=0, validate_default=True)
     """A year's, as a share: 0.05 is 5%."""
     periods_per_year: Annotated[StrictFloat, Field(ge=0.01, le=10**6)] | None = None
     """Needed with a rate where times are numbers."""

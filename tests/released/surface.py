@@ -54,6 +54,8 @@ def surface():
 
 # Parts of a spec that may now be left out. An answer only echoes them, so a released program's spec still has them.
 _ECHOED = {("Data", "subject", "required"), ("Data", "status", "required"), ("Cause", "codes", "required")}
+# No answer has this schema.
+_ONLY_SENT = {("ScoreRequest", "subjects", "required")}
 
 
 def breaks(released, current):
@@ -69,7 +71,7 @@ def breaks(released, current):
                 if traits.get("required") and not members.get(member, {}).get("required"):
                     yield f"{section}: {owner} now requires {member}"
                 for trait, value in members.get(member, {}).items():
-                    if not _holds(section, trait, value, traits) and (owner, member, trait) not in _ECHOED:
+                    if not _holds(section, trait, value, traits) and (owner, member, trait) not in _ECHOED | _ONLY_SENT:
                         yield f"{section}: the {trait} of {member} in {owner} was {value}, and is {traits.get(trait)}"
 
 

@@ -27,16 +27,16 @@ DATE, LOAN, STATUS = pl.col("report_date"), pl.col("loan_id"), pl.col("status")
 
 
 def book_with_a_crisis():
-    """In the eleventh month a twentieth more of the loans default, which nothing foretells."""
+    """In the eleventh month a fifth of the loans in arrears default as well, which nothing foretells."""
     tape = examples.synthetic_loans(4000, seed=3, economy=True)
-    current = tape.filter(DATES[10] == DATE, status="Current")["loan_id"]
-    is_hit = LOAN.is_in(current.filter(np.random.default_rng(0).random(len(current)) < 0.05).implode())
-    status = pl.when(is_hit & (DATES[11] == DATE)).then(pl.lit("Default")).otherwise(STATUS)
-    return tape.with_columns(status=status).filter(~is_hit | (DATES[11] >= DATE))
+    behind = tape.filter(DATE.eq(DATES[10]), status="Current").filter(pl.col("missed_in_a_row") > 0)["loan_id"]
+    is_hit = LOAN.is_in(behind.filter(np.random.default_rng(0).random(len(behind)) < 0.2).implode())
+    status = pl.when(is_hit & (DATE.eq(DATES[11]))).then(pl.lit("Default")).otherwise(STATUS)
+    return tape.with_columns(status=status).filter(~is_hit | (DATE.le(DATES[11])))
 
 
 TAPE = book_with_a_crisis()
-APPLICANT = TAPE.filter(DATES[0] == DATE, status="Current").head(1).drop("status").cast(pl.String).to_dicts()
+APPLICANT = TAPE.filter(DATE.eq(DATES[0]), status="Current").head(1).drop("status").cast(pl.String).to_dicts()
 REQUEST = {"subjects": [{"id": "applicant", "history": APPLICANT}]}
 
 
@@ -49,7 +49,7 @@ def half_delivered(rows):
 
 
 def with_a_restated_row(rows):
-    earlier = TAPE.filter(rows["report_date"][0] > DATE).tail(1)
+    earlier = TAPE.filter(DATE.lt(rows["report_date"][0])).tail(1)
     return pl.concat([rows, earlier.with_columns(pl.col("balance") + 1)])
 
 
@@ -106,7 +106,7 @@ class Lender:
         return self.client.ok("POST", f"{MODEL}/score", json=REQUEST)["snapshot"]
 
     def live_through(self, month):
-        right = {"loans": TAPE.filter(DATES[month] == DATE), "economy": ECONOMY.filter(month=DATES[month])}
+        right = {"loans": TAPE.filter(DATE.eq(DATES[month])), "economy": ECONOMY.filter(month=DATES[month])}
         wrong, spoil, code, ending = INCIDENTS.get(month, (None,) * 4)
         for name in sorted(right, key=lambda name: name == wrong):
             verdict, version = self.upload(name, spoil(right[name]) if name == wrong else right[name], "append")
@@ -116,10 +116,10 @@ class Lender:
             before, job = self.live(), self.run_schedule()
             self.receiver.wait(ending, job=job["id"])
             assert (self.live(), self.runs()["items"][0]["batch_job"]) == (before, None)
-            restated = TAPE.filter(DATES[month] >= DATE) if spoil is with_a_restated_row else right[wrong]
+            restated = TAPE.filter(DATE.le(DATES[month])) if spoil is with_a_restated_row else right[wrong]
             assert self.upload(wrong, restated, "upsert")[0] == "ok"
         job = self.run_schedule()
-        assert job["result"]["live"], (month, job["result"]["decision"])
+        assert job["result"]["live"], (month, job["result"]["warnings"])
         self.receiver.wait("job.succeeded", job=job["id"], live=True)
         assert self.client.wait({"id": self.runs()["items"][0]["batch_job"]})["state"] == "succeeded"
 
@@ -156,7 +156,7 @@ def lender():
             servers.riskcast("scheduler", **settings),
             api.in_process("serve", **settings) as (client, _, _),
         ):
-            client.upload(TAPE.filter(DATES[0] >= DATE), "loans")
+            client.upload(TAPE.filter(DATE.le(DATES[0])), "loans")
             client.upload(ECONOMY.head(HISTORY), "economy")
             assert client.refit(SPEC, "loans")["result"]["live"]
             client.ok("PUT", f"{MODEL}/schedule", json={"cron": "0 2 1 * *", "batch": {}})

@@ -70,7 +70,7 @@ class CreditCycle:
     """The same, at a multiplier of 1."""
     is_remainder: bool = False
     """Whether this is what economic series leave of the cycle. They were fitted to the same counts, so it looks calmer
-    than it will prove, and it is always taken to move."""
+    than it will prove."""
 
     @classmethod
     def of(cls, book: SurvivalData, calendar: Calendar, series_at: Ints, counts: Floats) -> Self:
@@ -150,7 +150,7 @@ class CreditCycle:
         return np.asarray(np.array([paths for paths, _ in causes]) - long_run[..., None])
 
     def states(self) -> Iterator[State]:
-        return filter_states(*self._counts, moves=self.is_remainder)
+        return filter_states(*self._counts, expect_cycle=self.is_remainder)
 
     def setting_weights(self, cause: int) -> Floats:
         return self._causes[cause].weights

@@ -77,10 +77,13 @@ class State(NamedTuple):
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-def filter_states(observed: Floats, expected: Floats, *, moves: bool = False) -> Iterator[State]:
-    """Before any period, and then after each. The counts are series by periods. `moves` rules out having no cycle."""
+def filter_states(observed: Floats, expected: Floats, *, expect_cycle: bool = False) -> Iterator[State]:
+    """Before any period, and then after each. The counts are series by periods.
+
+    With `expect_cycle`, 95% of the prior is on a cycle that moves.
+    """
     state = _first_state(observed, expected)
-    state.log_likelihood[:, moves & (SETTINGS.level_sd == 0)] = -np.inf
+    state.log_likelihood[:, expect_cycle & (SETTINGS.level_sd > 0)] = np.log((0.95 / 0.05) / (0.3 / 0.7))
     yield state
     noise = np.outer([0, 1, 1], [0, 1, 1])[..., None, None] * SETTINGS.level_sd**2
     for seen, due in zip(observed.T, expected.T, strict=True):
