@@ -3,6 +3,7 @@
 import json
 import socket
 import threading
+import tracemalloc
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -17,6 +18,7 @@ from riskcast_service import server
 from riskcast_service.checks import service as checks
 from riskcast_service.console import login_sessions
 from riskcast_service.console.authorization import COOKIE
+from riskcast_service.process_pool import pool
 from riskcast_service.process_pool.pool import LARGE_BODY_BYTES
 from riskcast_service.scoring.service import ScoringService
 from tests import api
@@ -172,6 +174,49 @@ def test_heavy_work_in_threads_is_bounded_and_waits_only_while_its_client_does(t
         until(lambda: not client.app.state.downloads.held)
         with client.app.state.downloads.take_one():
             assert_overloaded(client.get(f"/v1/jobs/{job['id']}/scores"), "MAX_DOWNLOADS")
+
+
+class BusyChild:
+    """Stands for a pool process that works until it is told to end, or is stopped."""
+
+    has_started, was_stopped = True, False
+
+    def __init__(self):
+        self.received, self.working, self.end = 0, threading.Event(), threading.Event()
+
+    def send(self, message):
+        self.received += len(message) if isinstance(message, bytes) else 0
+
+    def finish(self):
+        self.working.set()
+        self.end.wait(60)
+        return pool.BufferedResponse(200, {}, [])
+
+    def stop(self):
+        self.was_stopped = True
+        self.end.set()
+
+
+def test_very_large_bodies_wait_on_disk_and_a_begun_upload_outlives_its_client(tmp_path, monkeypatch):
+    monkeypatch.setattr(pool, "_GRACE_SECONDS", 0)
+    scoring, storing, body = BusyChild(), BusyChild(), b" " * 2**24
+    with api.in_thread(f"sqlite:///{tmp_path}/test.db", own_pool=True, max_parallel_body_bytes=LARGE) as client:
+        state = client.app.state
+        state.process_pool._acquire, state.upload_pool._acquire = lambda: scoring, lambda: storing
+        with begin(client, UPLOAD, body, kind=FORM), begin(client, SCORE, body):
+            assert (storing.working.wait(60), scoring.working.wait(60)) == (True, True)
+            tracemalloc.start()
+            try:
+                with begin(client, SCORE, body):
+                    until(lambda: state.process_pool._very_large.waiting == 1)
+                    assert tracemalloc.get_traced_memory()[0] < len(body) / 2
+            finally:
+                tracemalloc.stop()
+            until(lambda: shed(client) == {"client_gone": 1})
+        until(lambda: scoring.was_stopped and not state.body_budget.held)
+        storing.end.set()
+        until(lambda: not state.uploads.places.held)
+        assert (storing.was_stopped, storing.received, scoring.received) == (False, len(body), len(body))
 
 
 @pytest.mark.slow

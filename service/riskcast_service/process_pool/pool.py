@@ -12,6 +12,7 @@ import sys
 from collections.abc import AsyncIterable, AsyncIterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from tempfile import TemporaryFile
 from typing import IO, cast
 
 import structlog
@@ -56,14 +57,25 @@ class ProcessPool:
         """For a body in memory. Parsing takes ten times its size, so very large ones go one at a time."""
         is_very_large = sum(map(len, parts)) > self._settings.max_parallel_body_bytes
         async with self._very_large.turn(request) if is_very_large else nullcontext():
-            return await self.forward_stream(request, _stream_parts(parts))
+            return await self._forward(request, _stream_parts(parts), may_stop=True)
 
-    async def forward_stream(self, request: Request, body: AsyncIterable[bytes]) -> Response:
-        """The whole body must have been received. If the client goes, the work is dropped."""
+    async def forward_very_large(self, request: Request) -> Response:
+        """For a body that is yet to be read. It waits for its turn on disk, since a child needs the memory."""
+        with TemporaryFile() as file:
+            await receive_into(file, request)
+            async with self._very_large.turn(request):
+                return await self._forward(request, _read_and_close(file), may_stop=True)
+
+    async def forward_upload(self, request: Request, file: IO[bytes]) -> Response:
+        """Once begun it runs to its end. Stopped after its commit, it would leave a version that raised no alarm."""
+        return await self._forward(request, _read_and_close(file), may_stop=False)
+
+    async def _forward(self, request: Request, body: AsyncIterable[bytes], *, may_stop: bool) -> Response:
+        """The whole body must have been received. `may_stop` lets the child be stopped if the client goes."""
         async with self.queue.turn(request):
             child = await run_in_threadpool(self._acquire)
             try:
-                reply = await _exchange(child, request, body)
+                reply = await _exchange(child, request, body, may_stop)
             except (OSError, EOFError, pickle.UnpicklingError):
                 log.error("helper_lost", status=await run_in_threadpool(child.stop))
                 detail = "The process that took this request ended, most likely for lack of memory. Send less at once."
@@ -97,14 +109,16 @@ class ProcessPool:
         )
 
 
-async def _exchange(child: "_ChildProcess", request: Request, body: AsyncIterable[bytes]) -> BufferedResponse | None:
+async def _exchange(
+    child: "_ChildProcess", request: Request, body: AsyncIterable[bytes], may_stop: bool
+) -> BufferedResponse | None:
     """None if the client went while the child was starting, which leaves the child fit for the next request."""
     if not child.has_started:
         await run_in_threadpool(child.wait_for_start)
     if await request.is_disconnected():
         return None
     await run_in_threadpool(child.send, {name: request.scope[name] for name in _SCOPE_KEYS} | {FORWARDED: True})
-    async with cancel_on_disconnect(request, _GRACE_SECONDS):
+    async with cancel_on_disconnect(request, _GRACE_SECONDS) if may_stop else nullcontext():
         async for part in body:
             await run_in_threadpool(child.send, part)
         return await run_in_threadpool(child.finish)
@@ -140,6 +154,22 @@ class _ChildProcess(subprocess.Popen[bytes]):
         with suppress(OSError), self:
             self.kill()
         return self.wait()
+
+
+async def receive_into(file: IO[bytes], request: Request) -> int:
+    """Returns the body's size, and leaves the file at its start."""
+    async for part in request.stream():
+        await run_in_threadpool(file.write, part)
+    size = file.tell()
+    file.seek(0)
+    return size
+
+
+async def _read_and_close(file: IO[bytes]) -> AsyncIterator[bytes]:
+    while part := await run_in_threadpool(file.read, LARGE_BODY_BYTES):
+        yield part
+    # The child has its own copy now, and needs the room to parse it.
+    await run_in_threadpool(file.close)
 
 
 async def _stream_parts(parts: list[bytes]) -> AsyncIterator[bytes]:

@@ -39,12 +39,14 @@ class ScoringRoute(AuthorizedRoute):
 
 async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     state, name = request.app.state, request.path_params["name"]
-    small = 0 < int(request.headers.get("content-length", 0)) <= _SMALL_BODY_BYTES
+    pool: ProcessPool | None = state.process_pool
+    small = 0 < (length := int(request.headers.get("content-length", 0))) <= _SMALL_BODY_BYTES
+    if pool and length > LARGE_BODY_BYTES and length > state.settings.max_parallel_body_bytes:
+        return await pool.forward_very_large(request)
     parts = [await request.body()] if small else [part async for part in request.stream()]
     if not _NAME.fullmatch(name):
         raise InputError("invalid_request", f"`name`: String should match pattern '{NAME_PATTERN}'.")
     scoring: ScoringService = state.scoring
-    pool: ProcessPool | None = state.process_pool
     size = sum(map(len, parts))
     if pool and size > LARGE_BODY_BYTES:
         return await pool.forward(request, parts)
