@@ -61,6 +61,8 @@ class Settings(BaseSettings):
     """After this long, an upload starts on no further model."""
     max_draws: int = Field(default=MOST_DRAWS, ge=DEFAULT_DRAWS, le=MOST_DRAWS)
     max_queued_jobs: PositiveInt = 1000
+    max_new_landmarks: PositiveInt = 1000
+    """That one dataset version may add to a model's monitoring."""
     max_job_seconds: int = Field(default=6 * 3600, ge=1, le=MAX_JOB_SECONDS)
     max_requests_per_second: float = Field(default=10_000, gt=0, allow_inf_nan=False)
 
