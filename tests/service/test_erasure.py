@@ -216,6 +216,25 @@ def test_a_running_job_starts_again_and_a_borrower_takes_its_loans(client, monke
     assert_problem(client.post("/v1/datasets/none/erasures", json={"ids": [1]}), 404, "dataset_not_found")
 
 
+def test_a_borrowers_loans_go_from_tables_that_know_only_the_loan_and_from_a_series_of_its_own(client):
+    loans = BOOK.with_columns(pl.col("id").replace({OPEN[0]: ID, OPEN[1]: f"{ID}-2"}))
+    is_theirs = pl.col("id").str.starts_with(ID)
+    client.upload(loans.with_columns(borrower=pl.when(is_theirs).then(pl.lit(APPLICANT)).otherwise("b" + pl.col("id"))))
+    client.upload(loans, "today")
+    client.upload(loans.select("id", "t", paid=pl.col("t") % 3 + pl.col("id").str.len_chars()), "payments")
+    joins = [{"dataset": "payments", "time": "t", "key": "id", "columns": ["paid"]}]
+    assert client.refit(books.spec("x", "paid") | {"dataset": "book", "joins": joins})["state"] == "succeeded"
+    run(client, "batches", dataset="today", landmark=3)
+    other = {"ids": [OPEN[2]], "landmark": 3}
+    before = client.ok("POST", "/v1/models/m/score", json=other)["subjects"]
+    answer = erase(client, APPLICANT, column="borrower")
+    rows = {each["dataset"]: each["rows"] for each in answer["datasets"]}
+    assert rows == dict.fromkeys(["book", "payments", "today"], loans.filter(is_theirs).height)
+    # A series' keys are kept in lower case.
+    assert holders(client, ID, ID.lower(), APPLICANT) == set()
+    assert client.ok("POST", "/v1/models/m/score", json=other)["subjects"] == before
+
+
 def test_a_model_that_numbers_rows_loses_its_downloads_and_a_needed_level_is_reported(client):
     rows = BOOK.group_by("id", maintain_order=True).last().with_columns(pl.col("t") + 1)
     rows = rows.with_columns(grade=pl.when(pl.col("id").is_in(["s1", "s2", "s3"])).then(pl.lit("Z")).otherwise("grade"))

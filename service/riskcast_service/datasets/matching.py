@@ -155,5 +155,4 @@ def _as_values(texts: pl.DataFrame, values: dict[str, pl.DataFrame]) -> pl.DataF
 
 
 def _lines(rows: pl.DataFrame) -> str:
-
     return f"line {list_some(map(str, rows[LINE]), rows.height)}"

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 from riskcast import InputError
 from riskcast.errors import list_some, quote
 from riskcast.io.table import find_column, missing_column, normalised_name
-from riskcast_service.erasure.snapshots import read_document
+from riskcast_service.erasure.snapshots import own_series, read_document
 from riskcast_service.orm.datasets import Dataset, DatasetVersion
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Model, Snapshot
@@ -30,11 +30,12 @@ class Use:
     subject: str | None
     """None if subjects are known by their rows' numbers."""
     joins: frozenset[Table]
-    """The tables that it joins by subject."""
+    """The tables that it joins by subject, and the series that each subject has of its own."""
 
     @classmethod
     def of(cls, model: str, dataset: str, spec: Mapping[str, Any]) -> Self:
         joins = {(each["dataset"], each["subject"]) for each in spec.get("joins") or () if each.get("subject")}
+        joins |= {(each["dataset"], each["key"]) for each in own_series(spec)}
         return cls(model, dataset, spec["data"].get("subject"), frozenset(joins))
 
     @property

@@ -39,9 +39,13 @@ class RowEraser:
             for column in self.links.id_columns(name):
                 if (key := normalised_name(column)) not in searched | self.cells.coarser:
                     parts[key].append((name, column))
-        for key, tables in parts.items():
-            if own := set(self.cells.by_column.get(key, ())):
+        if parts:
+            # Only a table that was searched for the borrower can show that a loan is someone else's too.
+            self.cells.drop_shared(self.session, list(self._removals))
+        for tables, own in [(tables, set(self.cells.by_column.get(key, ()))) for key, tables in parts.items()]:
+            if own:
                 self._remove(tables, own, removed=own)
+        self.cells.drop_shared(self.session, self.links.columns)
 
     @property
     def changed(self) -> list[str]:
@@ -85,7 +89,6 @@ class RowEraser:
         similar = pl.Series([text for each in first for text in each.similar], dtype=pl.String)
         exactly = set(ids) - set(known.filter(~loose_keys(known).is_in(loose_keys(similar).implode())))
         removals = first + [self._remove_from(each, ids, exactly=exactly) for each in others]
-        self.cells.drop_shared(self.session, self.links.columns)
         for use in uses:
             self.ids.setdefault(use, set()).update(ids, *(each.spellings for each in removals))
         return {text for each in removals for text in each.found}

@@ -77,7 +77,7 @@ class Erasure(BaseModel):
         for output in self.outputs:
             yield f"download of job {output.job}", counted(output.rows, "row") if output.rows else "warnings"
         for each in self.snapshots:
-            yield f"snapshot {each.snapshot} of {each.model}", "warnings or rare levels"
+            yield f"snapshot {each.snapshot} of {each.model}", "warnings, rare levels or means"
         yield "decision records", counted(self.records, "record")
         yield "errors, warnings and segments", counted(self.messages, "mention")
         for job in self.restarted_jobs:
