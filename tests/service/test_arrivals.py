@@ -1,11 +1,14 @@
 """What an upload says of the models that use it, and what then goes live."""
 
+import threading
+
 import polars as pl
 import pytest
-from sqlalchemy import select
+from sqlalchemy import Engine, event, select
 
 from benchmarks import shocked_books
-from riskcast_service.arrivals import dry_run, store
+from riskcast_service.arrivals import dry_run, review, store
+from riskcast_service.erasure import service as erasure
 from riskcast_service.orm.webhooks import WebhookEvent
 from tests import api
 from tests.service.test_promotion import failed
@@ -93,6 +96,42 @@ def test_an_upload_says_what_its_models_will_make_of_it(client, monkeypatch):
     assert summary(report(client, month(15))) == ("not_checked", "not_checked")
     client.ok("DELETE", "/v1/models/m?with_snapshots=true")
     assert client.ok("GET", "/v1/datasets/book/versions/2")["models"] == []
+
+
+def test_a_report_that_is_saved_during_an_erasure_quotes_no_subject(client, monkeypatch):
+    client.upload()
+    client.ok("PUT", "/v1/models/m", json=api.SPEC)
+    first, redacted, saving = api.BOOK[0], threading.Event(), threading.Event()
+    run, record = review.dry_run, erasure.record
+
+    def review_while_erasing(*arguments):
+        found = run(*arguments)
+        eraser.start()
+        assert redacted.wait(30)
+        return found
+
+    def record_late(*arguments, **detail):
+        redacted.set()
+        assert saving.wait(30)
+        record(*arguments, **detail)
+
+    def note_saving(connection, cursor, statement, *_):
+        if redacted.is_set() and statement.startswith(("UPDATE models", "INSERT INTO upload_reports")):
+            saving.set()
+
+    body = {"json": {"ids": first["id"].to_list()}}
+    eraser = threading.Thread(target=client.post, args=["/v1/datasets/book/erasures"], kwargs=body)
+    monkeypatch.setattr(review, "dry_run", review_while_erasing)
+    monkeypatch.setattr(erasure, "record", record_late)
+    event.listen(Engine, "before_cursor_execute", note_saving)
+    try:
+        quoted = repr(first["id"][0])
+        assert quoted in report(client, first.with_columns(x=7.0))["problems"][0]["detail"]
+        eraser.join()
+    finally:
+        event.remove(Engine, "before_cursor_execute", note_saving)
+    (kept,) = client.ok("GET", "/v1/datasets/book/versions/2")["models"]
+    assert quoted not in kept["problems"][0]["detail"]
 
 
 @pytest.mark.parametrize("setting", ["max_reviewed_cells", "max_review_seconds"])

@@ -14,7 +14,7 @@ from sqlalchemy.orm import Session, sessionmaker
 from riskcast_service.arrivals import store
 from riskcast_service.arrivals.dry_run import ModelInputs, dry_run, not_checked
 from riskcast_service.arrivals.schemas import ModelReport
-from riskcast_service.database import insert_if_absent
+from riskcast_service.database import find_by_name, insert_if_absent
 from riskcast_service.datasets import store as datasets
 from riskcast_service.orm.access import AuditEntry
 from riskcast_service.orm.arrivals import UploadReport
@@ -78,7 +78,8 @@ def _in_time(session: Session, settings: Settings, inputs: ModelInputs, deadline
 
 def _save(session: Session, inputs: ModelInputs, report: ModelReport, started: datetime) -> None:
     model, version = inputs.model, inputs.uploaded
-    # An erasure that ran meanwhile could not reach this report.
+    # An erasure that ran meanwhile could not reach this report. The lock waits for one that is still running.
+    find_by_name(session, Model, model.name, lock=True)
     erased = select(AuditEntry.id).where(AuditEntry.action == "subjects_erased", AuditEntry.at >= started)
     kept = report.without_quotes() if session.scalar(erased.limit(1)) else report
     row = {"datasets": inputs.dataset_names, "report": kept.model_dump(mode="json")}
