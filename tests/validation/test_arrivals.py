@@ -104,6 +104,16 @@ def test_a_typo_in_a_series_raises_an_alarm_and_a_shock_does_not():
     assert with_may(2) == []
 
 
+def test_series_that_cross_zero_or_are_each_subjects_own_raise_no_alarm():
+    noise = np.random.default_rng(1).normal(size=len(ECONOMY))
+    assert raised(read(LOANS, economy=ECONOMY.with_columns(unemployment=noise)), until(date(2022, 6, 30))) == []
+    # One borrower in hundreds pays a lump sum, in any month.
+    paid = LOANS.select("loan_id", "report_date", unemployment=100 + WHEN.dt.month())
+    paid = where((WHEN == MAY) & (NUMBER % 100 == 0), "unemployment", 5000)(paid)
+    own = [{"dataset": "economy", "time": "report_date", "key": "loan_id", "columns": ["unemployment"]}]
+    assert raised(read(LOANS, SPEC | {"joins": own}, paid)) == []
+
+
 def test_a_bad_month_counts_until_it_is_corrected_or_its_snapshot_is_promoted():
     cents = in_may(FAULTS["cents"][0], WHOLE)
     alarm = [("changed_units", "balance", "2023-05-31")]

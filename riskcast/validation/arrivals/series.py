@@ -37,7 +37,9 @@ def series_alarms(book: SurvivalData, trusted_end: float | None, limits: AlarmTh
                 )
                 yield _period(rows, times[at], trusted_end).alarm("future_date", finding)
         for name, covariate in {each.column: each for each in spec.covariates if each.kind == "number"}.items():
-            if (join := spec.series_of(name)) and join.dataset == dataset:
+            join = spec.series_of(name)
+            # Where each subject has a series of its own, one of them jumps in any period.
+            if join and join.dataset == dataset and (join.key is None or join.key != spec.data.subject):
                 with suppress(InputError):
                     jumps = find_jumps(read_values(rows, covariate), rows.subject, limits) & (rows.time >= first)
                     for time in np.unique(rows.time[jumps]):
