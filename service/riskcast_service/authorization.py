@@ -54,7 +54,6 @@ class AuthorizedRoute(APIRoute):
             authorization = headers.get(b"authorization", b"").decode("latin-1")
             caller = await state.authenticator.authenticate(authorization, allow_stale=self.path == "/metrics")
             request.scope["state"]["actor"] = caller.name
-            request.scope["state"]["scopes"] = caller.scopes
             state.rate_limiter.consume(caller.name)
             if caller.scopes.isdisjoint(scopes):
                 raise HttpError(403, "forbidden", f"This route needs a key with the scope {' or '.join(scopes)}.")

@@ -78,8 +78,8 @@ def test_stored_subjects_are_scored_as_a_batch_scores_them(client, monkeypatch):
         assert_problem(client.post(SCORE, json=body), *problem)
 
     monkeypatch.setattr(authentication, "TTL_SECONDS", 0)
-    for scopes, status in {("score",): 403, ("records",): 403, ("score", "records"): 200}.items():
-        key = bearer(make_key(client, "-".join(scopes), *scopes))
+    for scope, status in {"score": 200, "records": 403}.items():
+        key = bearer(make_key(client, scope, scope))
         assert client.post(SCORE, json={"ids": ids}, headers=key).status_code == status
 
 

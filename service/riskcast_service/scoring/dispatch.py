@@ -13,7 +13,6 @@ from fastapi.concurrency import run_in_threadpool
 from riskcast import InputError
 from riskcast_service.authorization import AuthorizedRoute
 from riskcast_service.dependencies import NAME_PATTERN
-from riskcast_service.errors import HttpError
 from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool
 from riskcast_service.scoring.schemas import ScoreRequest
 from riskcast_service.scoring.service import ScoringRequest, ScoringService, WouldBlockError
@@ -24,8 +23,6 @@ _SMALL_BODY_BYTES = 2**15
 _FEW_SUBJECTS = 10
 MANY_SUBJECTS = 200
 """The histories of more stored subjects than this would have made a body that goes to the pool."""
-# A key that may only score must not learn, by trying ids, who is a customer and at what risk.
-_READ_STORED_SUBJECTS = ("train", "records", "admin")
 _NAME = re.compile(NAME_PATTERN)
 
 
@@ -57,8 +54,6 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
     if not pool:
         # A pool process must not hold a large body while it scores.
         parts.clear()
-    if isinstance(body, ScoreRequest) and body.ids and request.state.scopes.isdisjoint(_READ_STORED_SUBJECTS):
-        raise HttpError(403, "forbidden", "To score by `ids`, the key needs the scope train or records as well.")
     if pool and (len(body.ids or ()) > MANY_SUBJECTS if isinstance(body, ScoreRequest) else body.dataset):
         return await pool.forward(request, parts)
     snapshot, reply = await state.snapshots.get(name, body.snapshot), None

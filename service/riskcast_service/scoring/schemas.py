@@ -28,7 +28,7 @@ class Pins(Strict):
 class ScoreRequest(Pins, ScoreOptions):
     subjects: list[Subject] | None = Field(default=None, min_length=1)
     ids: list[SubjectId] | None = Field(default=None, min_length=1, fail_fast=True)
-    """In place of `subjects`: stored subjects. The key also needs the scope `train` or `records`."""
+    """In place of `subjects`: stored subjects."""
     dataset: Name | None = None
     """The one that holds the `ids`; by default the one that the snapshot was fitted to."""
 
