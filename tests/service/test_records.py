@@ -16,6 +16,7 @@ from riskcast_service.datasets import store as datasets
 from riskcast_service.orm.base import now
 from riskcast_service.orm.records import Record, RecordedRequest
 from riskcast_service.records import store
+from riskcast_service.records.entries import Entry
 from tests import api
 from tests.api import assert_problem, bearer, make_key
 from tests.console.test_pages import page_text, submit_form
@@ -119,7 +120,7 @@ def test_a_record_replays_exactly_after_refits_uploads_and_pruning(client):
     assert now_given["survival"] != again["survival"]
 
     with client.worker.sessions.begin() as session:
-        erased = store.delete_subjects(session, subjects=["3", "4.0", OPEN[1], "nobody"], models=[], datasets=["book"])
+        erased = store.delete_subjects(session, subjects=["3", "4.0", OPEN[1], "nobody"], models=["m"])
         assert erased == {"3": 1, "4.0": 1, OPEN[1]: 2}
         changed = listed["answer"]["subjects"][0]
         changed["survival"]["lower"][1] += 0.25
@@ -181,6 +182,24 @@ def test_records_are_written_before_the_answer_and_kept_for_their_time(fitted):
     fitted.ok("DELETE", "/v1/models/m?with_snapshots=true&with_records=true")
     assert records(fitted) == []
     assert fitted.ok("GET", "/v1/audit?action=recording_changed")["total"] == 3
+
+
+def test_a_score_that_an_erasure_overtakes_is_made_again_from_the_rows_that_remain(fitted, monkeypatch):
+    start_recording(fitted)
+    first, second, third = api.BOOK.filter(pl.col("t") > 3)["id"].unique(maintain_order=True)[:3]
+    erased, of_request = [], Entry.of_request
+
+    def erase_meanwhile(*given):
+        if erased:
+            fitted.ok("POST", "/v1/datasets/book/erasures", json={"ids": [erased.pop()]})
+        return of_request(*given)
+
+    monkeypatch.setattr(Entry, "of_request", erase_meanwhile)
+    erased.append(first)
+    assert_problem(fitted.post(SCORE, json={"ids": [first, third], "landmark": 3}), 404, "subject_not_found")
+    erased.append(second)
+    (answer,) = fitted.ok("POST", SCORE, json={"ids": [third], "landmark": 3})["subjects"]
+    assert [each["id"] for each in records(fitted)] == [answer["record"]]
 
 
 @pytest.mark.slow

@@ -29,6 +29,8 @@ class Entry:
     """Without its caller, whom the writer adds."""
     versions: list[Row]
     records: list[Row]
+    hashes: dict[int, str]
+    """If its subjects are stored ones: by id, the `content_hash` with which each version was read."""
 
     @classmethod
     def of_request(cls, snapshot: LoadedSnapshot, body: ScoreRequest, inputs: Inputs, answer: Row) -> Self:
@@ -72,8 +74,9 @@ class Entry:
             "answer": orjson.loads(as_json({name: each for name, each in answer.items() if name != "subjects"})),
             "created_at": now(),
         }
-        versions = {each.id for each in (inputs.dataset, *inputs.joined) if each}
-        return cls(request, [{"recorded_request_id": id, "version_id": each} for each in versions], records)
+        hashes = {each.id: each.content_hash for each in (inputs.dataset, *inputs.joined) if each}
+        versions = [{"recorded_request_id": id, "version_id": each} for each in hashes]
+        return cls(request, versions, records, hashes if inputs.dataset else {})
 
 
 def _as_sent(subject: Subject) -> Row:

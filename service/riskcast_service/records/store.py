@@ -13,9 +13,8 @@ from sqlalchemy.orm import Session
 from riskcast.errors import quote
 from riskcast_service.errors import NotFoundError
 from riskcast_service.orm.base import now
-from riskcast_service.orm.datasets import Dataset, DatasetVersion
-from riskcast_service.orm.models import Model, Snapshot
-from riskcast_service.orm.records import Record, RecordedRequest, RecordedVersion
+from riskcast_service.orm.models import Model
+from riskcast_service.orm.records import Record, RecordedRequest
 
 _RECORD_ID = re.compile(r"([0-9a-f]{32})-([0-9]{1,9})")
 _WHOLE_FLOAT = re.compile(r"^(-?[0-9]+)[.,]00?$")
@@ -80,24 +79,11 @@ def delete_expired(session: Session) -> None:
             _delete(session, delete(RecordedRequest).where(RecordedRequest.id.in_(ids)))
 
 
-def delete_subjects(
-    session: Session, *, subjects: Collection[str], models: Collection[str], datasets: Collection[str] = ()
-) -> Counter[str]:
-    """Deletes these subjects' records, and returns how many each one had.
-
-    A record counts if it belongs to one of `models`, or if its score read one of `datasets` or its snapshot was fitted
-    to one.
-    """
-    versions = select(DatasetVersion.id).join(Dataset).where(Dataset.name.in_(datasets))
+def delete_subjects(session: Session, *, subjects: Collection[str], models: Collection[str]) -> Counter[str]:
+    """Deletes these models' records of these subjects, and returns how many each subject had."""
     concerned = exists().where(
         RecordedRequest.id == Record.recorded_request_id,
-        or_(
-            RecordedRequest.model_id.in_(select(Model.id).where(Model.name.in_(models))),
-            RecordedRequest.snapshot_id.in_(select(Snapshot.id).where(Snapshot.dataset_version_id.in_(versions))),
-            exists().where(
-                RecordedVersion.recorded_request_id == RecordedRequest.id, RecordedVersion.version_id.in_(versions)
-            ),
-        ),
+        RecordedRequest.model_id.in_(select(Model.id).where(Model.name.in_(models))),
     )
     by_key, requests, found = {subject_key(each): each for each in subjects}, set(), Counter[str]()
     for keys in _in_parts(list(by_key)):

@@ -5,10 +5,13 @@ from dataclasses import replace
 from queue import SimpleQueue
 
 from fastapi import Request
+from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session, sessionmaker
 
+from riskcast_service.datasets.lineage import RowsChangedError
 from riskcast_service.orm.base import Base
+from riskcast_service.orm.datasets import DatasetVersion
 from riskcast_service.orm.records import Record, RecordedRequest, RecordedVersion
 from riskcast_service.records.entries import Entry, Row
 
@@ -50,13 +53,23 @@ class RecordWriter:
                 for table, rows in tables.items():
                     if rows:
                         session.execute(Base.metadata.tables[table.__tablename__].insert(), rows)
+                # Only now, since the inserts may have waited for the whole of an erasure.
+                _check_unchanged(session, entries)
         except Exception as error:
             for each in group:
-                # One entry's snapshot or version has just been deleted, which must not fail the others.
-                if isinstance(error, IntegrityError) and len(group) > 1:
+                # One entry's snapshot or version has just been deleted or changed, which must not fail the others.
+                if isinstance(error, IntegrityError | RowsChangedError) and len(group) > 1:
                     self._write([each])
                 else:
                     each[1].set_exception(error)
         else:
             for _, done in group:
                 done.set_result(None)
+
+
+def _check_unchanged(session: Session, entries: list[Entry]) -> None:
+    """A record must not bring back a subject that was erased after it was read, or rest on rows that were pruned."""
+    if read := {each for entry in entries for each in entry.hashes.items()}:
+        stored = select(DatasetVersion.id, DatasetVersion.content_hash).filter_by(pruned_at=None)
+        if read - set(map(tuple, session.execute(stored.where(DatasetVersion.id.in_({id for id, _ in read}))))):
+            raise RowsChangedError

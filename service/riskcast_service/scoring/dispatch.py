@@ -12,10 +12,11 @@ from fastapi.concurrency import run_in_threadpool
 
 from riskcast import InputError
 from riskcast_service.authorization import AuthorizedRoute
+from riskcast_service.datasets.lineage import RowsChangedError
 from riskcast_service.dependencies import NAME_PATTERN
 from riskcast_service.process_pool.pool import LARGE_BODY_BYTES, ProcessPool
 from riskcast_service.scoring.schemas import ScoreRequest
-from riskcast_service.scoring.service import ScoringRequest, ScoringService, WouldBlockError
+from riskcast_service.scoring.service import Reply, ScoringRequest, ScoringService, WouldBlockError
 from riskcast_service.snapshots.cache import LoadedSnapshot
 
 # The largest body that is handled on the event loop.
@@ -62,12 +63,24 @@ async def _dispatch(request: Request, schema: type[ScoringRequest]) -> Response:
         with suppress(WouldBlockError):
             reply = scoring.respond(name, snapshot, body, blocking=False)
             await asyncio.sleep(0)
-    if reply is None:
-        respond = partial(scoring.respond, name, snapshot, body)
-        light = size <= _SMALL_BODY_BYTES and _is_light(body, snapshot)
-        reply = await (run_in_threadpool(respond) if light else state.prediction_queue.run(request, respond))
+    try:
+        return await _record(request, reply or await _compute(request, snapshot, body, size))
+    except RowsChangedError:
+        # An erasure overtook the score, which is now of the rows that remain.
+        return await _record(request, await _compute(request, snapshot, body, size))
+
+
+async def _compute(request: Request, snapshot: LoadedSnapshot, body: ScoringRequest, size: int) -> Reply:
+    state = request.app.state
+    respond = partial(state.scoring.respond, request.path_params["name"], snapshot, body)
+    light = size <= _SMALL_BODY_BYTES and _is_light(body, snapshot)
+    reply: Reply = await (run_in_threadpool(respond) if light else state.prediction_queue.run(request, respond))
+    return reply
+
+
+async def _record(request: Request, reply: Reply) -> Response:
     if reply.entry:
-        await asyncio.wrap_future(scoring.records.submit(reply.entry, request))
+        await asyncio.wrap_future(request.app.state.scoring.records.submit(reply.entry, request))
     return Response(reply.content, media_type="application/json")
 
 
