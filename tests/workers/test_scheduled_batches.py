@@ -71,3 +71,7 @@ def test_a_batch_reads_the_joined_versions_that_its_refit_read(client):
     client.ok("PUT", PATH, json=NIGHTLY | {"batch": {}})
     batch = night(client, meanwhile=lambda: client.upload(joins.REVISED, "macro"))[2]
     assert {each["dataset"]: each["version"] for each in batch["joined"]} == {"loans": 1, "macro": 1}
+
+    client.ok("PUT", "/v1/models/m/promotion", json={"rule": "manual"})
+    client.upload(joins.TABLES["macro"].with_columns(pl.col("rate") * 100), "macro")
+    assert night(client) == ("queued", "data_alarm", None)

@@ -12,6 +12,7 @@ from riskcast_service.datasets import store as datasets
 from riskcast_service.errors import NotFoundError
 from riskcast_service.jobs.schemas import BatchRequest
 from riskcast_service.jobs.submission import add_batch
+from riskcast_service.joins.live import series_fault
 from riskcast_service.orm.datasets import DatasetVersion
 from riskcast_service.orm.jobs import Job
 from riskcast_service.orm.models import Promotion, Snapshot
@@ -33,6 +34,9 @@ def queue(
     if objection := _objection(refit, live):
         return objection, None
     batch, (version, joined) = ScheduledBatch.model_validate(schedule.batch), inputs
+    # A series in new units suits the refit, but would mislead an earlier snapshot, and a pinned one is not checked.
+    if any(series_fault(session, live.snapshot, each) for each in joined):
+        return "data_alarm", None
     try:
         if batch.dataset not in (None, version.dataset.name):
             version = datasets.get_version(session, name=batch.dataset, version=None)
