@@ -102,9 +102,11 @@ class _StateCollector(Collector):
 
 
 def _database_gauges(session: Session) -> Iterator[GaugeMetricFamily]:
-    jobs = dict(session.execute(select(Job.state, func.count()).group_by(Job.state)).all())
+    # Monitoring's jobs start by themselves, go last and are soon deleted, which would set off alerts on these.
+    awaited = Job.kind != "monitor"
+    jobs = dict(session.execute(select(Job.state, func.count()).where(awaited).group_by(Job.state)).all())
     yield _labelled_gauge("state", "riskcast_jobs", "Jobs", dict.fromkeys(get_args(State), 0) | jobs)
-    oldest = session.scalar(select(func.min(Job.created_at)).filter_by(state="queued"))
+    oldest = session.scalar(select(func.min(Job.created_at)).where(awaited, Job.state == "queued"))
     yield GaugeMetricFamily("riskcast_oldest_queued_job_seconds", "The longest wait in the queue", _age(oldest))
     due = session.scalar(select(func.min(Schedule.next_run_at)))
     yield GaugeMetricFamily("riskcast_schedule_delay_seconds", "How late the most overdue slot is", _age(due))

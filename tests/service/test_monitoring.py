@@ -8,6 +8,7 @@ from sqlalchemy import select
 import riskcast
 from benchmarks import shocked_books
 from riskcast.validation.monitoring.monitor import Monitor
+from riskcast_service.jobs.store import check_queue_capacity
 from riskcast_service.monitoring import queueing, store
 from riskcast_service.orm.webhooks import WebhookEvent
 from riskcast_workers.tasks import monitor
@@ -102,6 +103,33 @@ def test_each_landmark_is_judged_by_the_snapshot_that_was_live_before_its_outcom
     assert list(client.ok("GET", PATH)["thresholds"].values()) == [0.005, 0.1, None, None, None, 1]
 
 
+def test_a_backlog_makes_way_and_each_snapshot_keeps_the_units_of_its_series(client, monkeypatch):
+    small, rates = TAPE.filter(pl.col("id") < 300), pl.DataFrame({"month": range(17), "rate": 5 + np.sin(range(17))})
+    spec = SPEC | {"joins": [{"dataset": "macro", "time": "month", "columns": ["rate"]}]}
+    spec["covariates"] = [*SPEC["covariates"], "rate"]
+    client.upload(small.filter(MONTH <= 11))
+    client.upload(rates, "macro")
+    client.refit(spec)
+    for month in (12, 13):
+        append(client, month, small.filter(month == MONTH))
+    monitor.queue_due(client.worker)
+    with monkeypatch.context() as patch:
+        patch.setattr(monitor, "TURN_SECONDS", 0)
+        patch.setattr(monitor.leases, "count_awaited", lambda _: 1)
+        client.work()
+    assert client.ok("GET", PATH).items() >= {"dataset_version": 1, "up_to_date": False, "landmarks": []}.items()
+    before = catch_up(client)
+    assert judged(before) == [(11, 1, 2), (12, 1, 1), (13, 1, 0)]
+
+    client.ok("PUT", "/v1/models/m/promotion", json={"rule": "always"})
+    client.upload(rates.with_columns(pl.col("rate") * 100), "macro")
+    assert client.refit(spec)["result"]["live"]
+    assert catch_up(client)["landmarks"] == before["landmarks"]
+
+    append(client, 14, small.filter(MONTH == 13, status="open").head(1).with_columns(month=1400))
+    assert "RISKCAST_MAX_NEW_LANDMARKS" in catch_up(client)["job"]["error"]["detail"]
+
+
 def test_monitoring_jobs_do_not_loop_pile_up_or_stand_in_the_way(client, monkeypatch):
     small = TAPE.filter(pl.col("id") < 300)
     client.upload(small.filter(MONTH <= 11))
@@ -135,6 +163,10 @@ def test_monitoring_jobs_do_not_loop_pile_up_or_stand_in_the_way(client, monkeyp
     job = client.ok("POST", PATH)
     assert client.ok("POST", PATH)["id"] == job["id"]
     assert client.ok("GET", "/v1/jobs?kind=monitor")["total"] == 2
+    found = api.metrics(client)
+    assert found["riskcast_jobs", "queued"] == found["riskcast_oldest_queued_job_seconds",] == 0
+    with client.worker.sessions() as session:
+        check_queue_capacity(session, limit=1)
     client.ok("DELETE", "/v1/datasets/book/versions/2")
     assert judged(catch_up(client)) == [(11, 1, 0)]
     client.ok("POST", PATH)

@@ -10,8 +10,6 @@ from riskcast.prediction.fitted_model import FittedModel
 from riskcast.spec import Spec
 from riskcast.spec.tables import LATEST
 
-MOST_LANDMARKS = 1000
-
 
 def require_calendar(spec: Spec) -> None:
     if not spec.on_calendar:
@@ -54,16 +52,14 @@ def has_rows(book: SurvivalData, time: float) -> bool:
     return periods_between(book.clock, time, book.span[1]) >= 0
 
 
-def landmarks_from(book: SurvivalData, start: float, settled: int = 0) -> Floats:
-    """A period apart, up to the end of the outcomes. The first `settled` do not count towards the limit."""
-    clock, end = book.clock, outcomes_end(book)
-    count = int(max(np.floor(periods_between(clock, start, end)) + 1, 0))
-    if count - settled > MOST_LANDMARKS:
-        detail = (
-            f"The data run to {clock.show(end)}, which makes {count - settled:,} new landmarks; the limit is "
-            f"{MOST_LANDMARKS:,}. Check the times, or monitor a later fit."
-        )
-        raise InputError("too_large", detail)
+def count_landmarks(book: SurvivalData, start: float) -> int:
+    """To be checked before they are listed, since one mistyped date can make any number."""
+    return int(max(np.floor(periods_between(book.clock, start, outcomes_end(book))) + 1, 0))
+
+
+def landmarks_from(book: SurvivalData, start: float) -> Floats:
+    """A period apart, up to the end of the outcomes."""
+    clock, end, count = book.clock, outcomes_end(book), count_landmarks(book, start)
     if count == 0:
         return np.empty(0)
     times = np.maximum(at_reports(book, clock.after(start, np.arange(count))), start)

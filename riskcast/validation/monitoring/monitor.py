@@ -33,10 +33,11 @@ from riskcast.validation.tallies import Tally, clusters_of, slope_p_value
 from riskcast.validation.trials import risk_groups
 
 _RISK_GROUPS = 10
+_MOST_LANDMARKS = 1000
 
 
 class MonitorOptions(Strict):
-    landmarks: tuple[LandmarkField, ...] | None = Field(default=None, min_length=1, max_length=dates.MOST_LANDMARKS)
+    landmarks: tuple[LandmarkField, ...] | None = Field(default=None, min_length=1, max_length=_MOST_LANDMARKS)
     horizons: tuple[Horizon, ...] | None = Field(default=None, min_length=1, max_length=12)
     level: Level = 0.95
     thresholds: AlertThresholds = AlertThresholds()
@@ -163,6 +164,12 @@ class Monitor:
     def _times(self) -> Sequence[float]:
         clock, first = self.book.clock, dates.first_landmark(self.model)
         if not self.options.landmarks:
+            if (count := dates.count_landmarks(self.book, first)) > _MOST_LANDMARKS:
+                detail = (
+                    f"The data run to {clock.show(dates.outcomes_end(self.book))}, which makes {count:,} landmarks; "
+                    f"the limit is {_MOST_LANDMARKS:,}. Check the times, or choose some `landmarks`."
+                )
+                raise InputError("too_large", detail)
             times: Floats = dates.landmarks_from(self.book, first)
             return [each for each in times.tolist() if dates.has_rows(self.book, each)]
         given = sorted({read_landmark(each, clock) for each in self.options.landmarks})

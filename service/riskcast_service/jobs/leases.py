@@ -28,6 +28,11 @@ def count_queued(session: Session) -> int:
     return session.scalars(select(func.count(Job.id)).filter_by(state="queued")).one()
 
 
+def count_awaited(session: Session) -> int:
+    """The queued jobs that someone waits for, which monitoring's are not."""
+    return session.scalars(select(func.count(Job.id)).where(Job.state == "queued", Job.kind != "monitor")).one()
+
+
 def claim(session: Session, *, runner: str, lease: timedelta) -> Job | None:
     """Marks the oldest queued job as running, and returns it. Monitoring jobs, which nobody waits for, go last."""
     oldest = select(Job.id).filter_by(state="queued").order_by(Job.kind == "monitor", Job.created_at).limit(1)

@@ -26,7 +26,7 @@ def get(session: Session, *, job_id: str) -> Job:
 
 
 def check_queue_capacity(session: Session, *, limit: int) -> None:
-    if leases.count_queued(session) >= limit:
+    if leases.count_awaited(session) >= limit:
         detail = (
             f"The queue holds its limit of {limit:,} jobs ({PREFIX}MAX_QUEUED_JOBS). Wait, cancel some, or add workers."
         )

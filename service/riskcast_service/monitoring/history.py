@@ -8,6 +8,7 @@ from riskcast.data.survival_data import SurvivalData
 from riskcast.prediction.fitted_model import FittedModel
 from riskcast.validation.monitoring import dates
 from riskcast.validation.monitoring.results import MonitoredLandmark
+from riskcast_service.settings import Settings
 
 
 class Entry(BaseModel):
@@ -32,7 +33,7 @@ class History(BaseModel):
     """By the landmark's number."""
     warnings: list[Notice] = []
 
-    def take_in(self, book: SurvivalData, live: tuple[int, FittedModel] | None) -> None:
+    def take_in(self, book: SurvivalData, live: tuple[int, FittedModel] | None, settings: Settings) -> None:
         """Gives the landmarks that a version goes past to the snapshot that was `live` when it was uploaded.
 
         The landmark at which the version ends is given too, for its drift, until the next version settles it. A
@@ -40,7 +41,10 @@ class History(BaseModel):
         """
         if self.start is None:
             return
-        times, end = dates.landmarks_from(book, self.start, self.passed).tolist(), dates.outcomes_end(book)
+        end, new = dates.outcomes_end(book), dates.count_landmarks(book, self.start) - self.passed
+        what = f"The number of new landmarks, up to {book.clock.show(end)},"
+        settings.check("max_new_landmarks", new, what, "If that time is a typo, remove its rows.")
+        times = dates.landmarks_from(book, self.start).tolist()
         for number, time in enumerate(times):
             if live and number >= self.passed and dates.is_out_of_sample(live[1], time):
                 entry = self.entries.setdefault(number, Entry(time=time, snapshot=live[0]))

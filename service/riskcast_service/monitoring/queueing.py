@@ -41,7 +41,7 @@ def changed_inputs(session: Session, model: Model | None = None) -> dict[str, st
 
 
 def next_due(session: Session) -> str | None:
-    """A model's name. None while any monitoring job waits, so that they take one place in the queue between them."""
+    """A model's name. None while any monitoring job waits, so that they are queued one at a time."""
     if not (changed := changed_inputs(session)):
         return None
     unfinished = select(Model.name, Job.state).join(Job).where(Job.kind == "monitor", Job.state.in_(UNFINISHED))

@@ -4,13 +4,12 @@ from fastapi import Query, Response
 
 from riskcast import InputError, Notice, Spec
 from riskcast.validation.monitoring.alerts import AlertThresholds
-from riskcast.validation.monitoring.dates import MOST_LANDMARKS, require_calendar
+from riskcast.validation.monitoring.dates import require_calendar
 from riskcast.validation.monitoring.monitor import MonitorOptions
 from riskcast.validation.monitoring.results import Alert
 from riskcast_service.authorization import api_router, requires_scope
 from riskcast_service.dependencies import AppSettings, NameInPath, Transaction
 from riskcast_service.idempotency import Idempotent
-from riskcast_service.jobs import store as jobs
 from riskcast_service.jobs.schemas import JobView
 from riskcast_service.models import store as models
 from riskcast_service.monitoring import queueing, store
@@ -24,7 +23,7 @@ router = api_router("monitoring")
 def get_monitoring(
     session: Transaction,
     name: NameInPath,
-    last: Annotated[int, Query(ge=1, le=MOST_LANDMARKS, description="How many of the latest landmarks to give.")] = 60,
+    last: Annotated[int, Query(ge=1, description="How many of the latest landmarks to give.")] = 60,
 ) -> MonitoringView:
     """What the snapshot that was live at each landmark forecast, beside what then happened, and the alerts."""
     model = models.get(session, name=name)
@@ -61,7 +60,6 @@ def run_monitoring(
         model = models.get(session, name=name, lock=True)
         require_calendar(Spec.model_validate(model.spec))
         snapshots.live_promotion(session, model)
-        jobs.check_queue_capacity(session, limit=settings.max_queued_jobs)
         return JobView.of(queueing.queue(session, model, time_limit=settings.max_job_seconds))
 
     job = idempotent(JobView, "", add)
