@@ -106,7 +106,7 @@ def test_each_landmark_is_judged_by_the_snapshot_that_was_live_before_its_outcom
 def test_a_backlog_makes_way_and_each_snapshot_keeps_the_units_of_its_series(client, monkeypatch):
     small, rates = TAPE.filter(pl.col("id") < 300), pl.DataFrame({"month": range(17), "rate": 5 + np.sin(range(17))})
     spec = SPEC | {"joins": [{"dataset": "macro", "time": "month", "columns": ["rate"]}]}
-    spec["covariates"] = [*SPEC["covariates"], "rate"]
+    spec["covariates"] = [*SPEC["covariates"], {"column": "rate"}]
     client.upload(small.filter(MONTH <= 11))
     client.upload(rates, "macro")
     client.refit(spec)
@@ -126,7 +126,7 @@ def test_a_backlog_makes_way_and_each_snapshot_keeps_the_units_of_its_series(cli
     assert client.refit(spec)["result"]["live"]
     assert catch_up(client)["landmarks"] == before["landmarks"]
 
-    append(client, 14, small.filter(MONTH == 13, status="open").head(1).with_columns(month=1400))
+    append(client, 14, small.filter(MONTH == 13, status="open").with_columns(month=1400))
     assert "RISKCAST_MAX_NEW_LANDMARKS" in catch_up(client)["job"]["error"]["detail"]
 
 

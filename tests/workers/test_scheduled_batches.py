@@ -75,3 +75,4 @@ def test_a_batch_reads_the_joined_versions_that_its_refit_read(client):
     client.ok("PUT", "/v1/models/m/promotion", json={"rule": "manual"})
     client.upload(joins.TABLES["macro"].with_columns(pl.col("rate") * 100), "macro")
     assert night(client) == ("queued", "data_alarm", None)
+    assert client.ok("GET", "/v1/jobs")["items"][0]["result"]["decision"]["alarms"] == []
