@@ -110,9 +110,24 @@ def test_the_loan_tutorial_runs_and_its_model_can_be_kept_current(tmp_path):
         "head -n 3 loans.csv > new-month.csv",
         *blocks("docs/how-to/keep-a-model-current.md", "sh"),
     ]
-    with api.in_process("serve", RISKCAST_DATABASE_URL=f"sqlite:///{tmp_path}/tutorial.db") as (client, _, _):
+    database = f"sqlite:///{tmp_path}/tutorial.db"
+    with api.in_process("serve", RISKCAST_DATABASE_URL=database) as (client, _, _):
         commands = [each.replace("http://127.0.0.1:8000", str(client.base_url)) for each in commands]
         printed = run_in_bash(commands, tmp_path)
+        later = [
+            f"API={client.base_url.join('/v1')} JSON='Content-Type: application/json'",
+            *blocks("docs/how-to/record-decisions.md", "sh"),
+            "head -n 2 loans.csv > corrections.csv",
+            "sed -E 's/,[0-9-]{10},/,2042-03-31,/' corrections.csv > new-month.csv",
+            *blocks("docs/how-to/update-data.md", "sh"),
+            *blocks("docs/how-to/monitor-a-model.md", "sh"),
+            "echo SYN000005 > forget.txt",
+            *blocks("docs/how-to/erase-and-prune.md", "sh"),
+        ]
+        later = [each.replace("http://127.0.0.1:8000", str(client.base_url)) for each in later]
+        upkeep = run_in_bash(later, tmp_path, RISKCAST_DATABASE_URL=database)
+    for shown in ('"identical":true', '"replaced":1', '"removed":1', '"subject_count":2', "Erased 1 subject"):
+        assert shown in upkeep
     scores, portfolio, schedule, appended, rescheduled, _ = map(json.loads, printed.splitlines()[-6:])
     assert scores["subjects"][0]["reasons"]["contributions"][0]["value"] > 0
     assert (portfolio["shock"], portfolio["cycle"]) == ("calibrated", "current")
