@@ -96,7 +96,7 @@ def from_file_to_model(page, client):
     press(page, "Save and fit")
     finish_job(page, client)
     spec = client.ok("GET", "/v1/models/m")["spec"]
-    assert spec["exits"] == [{"name": "repaid", "codes": ["payoff"]}]
+    assert [(each["name"], each["codes"]) for each in spec["exits"]] == [("repaid", ["payoff"])]
     assert (spec["horizon"], [each["column"] for each in spec["covariates"]]) == (3, [COLUMN, "grade"])
 
 

@@ -242,8 +242,7 @@ def test_an_erasure_takes_a_subject_and_no_other_and_readers_never_see_half_of_i
     client.upload(parquet(pl.DataFrame({"id": [7.0, 9.0], "x": [6, 7]})), mode="append")
     client.upload(b"id,x\n7,1\n007,2\n12,3\n", "two")
     hashes = {each["content_hash"] for each in client.ok("GET", "/v1/datasets/book/versions")["items"][:3]}
-    assert erase(client, 7, dry_run=True) == (removal := erase(client, 7, "nobody"))
-    assert vars(removal) == {
+    assert vars(erase(client, 7, "nobody")) == {
         "rows": 3,
         "versions": [2, 3, 4],
         "found": {"7"},

@@ -46,13 +46,7 @@ class _Candidates:
 
 
 def remove_subjects(
-    session: Session,
-    dataset: Dataset,
-    *,
-    column: str,
-    ids: Collection[str | int],
-    exactly: Collection[str] = (),
-    dry_run: bool = False,
+    session: Session, dataset: Dataset, *, column: str, ids: Collection[str | int], exactly: Collection[str] = ()
 ) -> Removal:
     """Locks the dataset, and neither commits nor audits. It runs a statement for each chunk, so is never long idle.
 
@@ -77,10 +71,9 @@ def remove_subjects(
     spellings = {text for _, rows in chosen for text in rows["id"].unique()}
     erased = merge_rows([rows[ROW].to_numpy() for _, rows in chosen])
     losses = {version: erased[has] for version, has in history.holding(erased) if has.any() and not version.pruned_at}
-    if not dry_run:
-        for each, rows in chosen:
-            rewrite(session, each.chunk, each.chunk.fetch(session), rows[ROW], each.version.columns)
-        _update_versions(session, history, losses)
+    for each, rows in chosen:
+        rewrite(session, each.chunk, each.chunk.fetch(session), rows[ROW], each.version.columns)
+    _update_versions(session, history, losses)
     key = loose_keys if any_spelling else certain_keys
     keys = key(pl.concat([wanted, pl.Series(list(spellings), dtype=pl.String)]))
     return Removal(
