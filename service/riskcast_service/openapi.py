@@ -14,6 +14,7 @@ PATIENT = {
     ],
     "horizons": [2, 4],
 }
+_COSTS = {"landmark": 365, "exposure": 1000, "loss_given_default": 0.5, "periods_per_year": 1, "maturity": 4}
 # In an order that works once `examples.pbc()` is uploaded as the dataset `pbc`.
 REQUESTS = {
     "check_spec": {"spec": examples.pbc_spec()},
@@ -25,8 +26,15 @@ REQUESTS = {
     "drift": {"dataset": "pbc", "landmark": 365},
     "put_schedule": {"cron": "30 2 * * *", "timezone": "America/New_York"},
     "set_live": {"snapshot": 1},
+    "put_alert_thresholds": {"largest_psi": 0.1},
+    "put_recording": {"enabled": True, "keep_days": 2557},
     "score": PATIENT,
     "portfolio": {"dataset": "pbc", "landmark": 365, "horizons": [2, 4]},
+    "expected_loss": {"dataset": "pbc", **_COSTS},
+    "provision": _COSTS,
+    "erase_subjects": {"ids": ["97"], "dry_run": True},
+    "prune_dataset": {"keep": 12, "dry_run": True},
+    "prune_outputs": {"older_than_days": 90, "dry_run": True},
 }
 # Generated clients name their classes after the schemas, so a schema keeps its name when its class does not.
 _RELEASED_NAMES = {"PromotionCheck": "Check"}
