@@ -8,8 +8,9 @@ BIN := .venv/bin
 demo: .venv/.run
 	$(BIN)/riskcast demo --port $(PORT)
 
-# The tests already use every core, and idle BLAS threads spin.
+# The tests start many processes, which need not each compile the source. They use every core, and idle BLAS threads spin.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q -j 0 riskcast service workers
 	$(BIN)/python -m riskcast.warming
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
 

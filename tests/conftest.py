@@ -1,4 +1,5 @@
 import os
+import re
 from contextlib import contextmanager
 from uuid import uuid4
 
@@ -23,10 +24,17 @@ def pytest_report_header():
     )
 
 
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.get_closest_marker("slow"):
-            item.add_marker(api.needs("SLOW"))
+def pytest_collection_modifyitems(config, items):
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    for item in slow:
+        item.add_marker(api.needs("SLOW"))
+    # A slow test runs on one database: PostgreSQL, which is the stricter, if it can.
+    names = {item.nodeid for item in slow}
+    twins = {
+        item for item in slow if names & {re.sub(r"(?<=[\[-])sqlite\b", "postgresql", item.nodeid)} - {item.nodeid}
+    }
+    config.hook.pytest_deselected(items=list(twins))
+    items[:] = [item for item in items if item not in twins]
 
 
 def pytest_sessionfinish():

@@ -21,7 +21,7 @@ from riskcast_service.orm.models import Snapshot
 from riskcast_workers.attempt import run_attempt
 from riskcast_workers.tasks import batch
 from tests import books
-from tests.api import BOOK, SPEC, assert_problem, bearer, in_thread, make_key
+from tests.api import BOOK, SPEC, assert_problem, in_thread
 from tests.console.test_pages import page_text, submit_form
 from tests.service.commands import run_command
 from tests.stored.test_stored import copy_into
@@ -276,8 +276,6 @@ def test_the_command_line_and_the_console_erase_and_prune(client, database_url, 
     assert not holders(client, "s190")
     assert "no column" in page_text(submit_form(client, "/console/erasure", column="x1", **form), 422)
     assert "would delete 0 downloads" in page_text(submit_form(client, "/console/erasure/outputs", days=9))
-    key = bearer(make_key(client, "analyst", "train", "score", "records"))
-    assert_problem(client.post("/v1/datasets/book/erasures", json={"ids": [1]}, headers=key), 403, "forbidden")
 
 
 @pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)

@@ -165,8 +165,9 @@ def lender():
 
 
 def test_a_year_with_each_kind_of_bad_month(lender):
-    client, receiver, borrower = lender.client, lender.receiver, APPLICANT[0]["loan_id"]
-    until(lambda: client.post(f"{MODEL}/score", json={"ids": [borrower]}).is_success)
+    client, receiver = lender.client, lender.receiver
+    borrower = TAPE.filter(DATE.eq(DATES[0]), status="Current")["loan_id"][-1]
+    client.ok("POST", f"{MODEL}/score", json={"ids": [borrower]})
     with scoring_all_the_while(client):
         for month in range(1, 13):
             lender.live_through(month)
