@@ -69,6 +69,7 @@ def described(call, *headings):
 
 
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
+@pytest.mark.slow
 def test_the_example_gives_the_output_shown(test, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test.globs = {"riskcast": riskcast, "examples": examples}

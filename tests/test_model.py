@@ -36,6 +36,7 @@ def as_pandas():
         lambda frame: frame.assign(opened=pd.to_datetime(frame.opened).dt.date, notes=[{}] * len(frame)),
     ],
 )
+@pytest.mark.slow
 def test_a_pandas_frame_gives_the_polars_frames_fit(change):
     assert_allclose(books.estimates(riskcast.fit(change(as_pandas()), MODEL.spec)), books.estimates(MODEL))
 

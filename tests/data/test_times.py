@@ -266,6 +266,7 @@ WRITINGS = {
 
 
 @pytest.mark.parametrize("writing", WRITINGS)
+@pytest.mark.slow
 def test_noise_in_times_changes_no_score_portfolio_or_backtest(writing):
     def answers(write, period, landmark):
         tape = TAPE.with_columns(t=write(TAPE["t"].to_numpy()), due=write(TAPE["t"].to_numpy() * 0 + 9))

@@ -126,12 +126,14 @@ def fit(book, content):
 @both_books
 @both_formats
 @pytest.mark.parametrize("form", SAME)
+@pytest.mark.slow
 def test_a_file_typed_another_way_gives_the_clean_coefficients(form, write, book):
     assert_allclose(fit(book, write(SAME[form](rows_of(book)))), clean(book))
 
 
 @both_books
 @pytest.mark.parametrize("form", CONTAINERS)
+@pytest.mark.slow
 def test_a_file_saved_another_way_gives_the_clean_coefficients(form, book):
     assert_allclose(fit(book, CONTAINERS[form](rows_of(book))), clean(book))
 

@@ -48,6 +48,7 @@ def cohort(size=1500):
         (leak_warnings.closed_loans, {"late fees"}),
     ],
 )
+@pytest.mark.slow
 def test_planted_leaks_are_flagged_and_strong_legitimate_covariates_are_not(make, unseen):
     rows, spec, legitimate, planted = make(600, 0)
     warned = leak_warnings.warned_of(rows, spec, legitimate, planted)

@@ -54,6 +54,7 @@ def summary(found):
     return found["verdict"], *codes
 
 
+@pytest.mark.slow
 def test_an_upload_says_what_its_models_will_make_of_it(client, monkeypatch):
     start(client)
     once = {"base_version": 1, "headers": {"Idempotency-Key": "a"}}

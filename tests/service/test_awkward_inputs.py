@@ -391,6 +391,7 @@ def test_a_file_saved_another_way_gives_the_clean_files_fit(service, form):
     assert counts(found) == counts(service.clean)
 
 
+@pytest.mark.slow
 def test_text_far_down_a_number_column_is_refused_by_its_line(service):
     row = pl.int_range(100_002)
     book = pl.select(id=row // 2, t=row % 2, x=(row % 7).cast(pl.String), y=row % 5)

@@ -181,6 +181,7 @@ def test_a_saved_models_partial_effects_are_printed_and_written(run):
     assert "{:.3g} ({:.3g}, {:.3g})".format(*expected["hazard_ratio", "lower", "upper"].row(0)) in printed.out
 
 
+@pytest.mark.slow
 def test_simulated_histories_are_fitted_and_scored_under_a_scenario(run):
     plan = designs.design("price", "walk", "late", at_end=["late"], periods=6)
     Path("design.json").write_text(plan.model_dump_json())

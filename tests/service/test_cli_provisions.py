@@ -77,6 +77,7 @@ def model(run, fitted):
     ],
     ids=["staged annuities", "revolving lines", "overlays"],
 )
+@pytest.mark.slow
 def test_expected_loss_prints_and_writes_the_librarys_results(run, model, line, options):
     code, printed = run(f"{FLAT} {line} --out each.parquet --totals-out totals.parquet")
     expected = model.expected_loss(TAPE, **{"exposure": "balance", "loss_given_default": 0.4} | options)

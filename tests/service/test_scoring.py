@@ -139,6 +139,7 @@ subjects = st.fixed_dictionaries(
 @pytest.mark.parametrize("route", ["score", "portfolio"])
 @settings(max_examples=150)
 @given(subject=subjects)
+@pytest.mark.slow
 def test_any_history_gives_finite_numbers_or_a_problem(fitted, route, subject):
     options = {"include": ["rmrl", "bands", "exits"]} if route == "score" else {"draws": 100}
     response = fitted.post(

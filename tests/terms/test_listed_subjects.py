@@ -119,6 +119,7 @@ def terms_of(model, data, landmark=None):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_any_history_gives_finite_terms_or_a_refusal_and_the_same_beside_others(case):
     model, random, scored = model_of(case), np.random.default_rng(0), []
     for _ in range(500):

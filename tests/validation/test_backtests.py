@@ -114,6 +114,7 @@ MONTH_END = pl.date(2017, 9, 30).dt.month_start().dt.offset_by(pl.format("{}mo",
     ],
     ids=["last business day", "staggered"],
 )
+@pytest.mark.slow
 def test_wherever_the_landmark_falls_a_period_holds_one_report_of_each_subject(dates):
     frame, spec = TAPE.with_columns(month=dates), SPEC | {"period": "month", "options": {"shock": "none"}}
     landmarks = [date(2018, 12, day) for day in (3, 15, 25, 29, 31)]

@@ -60,6 +60,7 @@ def test_one_segment_for_all_repeats_the_summary_on_weighted_held_out_subjects()
     assert report.segments_frame()[names].row(0) == pytest.approx(report.to_frame()[names].row(0))
 
 
+@pytest.mark.slow
 def test_the_other_spec_gets_its_own_backtest_from_its_own_columns_and_tables():
     # Enough events to tell a real covariate from noise.
     tape = shocked_books.tape(8000, 24, 0.5, 0.8, 0).with_columns(parity=pl.col("id") % 2)

@@ -70,6 +70,7 @@ def test_a_stale_snapshot_has_wider_intervals_and_warns(method):
 @either_method
 @pytest.mark.parametrize("cycle", ["current", "long_run"])
 @pytest.mark.parametrize("counting", ["analytic", "resample"])
+@pytest.mark.slow
 def test_scores_counts_and_losses_are_of_one_distribution(method, cycle, counting):
     model, now = model_of(method), with_origin(NOW[:600])
     asked = {"horizons": [2, 6], "cycle": cycle, "maturity": "due"}

@@ -72,6 +72,7 @@ def test_exact_time_is_the_integral_of_equation_4():
 
 @pytest.mark.parametrize("options", [*FORMS, {"shared_steps": [0, 2]}])
 @pytest.mark.parametrize("exits", [0, 2])
+@pytest.mark.slow
 def test_standard_errors_equal_the_delta_method_by_finite_differences(options, exits):
     model = fit(options, exits)
     predictor = model._fitted.predictor

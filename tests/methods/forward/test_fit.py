@@ -90,6 +90,7 @@ def test_the_prior_is_normal_on_whitened_and_on_unscaled_binary_terms():
     assert_allclose(ours["std_error"], np.sqrt(np.diag(bread @ (scores.T @ scores + precision) @ bread)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_adjusted_covariance_is_close_to_leaving_each_subject_out():
     book = books.start_stop(subjects=100)
     plain, adjusted = (books.estimates(fit(book, penalty="none", covariance=kind)) for kind in ("plain", "adjusted"))

@@ -28,6 +28,7 @@ COUNTED = designs.design("x", "late", at_end=["late"])
     ],
     ids=["all at the end", "visits and the end", "censored unseen", "exact times", "late entry", "late and seen"],
 )
+@pytest.mark.slow
 def test_the_truth_is_recovered_under_each_pattern_of_observation(names, fields):
     design = designs.design(*names, **fields)
     model = designs.fit(design, 1500)
@@ -72,6 +73,7 @@ def test_the_number_of_cores_does_not_change_a_fit(monkeypatch):
     assert designs.fit(SPARSE, 300, draws=8).coefficients().equals(expected)
 
 
+@pytest.mark.slow
 def test_the_reported_simulation_error_matches_the_spread_over_seeds():
     found = pl.concat(with_draws(8, seed) for seed in range(12))
     error = np.linalg.norm(found["estimate"] - with_draws(1024, 0)["estimate"].item())
@@ -208,6 +210,7 @@ def test_blanks_in_a_series_are_counted():
 
 
 @pytest.mark.parametrize("noise", [0.03, 0.003])
+@pytest.mark.slow
 def test_a_path_that_drifts_and_never_reverts_is_fitted(noise):
     design = designs.design("walk", exits=False)
     rows = riskcast.simulate(design, 400)
@@ -222,6 +225,7 @@ def test_a_path_that_drifts_and_never_reverts_is_fitted(noise):
 
 
 @pytest.mark.parametrize("outlier", [80, 99, 120, 300])
+@pytest.mark.slow
 def test_one_outlier_does_not_stall_the_optimiser(outlier):
     design = designs.design("walk", exits=False, periods=6)
     rows = riskcast.simulate(design, 500).with_columns(walk=pl.when(id=1, time=1).then(outlier).otherwise("walk"))

@@ -38,6 +38,7 @@ def test_visits_are_fitted_window_by_window():
     assert "too_many_dimensions" not in designs.codes(model.warnings)
 
 
+@pytest.mark.slow
 def test_many_dimensions_are_warned_of():
     design = designs.design("x", "flag", "line", at_end=["line"], exits=False, periods=4)
     model = designs.fit(design, 100, estimator="kernel", baseline=1, simulations=200)

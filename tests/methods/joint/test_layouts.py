@@ -44,6 +44,7 @@ def from_the_tape():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_the_layout_changes_nothing(layout, from_the_tape):
     assert_allclose(estimates(*LAYOUTS[layout]), from_the_tape, atol=1e-5)
 
@@ -94,6 +95,7 @@ def counted_spec(observed="at_end", **data):
 
 
 @pytest.mark.parametrize("layout", ENDING_LATER)
+@pytest.mark.slow
 def test_in_no_layout_is_a_final_value_read_before_the_end(layout):
     rows, data = ENDING_LATER[layout]
     found = riskcast.fit(rows, counted_spec(**data)).score(rows, landmark=4 + 7 * ("origin" in data), at_risk_only=True)

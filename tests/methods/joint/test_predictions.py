@@ -44,6 +44,7 @@ def assert_frequency(predicted, happened):
     ("landmark", "count", "fields"),
     [(0, 0, {}), (3, None, {"steps_per_period": 2}), (3, 1, {}), (2, 1, {"exact_times": True, "steps_per_period": 2})],
 )
+@pytest.mark.slow
 def test_curves_equal_the_simulators_frequencies(landmark, count, fields):
     design = designs.design("x", "marker", "walk", "late", periods=8, **fields)
     fitted = designs.fit(design, 300, draws=16)

@@ -72,6 +72,7 @@ def test_with_a_constant_rate_the_errors_are_those_of_two_phase_sampling(light):
     assert found["std_error"] == pytest.approx(np.sqrt(covariance[1, 1]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_survivors_are_sampled_down():
     found = pl.concat(joint_weights.one_run(2000, 10, True, run) for run in range(25))
     errors = (found["estimate"] - found["truth"]) / found["std_error"]

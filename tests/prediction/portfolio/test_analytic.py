@@ -92,6 +92,7 @@ def test_the_summed_gradient_equals_finite_differences():
 
 @pytest.mark.parametrize("model", [MODEL, shocked(MODEL)], ids=["independent", "shocked"])
 @pytest.mark.parametrize(("count", "centre", "losses"), [(2500, -1, LOSSES), (2500, -5, None), (300, 1, None)])
+@pytest.mark.slow
 def test_wherever_auto_picks_analytic_it_agrees_with_resampling(model, count, centre, losses, monkeypatch):
     monkeypatch.setattr(assess, "SLOW_WORK", 0)
     asked = {"losses": losses, "maturity": "due", "draws": 8000}
@@ -157,6 +158,7 @@ def test_value_at_risk_and_shortfall_of_equal_loans_are_the_binomials(method):
     )
 
 
+@pytest.mark.slow
 def test_variance_shares_are_those_of_switching_each_source_on():
     @cache
     def variance(model):

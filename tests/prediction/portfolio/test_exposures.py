@@ -64,6 +64,7 @@ def simulated(kind, count, shock):
 @pytest.mark.parametrize(
     ("kind", "count", "shock"), [*((kind, 60, 0) for kind in EXPOSURES), ("linear", 1100, 0), ("annuity", 200, 0.3)]
 )
+@pytest.mark.slow
 def test_the_loss_is_distributed_as_that_of_simulated_books(kind, count, shock, method):
     model = CERTAIN
     if shock:

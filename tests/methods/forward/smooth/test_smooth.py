@@ -42,6 +42,7 @@ def log_error(fitted, age=0):
 
 
 @pytest.mark.parametrize("age", [0, 5])
+@pytest.mark.slow
 def test_a_curved_truth_is_found_far_better_than_by_lines(age):
     assert log_error(model(), age) < min(0.2, 0.6 * log_error(riskcast.fit(BOOK, shapes.spec(None)), age))
 
@@ -94,6 +95,7 @@ def test_a_stray_value_pulls_no_curve_and_scores_as_the_edge_of_the_data():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_monotone_covariate_moves_the_hazard_one_way_whatever_the_rest(seed):
     """The true effect of `a` is a U, and `c` is bound against its true direction."""
     random, directions = np.random.default_rng(seed), {"a": ("increasing", "decreasing")[seed % 2], "c": "decreasing"}
