@@ -116,10 +116,10 @@ class SeriesEffects:
         return coefficient_frame(spec, [*names, *(term.covariate.label for term in terms)], estimates, errors)
 
     def notices(self, spec: Spec, terms: Sequence[NumberTerm], block_at: Ints) -> Iterator[Notice]:
-        """Of a series that does nothing clear to the first cause that uses it, on average over the steps."""
+        """Of a series that does nothing clear to the first cause that uses it, at the step that sees most."""
         for at, covariate in enumerate(term.covariate for term in terms):
             cause = next(at for at, each in enumerate(spec.causes) if covariate.acts_on(each.name))
-            slope, error = (np.mean(np.array(each)[block_at[cause], at]) for each in (self.slopes, self.errors))
+            slope, error = (np.array(each)[block_at[cause, 0], at] for each in (self.slopes, self.errors))
             if abs(slope) > _SIGNIFICANT * error:
                 continue
             found = f"its effect is {slope:.3g}, with a standard error of {error:.3g}. A scenario's result is as unsure"
